@@ -1,0 +1,52 @@
+"""A streaming ECG monitor. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from streamer.inference.model import ModelError
+    from streamer.monitor.monitor import Monitor
+    from streamer.monitor.settings import Settings
+    from streamer.protocol.control import Command, Profile
+    from streamer.protocol.errors import ProtocolError
+    from streamer.protocol.events import Alert, Event, Result
+    from streamer.protocol.frames import Frame, decode_frame, encode_frame
+    from streamer.records.opening import open_recording
+    from streamer.records.recording import RecordError
+
+__all__ = [
+    "Alert",
+    "Command",
+    "Event",
+    "Frame",
+    "ModelError",
+    "Monitor",
+    "Profile",
+    "ProtocolError",
+    "RecordError",
+    "Result",
+    "Settings",
+    "decode_frame",
+    "encode_frame",
+    "open_recording",
+]
+
+# Loaded on first use, so that a gateway or `--help` does not wait for the compiler and scipy.
+_HOMES = {
+    "inference.model": ("ModelError",),
+    "monitor.monitor": ("Monitor",),
+    "monitor.settings": ("Settings",),
+    "protocol.control": ("Command", "Profile"),
+    "protocol.errors": ("ProtocolError",),
+    "protocol.events": ("Alert", "Event", "Result"),
+    "protocol.frames": ("Frame", "decode_frame", "encode_frame"),
+    "records.opening": ("open_recording",),
+    "records.recording": ("RecordError",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

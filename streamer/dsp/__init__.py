@@ -1,0 +1,1 @@
+"""Signal processing: filters, beats, waves, leads and signal quality."""

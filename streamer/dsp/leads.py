@@ -1,0 +1,77 @@
+"""Lead algebra: the limb leads from any two, and the vectorcardiogram from what is there."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamer.dsp.signal import Floats
+from streamer.protocol.leads import CHEST_LEADS, FRANK_LEADS, LIMB_LEADS, TWELVE_LEADS
+
+# Each limb lead in terms of I and II (Einthoven, Goldberger).
+_LIMB_AXES = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
+
+
+@dataclass(frozen=True)
+class LeadSet:
+    """Leads that give a vectorcardiogram: X, Y and Z are the rows of `to_vcg` times `sources`."""
+
+    name: str
+    leads: tuple[str, ...]
+    sources: tuple[str, ...]
+    to_vcg: tuple[tuple[float, ...], ...]
+
+    def vcg(self, signal: Floats, leads: Sequence[str]) -> Floats:
+        """Return (3, samples) from a (leads, samples) signal that includes the sources."""
+        return np.array(self.to_vcg) @ signal[[leads.index(lead) for lead in self.sources]]
+
+
+KORS = LeadSet(
+    "12lead",
+    TWELVE_LEADS,
+    ("I", "II", *CHEST_LEADS),
+    (  # Kors et al. 1990
+        (0.38, -0.07, -0.13, 0.05, -0.01, 0.14, 0.06, 0.54),
+        (-0.07, 0.93, 0.06, -0.02, -0.05, 0.06, -0.17, 0.13),
+        (0.11, -0.23, -0.43, -0.06, -0.14, -0.20, -0.11, 0.31),
+    ),
+)
+FRANK = LeadSet("frank", FRANK_LEADS, FRANK_LEADS, ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
+
+# The reduced sets are least-squares fits to the Kors leads on PTB-XL folds 1-8, each record with
+# equal weight: `fit_reconstruction` in streamer.training.vcg_evaluation repeats them.
+MODELLED_SETS = (
+    KORS,
+    LeadSet(
+        "3lead",
+        (*LIMB_LEADS, "V2"),
+        ("I", "II", "V2"),
+        ((0.87, 0.48, 0.0), (-0.13, 0.89, -0.03), (0.35, -0.34, -0.44)),
+    ),
+    LeadSet("limb", LIMB_LEADS, ("I", "II"), ((0.87, 0.48), (-0.12, 0.89), (0.40, -0.31))),
+    LeadSet("lead-i", ("I",), ("I",), ((1.16,), (0.42,), (0.20,))),
+    LeadSet("lead-ii", ("II",), ("II",), ((1.02,), (0.82,), (-0.07,))),
+)
+"""The sets that a model can be trained for, best first."""
+
+
+def best_lead_set(leads: Collection[str]) -> LeadSet | None:
+    """Return the best source of a vectorcardiogram among `leads`, if there is one."""
+    return next((s for s in (FRANK, *MODELLED_SETS) if set(s.leads) <= set(leads)), None)
+
+
+def complete_limb_leads(
+    leads: Sequence[str], usable: Collection[str]
+) -> tuple[tuple[str, ...], Floats]:
+    """Return the usable leads with the limb leads that they imply, and the matrix that gives them.
+
+    The matrix turns a signal of all `leads` into one of the returned leads.
+    """
+    identity = np.eye(len(leads), dtype=np.float32)
+    rows = {lead: identity[i] for i, lead in enumerate(leads) if lead in usable}
+    pair = [lead for lead in LIMB_LEADS if lead in rows][:2]
+    if len(pair) == 2:
+        inverse = np.linalg.inv(_LIMB_AXES[[LIMB_LEADS.index(lead) for lead in pair]])
+        derived = _LIMB_AXES @ inverse @ [rows[lead] for lead in pair]
+        rows = dict(zip(LIMB_LEADS, derived, strict=True)) | rows
+    return tuple(rows), np.array(list(rows.values()), np.float32).reshape(-1, len(leads))

@@ -1,0 +1,49 @@
+"""Recognising a paced rhythm, whose ST segment says nothing about ischemia."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from streamer.dsp.median_beat import R_INDEX, MedianBeat
+from streamer.dsp.signal import FS_HZ, excerpts, median
+from streamer.dsp.windows import Window
+
+_MIN_FS_HZ = 200.0  # slower devices do not record the pulse
+_STEP_S = 0.0025
+_BEFORE_S, _AFTER_S = 0.3, 0.2
+_SHARP = 0.5  # curvature over the QRS height; no natural complex reaches it
+_WIDE_S = 0.085
+
+
+def is_paced(window: Window, beat: MedianBeat, was_paced: bool) -> bool:
+    """Tell whether most beats come with a pacing pulse.
+
+    A pulse is either far sharper than any QRS complex or, where the recorder blunted it, the
+    sharpest point of the beat and at the very start of a wide complex. After a paced window, a
+    wide complex that follows its sharpest point is enough.
+    """
+    raw, fs_hz, origin = window.raw, window.fs_hz, window.inside.start
+    if fs_hz < _MIN_FS_HZ:
+        return False
+    step, before = max(1, round(_STEP_S * fs_hz)), int(_BEFORE_S * fs_hz)
+    centres = np.rint((beat.members - origin) * fs_hz / FS_HZ).astype(np.intp)
+    near = excerpts(raw, centres, -before - step, int(_AFTER_S * fs_hz) + step).astype(np.float64)
+    bend = near[:, :, 2 * step :] + near[:, :, : -2 * step] - 2 * near[:, :, step:-step]
+    size = np.nan_to_num(np.sqrt((bend**2).sum(axis=0)))
+    sharpness = median(maximum_filter1d(size, 2 * int(0.004 * fs_hz) + 1, axis=1))
+
+    peak = int(sharpness.argmax())
+    if sharpness[peak] <= (3 if was_paced else 6) * median(sharpness):
+        return False
+    qrs = beat.at(R_INDEX + np.arange(-0.1, 0.1, 1 / FS_HZ) * FS_HZ)
+    height = np.linalg.norm(np.ptp(qrs, axis=1))
+    if sharpness[peak] > _SHARP * max(1.0, (step / fs_hz / _STEP_S) ** 2) * height:
+        return True
+    pulse = R_INDEX + (peak - before) / fs_hz * FS_HZ
+    tail = beat.at(pulse + np.arange(0.08, 0.16, 1 / FS_HZ) * FS_HZ)
+    if np.linalg.norm(np.ptp(tail, axis=1)) <= 0.35 * height:
+        return False
+    return was_paced or bool(
+        pulse - beat.waves.qrs_onset < 0.045 * FS_HZ
+        and beat.waves.j_point - pulse > _WIDE_S * FS_HZ
+        and sharpness[peak] > 2.3 * sharpness[peak + int(0.024 * fs_hz) :].max(initial=0)
+    )

@@ -1,0 +1,152 @@
+"""Reading a window: its beats, its median beat, and how far both can be trusted."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamer.dsp import rhythm
+from streamer.dsp.beats import Detection
+from streamer.dsp.faults import beat_faults, raw_fault
+from streamer.dsp.leads import complete_limb_leads
+from streamer.dsp.median_beat import MedianBeat, build_median_beat, sort_beats
+from streamer.dsp.pacing import is_paced
+from streamer.dsp.reversal import arms_are_reversed
+from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, median
+from streamer.dsp.windows import Window
+
+_BEATS_STILL_SHOW = {"saturated", "amplitude"}
+
+
+@dataclass(frozen=True, eq=False)
+class Morphology:
+    """The usable leads and the limb leads derived from them: their median beat, and `signal`,
+    (leads, samples), which is the window after the papers' filters."""
+
+    leads: tuple[str, ...]
+    beat: MedianBeat
+    signal: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading:
+    """`morphology` is there exactly when `reasons` is empty.
+
+    `r_s` holds the beats inside the window, and `measured` marks those to which the boundaries
+    of `beat` apply. `pause_from_s` is set if beats stopped on a connected lead.
+    """
+
+    r_s: Floats
+    measured: Mask
+    has_rate: bool
+    reasons: tuple[str, ...]
+    faults: dict[str, str]
+    pause_from_s: float | None = None
+    beat: MedianBeat | None = None
+    morphology: Morphology | None = None
+
+    @property
+    def heart_rate_bpm(self) -> float | None:
+        return 60 / float(np.diff(self.r_s).mean()) if self.has_rate else None
+
+
+class Reader:
+    """Reads one device's windows in order, remembering how its leads look when they have beats."""
+
+    def __init__(self) -> None:
+        self._histories: dict[str, rhythm.LeadHistory] = {}
+        self._is_paced = False
+
+    def read(self, window: Window) -> Reading:
+        """Find the beats, leave out faulty leads, and judge what remains."""
+        causes = [raw_fault(lead, window.fs_hz) for lead in window.raw]
+        faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
+        rows = [i for i, cause in enumerate(causes) if not cause]
+        rows = rows or [i for i, cause in enumerate(causes) if cause in _BEATS_STILL_SHOW]
+        window = _only(window, rows) if rows else window
+        signal = window.denoised - window.baseline
+        detection = rhythm.detect(signal, [self._histories.get(lead) for lead in window.leads])
+        beats = sort_beats(signal, detection.peaks)
+        inside = (beats.r >= window.inside.start) & (beats.r < window.inside.stop)
+        reading = Reading(
+            r_s=_seconds(window, beats.r[inside]),
+            measured=beats.dominant[inside],
+            has_rate=False,
+            reasons=("gap",) if window.has_gap else tuple(sorted(set(faults.values()))),
+            faults={} if window.has_gap and not rows else faults,
+        )
+        if window.has_gap or not rows:
+            return reading
+
+        beat = build_median_beat(window.denoised, beats, window.inside)
+        is_real = rhythm.beats_are_real(detection, beats, beat)
+        pause = rhythm.longest_pause(beats.r, window.inside)
+        reading = replace(reading, has_rate=is_real and len(reading.r_s) >= 2 and not pause)
+        if len(faults) == len(causes):
+            return reading
+        if pause and self._is_still(window, signal, detection, pause):
+            onset_s = float(_seconds(window, np.array([pause.start]))[0])
+            return replace(reading, reasons=("no_beats",), pause_from_s=onset_s)
+        if beat is None or not is_real or pause:
+            is_quiet = np.ptp(signal[:, window.inside], axis=1).max() < 200
+            return replace(reading, reasons=("too_few_beats" if is_real or is_quiet else "noise",))
+        return self._judge_leads(window, signal, detection, beat, reading)
+
+    def _judge_leads(
+        self, window: Window, signal: Floats, found: Detection, beat: MedianBeat, reading: Reading
+    ) -> Reading:
+        causes = beat_faults(beat)
+        faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
+        usable = [lead for lead in window.leads if lead not in faults]
+        reading = replace(reading, faults=reading.faults | faults)
+        if not usable:
+            return replace(reading, reasons=tuple(sorted(set(faults.values()))))
+        self._remember(window, found, beat, usable)
+        reading = replace(reading, beat=beat)
+        self._is_paced = is_paced(window, beat, self._is_paced)
+        if self._is_paced:
+            return replace(reading, reasons=("paced",))
+        leads, matrix = complete_limb_leads(window.leads, usable)
+        beat = replace(beat, signal=matrix @ beat.signal, scatter_uv=abs(matrix) @ beat.scatter_uv)
+        if arms_are_reversed(beat, leads):
+            return replace(reading, reasons=("reversed_arms",))
+        return replace(reading, reasons=(), morphology=Morphology(leads, beat, matrix @ signal))
+
+    def _remember(
+        self, window: Window, detection: Detection, beat: MedianBeat, usable: list[str]
+    ) -> None:
+        envelopes = median(detection.envelope[:, detection.peaks], axis=1)
+        measures = zip(
+            envelopes, np.ptp(beat.signal, axis=1), rhythm.roughness_uv(window.raw), strict=True
+        )
+        self._histories = {
+            lead: rhythm.LeadHistory(*map(float, values))
+            for lead, values in zip(window.leads, measures, strict=True)
+            if lead in usable
+        }
+
+    def _is_still(self, window: Window, signal: Floats, found: Detection, pause: slice) -> bool:
+        """Ask the lead that showed the beats best."""
+        known = [(i, self._histories[n]) for i, n in enumerate(window.leads) if n in self._histories]
+        if not known:
+            return False
+        row, history = max(known, key=lambda item: item[1].envelope_uv)
+        edges = np.clip([pause.start, pause.stop], window.inside.start, None) - window.inside.start
+        first, last = (edges * window.fs_hz / FS_HZ).astype(int)
+        roughness = float(rhythm.roughness_uv(window.raw[row : row + 1, first:last])[0])
+        return rhythm.is_still(signal[row, pause], found.envelope[row, pause], roughness, history)
+
+
+def _only(window: Window, rows: list[int]) -> Window:
+    if len(rows) == len(window.leads):
+        return window
+    return replace(
+        window,
+        leads=tuple(window.leads[row] for row in rows),
+        raw=window.raw[rows],
+        denoised=window.denoised[rows],
+        baseline=window.baseline[rows],
+    )
+
+
+def _seconds(window: Window, indices: Indices) -> Floats:
+    return window.start_s + (indices - window.inside.start) / FS_HZ

@@ -1,0 +1,151 @@
+"""Cutting one session's ordered samples into filtered 10-second windows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from streamer.dsp.filters import FilterChain
+from streamer.dsp.signal import FS_HZ, Floats, join, no_samples, samples
+from streamer.dsp.timing import StageTimer, untimed
+
+WINDOW_S = 10
+LOOK_AHEAD_S = 2
+_HISTORY = samples(2.0)  # filtered samples kept before a window, as context for its first beats
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """One window. Arrays are (leads, samples) in microvolts.
+
+    `raw` is exactly the window, at `fs_hz`, with NaN where samples are missing. `denoised` and
+    `baseline` are at `FS_HZ` and reach a little beyond it; `inside` selects the window itself.
+    """
+
+    start_s: float
+    leads: tuple[str, ...]
+    fs_hz: float
+    raw: Floats
+    denoised: Floats
+    baseline: Floats
+    inside: slice
+    has_gap: bool
+
+    @property
+    def end_s(self) -> float:
+        return round(self.start_s + WINDOW_S, 6)
+
+
+class WindowCutter:
+    """Turns samples into windows.
+
+    The filters advance only when a window is complete, always to the same sample, so the output
+    is the same to the last bit however the input is divided.
+    """
+
+    def __init__(self, leads: tuple[str, ...], fs_hz: float, hop_s: float, timer: StageTimer = untimed) -> None:
+        self._timer = timer
+        self._leads = leads
+        self._fs_hz = fs_hz
+        # Exact arithmetic: an index can be too large for a float.
+        self._fs = Fraction(str(fs_hz))
+        self._hop = Fraction(str(hop_s))
+        self._restart(0)
+
+    def push(self, index: int, raw: Floats) -> Iterator[Window]:
+        """Take (leads, samples) that start at `index`, and yield the windows they complete.
+
+        Samples between the previous piece and `index` are a gap.
+        """
+        if index > self._end:
+            yield from self._skip_to(index)
+        yield from self._append(raw[:, max(0, self._end - index) :])
+
+    def resume_at(self, index: int) -> None:
+        """Forget the signal, and go on with the first window that starts at or after `index`."""
+        self._restart(math.ceil(index / self._fs / self._hop))
+
+    def finish(self) -> Iterator[Window]:
+        """End the session, and yield the windows whose whole 10 s have arrived."""
+        if self._index_at(WINDOW_S) <= self._end:
+            self._advance(self._end, final=True)
+        while self._index_at(WINDOW_S) <= self._end:
+            yield from self._cut()
+
+    def _restart(self, number: int) -> None:
+        self._go_to(number)
+        self._first = self._filtered_to = self._end = self._index_at(0)
+        self._first_output = round(number * self._hop * FS_HZ)
+        phase = max(0.0, float(self._first_output * self._fs / FS_HZ - self._first))
+        self._filters = FilterChain(len(self._leads), self._fs_hz, phase)
+        self._denoised = self._baseline = no_samples(len(self._leads))
+        self._raw = [no_samples(len(self._leads))]
+        self._gaps: list[tuple[int, int]] = []
+
+    def _go_to(self, number: int) -> None:
+        self._number = number
+        self._complete_at = self._index_at(WINDOW_S + LOOK_AHEAD_S)
+
+    def _index_at(self, seconds: int) -> int:
+        """Return the input index at `seconds` into the next window."""
+        return math.floor((self._number * self._hop + seconds) * self._fs)
+
+    def _skip_to(self, index: int) -> Iterator[Window]:
+        """Pass a gap as missing samples; in a long one, only its two ends are computed."""
+        reach = math.ceil((WINDOW_S + LOOK_AHEAD_S) * self._fs)
+        if index - self._end > 2 * reach:
+            yield from self._append_gap(reach)
+            self._restart(math.floor((index / self._fs - WINDOW_S) / self._hop) + 1)
+        yield from self._append_gap(index - self._end)
+
+    def _append_gap(self, count: int) -> Iterator[Window]:
+        self._gaps.append((self._end, self._end + count))
+        yield from self._append(np.full((len(self._leads), count), np.nan, np.float32))
+
+    def _append(self, raw: Floats) -> Iterator[Window]:
+        self._raw.append(raw)
+        self._end += raw.shape[1]
+        while self._complete_at <= self._end:
+            self._advance(self._complete_at)
+            yield from self._cut()
+
+    def _advance(self, index: int, final: bool = False) -> None:
+        raw = join(*self._raw)
+        self._raw = [raw]
+        new = raw[:, self._filtered_to - self._first : index - self._first]
+        with self._timer("filter"):
+            denoised, baseline = self._filters.push(new, final)
+        self._filtered_to = index
+        self._denoised = join(self._denoised, denoised)
+        self._baseline = join(self._baseline, baseline)
+
+    def _cut(self) -> Iterator[Window]:
+        start, end = self._index_at(0), self._index_at(WINDOW_S)
+        offset = round(self._number * self._hop * FS_HZ) - self._first_output
+        window = Window(
+            start_s=round(float(self._number * self._hop), 6),
+            leads=self._leads,
+            fs_hz=self._fs_hz,
+            raw=self._raw[0][:, start - self._first : end - self._first],
+            denoised=self._denoised,
+            baseline=self._baseline,
+            inside=slice(offset, min(offset + samples(WINDOW_S), self._denoised.shape[1])),
+            has_gap=any(low < end and start < high for low, high in self._gaps),
+        )
+        is_empty = any(low <= start and end <= high for low, high in self._gaps)
+        self._go_to(self._number + 1)
+        self._forget()
+        if not is_empty:
+            yield window
+
+    def _forget(self) -> None:
+        start = self._index_at(0)
+        self._raw = [self._raw[0][:, start - self._first :].copy()]
+        self._first = start
+        self._gaps = [gap for gap in self._gaps if gap[1] > start]
+        spent = max(0, round(self._number * self._hop * FS_HZ) - _HISTORY - self._first_output)
+        self._denoised = self._denoised[:, spent:].copy()
+        self._baseline = self._baseline[:, spent:].copy()
+        self._first_output += spent

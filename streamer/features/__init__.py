@@ -1,0 +1,1 @@
+"""Features of a window: entropies, the cardiodynamicsgram, heterogeneity and morphology."""

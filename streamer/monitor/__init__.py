@@ -1,0 +1,1 @@
+"""The monitor of one device: frames in, results and alerts out."""

@@ -1,0 +1,187 @@
+"""When each kind of alert is due, and when it is over.
+
+A rule sees every window, with the seconds of signal that it adds to those before it. It returns a
+`Finding`, a `Recovery`, or None for no news. A window that cannot be judged is never a recovery
+from a clinical condition.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from streamer.dsp.reading import Reading
+from streamer.dsp.windows import WINDOW_S
+from streamer.monitor.alerts import Finding, Recovery
+from streamer.monitor.scoring import Verdict
+from streamer.monitor.settings import Settings
+
+_ADVICE = {
+    "gap": "data is being lost on the way; check the gateway's connection",
+    "missing": "the device is sending no samples; check the electrodes",
+    "flat": "the trace is flat; check the patient, then the electrodes and cable",
+    "saturated": "the signal is off the scale; check the electrodes",
+    "amplitude": "the signal is too small or too large to be an ECG; check the device's units",
+    "noise": "no clear beats can be seen in the noise; check the patient, then the electrodes",
+    "too_few_beats": "too few normal beats can be seen; check the patient, then the electrodes",
+    "paced": "the rhythm is paced, so ischemia cannot be judged",
+    "reversed_arms": "the arm electrodes appear to be swapped; check their placement",
+}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One window. `step_s` is the hop, and `lost_s` what a long gap skipped before it."""
+
+    end_s: float
+    step_s: float
+    lost_s: float
+    reading: Reading
+    verdict: Verdict | None
+
+
+class Rule(Protocol):
+    kind: str
+
+    def observe(self, seen: Observation) -> Finding | Recovery | None: ...
+
+
+class IschemiaPattern:
+    """Positive windows build up evidence and negative ones drain it, twice as fast.
+
+    The alert is due when it spans 30 s, and over after 60 s of scores well below the threshold.
+    """
+
+    kind = "ischemia_pattern"
+    RAISE_S, CLEAR_S = 30.0, 60.0
+    CLEAR_SHARE = 0.6  # of the model's threshold
+    _STALE_S = 120.0  # evidence does not wait longer than this for a window that can be judged
+
+    def __init__(self) -> None:
+        self._evidence_s = self._age_s = self._calm_s = self._unjudged_s = 0.0
+
+    def observe(self, seen: Observation) -> Finding | Recovery | None:
+        self._age_s += seen.step_s + seen.lost_s
+        self._unjudged_s += seen.lost_s
+        if self._unjudged_s > self._STALE_S:
+            self._evidence_s = self._calm_s = 0.0
+        if seen.verdict is None or seen.verdict.score is None or seen.verdict.model is None:
+            self._unjudged_s += seen.step_s
+            return None
+        self._unjudged_s = 0.0
+        score, model = seen.verdict.score, seen.verdict.model
+        if score < model.threshold:
+            self._evidence_s = max(0.0, self._evidence_s - 2 * seen.step_s)
+            if score < self.CLEAR_SHARE * model.threshold:
+                self._calm_s += seen.step_s
+            if self._calm_s < self.CLEAR_S:
+                return None
+            return Recovery(f"The ischemic pattern has been absent for {self.CLEAR_S:.0f} s.")
+        self._calm_s = 0.0
+        if not self._evidence_s:
+            self._evidence_s, self._age_s = WINDOW_S - seen.step_s, WINDOW_S
+        self._evidence_s = min(self.RAISE_S, self._evidence_s + seen.step_s)
+        if self._evidence_s < self.RAISE_S:
+            return None
+        return Finding(
+            self._age_s,
+            f"The ECG has resembled ischemia or infarction, new or old, for {self._age_s:.0f} s "
+            f"(score {score:.2f}). Check the patient and review the ECG.",
+            {"score": score, "threshold": model.threshold, "model": model.name},
+        )
+
+
+class NoBeats:
+    """Due at once when beats stop on a connected lead; over when a window has them throughout."""
+
+    kind = "no_beats"
+
+    def observe(self, seen: Observation) -> Finding | Recovery | None:
+        reading = seen.reading
+        if reading.pause_from_s is not None:
+            later = reading.r_s[reading.r_s > reading.pause_from_s + 1]
+            pause_s = float(later[0] if len(later) else seen.end_s) - reading.pause_from_s
+            return Finding(
+                seen.end_s - reading.pause_from_s,
+                f"No heartbeat for {pause_s:.0f} s, and the electrodes appear connected. "
+                "Check the patient now.",
+                {"pause_s": round(pause_s, 1)},
+            )
+        if rate := reading.heart_rate_bpm:
+            return Recovery(f"Beats are back, at {rate:.0f} bpm.")
+        return None
+
+
+class ExtremeRate:
+    """Due when the rate is outside its limits throughout a window; over after 15 s well inside."""
+
+    kind = "extreme_rate"
+    _MARGIN_BPM, _CLEAR_S = 3.0, 15.0
+
+    def __init__(self, settings: Settings) -> None:
+        self._low, self._high = settings.min_rate_bpm, settings.max_rate_bpm
+        self._calm_s = 0.0
+
+    def observe(self, seen: Observation) -> Finding | Recovery | None:
+        rate = seen.reading.heart_rate_bpm
+        if rate is None:
+            return None
+        margin = min(self._MARGIN_BPM, (self._high - self._low) / 4)
+        is_calm = self._low + margin <= rate <= self._high - margin
+        self._calm_s = self._calm_s + seen.step_s if is_calm else 0.0
+        if self._calm_s >= self._CLEAR_S:
+            return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
+        # One long or a few short intervals move the mean, but not both halves and the median.
+        intervals = np.diff(seen.reading.r_s)
+        halves = np.array_split(intervals, min(2, len(intervals)))
+        rates = 60 / np.array([np.median(intervals), *(half.mean() for half in halves)])
+        if not ((rates < self._low).all() or (rates > self._high).all()):
+            return None
+        side, limit = ("below", self._low) if rate < self._low else ("above", self._high)
+        return Finding(
+            WINDOW_S,
+            f"The heart rate has been {rate:.0f} bpm for {WINDOW_S} s, {side} the limit of "
+            f"{limit:g}. Check the patient now.",
+            {"heart_rate_bpm": round(rate, 1), "limit_bpm": limit},
+        )
+
+
+class PoorSignal:
+    """Due when unusable windows span the set time. Usable ones drain that time twice as fast."""
+
+    kind = "poor_signal"
+    _CLEAR_S = 15.0
+
+    def __init__(self, settings: Settings) -> None:
+        self._limit_s = settings.poor_signal_s
+        self._poor_s = self._age_s = self._good_s = 0.0
+
+    def observe(self, seen: Observation) -> Finding | Recovery | None:
+        reasons = seen.reading.reasons
+        self._age_s += seen.step_s + seen.lost_s
+        if seen.reading.pause_from_s is not None:
+            self._poor_s = 0.0  # a stopped heart is not a technical fault
+            return None
+        if not reasons:
+            self._good_s += seen.step_s
+            self._poor_s = max(0.0, self._poor_s - 2 * seen.step_s)
+            if self._good_s < self._CLEAR_S:
+                return None
+            self._poor_s = 0.0
+            return Recovery("The signal is usable again.")
+        self._good_s = 0.0
+        if not self._poor_s:
+            self._age_s = WINDOW_S
+        self._poor_s += seen.step_s + seen.lost_s
+        if self._poor_s < self._limit_s:
+            return None
+        return Finding(
+            self._age_s,
+            f"The ECG could not be judged for {self._age_s:.0f} s: {_ADVICE[reasons[0]]}.",
+            {"reasons": list(reasons), "bad_leads": list(seen.reading.faults)},
+        )
+
+
+def make_rules(settings: Settings) -> list[Rule]:
+    """Return every rule, knowing nothing yet; the most urgent first."""
+    return [NoBeats(), ExtremeRate(settings), IschemiaPattern(), PoorSignal(settings)]

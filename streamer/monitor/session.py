@@ -1,0 +1,63 @@
+"""One session of one device: from frames in any order to windows."""
+
+from collections.abc import Iterator
+
+from streamer.dsp.timing import StageTimer
+from streamer.dsp.windows import Window, WindowCutter
+from streamer.monitor.ordering import Sequencer
+from streamer.protocol.errors import ProtocolError, quote
+from streamer.protocol.events import format_time
+from streamer.protocol.frames import Frame
+from streamer.protocol.leads import lead_key, lead_order
+
+
+class Session:
+    """Fixes the rate and the leads at the first frame, and keeps the session's clock."""
+
+    def __init__(self, first: Frame, hop_s: float, timer: StageTimer) -> None:
+        self.name = first.session
+        self.sequencer = Sequencer(first.fs_hz)
+        self.highpass_hz = 0.0
+        self._received = 0
+        self._fs_hz = first.fs_hz
+        self._leads = tuple(first.leads[i] for i in lead_order(first.leads))
+        self._keys = [lead_key(lead) for lead in self._leads]
+        self._cutter = WindowCutter(self._leads, first.fs_hz, hop_s, timer)
+        self._origin_us: float | None = None
+
+    @property
+    def received_s(self) -> float:
+        """The end of the newest frame."""
+        return self._received / self._fs_hz
+
+    def add(self, frame: Frame) -> bool:
+        """Take a frame of this session; return False if it is a duplicate."""
+        if frame.fs_hz != self._fs_hz or set(map(lead_key, frame.leads)) != set(self._keys):
+            raise ProtocolError(
+                "session_mismatch",
+                f"'fs' or 'leads' changed within session {quote(self.name)}: start a new session",
+            )
+        is_new = self.sequencer.add(frame)
+        self._received = max(self._received, frame.end_index)
+        return is_new
+
+    def windows(self, final: bool) -> Iterator[Window]:
+        """Yield the windows that are complete; if `final`, all whose 10 s have arrived."""
+        for frame in self.sequencer.release(everything=final):
+            if frame.time_us is not None:
+                self._origin_us = frame.time_us - frame.index / self._fs_hz * 1e6
+            if frame.highpass_hz is not None:
+                self.highpass_hz = frame.highpass_hz
+            keys = [lead_key(lead) for lead in frame.leads]
+            rows = [keys.index(key) for key in self._keys]
+            yield from self._cutter.push(frame.index, frame.samples_uv.T[rows])
+        if final or self.sequencer.is_complete:
+            yield from self._cutter.finish()
+
+    def forget_signal(self) -> None:
+        """Let no window hold a sample that has arrived so far."""
+        self._cutter.resume_at(self._received)
+
+    def time_at(self, seconds: float) -> str | None:
+        """Return the UTC time at `seconds` of signal, if the gateway gave any."""
+        return None if self._origin_us is None else format_time(self._origin_us + seconds * 1e6)

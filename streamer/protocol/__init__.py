@@ -1,0 +1,1 @@
+"""What travels between gateways, the service and its consumers: types and codecs."""

@@ -1,0 +1,56 @@
+"""Addresses of brokers and listeners, as users type them."""
+
+from dataclasses import dataclass, field
+from urllib.parse import unquote, urlsplit
+
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True)
+class Address:
+    """A host and a TCP port."""
+
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """Parse HOST:PORT; without a host it means loopback."""
+        host, _, port = text.strip().rpartition(":")
+        if not port.isdecimal() or int(port) > 65535:
+            raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:8080")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Broker:
+    """How to reach an MQTT broker. Its text form leaves out the credentials."""
+
+    address: Address
+    tls: bool = False
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, url: str) -> "Broker":
+        """Parse mqtt[s]://[USER[:PASSWORD]@]HOST[:PORT]."""
+        expected = "the broker URL must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]"
+        try:
+            parts = urlsplit(url.strip())
+            port = parts.port
+        except ValueError:
+            raise ValueError(expected) from None
+        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
+            raise ValueError(expected)
+        return cls(
+            Address(parts.hostname, port or _DEFAULT_PORTS[parts.scheme]),
+            tls=parts.scheme == "mqtts",
+            username=unquote(parts.username) if parts.username else None,
+            password=unquote(parts.password) if parts.password else None,
+        )
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"

@@ -1,0 +1,20 @@
+"""The error for a message that cannot be accepted."""
+
+import reprlib
+
+
+class ProtocolError(ValueError):
+    """A frame, profile or command was refused. `code` is stable; the text is for people."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def quote(value: object) -> str:
+    """Return a short, printable form of a value that came from outside."""
+    return reprlib.repr(value)[:80]

@@ -1,0 +1,121 @@
+"""What the monitor reports: results and alerts, and their JSON form."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, Literal
+
+from streamer.protocol.frames import VERSION
+
+AlertState = Literal["raised", "acknowledged", "cleared"]
+
+SEVERITIES = {
+    "ischemia_pattern": "warning",
+    "no_beats": "urgent",
+    "extreme_rate": "urgent",
+    "poor_signal": "technical",
+    "device_silent": "technical",
+}
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Whether the signal could be judged. `reasons` says why there is no score."""
+
+    ok: bool
+    reasons: tuple[str, ...] = ()
+    bad_leads: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Beats:
+    """Times of each beat's R peak, J point, T end and QRS onset; None where not measured."""
+
+    r_s: tuple[float, ...] = ()
+    j_s: tuple[float | None, ...] = ()
+    t_end_s: tuple[float | None, ...] = ()
+    qrs_onset_s: tuple[float | None, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The analysis of one 10-second window."""
+
+    device: str
+    session: str
+    start_s: float
+    end_s: float
+    time: str | None
+    quality: Quality
+    heart_rate_bpm: float | None = None
+    beats: Beats = Beats()
+    st_uv: Mapping[str, float] = field(default_factory=dict)
+    st_change_uv: Mapping[str, float] = field(default_factory=dict)
+    score: float | None = None
+    positive: bool | None = None
+    model: str | None = None
+    cdg: Mapping[str, float] | None = None
+    features: Mapping[str, float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the message that the service publishes."""
+        message = {"v": VERSION, "type": "result", **_plain(self)}
+        if self.features is None:
+            del message["features"]
+        return message
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alert:
+    """One change in the state of an alert. All states of one alert share its `id`."""
+
+    id: str
+    device: str
+    session: str
+    kind: str
+    state: AlertState
+    severity: str
+    onset_s: float
+    at_s: float
+    time: str | None
+    message: str
+    evidence: Mapping[str, object] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the message that the service publishes."""
+        return {"v": VERSION, "type": "alert", **_plain(self)}
+
+
+Event = Result | Alert
+
+
+def to_json(message: Mapping[str, Any]) -> str:
+    """Serialise a message as one line of strict, ASCII JSON."""
+    return json.dumps(message, allow_nan=False, separators=(",", ":"))
+
+
+def format_time(time_us: float) -> str | None:
+    """Return Unix microseconds as ISO 8601 in UTC, to the millisecond; None if off the calendar."""
+    try:
+        moment = _EPOCH + timedelta(milliseconds=round(time_us / 1000))
+    except OverflowError:
+        return None
+    precision = "milliseconds" if moment.microsecond else "seconds"
+    return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if is_dataclass(value):
+        return {item.name: _plain(getattr(value, item.name)) for item in fields(value)}
+    return value

@@ -1,0 +1,29 @@
+"""Lead names: one spelling and one order, whatever the sender used."""
+
+from collections.abc import Sequence
+
+LIMB_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF")
+CHEST_LEADS = ("V1", "V2", "V3", "V4", "V5", "V6")
+FRANK_LEADS = ("X", "Y", "Z")
+TWELVE_LEADS = LIMB_LEADS + CHEST_LEADS
+STANDARD_LEADS = TWELVE_LEADS + FRANK_LEADS
+
+_SPELLINGS = {name.casefold(): name for name in STANDARD_LEADS} | {"vx": "X", "vy": "Y", "vz": "Z"}
+_RANKS = {name: rank for rank, name in enumerate(STANDARD_LEADS)}
+
+
+def canonical_lead(name: str) -> str:
+    """Return the usual spelling of a standard lead, and any other name unchanged."""
+    return _SPELLINGS.get(name.strip().casefold(), name)
+
+
+def lead_key(name: str) -> str:
+    """Return a key that is equal for all spellings of one lead."""
+    return canonical_lead(name).casefold()
+
+
+def lead_order(leads: Sequence[str]) -> list[int]:
+    """Return the positions that sort canonical names: standard leads first, then by name."""
+    return sorted(
+        range(len(leads)), key=lambda i: (_RANKS.get(leads[i], len(_RANKS)), leads[i].casefold())
+    )

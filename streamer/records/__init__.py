@@ -1,0 +1,1 @@
+"""Recordings on disk: WFDB, EDF, DICOM and delimited text."""

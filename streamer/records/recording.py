@@ -1,0 +1,98 @@
+"""What every reader returns: a description of a recording, and its samples in pieces."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamer.protocol.frames import Frame
+from streamer.protocol.leads import lead_key
+
+Samples = NDArray[np.float64]
+PIECE_SAMPLES = 1 << 16
+
+
+class RecordError(ValueError):
+    """A recording cannot be read. The text names the cause, and never quotes personal data."""
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user knows about a file: they take the place of what the file says or omits."""
+
+    fs_hz: float | None = None
+    unit: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """An open recording.
+
+    Each call of `read` starts over, and yields (samples, leads) arrays in microvolts, with NaN
+    where a sample is missing. `notes` are things the user should be told.
+    """
+
+    name: str
+    fs_hz: float
+    leads: tuple[str, ...]
+    n_samples: int
+    read: Callable[[], Iterator[Samples]]
+    start_time_us: int | None = None
+    highpass_hz: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def duration_s(self) -> float:
+        return self.n_samples / self.fs_hz
+
+    def load(self) -> Samples:
+        """Return the whole signal at once."""
+        return np.concatenate(list(self.read()))
+
+    def select(self, leads: Sequence[str]) -> "Recording":
+        """Return the recording as if it held only these leads."""
+        keys = [lead_key(name) for name in self.leads]
+        absent = [name for name in leads if lead_key(name) not in keys]
+        if absent:
+            raise RecordError(f"it has no lead {', '.join(absent)}; it has {', '.join(self.leads)}")
+        columns = sorted({keys.index(lead_key(name)) for name in leads})
+        return replace(
+            self,
+            leads=tuple(self.leads[column] for column in columns),
+            read=lambda: (piece[:, columns] for piece in self.read()),
+        )
+
+    def pieces(self, size: int) -> Iterator[Samples]:
+        """Yield the signal in pieces of `size` samples; the last may be shorter."""
+        rest: Samples = np.empty((0, len(self.leads)))
+        for piece in self.read():
+            held = np.concatenate([rest, piece])
+            whole = len(held) - len(held) % size
+            for start in range(0, whole, size):
+                yield held[start : start + size]
+            rest = held[whole:]
+        if len(rest):
+            yield rest
+
+    def frames(self, session: str = "file", frame_s: float = 30.0) -> Iterator[Frame]:
+        """Yield the recording as one session of frames."""
+        index = 0
+        for piece in self.pieces(max(1, round(frame_s * self.fs_hz))):
+            yield Frame(
+                session=session,
+                index=index,
+                fs_hz=self.fs_hz,
+                leads=self.leads,
+                samples_uv=piece,
+                time_us=self.start_time_us if index == 0 else None,
+                highpass_hz=self.highpass_hz,
+                last=index + len(piece) >= self.n_samples,
+            )
+            index += len(piece)
+
+
+def spans(n_samples: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and the stop of each piece in which a long signal is read."""
+    for start in range(0, n_samples, PIECE_SAMPLES):
+        yield start, min(start + PIECE_SAMPLES, n_samples)

@@ -1,0 +1,39 @@
+"""Units of voltage: reading them, and inferring one where only one is plausible."""
+
+import re
+
+import numpy as np
+
+from streamer.records.recording import RecordError, Samples
+
+# A micro sign survives few trips between code pages, so anything odd before a V is taken for one.
+_UNITS = (
+    (re.compile(r"m ?v|milli ?volts?"), 1e3),
+    (re.compile(r"(u|mc|\?|[^\x00-\x7f]{1,3}) ?v|mi[ck]ro ?volts?"), 1.0),
+    (re.compile(r"n ?v|nano ?volts?"), 1e-3),
+    (re.compile(r"v|volts?"), 1e6),
+)
+_CANDIDATES = {"uV": 1.0, "mV": 1e3, "V": 1e6}
+_PLAUSIBLE_SWING_UV = (100.0, 10_000.0)
+
+
+def microvolts_per(unit: str) -> float | None:
+    """Return the size of `unit` in microvolts, or None if it is no voltage."""
+    spelled = unit.strip().casefold()
+    return next((size for pattern, size in _UNITS if pattern.fullmatch(spelled)), None)
+
+
+def infer_unit(signal: Samples, fs_hz: float) -> tuple[float, str]:
+    """Return the one unit in which (samples, leads) has an ECG's size, and a note that says so."""
+    blocks = np.array_split(signal, max(1, int(len(signal) / fs_hz / 2)))
+    swings = np.array([np.fmax.reduce(block) - np.fmin.reduce(block) for block in blocks])
+    largest = np.fmax.reduce(swings, axis=1)
+    swing = float(np.median(largest[largest > 0])) if (largest > 0).any() else 0.0
+    low, high = _PLAUSIBLE_SWING_UV
+    for name, size in _CANDIDATES.items():
+        if low <= swing * size <= high:
+            return size, f"it names no unit; reading it as {name}, the only one that fits an ECG"
+    raise RecordError(
+        f"it names no unit, and its swing of {swing:.3g} fits an ECG in none of uV, mV and V: "
+        "give --unit mV or --unit uV"
+    )
