@@ -1,0 +1,1 @@
+"""A stand-in for wearable gateways: it replays recordings and simulates patients."""

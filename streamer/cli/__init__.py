@@ -1,0 +1,19 @@
+"""The `streamer` command. Each command imports its heavy parts only when it runs."""
+
+import os
+
+# The matrices here are tiny: threads in the linear algebra library would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import typer
+
+from streamer.cli import analyze, demo, evaluate, serve, train
+
+app = typer.Typer(
+    help="A streaming ECG monitor. Research software, not a medical device.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _command in (demo.demo, serve.serve, analyze.analyze, train.train, evaluate.evaluate):
+    app.command(context_settings={"auto_envvar_prefix": "STREAMER"})(_command)

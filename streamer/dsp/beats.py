@@ -190,7 +190,9 @@ def _best_path(
             if best[j] - cost > best[i]:
                 best[i], previous[i] = best[j] - cost, j
         best[i] += evidence[i]
-        total = best[i] - late * min(_LATE_LIMIT, np.log(max(1.0, (end_s - times_s[i]) / rr_s)) ** 2)
+        total = best[i] - late * min(
+            _LATE_LIMIT, np.log(max(1.0, (end_s - times_s[i]) / rr_s)) ** 2
+        )
         if total > highest:
             last, highest = i, total
     path = np.empty(n, np.intp)

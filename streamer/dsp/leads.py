@@ -21,6 +21,11 @@ class LeadSet:
     sources: tuple[str, ...]
     to_vcg: tuple[tuple[float, ...], ...]
 
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The leads that a device with this set usually sends."""
+        return self.leads if self.leads == TWELVE_LEADS else self.sources
+
     def vcg(self, signal: Floats, leads: Sequence[str]) -> Floats:
         """Return (3, samples) from a (leads, samples) signal that includes the sources."""
         return np.array(self.to_vcg) @ signal[[leads.index(lead) for lead in self.sources]]

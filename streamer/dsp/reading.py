@@ -126,7 +126,9 @@ class Reader:
 
     def _is_still(self, window: Window, signal: Floats, found: Detection, pause: slice) -> bool:
         """Ask the lead that showed the beats best."""
-        known = [(i, self._histories[n]) for i, n in enumerate(window.leads) if n in self._histories]
+        known = [
+            (i, self._histories[n]) for i, n in enumerate(window.leads) if n in self._histories
+        ]
         if not known:
             return False
         row, history = max(known, key=lambda item: item[1].envelope_uv)

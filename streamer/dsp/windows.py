@@ -45,7 +45,9 @@ class WindowCutter:
     is the same to the last bit however the input is divided.
     """
 
-    def __init__(self, leads: tuple[str, ...], fs_hz: float, hop_s: float, timer: StageTimer = untimed) -> None:
+    def __init__(
+        self, leads: tuple[str, ...], fs_hz: float, hop_s: float, timer: StageTimer = untimed
+    ) -> None:
         self._timer = timer
         self._leads = leads
         self._fs_hz = fs_hz

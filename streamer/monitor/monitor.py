@@ -3,6 +3,7 @@
 from collections import deque
 
 from streamer.dsp.reading import Reader
+from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
 from streamer.inference.catalog import find_models
 from streamer.monitor import results
@@ -12,7 +13,6 @@ from streamer.monitor.rules import Observation, make_rules
 from streamer.monitor.scoring import score_window
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
-from streamer.dsp.timing import StageTimer, untimed
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import SEVERITIES, Alert, Event, Result
@@ -52,6 +52,11 @@ class Monitor:
         return self._alerts.open
 
     @property
+    def patient(self) -> str | None:
+        """The `patient` of the last profile that named one, until discharge."""
+        return self._patient
+
+    @property
     def duplicates(self) -> int:
         """How many frames brought nothing new."""
         return self._duplicates
@@ -80,7 +85,9 @@ class Monitor:
             self._duplicates += 1
             return events
         self._now = _moment(session, session.received_s)
-        events += self._alerts.update("device_silent", Recovery("Data is arriving again."), self._now)
+        events += self._alerts.update(
+            "device_silent", Recovery("Data is arriving again."), self._now
+        )
         return events + self._drain(session, final=False)
 
     def finish(self) -> list[Event]:
@@ -170,7 +177,9 @@ class Monitor:
         ]
         hop_s = self._settings.hop_s
         since_s = hop_s if self._window_end_s is None else window.end_s - self._window_end_s
-        seen = Observation(window.end_s, hop_s, max(0.0, round(since_s - hop_s, 3)), reading, verdict)
+        seen = Observation(
+            window.end_s, hop_s, max(0.0, round(since_s - hop_s, 3)), reading, verdict
+        )
         self._window_end_s = window.end_s
         for rule in self._rules:
             events += self._alerts.update(rule.kind, rule.observe(seen), now)

@@ -38,7 +38,9 @@ def describe_beats(reading: Reading) -> Beats:
     def place(position: float) -> tuple[float | None, ...]:
         times_s = reading.r_s + (position - R_INDEX) / FS_HZ
         known = reading.measured & (times_s < next_r_s) & (times_s >= 0)
-        return tuple(round(float(t), 3) if ok else None for t, ok in zip(times_s, known, strict=True))
+        return tuple(
+            round(float(t), 3) if ok else None for t, ok in zip(times_s, known, strict=True)
+        )
 
     return Beats(tuple(r_s), place(waves.j_point), place(waves.t_end), place(waves.qrs_onset))
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from streamer.dsp.leads import best_lead_set
 from streamer.dsp.reading import Morphology
+from streamer.dsp.timing import StageTimer
 from streamer.features.dynamics import build_loops, entropy_features, heterogeneity_features
 from streamer.features.morphology import morphology_features
 from streamer.inference.catalog import choose_model
 from streamer.inference.model import Model, ModelError
-from streamer.dsp.timing import StageTimer
 
 MAX_SCORED_RATE_BPM = 150.0  # the training data is of resting patients
 

@@ -17,7 +17,9 @@ from streamer.records.table_layout import SAMPLE_LINES, Layout, find_layout, spl
 from streamer.records.table_timing import Timing, read_timing
 from streamer.records.units import infer_unit, microvolts_per
 
-_TIME = re.compile(r"(?i).*(time|zeit|temps|tiempo|tempo|elapsed).*|(t|s|ms|secs?|seconds?)([\W_].*)?")
+_TIME = re.compile(
+    r"(?i).*(time|zeit|temps|tiempo|tempo|elapsed).*|(t|s|ms|secs?|seconds?)([\W_].*)?"
+)
 _COUNTER = re.compile(r"(?i)(samples?|index|idx|n|nr|no|row|unnamed)([\W_].*)?")
 _TIME_UNITS = {
     "ms": "ms|msec|millis\\w*",
@@ -67,7 +69,9 @@ def open_table(path: Path, hints: Hints) -> Recording:
         file.seek(0)
         spool, notes = _parse(islice(file, layout.first_line, None), layout, parsers)
 
-    timing = _find_timing(spool, layout, hints, None if time_column is None else clocks[time_column])
+    timing = _find_timing(
+        spool, layout, hints, None if time_column is None else clocks[time_column]
+    )
     if timing.dropouts:
         lost_s = sum(timing.dropouts.values()) / timing.fs_hz
         notes.append(f"its time column skips {lost_s:.2f} s in all, which is left as missing")
@@ -142,7 +146,7 @@ def _parse(
     rows: list[list[float]] = []
     strays: list[tuple[int, int]] = []
     for number, cells in enumerate(split(lines, layout.delimiter), start=layout.first_line + 1):
-        if not "".join(cells).strip() or cells[0].startswith("#") and not is_number(cells[-1]):
+        if not "".join(cells).strip() or (cells[0].startswith("#") and not is_number(cells[-1])):
             continue
         cells += [""] * (width - len(cells))
         row = []

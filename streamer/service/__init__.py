@@ -1,0 +1,1 @@
+"""The service: transport, workers, metrics and the embedded broker."""

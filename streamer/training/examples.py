@@ -8,9 +8,9 @@ from scipy.signal import resample_poly
 from streamer.dsp.leads import MODELLED_SETS
 from streamer.monitor.settings import Settings
 from streamer.records.opening import open_recording
-from streamer.records.recording import RecordError, Recording
+from streamer.records.recording import Recording
 from streamer.training.ptbxl import Case
-from streamer.training.running import DataError, monitor_events, results_of, with_signal
+from streamer.training.running import monitor_events, results_of, with_signal
 
 _MEASURE_ONLY = Settings(model=None, features=True)
 _WEARABLE_RATES_HZ = (100, 130, 250, 500)
@@ -30,20 +30,17 @@ class Example:
 
 def make_examples(case: Case) -> list[Example]:
     """Run the monitor on a record and on a degraded copy, for each lead set."""
-    try:
-        original = open_recording(case.path)
-        original = with_signal(original, original.load())
-        copies = [original, _degrade(original, np.random.default_rng(case.number))]
-        examples = []
-        for lead_set in MODELLED_SETS:
-            for copy in copies:
-                chosen = copy.select(lead_set.leads if len(lead_set.leads) == 12 else lead_set.sources)
-                for result in results_of(monitor_events(chosen, _MEASURE_ONLY))[:1]:
-                    features = dict(result.features or {})
-                    if all(f"{lead}_r_uv" in features for lead in lead_set.leads):
-                        examples.append(Example(case, lead_set.name, copy is not original, features))
-    except RecordError as error:
-        raise DataError(f"{case.path}: {error}") from None
+    original = open_recording(case.path)
+    original = with_signal(original, original.load())
+    copies = [original, _degrade(original, np.random.default_rng(case.number))]
+    examples = []
+    for lead_set in MODELLED_SETS:
+        for copy in copies:
+            chosen = copy.select(lead_set.given)
+            for result in results_of(monitor_events(chosen, _MEASURE_ONLY))[:1]:
+                features = dict(result.features or {})
+                if all(f"{lead}_r_uv" in features for lead in lead_set.leads):
+                    examples.append(Example(case, lead_set.name, copy is not original, features))
     return examples
 
 

@@ -26,6 +26,9 @@ class Case:
     age: float | None
     is_ischemic: bool | None
 
+    def __str__(self) -> str:
+        return str(self.path)
+
 
 def read_cases(folder: Path) -> list[Case]:
     """Return the records that the table lists and the folder holds."""

@@ -4,6 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from rich.console import Console
@@ -12,7 +13,7 @@ from rich.progress import track
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Event, Result
-from streamer.records.recording import Recording, Samples
+from streamer.records.recording import RecordError, Recording, Samples
 
 _Job = TypeVar("_Job")
 _Outcome = TypeVar("_Outcome")
@@ -47,8 +48,15 @@ def run_all(work: Callable[[_Job], _Outcome], jobs: Sequence[_Job], title: str) 
     console = Console(stderr=True)
     pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
     try:
-        outcomes = pool.map(work, jobs, chunksize=max(1, len(jobs) // 100))
+        outcomes = pool.map(partial(_naming, work), jobs, chunksize=max(1, len(jobs) // 100))
         hidden = not console.is_terminal
         return list(track(outcomes, title, len(jobs), console=console, disable=hidden))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _naming(work: Callable[[_Job], _Outcome], job: _Job) -> _Outcome:
+    try:
+        return work(job)
+    except RecordError as error:
+        raise DataError(f"{job}: {error}") from None

@@ -1,0 +1,88 @@
+"""The demo's patients, and the running of broker, service and gateways in one process."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from importlib.resources import files
+
+import aiomqtt
+
+from device_sim import gateway
+from device_sim.synthetic import FOREVER_S, Patient
+from streamer.cli.demo_view import WardView
+from streamer.cli.serve import stop_on_signals
+from streamer.dsp.windows import WINDOW_S
+from streamer.protocol.addresses import Address, Broker
+from streamer.records.opening import open_recording
+from streamer.service.config import ServiceConfig, StartupError
+from streamer.service.service import Service
+from streamer.web.server import http_server
+
+_EPISODE_S = (20.0, 120.0)
+_ANY_PORT = Address("127.0.0.1", 0)
+
+
+async def run_demo(duration_s: float | None, speed: float, http: Address | None) -> None:
+    """Run until the signal ends or the user interrupts."""
+    stop = stop_on_signals()
+    config = ServiceConfig(listen=_ANY_PORT)
+    service = Service(config)
+    ward = _make_ward(min(duration_s or FOREVER_S, FOREVER_S))
+    async with AsyncExitStack() as stack:
+        try:
+            address = await stack.enter_async_context(http_server(service, http or config.http))
+        except StartupError:
+            if http:
+                raise
+            address = await stack.enter_async_context(http_server(service, _ANY_PORT))
+        print("Starting. The first run compiles the analysis, which takes a moment.", flush=True)
+        serving = asyncio.create_task(service.run(stop))
+        while not service.is_ready and not serving.done():  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+        if service.is_ready and service.broker:
+            print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
+            playing = asyncio.create_task(_play(service.broker, ward, speed, config))
+            stopping = asyncio.create_task(stop.wait())
+            await asyncio.wait([playing, stopping, serving], return_when=asyncio.FIRST_COMPLETED)
+            playing.cancel()
+            await asyncio.wait([playing])
+            stop.set()
+            await serving
+            if not playing.cancelled():
+                playing.result()
+        await serving
+
+
+def _make_ward(duration_s: float) -> list[gateway.Device]:
+    real = open_recording(str(files("pydicom") / "data" / "test_files" / "waveform_ecg.dcm"))
+    episode = "simulated, ischemia from {:.0f} to {:.0f} s".format(*_EPISODE_S)
+    simulated = {
+        "simulated, healthy": Patient(rate_bpm=62, seed=1),
+        episode: Patient(rate_bpm=78, episode_s=_EPISODE_S, seed=2),
+        "simulated, healthy, noisy": Patient(rate_bpm=88, noise_uv=30, seed=3),
+    }
+    recordings = {"real: pydicom's sample ECG, looped": gateway.looped(real, duration_s)}
+    recordings |= {label: patient.record(duration_s) for label, patient in simulated.items()}
+    return [
+        gateway.Device(f"bed-{number}", recording, label)
+        for number, (label, recording) in enumerate(recordings.items(), start=1)
+    ]
+
+
+async def _play(
+    broker: Broker, ward: list[gateway.Device], speed: float, config: ServiceConfig
+) -> None:
+    """Stream the ward, and show what comes back until each device's last window has."""
+    hop_s = config.monitor.hop_s
+    last_end_s = WINDOW_S + (ward[0].recording.duration_s - WINDOW_S) // hop_s * hop_s
+
+    async def watch(client: aiomqtt.Client, view: WardView) -> None:
+        async for message in client.messages:
+            view.show(bytes(message.payload))
+            if view.has_reached(last_end_s):
+                return
+
+    async with gateway.connect(broker) as client:
+        await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
+        with WardView({device.name: device.patient for device in ward}) as view:
+            playback = gateway.Playback(speed=speed)
+            await asyncio.gather(watch(client, view), gateway.replay(client, ward, playback))

@@ -1,0 +1,59 @@
+"""Options that several commands share, and how a command fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from streamer.records.settings_file import read_settings
+
+USAGE_ERROR = 2
+
+
+def printable(text: object) -> str:
+    """Return text as one line without control characters, wherever it came from."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def complain(text: object) -> None:
+    """Print one line on standard error."""
+    typer.echo(printable(text), err=True)
+
+
+@contextmanager
+def explained(*kinds: type[Exception], status: int = USAGE_ERROR) -> Iterator[None]:
+    """End the command with one line, and no traceback, on an error of these kinds."""
+    try:
+        yield
+    except kinds as error:
+        complain(f"streamer: {error}")
+        raise typer.Exit(status) from None
+
+
+def _apply_settings(context: typer.Context, path: Path | None) -> None:
+    if path is None:
+        return
+    group: Any = context.find_root().command
+    options = {
+        name: [str(parameter.name) for parameter in command.params]
+        for name, command in group.commands.items()
+    }
+    with explained(ValueError):
+        context.default_map = read_settings(path, str(context.command.name), options)
+
+
+Config = Annotated[
+    Path | None, Option(is_eager=True, callback=_apply_settings, help="TOML file of options.")
+]
+Hop = Annotated[float, Option(metavar="S", help="Seconds between windows, from 1 to 10.")]
+ModelChoice = Annotated[
+    str, Option(metavar="NAME|PATH", help="A shipped recipe or model, or your own folder or card.")
+]
+Features = Annotated[bool, Option("--features", help="Add every feature to each result.")]
+MinRate = Annotated[float, Option(metavar="BPM", help="Alert below this heart rate.")]
+MaxRate = Annotated[float, Option(metavar="BPM", help="Alert above this heart rate.")]
+PoorSignalAfter = Annotated[float, Option(metavar="S", help="Alert after this much poor signal.")]
+Data = Annotated[Path, Option(metavar="PATH", help="The database's folder.")]

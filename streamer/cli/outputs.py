@@ -1,0 +1,92 @@
+"""The forms of `analyze` output that programs read."""
+
+import csv
+import json
+import sys
+from collections.abc import Iterable
+from tempfile import TemporaryFile
+from typing import Protocol
+
+from streamer.protocol.events import Event, Result, to_json
+from streamer.records.recording import Recording
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+class Output(Protocol):
+    def write(self, recording: Recording, events: Iterable[Event]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class JsonOutput:
+    """One message a line, as the service would publish it."""
+
+    def write(self, recording: Recording, events: Iterable[Event]) -> None:
+        for event in events:
+            print(to_json(event.to_dict()))
+
+    def close(self) -> None:
+        sys.stdout.flush()
+
+
+class CsvOutput:
+    """One row a window. Rows wait on disk, since the columns depend on every record's leads."""
+
+    def __init__(self) -> None:
+        self._rows = TemporaryFile("w+", encoding="ascii")  # noqa: SIM115
+        self._columns: dict[str, None] = {}
+
+    def write(self, recording: Recording, events: Iterable[Event]) -> None:
+        result, open_kinds = None, set[str]()
+        for event in events:  # a window's alerts follow its result
+            if isinstance(event, Result):
+                self._add(result, open_kinds)
+                result = event
+            elif event.state == "cleared":
+                open_kinds.discard(event.kind)
+            else:
+                open_kinds.add(event.kind)
+        self._add(result, open_kinds)
+
+    def close(self) -> None:
+        with self._rows as rows:
+            rows.seek(0)
+            writer = csv.DictWriter(sys.stdout, self._columns, lineterminator="\n")
+            if self._columns:
+                writer.writeheader()
+            writer.writerows(json.loads(row) for row in rows)
+
+    def _add(self, result: Result | None, open_kinds: set[str]) -> None:
+        if result is None:
+            return
+        quality = result.quality
+        row: dict[str, object] = {
+            "device": result.device,
+            "start_s": result.start_s,
+            "end_s": result.end_s,
+            "time": result.time,
+            "quality_ok": quality.ok,
+            "reasons": " ".join(quality.reasons),
+            "bad_leads": " ".join(quality.bad_leads),
+            "warnings": " ".join(quality.warnings),
+            "heart_rate_bpm": result.heart_rate_bpm,
+            "beats": len(result.beats.r_s),
+            "score": result.score,
+            "positive": result.positive,
+            "model": result.model,
+            "open_alerts": " ".join(sorted(open_kinds)),
+            **{f"cdg_{name}": (result.cdg or {}).get(name) for name in ("thi", "shi", "lz")},
+            **{f"st_uv_{lead}": level for lead, level in result.st_uv.items()},
+            **{f"st_change_uv_{lead}": change for lead, change in result.st_change_uv.items()},
+            **(result.features or {}),
+        }
+        self._columns |= dict.fromkeys(row)
+        print(json.dumps({name: _cell(value) for name, value in row.items()}), file=self._rows)
+
+
+def _cell(value: object) -> object:
+    """Keep text from being run as a formula by a spreadsheet."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

@@ -1,0 +1,99 @@
+"""The form of `analyze` output that people read."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+
+from streamer.cli.options import printable
+from streamer.protocol.events import Alert, Event, Result
+from streamer.records.recording import Recording
+
+
+def clock(seconds: float) -> str:
+    """Return seconds of signal as H:MM:SS."""
+    minutes, rest = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
+class SummaryOutput:
+    """A few lines for each recording."""
+
+    def __init__(self) -> None:
+        self._has_scored = False
+
+    def write(self, recording: Recording, events: Iterable[Event]) -> None:
+        tally = _Tally()
+        alerts = []
+        for event in events:
+            if isinstance(event, Alert):
+                alerts.append(f"{clock(event.at_s)} {event.kind} {event.state}: {event.message}")
+            else:
+                tally.add(event)
+        self._has_scored |= bool(tally.scores)
+        leads = ", ".join(recording.leads)
+        title = (
+            f"{recording.name}: {clock(recording.duration_s)} at {recording.fs_hz:g} Hz, {leads}"
+        )
+        print(printable(title))
+        lines = tally.describe() + [("Alerts", alert) for alert in alerts or ["none"]]
+        for label, text in lines:
+            print(f"  {label:<11}{printable(text)}")
+        print()
+
+    def close(self) -> None:
+        if self._has_scored:
+            print("A score tells how much the ECG resembles ischemia or infarction, new or old.")
+            print("This is research software: it gives no diagnosis.")
+
+
+class _Tally:
+    """Counts of rounded values, so that memory does not grow with the recording."""
+
+    def __init__(self) -> None:
+        self.windows = self.positive = 0
+        self.rates: Counter[float] = Counter()
+        self.scores: Counter[float] = Counter()
+        self.st_uv: defaultdict[str, Counter[float]] = defaultdict(Counter)
+        self.names: defaultdict[str, Counter[str]] = defaultdict(Counter)
+
+    def add(self, result: Result) -> None:
+        self.windows += 1
+        self.positive += bool(result.positive)
+        if result.heart_rate_bpm is not None:
+            self.rates[round(result.heart_rate_bpm)] += 1
+        if result.score is not None:
+            self.scores[round(result.score, 2)] += 1
+        for lead, level in result.st_uv.items():
+            self.st_uv[lead][round(level)] += 1
+        self.names["Model"].update([result.model] if result.model else [])
+        self.names["Not scored"].update(result.quality.reasons)
+        self.names["Bad leads"].update(result.quality.bad_leads)
+        self.names["Warnings"].update(result.quality.warnings)
+
+    def describe(self) -> list[tuple[str, str]]:
+        lines = [("Windows", f"{self.windows}, of which {self.scores.total()} scored")]
+        lines.append(
+            ("Heart rate", _spread(self.rates, ".0f", " bpm") if self.rates else "unknown")
+        )
+        if self.st_uv:
+            levels = (f"{lead} {_median(counts):+.0f}" for lead, counts in self.st_uv.items())
+            lines.append(("ST, uV", "  ".join(levels)))
+        if self.scores:
+            lines.append(("Score", f"{_spread(self.scores, '.2f', '')}; {self.positive} positive"))
+        for label, counts in self.names.items():
+            if counts:
+                lines.append((label, ", ".join(f"{k} ({n})" for k, n in counts.most_common())))
+        return lines
+
+
+def _median(counts: Counter[float]) -> float:
+    seen = 0
+    for value in sorted(counts):
+        seen += counts[value]
+        if 2 * seen >= counts.total():
+            break
+    return value
+
+
+def _spread(counts: Counter[float], form: str, unit: str) -> str:
+    span = f" (from {min(counts):{form}} to {max(counts):{form}})" if len(counts) > 1 else ""
+    return f"{_median(counts):{form}}{unit}{span}"

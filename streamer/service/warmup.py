@@ -1,0 +1,21 @@
+"""Compiling the kernels before the first patient has to wait for them."""
+
+import numpy as np
+
+from streamer.dsp.leads import MODELLED_SETS
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.protocol.frames import Frame
+
+
+def warm_up(settings: Settings) -> None:
+    """Take a train of pulses through every stage and every model. The results are not used."""
+    time_s = np.arange(5000) / 500
+    beat_s = time_s % 0.8
+    wave = 1000 * np.exp(-(((beat_s - 0.3) / 0.015) ** 2)) + 200 * np.sin(np.pi * beat_s / 0.8) ** 8
+    for lead_set in MODELLED_SETS:
+        signal = np.outer(wave, np.linspace(1, 2, len(lead_set.sources)))
+        frame = Frame(
+            session="-", index=0, fs_hz=500, leads=lead_set.sources, samples_uv=signal, last=True
+        )
+        Monitor("warm-up", settings).push(frame)
