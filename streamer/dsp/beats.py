@@ -40,10 +40,10 @@ class Detection:
     envelope: Floats
 
 
-def find_beats(signal: Floats, floor_uv: Floats) -> Detection:
+def find_beats(signal: Floats, floor_uv: float) -> Detection:
     """Find beats in (leads, samples). A beat's envelope exceeds `floor_uv` in some lead."""
     band, envelope = band_envelope(signal, SHARP_HZ)
-    audible = (envelope > floor_uv[:, None]).any(axis=0)
+    audible = envelope.max(axis=0) > floor_uv
     peaks = _first_pass(envelope, audible)
     if len(peaks) >= 3:
         _, broad = band_envelope(signal, BROAD_HZ)
@@ -96,7 +96,7 @@ def _refine(
 
 def _weigh(noise: Floats) -> Floats:
     weights = (noise + _CLEANEST) ** -_WEIGHT_POWER
-    return weights / weights.sum(axis=0)  # type: ignore[no-any-return]
+    return weights / weights.sum(axis=0)
 
 
 def _local_maxima(combined: Floats, audible: Mask) -> Indices:

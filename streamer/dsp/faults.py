@@ -9,12 +9,13 @@ from streamer.dsp.signal import Floats
 _MAX_MISSING_S = 0.25
 _FLAT_UV = 10.0  # the electrode noise of a connected lead exceeds this, even without a heartbeat
 _FLAT_BLOCKS, _BLOCK_S = 5, 0.5
-_MAX_CLIPPED_SHARE = 0.02
+_MAX_CLIPPED_SHARE = 0.008
 _MIN_RAIL_UV = 300.0
 _MIN_BEAT_UV = 40.0  # peak to peak; a lead below this carries no ECG
-_PLAUSIBLE_BEAT_UV = (100.0, 12_000.0)
+_MAX_BEAT_UV = 12_000.0
+_MIN_TALLEST_UV = {1: 100.0, 2: 180.0, 8: 450.0}  # by the number of leads: more see more of it
 _MAX_SCATTER_SHARE = 0.2  # of the beat's height
-_MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 50.0, 0.06
+_MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 35.0, 0.05
 
 
 def raw_fault(raw: Floats, fs_hz: float) -> str | None:
@@ -40,8 +41,9 @@ def raw_fault(raw: Floats, fs_hz: float) -> str | None:
 def beat_faults(beat: MedianBeat) -> list[str | None]:
     """Return what is wrong with each lead of a median beat, or None."""
     heights = np.ptp(beat.signal, axis=1)
-    too_large = heights > _PLAUSIBLE_BEAT_UV[1]
-    if heights.max() < _PLAUSIBLE_BEAT_UV[0] or too_large.sum() > 1:
+    too_large = heights > _MAX_BEAT_UV
+    least_uv = max(uv for count, uv in _MIN_TALLEST_UV.items() if len(heights) >= count)
+    if heights.max() < least_uv or too_large.sum() > 1:
         return ["amplitude"] * len(heights)
     shares = beat.scatter_uv / (heights + 1e-3)
     is_uncertain = beat.scatter_uv > _MAX_MEDIAN_ERROR_UV * len(beat.members) ** 0.5

@@ -1,4 +1,4 @@
-"""Removal of 50 or 60 Hz interference, where there is any.
+"""Removal of 50 or 60 Hz interference and its harmonics, where there is any.
 
 A notch filter rings after every QRS complex, right on the J point. This instead measures the
 interference between the beats and subtracts it, so a signal without any passes unchanged.
@@ -8,8 +8,8 @@ import numpy as np
 
 from streamer.dsp.signal import FS_HZ, Floats, join, kernel, no_samples
 
-_FREQUENCIES_HZ = (50.0, 60.0)
-_BLOCK = FS_HZ // 10  # holds whole cycles of both frequencies
+_FREQUENCIES_HZ = (50.0, 60.0, 100.0, 120.0, 70.0)  # at 250 Hz, 150 is 100 and 180 is 70
+_BLOCK = FS_HZ // 10  # holds whole cycles of each frequency
 _NEIGHBOURS = 3  # blocks on each side in the median
 _BEFORE = (_NEIGHBOURS + 1) * _BLOCK
 _AFTER = (_NEIGHBOURS + 1) * _BLOCK
@@ -58,14 +58,15 @@ def _subtract_mains(signal: Floats, blocks: int) -> Floats:
     for frequency in _FREQUENCIES_HZ:
         cosine = np.cos(2 * np.pi * frequency / FS_HZ * time)
         sine = np.sin(2 * np.pi * frequency / FS_HZ * time)
+        even, odd = (hann * cosine).astype(np.float32), (hann * sine).astype(np.float32)
         for lead in range(signal.shape[0] if blocks else 0):
             for edge in range(blocks + span):
                 piece = signal[lead, edge * _BLOCK : (edge + 2) * _BLOCK]
-                real = imaginary = 0.0
+                in_phase = quadrature = np.float32(0)
                 for k in range(len(piece)):
-                    real += piece[k] * hann[k] * cosine[k]
-                    imaginary += piece[k] * hann[k] * sine[k]
-                coefficients[0, edge], coefficients[1, edge] = real, imaginary
+                    in_phase += piece[k] * even[k]
+                    quadrature += piece[k] * odd[k]
+                coefficients[0, edge], coefficients[1, edge] = in_phase, quadrature
             for edge in range(blocks + 1):
                 for part in range(2):
                     for k in range(span):
@@ -92,4 +93,4 @@ def _median(values: Floats) -> float:
     for end in range(len(values) - 1, len(values) // 2 - 1, -1):
         for i in range(end):
             values[i], values[i + 1] = min(values[i], values[i + 1]), max(values[i], values[i + 1])
-    return values[len(values) // 2]  # type: ignore[no-any-return]
+    return values[len(values) // 2]

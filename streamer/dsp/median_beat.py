@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct, idct
 from scipy.interpolate import CubicSpline
 
 from streamer.dsp.delineation import Waves, delineate, find_qrs
@@ -19,6 +20,8 @@ _ALIKE = 0.85  # correlation between two QRS complexes of one kind
 _PREMATURE = 0.8  # of the usual interval
 _NOISY = 2.5  # times the usual distance from the median beat
 _NEVER_NOISY_UV = 30.0
+_RESTLESS_UV = 45.0
+_SLOW_SHARE = 0.8  # of the heart rate; a steady ECG has nothing below that rate
 _PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 
 
@@ -65,7 +68,7 @@ def sort_beats(signal: Floats, peaks: Indices) -> Beats:
     nearby = nearby - nearby.mean(axis=2, keepdims=True)
     # A lead counts by how alike its beats are, so that one loud, noisy lead cannot decide.
     deviation = median(np.abs(nearby - median(nearby, axis=1)[:, None]).mean(axis=2), axis=1)
-    weights = 1 / np.maximum(deviation + 1e-3, 2 * median(deviation))
+    weights = _trust(deviation)
     nearby *= weights[:, None, None]
     shapes = sliding_window_view(nearby, 2 * _QRS_HALF + 1, axis=2).transpose(1, 2, 0, 3)
     shapes = (shapes - shapes.mean(axis=3, keepdims=True)).reshape(*shapes.shape[:2], -1)
@@ -114,20 +117,39 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
     rough = excerpts(denoised, members, -R_INDEX, R_INDEX)
     onset, _ = find_qrs((rough - rough.mean(axis=2, keepdims=True)).mean(axis=1), R_INDEX)
     start, stop = (round(onset) - R_INDEX + edge for edge in _PR_LEVEL)
-    level = denoised - _spline_baseline(denoised, np.unique(knots), start, stop)
-    stack = excerpts(level, members, -R_INDEX, BEAT_LENGTH - R_INDEX)
-    signal = median(stack, axis=1)
 
-    measured = slice(R_INDEX + start, R_INDEX + reach)
-    distances = np.sqrt(((stack - signal[:, None])[:, :, measured] ** 2).mean(axis=2))
+    def stack_beats(source: Floats) -> tuple[Floats, Floats, Floats]:
+        level = source - _spline_baseline(source, np.unique(knots), start, stop)
+        stack = excerpts(level, members, -R_INDEX, BEAT_LENGTH - R_INDEX)
+        signal = median(stack, axis=1)
+        deviations = (stack - signal[:, None])[:, :, R_INDEX + start : R_INDEX + reach]
+        return stack, signal, np.sqrt((deviations**2).mean(axis=2))
+
+    stack, signal, distances = stack_beats(denoised)
+    if (usual_uv := float(median(distances.mean(axis=0)))) > _RESTLESS_UV:
+        # One knot a beat cannot follow quick wander, which a filter can.
+        second = stack_beats(_without_slow_waves(denoised, _SLOW_SHARE / rr_s))
+        if median(second[2].mean(axis=0)) < usual_uv:
+            stack, signal, distances = second
     overall = distances.mean(axis=0)
     is_quiet = overall <= max(_NOISY * float(median(overall)), _NEVER_NOISY_UV)
     if not is_quiet.all() and is_quiet.sum() >= MIN_BEATS:
         members, signal = members[is_quiet], median(stack[:, is_quiet], axis=1)
     scatter_uv = median(distances, axis=1)
-    trust = 1 / np.maximum(scatter_uv + 1e-3, 2 * median(scatter_uv))
-    waves = delineate(signal * (trust / trust.max())[:, None], R_INDEX, rr_s)
+    waves = delineate(signal * _trust(scatter_uv)[:, None], R_INDEX, rr_s)
     return MedianBeat(signal, waves, members, rr_s, scatter_uv)
+
+
+def _trust(noise_uv: Floats) -> Floats:
+    """Return each lead's weight: 1, unless it is much noisier than the quiet ones."""
+    usual_uv = 2.5 * np.sort(noise_uv)[len(noise_uv) // 4] + 1e-3
+    return usual_uv / np.maximum(noise_uv, usual_uv)
+
+
+def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
+    spectrum = dct(signal, axis=1)
+    spectrum[:, : int(2 * below_hz * signal.shape[1] / FS_HZ)] = 0
+    return idct(spectrum, axis=1)
 
 
 def _lateness(r: Indices) -> Floats:

@@ -34,7 +34,7 @@ def correlate(signal: Floats, taps: Floats) -> Floats:
 def _gaussian(deviation_s: float, reach: float) -> Floats:
     half = int(reach * deviation_s * FS_HZ + 0.5)
     window: Floats = np.exp(-0.5 * (np.arange(-half, half + 1) / (deviation_s * FS_HZ)) ** 2)
-    return window / window.sum()  # type: ignore[no-any-return]
+    return window / window.sum()
 
 
 @cache

@@ -30,6 +30,6 @@ def arms_are_reversed(beat: MedianBeat, leads: Sequence[str]) -> bool:
     p_uv = p_wave.max() + p_wave.min()
     if p_uv < 0 and "V6" in leads:
         both = beat.signal[[leads.index("I"), leads.index("V6")], start : j_point + samples(0.24)]
-        if np.corrcoef(both)[0, 1] < _OPPOSED:
+        if np.corrcoef(both[0], both[1])[0, 1] < _OPPOSED:
             return True
     return bool(p_uv < _NEGATIVE_P_UV)

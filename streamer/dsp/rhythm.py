@@ -17,7 +17,7 @@ _FLOOR_SHARE = 0.25
 _CLEAR_CONTRAST = 10.0
 _CLEAR_PRODUCT = 120.0  # contrast times the beat's height over its scatter
 _REGULAR_CLARITY = 8.0
-_QRS_SHARPNESS = 0.45  # sharp over broad envelope; a P wave stays below it
+_QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
 
 
 @dataclass(frozen=True)
@@ -31,28 +31,32 @@ class LeadHistory:
 
 def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
     """Find beats, without mistaking what is left after they stop for smaller ones."""
-    known = np.array([history.envelope_uv if history else 0.0 for history in histories])
-    detection = find_beats(signal, np.clip(_FLOOR_SHARE * known, *_FLOOR_UV))
-    if known.any() and longest_pause(detection.peaks, slice(0, signal.shape[1])):
-        # The complexes may only have shrunk. Then they are still sharp, unlike P waves.
-        faint = find_beats(signal, np.full(len(signal), _FLOOR_UV[0]))
-        new = np.setdiff1d(faint.peaks, detection.peaks)
-        if len(new) >= 3 and contrast(faint, new) > _CLEAR_CONTRAST:
-            broad = band_envelope(signal, BROAD_HZ)[1]
-            if median(faint.envelope[:, new].sum(0) / broad[:, new].sum(0)) > _QRS_SHARPNESS:
-                return faint
-    return detection
+    known_uv = max((history.envelope_uv for history in histories if history), default=0.0)
+    detection = find_beats(signal, float(np.clip(_FLOOR_SHARE * known_uv, *_FLOOR_UV)))
+    pause = longest_pause(detection.peaks, slice(0, signal.shape[1]))
+    if not known_uv or not pause:
+        return detection
+    # The complexes may only have shrunk. Then they are still sharp, unlike P waves.
+    start = pause.start + samples(0.4) if pause.start else 0
+    stop = pause.stop - samples(0.3) if pause.stop < signal.shape[1] else pause.stop
+    faint = find_beats(signal[:, start:stop], _FLOOR_UV[0])
+    if len(faint.peaks) < 3 or contrast(faint) < _CLEAR_CONTRAST:
+        return detection
+    broad = band_envelope(signal[:, start:stop], BROAD_HZ)[1][:, faint.peaks]
+    if median(faint.envelope[:, faint.peaks].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
+        return detection
+    return Detection(np.union1d(detection.peaks, start + faint.peaks), detection.envelope)
 
 
-def contrast(detection: Detection, peaks: Indices) -> float:
-    """Return how far `peaks` stand above what lies between the beats, in the best lead."""
+def contrast(detection: Detection) -> float:
+    """Return how far the beats stand above what lies between them, in the best lead."""
     between = np.ones(detection.envelope.shape[1], np.bool_)
     for peak in detection.peaks:
         between[max(0, peak - samples(0.108)) : peak + samples(0.108) + 1] = False
     if not between.any():
         return 0.0
     noise = np.sqrt((detection.envelope[:, between] ** 2).mean(axis=1))
-    return float((median(detection.envelope[:, peaks], axis=1) / (noise + 1e-3)).max())
+    return float((median(detection.envelope[:, detection.peaks], axis=1) / (noise + 1e-3)).max())
 
 
 def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
@@ -60,7 +64,7 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
     time, and the less they do of one, the more they must do of another."""
     if len(beats.r) < 2:
         return False
-    standing = contrast(detection, detection.peaks)
+    standing = contrast(detection)
     if beat is None:
         return standing > _CLEAR_CONTRAST
     clarity = float((np.ptp(beat.signal, axis=1) / (beat.scatter_uv + 1e-3)).max())

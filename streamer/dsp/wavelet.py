@@ -18,6 +18,7 @@ LEVELS = 3
 GROUP = 256  # samples that share a threshold
 EDGE = 168  # mirrored samples at each end: the filters' reach, rounded up to a multiple of 8
 THRESHOLD_PER_MEDIAN = math.sqrt(2 * math.log(GROUP)) / 0.6745  # Donoho and Johnstone
+MAX_THRESHOLD_UV = 100.0  # more would reshape the QRS, and hide the noise from the quality checks
 
 _OVERLAP = WAVELET.dec_len // 2 - 1  # coefficients that two pieces of the stream share
 
@@ -73,7 +74,8 @@ class WaveletDenoiser:
         whole = held.shape[1] // size
         groups = np.abs(held[:, : whole * size]).reshape(len(held), whole, size)
         middle = np.sort(groups, axis=2)[:, :, size // 2 - 1 : size // 2 + 1].mean(axis=2)
-        self._thresholds = join(self._thresholds, THRESHOLD_PER_MEDIAN * middle)
+        thresholds = np.minimum(THRESHOLD_PER_MEDIAN * middle, MAX_THRESHOLD_UV)
+        self._thresholds = join(self._thresholds, thresholds)
         self._finest = held[:, whole * size :].copy()
 
 

@@ -152,7 +152,8 @@ class Monitor:
     def _analyse(self, session: Session, window: Window) -> list[Event]:
         with self._timer("beats"):
             reading = self._reader.read(window)
-        verdict = reading.morphology and score_window(reading.morphology, self._models, self._timer)
+        shape = reading.morphology
+        verdict = score_window(shape, self._models, self._timer) if shape else None
         model, score = (verdict.model, verdict.score) if verdict else (None, None)
         now = _moment(session, window.end_s)
         rate, st_uv = reading.heart_rate_bpm, results.describe_st(reading)

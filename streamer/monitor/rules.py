@@ -158,6 +158,10 @@ class PoorSignal:
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         reasons = seen.reading.reasons
+        if seen.verdict and seen.verdict.reason == "no_model":
+            # Some leads are good, but perhaps not those that a model needs.
+            faults = seen.reading.faults
+            reasons = tuple(dict.fromkeys(faults[lead] for lead in ("I", "II") if lead in faults))
         self._age_s += seen.step_s + seen.lost_s
         if seen.reading.pause_from_s is not None:
             self._poor_s = 0.0  # a stopped heart is not a technical fault

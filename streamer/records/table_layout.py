@@ -115,10 +115,11 @@ def _find_labels(above: list[list[str]], numeric: list[int], width: int) -> tupl
         return [], 0
     if len(rows) == 2 and any(microvolts_per(cell.strip("()[]")) for cell in last):
         names = rows[0]
-        if all(_cell(names, c) for c in numeric[1:] or numeric) and not any(map(is_number, names)):
-            if read_preamble([",".join(names)]) == Preamble():
-                return [f"{_cell(names, c)} ({u.strip('()[]')})" for c, u in enumerate(last)], 2
-    is_fact = facts.fs_hz or (facts.lead and not last[0].strip()[-1:].isupper())
+        is_full = all(_cell(names, c) for c in numeric[1:] or numeric)
+        is_fact = any(map(is_number, names)) or read_preamble([",".join(names)]) != Preamble()
+        if is_full and not is_fact:
+            return [f"{_cell(names, c)} ({u.strip('()[]')})" for c, u in enumerate(last)], 2
+    is_fact = bool(facts.fs_hz or (facts.lead and not last[0].strip()[-1:].isupper()))
     if is_fact and (width == 1 or len(numeric) == 1 or not all(_cell(last, c) for c in numeric)):
         return [], 0
     return last, 1

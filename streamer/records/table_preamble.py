@@ -38,9 +38,9 @@ def read_preamble(lines: list[str]) -> Preamble:
     found = Preamble()
     for line in lines:
         value = _VALUE.search(line)
-        if value and not _OTHER_FREQUENCY.search(line):
-            if _RATE.search(line) or (_HERTZ.search(line) and found.fs_hz is None):
-                found.fs_hz = _rate_hz(line)
+        is_rate = _RATE.search(line) or (_HERTZ.search(line) and found.fs_hz is None)
+        if value and is_rate and not _OTHER_FREQUENCY.search(line):
+            found.fs_hz = _rate_hz(line)
         if value and (gain := _gain_uv(line, value[0])):
             found.uv_per_count = gain
         elif unit := _UNIT.fullmatch(line):

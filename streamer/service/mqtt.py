@@ -51,7 +51,7 @@ class MqttLink:
         self._connection = 0  # counts them: a message id means nothing on a later one
         self._has_read = False
         self._watched: int | None = None
-        self._is_dialling = False
+        self._is_dialling = self._is_closed = False
         self._lost = asyncio.Event()
         self._unconfirmed = 0
         self._confirmed = asyncio.Event()
@@ -89,6 +89,8 @@ class MqttLink:
             else:
                 last_complaint = ""
                 await self._keep_alive()
+                if self._is_closed:
+                    return
                 _log.warning("lost the connection to %s; trying again", self._broker)
             has_lasted = time.monotonic() - started > 2 * _RETRY_S[1]
             delay_s = _RETRY_S[0] if has_lasted else min(2 * delay_s, _RETRY_S[1])
@@ -110,6 +112,7 @@ class MqttLink:
 
     def close(self, is_orderly: bool) -> None:
         """Disconnect. Unless that is orderly, the broker publishes the will."""
+        self._is_closed = True
         if is_orderly and self._watched is not None:
             self._client.disconnect()
             self._client.loop_write()

@@ -109,7 +109,9 @@ class Service:
             self.metrics.errors.labels("invalid_device").inc()
             acknowledge()
             return
-        inbound = Inbound(device, channel, message.payload, time.monotonic(), bool(message.retain))
+        inbound = Inbound(
+            device, channel, bytes(message.payload), time.monotonic(), bool(message.retain)
+        )
         self._workers.submit(inbound, acknowledge)
 
     async def _publish(self, message: Outbound) -> None:

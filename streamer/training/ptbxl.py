@@ -60,8 +60,9 @@ def labelled(cases: list[Case], folds: range, at_least: int) -> list[Case]:
     ischemic = sum(bool(case.is_ischemic) for case in chosen)
     if min(ischemic, len(chosen) - ischemic) < at_least:
         raise DataError(
-            f"folds {folds[0]} to {folds[-1]} hold {ischemic} ischemic and {len(chosen) - ischemic} "
-            f"normal records at 500 Hz; at least {at_least} of each are needed"
+            f"folds {folds[0]} to {folds[-1]} hold {ischemic} ischemic and "
+            f"{len(chosen) - ischemic} normal records at 500 Hz; "
+            f"at least {at_least} of each are needed"
         )
     return chosen
 

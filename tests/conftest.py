@@ -1,0 +1,45 @@
+"""`ECG_DATA` names the folder of public databases. With `ECG_NO_SKIPS` set, a skip fails."""
+
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest_plugins = ["tests.brokers"]
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Return a function from a database's name to its folder."""
+
+    def find(name):
+        root = os.environ.get("ECG_DATA")
+        if not root or not (Path(root) / name).is_dir():
+            pytest.skip(f"needs the {name} recordings under ECG_DATA")
+        return Path(root) / name
+
+    return find
+
+
+@pytest.fixture(autouse=True)
+def no_options_from_the_environment(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("STREAMER_")]:
+        monkeypatch.delenv(name)
+
+
+def pytest_sessionfinish(session):
+    skipped = session.config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped")
+    if skipped and os.environ.get("ECG_NO_SKIPS"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

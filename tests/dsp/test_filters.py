@@ -1,0 +1,110 @@
+"""The streaming filters against whole-record computations."""
+
+import numpy as np
+import pytest
+import pywt
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import median_filter
+
+from streamer.dsp import wavelet
+from streamer.dsp.baseline import BaselineEstimator
+from streamer.dsp.filters import MAX_DELAY_S, FilterChain
+from streamer.dsp.mains import MainsRemover
+from streamer.dsp.qrs_band import correlate
+from streamer.dsp.resample import Resampler
+from tests.support import real_ecg
+
+TOLERANCE_UV = 0.01
+CUTS = st.lists(st.integers(0, 2500), max_size=8).map(sorted)
+
+
+def ecg():
+    signal = real_ecg()[::2, [0, 1, 7]].T
+    return (signal + np.random.default_rng(0).normal(0, 20, signal.shape)).astype(np.float32)
+
+
+def stream(stage, signal, cuts):
+    outputs = [stage.push(piece) for piece in np.split(signal, cuts, axis=1)]
+    return np.concatenate([*outputs, stage.push(signal[:, :0], final=True)], axis=-1)
+
+
+def whole_record_denoising(lead):
+    padded = np.pad(lead.astype(float), wavelet.EDGE, mode="symmetric")
+    approximation, *details = pywt.wavedec(padded, "coif4", mode="zero", level=3)
+    finest = np.abs(details[-1])
+    noise = np.array([0] + [np.median(finest[k : k + 128]) for k in range(0, len(finest), 128)])
+    limits = np.minimum(noise / 0.6745 * np.sqrt(2 * np.log(256)), 100)
+    shrunk = [
+        pywt.threshold(band, limits[np.arange(len(band)) * 2**level // 256], "garrote")
+        for level, band in zip((3, 2, 1), details, strict=True)
+    ]
+    return pywt.waverec([approximation, *shrunk], "coif4", mode="zero")[wavelet.EDGE :][: len(lead)]
+
+
+@given(CUTS)
+@settings(max_examples=30)
+def test_the_medians_equal_scipy(cuts):
+    expected = [median_filter(median_filter(lead, 301), 151) for lead in ecg()]
+    np.testing.assert_array_equal(stream(BaselineEstimator(3), ecg(), cuts), expected)
+
+
+@given(CUTS)
+@settings(max_examples=30)
+def test_the_denoiser_equals_pywavelets(cuts):
+    expected = [whole_record_denoising(lead) for lead in ecg()]
+    denoised = stream(wavelet.WaveletDenoiser(3), ecg(), cuts)
+    np.testing.assert_allclose(denoised, expected, atol=TOLERANCE_UV)
+
+
+def test_the_denoiser_removes_most_noise():
+    clean = real_ecg()[::2, [0, 1, 7]].T
+    assert (stream(wavelet.WaveletDenoiser(3), ecg(), []) - clean).std() < 0.85 * 20
+
+
+@pytest.mark.parametrize("fs", [100, 130.16, 250, 360, 512.5, 2000])
+def test_resampling_keeps_a_wave_in_place(fs):
+    def wave(t):
+        return (20_000 + 1000 * np.sin(2 * np.pi * 23 * t))[None].astype(np.float32)
+
+    output = stream(Resampler(1, fs), wave(np.arange(int(4 * fs)) / fs), [1, 7, 300])
+    assert abs(output.shape[1] - 1000) <= 2
+    np.testing.assert_allclose(output[:, 50:950], wave(np.arange(50, 950) / 250), atol=3)
+
+
+def test_resampling_lets_nothing_fold_back():
+    tone = 1000 * np.sin(2 * np.pi * 230 * np.arange(4000) / 1000, dtype=np.float32)[None]
+    assert np.abs(stream(Resampler(1, 1000), tone, [])[:, 50:-50]).max() < 2
+
+
+@pytest.mark.parametrize("hz", [50, 60, 49.9, 60.1, 100, 120])
+def test_mains_is_found_and_removed(hz):
+    clean = real_ecg()[::2, :2].T.astype(np.float32)
+    hum = 300 * np.sin(2 * np.pi * hz * np.arange(2500) / 250 + 1, dtype=np.float32)
+    assert (stream(MainsRemover(2), clean + hum, [40, 900]) - clean).std() < 8
+
+
+def test_a_signal_without_mains_passes_almost_unchanged():
+    clean = real_ecg()[::2, :2].T.astype(np.float32)
+    assert (stream(MainsRemover(2), clean, [333]) - clean).std() < 2
+
+
+@given(CUTS, st.sampled_from([100, 130.16, 500]))
+@settings(max_examples=30)
+def test_the_chain_does_not_depend_on_how_it_is_fed(cuts, fs):
+    whole = FilterChain(3, fs).push(ecg(), final=True)
+    np.testing.assert_allclose(stream(FilterChain(3, fs), ecg(), cuts), whole, atol=TOLERANCE_UV)
+
+
+@pytest.mark.parametrize("fs", [100, 250, 2000])
+def test_the_stated_delay_holds(fs):
+    chain, produced = FilterChain(1, fs), 0
+    for fed in range(7, 6 * fs, 7):
+        produced += chain.push(np.ones((1, 7), np.float32))[0].shape[1]
+        assert fed < 3 * fs or fed / fs - produced / 250 <= MAX_DELAY_S
+
+
+def test_the_correlation_kernel_equals_numpy():
+    taps = np.random.default_rng(1).normal(size=9)
+    expected = [np.correlate(np.pad(lead, 4, mode="edge"), taps) for lead in ecg()]
+    np.testing.assert_allclose(correlate(ecg(), taps), expected, atol=TOLERANCE_UV)
