@@ -46,7 +46,11 @@ class Reading:
 
     @property
     def heart_rate_bpm(self) -> float | None:
-        return 60 / float(np.diff(self.r_s).mean()) if self.has_rate else None
+        """The mean rate. An odd beat at either end is left out: its pause lies outside."""
+        if not self.has_rate:
+            return None
+        first, last = (int(not ok and len(self.r_s) > 4) for ok in self.measured[[0, -1]])
+        return 60 / float(np.diff(self.r_s[first : len(self.r_s) - last]).mean())
 
 
 class Reader:

@@ -16,7 +16,7 @@ _FLOOR_UV = (4.0, 30.0)  # QRS envelopes of complexes about 25 and 200 microvolt
 _FLOOR_SHARE = 0.25
 _CLEAR_CONTRAST = 10.0
 _CLEAR_PRODUCT = 120.0  # contrast times the beat's height over its scatter
-_REGULAR_CLARITY = 8.0
+_REGULAR_PRODUCT = 60.0  # the same in a regular rhythm; a tapped electrode stays just below it
 _QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
 
 
@@ -66,12 +66,14 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
         return False
     standing = contrast(detection)
     if beat is None:
-        return standing > _CLEAR_CONTRAST
+        return standing > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
     clarity = float((np.ptp(beat.signal, axis=1) / (beat.scatter_uv + 1e-3)).max())
     intervals = np.diff(beats.r).astype(np.float64)
     on_time = np.abs(intervals / max(1.0, float(median(intervals))) - 1) < 0.12
-    is_regular = len(intervals) >= 4 and on_time.mean() >= 0.75 and beats.dominant.mean() >= 0.7
-    return standing * clarity > _CLEAR_PRODUCT or bool(is_regular and clarity > _REGULAR_CLARITY)
+    is_alike = beats.dominant.mean() >= 0.55 and len(beat.members) >= len(beats.r) / 4
+    if len(intervals) >= 4 and on_time.mean() >= 0.75 and is_alike:
+        return standing * clarity > _REGULAR_PRODUCT
+    return standing * clarity > _CLEAR_PRODUCT and bool(is_alike or standing > _CLEAR_CONTRAST)
 
 
 def longest_pause(r: Indices, inside: slice) -> slice | None:

@@ -4,7 +4,7 @@ from collections import deque
 
 from streamer.dsp.reading import Reader
 from streamer.dsp.timing import StageTimer, untimed
-from streamer.dsp.windows import Window
+from streamer.dsp.windows import WINDOW_S, Window
 from streamer.inference.catalog import find_models
 from streamer.monitor import results
 from streamer.monitor.alerts import AlertBook, Finding, Moment, Recovery
@@ -176,11 +176,11 @@ class Monitor:
                 features=(verdict.features if verdict else {}) if self._settings.features else None,
             )
         ]
-        hop_s = self._settings.hop_s
-        since_s = hop_s if self._window_end_s is None else window.end_s - self._window_end_s
-        seen = Observation(
-            window.end_s, hop_s, max(0.0, round(since_s - hop_s, 3)), reading, verdict
-        )
+        step_s, lost_s = float(WINDOW_S), 0.0
+        if self._window_end_s is not None:
+            step_s = self._settings.hop_s
+            lost_s = max(0.0, round(window.end_s - self._window_end_s - step_s, 3))
+        seen = Observation(window.end_s, step_s, lost_s, reading, verdict)
         self._window_end_s = window.end_s
         for rule in self._rules:
             events += self._alerts.update(rule.kind, rule.observe(seen), now)

@@ -31,7 +31,7 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class Observation:
-    """One window. `step_s` is the hop, and `lost_s` what a long gap skipped before it."""
+    """One window. `step_s` is the signal that it adds, and `lost_s` what a long gap skipped."""
 
     end_s: float
     step_s: float

@@ -91,7 +91,7 @@ def test_an_extreme_rate_alerts_within_20_s(rate):
 def test_the_limits_can_be_set():
     assert changes(analyse(simulated(15), max_rate_bpm=60)[1]) == [("extreme_rate", "raised")]
     assert analyse(simulated(15, rate_bpm=35), min_rate_bpm=30)[1] == []
-    assert analyse(np.zeros((20 * FS, 12)), poor_signal_s=10)[1][0].at_s == 15
+    assert analyse(np.zeros((20 * FS, 12)), poor_signal_s=15)[1][0].at_s == 15
 
 
 def test_acknowledging():

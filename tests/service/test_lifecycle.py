@@ -1,0 +1,84 @@
+import json
+
+import psutil
+import pytest
+
+from streamer.service.config import StartupError
+from streamer.service.state import open_state
+from tests.brokers import is_listening, wait_for
+from tests.support import frames_of, simulated
+
+
+def last_word(peer):
+    return (peer.got("_service") or [{}])[-1]
+
+
+def test_it_waits_for_the_broker_and_outlives_its_restart(mosquitto, serve, connect, tmp_path):
+    service = serve("--state", tmp_path / "state", broker_port=mosquitto.port)
+    wait_for(lambda: "cannot reach" in service.log.read_text(), "a first attempt")
+    assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
+    mosquitto.start()
+    service.wait_until_ready()
+    frames, peer = frames_of(simulated(20)), connect(mosquitto.port)
+    peer.stream("a", frames[:12])
+    peer.wait("a", "results")
+
+    mosquitto.stop()
+    wait_for(lambda: service.get("/readyz")[0] == 503, "the loss to be seen")
+    assert service.metric("ecg_broker_connected") == 0
+    mosquitto.start()
+    service.wait_until_ready()
+    peer = connect(mosquitto.port)
+    peer.stream("a", frames[12:])
+    wait_for(lambda: any(r["start_s"] == 10 for r in peer.got("a", "results")), "the last window")
+    assert all(result["quality"]["ok"] for result in peer.got("a", "results"))
+
+    instance = json.loads((tmp_path / "state" / "instance.json").read_text())["id"]
+    assert (last_word(peer)["online"], last_word(peer)["instance"]) == (True, instance)
+    assert service.stop() == 0
+    wait_for(lambda: last_word(peer)["online"] is False, "the farewell")
+    assert peer.got("a", "status")[-1]["online"] is False
+
+
+def test_silence_alerts_and_a_killed_service_leaves_its_will(mosquitto, serve, connect):
+    mosquitto.start()
+    service = serve("--silent-after", "1", broker_port=mosquitto.port).wait_until_ready()
+    frames, peer = frames_of(simulated(5)), connect(mosquitto.port)
+    peer.stream("a", frames[:1])
+    assert peer.wait("a", "alerts")[0]["kind"] == "device_silent"
+    peer.stream("a", frames[1:2])
+    assert peer.wait("a", "alerts", 2)[1]["state"] == "cleared"
+    service.process.kill()
+    wait_for(lambda: last_word(peer).get("online") is False, "the will")
+
+
+def test_the_embedded_broker_is_restarted_and_never_outlives_the_service(serve, connect):
+    service = serve().wait_until_ready()
+    (first,) = psutil.Process(service.process.pid).children()
+    first.kill()
+    wait_for(lambda: service.log.read_text().count("subscribed") == 2, "a new subscription")
+    peer = connect(service.port)
+    peer.stream("a", frames_of(simulated(10)))
+    assert peer.wait("a", "results")[0]["quality"]["ok"]
+    service.process.kill()
+    wait_for(lambda: not is_listening(service.port), "the broker to end")
+
+
+@pytest.mark.parametrize("flag", ["--listen", "--http"])
+def test_a_taken_port_is_explained(mosquitto, serve, flag):
+    mosquitto.start()
+    service = serve(flag, f"127.0.0.1:{mosquitto.port}")
+    assert service.process.wait(120) == 1
+    assert f"Choose another address with {flag}" in service.log.read_text()
+
+
+def test_the_state_folder_keeps_its_id_and_refuses_what_it_cannot_read(tmp_path):
+    path = tmp_path / "instance.json"
+    path.write_text('{"format": 1, "id": "abc123"}')
+    with open_state(tmp_path) as state:
+        assert state.instance == "abc123"
+    for text, cause in (('{"format": 2, "id": "a"}', "format 2"), ("{", "damaged")):
+        path.write_text(text)
+        with pytest.raises(StartupError, match=cause), open_state(tmp_path):
+            pass
+        assert path.read_text() == text

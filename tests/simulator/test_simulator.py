@@ -1,0 +1,75 @@
+import asyncio
+import types
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from device_sim import gateway
+from device_sim.cli import app
+from device_sim.faults import Faults
+from device_sim.synthetic import Patient
+from streamer import decode_frame
+from tests.brokers import free_port
+from tests.support import frames_of, simulated
+
+
+def test_a_patient_is_seeded_and_obeys_einthoven():
+    signal = Patient(seed=4).record(12).load()
+    np.testing.assert_array_equal(signal, Patient(seed=4).record(12).load())
+    assert not np.allclose(signal, Patient(seed=5).record(12).load())
+    np.testing.assert_allclose(signal[:, 0] + signal[:, 2], signal[:, 1], atol=1e-9)
+
+
+def test_rate_variability_and_noise_are_as_asked():
+    intervals = np.diff(Patient(rate_bpm=90, variability=0.08).beat_times_s(0, 600))
+    assert 60 / intervals.mean() == pytest.approx(90, abs=0.1)
+    assert intervals.std() / intervals.mean() == pytest.approx(0.08, abs=0.005)
+    assert (simulated(10, noise_uv=40) - simulated(10, noise_uv=0))[:, 0].std() == pytest.approx(
+        40, 0.05
+    )
+
+
+def test_faults_are_seeded_and_as_frequent_as_asked():
+    frames = frames_of(simulated(20), 10)
+
+    def arrivals(seed=1, **faults):
+        return [frame.index for frame in Faults(**faults).apply(frames, seed)]
+
+    assert arrivals() == [frame.index for frame in frames]
+    assert len(arrivals(loss=0.2)) == pytest.approx(800, abs=40)
+    assert len(arrivals(duplicates=0.2)) == pytest.approx(1200, abs=40)
+    assert sorted(arrivals(reorder=0.2)) == arrivals() != arrivals(reorder=0.2)
+    assert arrivals(loss=0.2) == arrivals(loss=0.2) != arrivals(2, loss=0.2)
+
+
+def test_a_slow_broker_causes_no_drift(monkeypatch):
+    clock, sent = [0.0], []
+
+    async def sleep(seconds):
+        clock[0] += max(0, seconds) + 0.01
+
+    async def publish(topic, payload, **_):
+        if topic.endswith("frames"):
+            sent.append((clock[0], decode_frame(payload)))
+            clock[0] += 0.2
+
+    monkeypatch.setattr(gateway.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(gateway.asyncio, "sleep", sleep)
+    device = gateway.Device("a", gateway.looped(Patient().record(7), 100), "simulated")
+    client = types.SimpleNamespace(publish=publish)
+    asyncio.run(gateway.replay(client, [device], gateway.Playback(speed=2)))
+    assert [time for time, _ in sent] == pytest.approx(0.5 * np.arange(1, 101) + 0.01)
+    np.testing.assert_array_equal(sent[98][1].samples_uv, sent[0][1].samples_uv)
+    assert [frame.last for _, frame in sent] == [False] * 99 + [True]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [([], 1, "no connection"), (["absent"], 2, "no such file"), (["--loss", "2"], 2, "0 to 1")],
+)
+def test_failures_are_one_line(arguments, status, cause):
+    broker = f"mqtt://127.0.0.1:{free_port()}"
+    outcome = CliRunner().invoke(app, ["replay", "--broker", broker, *arguments])
+    assert (outcome.exit_code, len(outcome.stderr.splitlines())) == (status, 1)
+    assert cause in outcome.stderr
