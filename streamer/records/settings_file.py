@@ -18,7 +18,7 @@ def read_settings(
     command overrides it. Raises `ValueError` naming the cause.
     """
     try:
-        document = _tidy(tomllib.loads(read_text(path).rstrip("\x1a")))
+        document = _tidy(tomllib.loads(read_text(path).rstrip("\x1a").replace("\xa0", " ")))
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     except ValueError as error:

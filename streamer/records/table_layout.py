@@ -2,13 +2,16 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from streamer.protocol.leads import STANDARD_LEADS
+from streamer.records.channels import is_ecg_name, lead_name
 from streamer.records.recording import RecordError
 from streamer.records.table_cells import is_clock, is_missing, is_number
 from streamer.records.table_preamble import Preamble, read_preamble
-from streamer.records.units import microvolts_per
+from streamer.records.units import microvolts_per, split_unit
 
 SAMPLE_LINES = 5000
 _RUN = 10  # rows of samples in a row that mark the end of the preamble
@@ -31,6 +34,8 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Yield the cells of each line."""
     for line in lines:
         line = line.rstrip("\n\x1a")
+        if not line.isascii():
+            line = unicodedata.normalize("NFKC", line)  # full-width digits and brackets
         if delimiter == " ":
             yield line.split()
         elif '"' in line:
@@ -84,45 +89,55 @@ def _layout_with(lines: list[str], body: list[str], delimiter: str) -> Layout:
     if first is None:
         raise RecordError("it holds no rows of numbers")
     # One bad cell near the top must be reported, not turn the rows above it into a preamble.
-    for i in range(first - 2):
-        if all(is_data[i : i + 2]):
+    first = next((i for i in range(first - 2) if all(is_data[i : i + 2])), first)
+    above = [[cell.strip(" \t'\"#") for cell in row] for _, row in rows[:first]]
+    header = _find_header(above, numeric)
+    labels = above[header] if header < first else []
+    for i in range(header + 1, first):
+        if any(map(_is_value, above[i])):
             first = i
             break
-    above = rows[:first]
+        labels = [_with_unit(label, _cell(above[i], c)) for c, label in enumerate(labels)]
     data = [row for (_, row), ok in zip(rows[first:], is_data[first:], strict=True) if ok]
-    width = max(map(len, data))
-    columns = {c: [_cell(row, c) for row in data] for c in range(width)}
-    columns = {c: cells for c, cells in columns.items() if c in numeric or _is_blank(cells)}
-    labels, header_rows = _find_labels([row for _, row in above], numeric, width)
-    preamble = [lines[n].strip() for n, _ in above[: len(above) - header_rows]]
+    # A lead whose electrode was off at first has a name, and no numbers yet.
+    leads = {c for c, x in enumerate(labels) if lead_name(split_unit(x)[0]) in STANDARD_LEADS}
+    late = leads if leads & set(numeric) else set()
+    columns = {c: [_cell(row, c) for row in data] for c in sorted({*numeric, *late})}
     return Layout(
         delimiter=delimiter,
         first_line=rows[first][0],
-        labels={c: _cell(labels, c) for c in columns if c in numeric or _cell(labels, c)},
+        labels={c: _cell(labels, c) for c in columns},
         columns=columns,
-        preamble=read_preamble(preamble),
+        preamble=read_preamble([lines[n].strip() for n, _ in rows[:header]]),
     )
 
 
-def _find_labels(above: list[list[str]], numeric: list[int], width: int) -> tuple[list[str], int]:
-    """Return the header's cells, with a row of units merged in, and how many rows it takes."""
-    rows = [[cell.strip(" \t'\"#") for cell in row] for row in above[-2:]]
-    if not rows:
-        return [], 0
-    last = rows[-1]
-    facts = read_preamble([",".join(last)])
-    if facts.uv_per_unit or facts.uv_per_count or any(map(is_number, last)):
-        return [], 0
-    if len(rows) == 2 and any(microvolts_per(cell.strip("()[]")) for cell in last):
-        names = rows[0]
-        is_full = all(_cell(names, c) for c in numeric[1:] or numeric)
-        is_fact = any(map(is_number, names)) or read_preamble([",".join(names)]) != Preamble()
-        if is_full and not is_fact:
-            return [f"{_cell(names, c)} ({u.strip('()[]')})" for c, u in enumerate(last)], 2
-    is_fact = bool(facts.fs_hz or (facts.lead and not last[0].strip()[-1:].isupper()))
-    if is_fact and (width == 1 or len(numeric) == 1 or not all(_cell(last, c) for c in numeric)):
-        return [], 0
-    return last, 1
+def _find_header(above: list[list[str]], numeric: list[int]) -> int:
+    """Return the position of the row that names the columns, or one past the end if none does."""
+    possible = [
+        i
+        for i in range(max(0, len(above) - 3), len(above))
+        if not any(map(_is_value, above[i])) and read_preamble([",".join(above[i])]) == Preamble()
+    ]
+    for i in reversed(possible):
+        names = [split_unit(_cell(above[i], column))[0] for column in numeric]
+        is_whole = sum(map(bool, names)) >= len(names) - 1
+        follows = read_preamble([",".join(row) for row in above[i + 1 :]]) != Preamble()
+        if is_whole and not follows and any(is_ecg_name(lead_name(name)) for name in names):
+            return i
+    if possible[-2:] == [len(above) - 2, len(above) - 1] and any(map(_unit_in, above[-1])):
+        return len(above) - 2
+    return len(above) - 1 if len(above) - 1 in possible else len(above)
+
+
+def _unit_in(cell: str) -> float | None:
+    return microvolts_per(cell.strip("()[]"))
+
+
+def _with_unit(label: str, cell: str) -> str:
+    """Merge a cell from a row of units into the label above it."""
+    is_known = is_missing(cell) or split_unit(label)[1]
+    return label if is_known else f"{label} ({cell.strip('()[]')})"
 
 
 def _cell(row: list[str], column: int) -> str:
@@ -135,7 +150,3 @@ def _is_value(cell: str) -> bool:
 
 def _is_text(cell: str) -> bool:
     return not (is_missing(cell) or _is_value(cell))
-
-
-def _is_blank(cells: list[str]) -> bool:
-    return all(map(is_missing, cells))

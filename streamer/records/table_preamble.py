@@ -16,7 +16,7 @@ _RATE = re.compile(
 _HERTZ = re.compile(r"(?i)\d\W*(hz|hertz)\b")
 _OTHER_FREQUENCY = re.compile(r"(?i)filt|pass|notch|mains|power|line|band|heart|pulse|resp")
 _UNIT = re.compile(r"(?i)\W*(units?|einheit|unit.{1,2}|unidad|eenheid)\b(.*)")
-_LEAD = re.compile(r"(?i)\W*(lead|ableitung|d.{1,2}riva\w*|afleiding)\b(.*)")
+_LEAD = re.compile(r"(?i)\W*(lead|ableitung|d.{1,2}riva\w*|afleiding) ?\W?[\t,;:=|](.*)")
 _COUNTS = r"(?:digit|count|lsb|adu|bit|unit)s?"
 _COUNTS_PER_UNIT = re.compile(rf"(?i){_COUNTS} ?(?:/|per) ?([^\s\W]+)")
 _UNIT_PER_COUNT = re.compile(rf"(?i)([^\W\d]+) ?(?:/|per) ?{_COUNTS}")
@@ -44,11 +44,15 @@ def read_preamble(lines: list[str]) -> Preamble:
         if value and (gain := _gain_uv(line, value[0])):
             found.uv_per_count = gain
         elif unit := _UNIT.fullmatch(line):
-            found.uv_per_unit = microvolts_per(unit[2].strip(_PUNCTUATION))
+            found.uv_per_unit = microvolts_per(_first_cell(unit[2]))
         elif lead := _LEAD.fullmatch(line):
-            name = lead_name(lead[2].strip(_PUNCTUATION))
+            name = lead_name(_first_cell(lead[2]))
             found.lead = name if name in STANDARD_LEADS else None
     return found
+
+
+def _first_cell(text: str) -> str:
+    return re.split("[\t,;|]", text.strip(_PUNCTUATION))[0].strip(_PUNCTUATION)
 
 
 def _rate_hz(line: str) -> float | None:

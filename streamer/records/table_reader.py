@@ -15,7 +15,7 @@ from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Record
 from streamer.records.table_cells import Parser, is_clock, is_number, number_parser, parse_clock
 from streamer.records.table_layout import SAMPLE_LINES, Layout, find_layout, split
 from streamer.records.table_timing import Timing, read_timing
-from streamer.records.units import infer_unit, microvolts_per
+from streamer.records.units import infer_unit, microvolts_per, split_unit
 
 _TIME = re.compile(
     r"(?i).*(time|zeit|temps|tiempo|tempo|elapsed).*|(t|s|ms|secs?|seconds?)([\W_].*)?"
@@ -27,7 +27,6 @@ _TIME_UNITS = {
     "ns": "ns|nanos\\w*",
     "s": "s|secs?|seconds?",
 }
-_UNIT_SUFFIX = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$|[ _/]+(?:in )?([^ _/]+)$")
 _MAX_FOOTER_LINES = 20
 
 
@@ -57,7 +56,7 @@ def open_table(path: Path, hints: Hints) -> Recording:
     with path.open(encoding=detect_encoding(path), errors="replace") as file:
         layout = find_layout(list(islice(file, SAMPLE_LINES)))
         clocks, labels = _sort_columns(layout)
-        names = {column: _split_unit(label) for column, label in labels.items()}
+        names = {column: split_unit(label) for column, label in labels.items()}
         picked = pick_ecg([name for name, _ in names.values()])
         columns = [list(names)[i] for i in picked]
         time_column = None if hints.fs_hz else next(iter(clocks), None)
@@ -102,7 +101,7 @@ def _sort_columns(layout: Layout) -> tuple[dict[int, str], dict[int, str]]:
         cells = layout.columns[column]
         if is_clock(cells[0]):
             clocks[column] = "clock"
-        elif _TIME.fullmatch(label) and not _split_unit(label)[1]:
+        elif _TIME.fullmatch(label) and not split_unit(label)[1]:
             found = (u for u, p in _TIME_UNITS.items() if re.search(rf"(?i)(\b|_)({p})\b", label))
             clocks[column] = next(found, "")
         elif len(layout.labels) > 1 and _rises_steadily(cells):
@@ -120,15 +119,6 @@ def _rises_steadily(cells: list[str]) -> bool:
         return bool((np.diff([parse(cell) for cell in cells]) > 0).all())
     except ValueError:
         return False
-
-
-def _split_unit(label: str) -> tuple[str, float | None]:
-    """Split `II (mV)` or `ecg_uV` into the name and the unit's size in microvolts."""
-    match = _UNIT_SUFFIX.search(label)
-    size = microvolts_per(match[1] or match[2] or "") if match else None
-    if match and size and (match[1] or match[2].upper() != "V"):
-        return label[: match.start()], size
-    return ("", bare) if len(label) > 1 and (bare := microvolts_per(label)) else (label, None)
 
 
 def _safe_names(names: list[str], stated_lead: str | None) -> tuple[str, ...]:

@@ -28,22 +28,26 @@ def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
     first, previous = np.nan, np.empty(0)
     leaps: dict[int, float] = {}
     for piece in times:
-        steps = np.diff(np.concatenate([previous, piece]))
+        held = np.concatenate([previous, piece])
+        known = np.flatnonzero(np.isfinite(held))
+        if len(known) < len(held) * 0.9:
+            raise RecordError("its time column has empty cells: give the sampling rate with --fs")
+        held = np.interp(np.arange(len(held)), known, held[known])
+        steps = np.diff(held)
         if unit == "clock":
             steps[steps < -_DAY_S / 2] += _DAY_S
-        if np.isnan(steps).any():
-            raise RecordError("its time column has empty cells: give the sampling rate with --fs")
         if row == 0:
+            count = -int(known[0])  # empty cells at the top are no steps
             if not (steps > 0).any():
                 raise RecordError("its time column does not advance: give the rate with --fs")
             # Times are rounded, or shared by a whole packet, so steps vary without a dropout.
-            first, longest = piece[0], 1.5 * float(np.quantile(steps[steps > 0], 0.9))
+            first, longest = held[0], 1.5 * float(np.quantile(steps[steps > 0], 0.9))
         if (steps < -longest).any():
             raise RecordError("its time column runs backwards: give the sampling rate with --fs")
         regular = steps <= longest
         count, total = count + int(regular.sum()), total + float(steps[regular].sum())
         leaps |= {row + 1 - len(previous) + int(i): steps[i] for i in np.flatnonzero(~regular)}
-        row, previous = row + len(piece), piece[-1:]
+        row, previous = row + len(piece), held[-1:]
     if total <= 0:
         raise RecordError("its time column does not advance: give the rate with --fs")
     step = total / count

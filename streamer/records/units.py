@@ -13,6 +13,7 @@ _UNITS = (
     (re.compile(r"n ?v|nano ?volts?"), 1e-3),
     (re.compile(r"v|volts?"), 1e6),
 )
+_UNIT_SUFFIX = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$|[ _/]+(?:in )?([^ _/]+)$")
 _CANDIDATES = {"uV": 1.0, "mV": 1e3, "V": 1e6}
 _PLAUSIBLE_SWING_UV = (100.0, 10_000.0)
 
@@ -21,6 +22,15 @@ def microvolts_per(unit: str) -> float | None:
     """Return the size of `unit` in microvolts, or None if it is no voltage."""
     spelled = unit.strip().casefold()
     return next((size for pattern, size in _UNITS if pattern.fullmatch(spelled)), None)
+
+
+def split_unit(label: str) -> tuple[str, float | None]:
+    """Split `II (mV)` or `ecg_uV` into the name and the unit's size in microvolts."""
+    match = _UNIT_SUFFIX.search(label)
+    size = microvolts_per(match[1] or match[2] or "") if match else None
+    if match and size and (match[1] or match[2].upper() != "V"):
+        return label[: match.start()], size
+    return ("", bare) if len(label) > 1 and (bare := microvolts_per(label)) else (label, None)
 
 
 def infer_unit(signal: Samples, fs_hz: float) -> tuple[float, str]:

@@ -113,6 +113,8 @@ class MqttLink:
     def close(self, is_orderly: bool) -> None:
         """Disconnect. Unless that is orderly, the broker publishes the will."""
         self._is_closed = True
+        if self._unconfirmed:
+            _log.warning("%d messages were not confirmed by the broker", self._unconfirmed)
         if is_orderly and self._watched is not None:
             self._client.disconnect()
             self._client.loop_write()

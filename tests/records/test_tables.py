@@ -37,6 +37,9 @@ SAME = {
     + PLAIN.replace(",", '","').replace(".", ",").replace("\n", '"\n"')[:-1],
     "title, empty rows and a footer": f"ECG of Zebedee Quux,,\n,,\n{PLAIN}\n,,\nEnd of export\n",
     "empty rows between samples": PLAIN.replace("\n", "\n\n"),
+    "full-width brackets": PLAIN.replace("(", "\uff08").replace(")", "\uff09"),
+    "a row without units": PLAIN.replace("\n", "\ns,-,-\n", 1),
+    "an empty time": PLAIN.replace("\n0.400,", "\n,"),
     "true minus signs": PLAIN.replace("-", "\u2212"),
     "a row of units": f"'Elapsed time','II','V4'\n'seconds','mV','mV'\n{BODY}",
     "Windows-1252": f"Sampling rate: 250 Hz\nII [µV],V4 [µV]\n{COUNTS}".encode("cp1252"),
@@ -101,13 +104,14 @@ def test_a_dropout_and_an_empty_cell_stay_missing(tmp_path):
         (timed("time", lambda t: "1.71492E+18"), "does not advance.*--fs"),
         (f"Sample rate,500 Hz\n{PLAIN}", "states 500 Hz.*250 Hz.*--fs"),
         ("fs,250\nII\n" + "\n".join(map(str, SIGNAL[:, 0] * 30)), "no unit.*--unit"),
+        (PLAIN.replace("\n0.000,", "\n0.000,x"), "line 2, column 2 is not a number"),
         (PLAIN.replace("\n0.024,", "\n0.024,x"), "line 8, column 2 is not a number"),
         (PLAIN.replace("\n9.000,", "\n9.000,x"), "line 2252, column 2 is not a number"),
         ("fs,250\n" + "".join(f"{a:.0f},{abs(b):.0f}\n" for a, b in SIGNAL), "decimal comma"),
         ("Name,Zebedee Quux\nno samples here\n", "no rows of numbers"),
         ("", "empty"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_cannot_be_known_is_asked_for(tmp_path, content, cause):
     with pytest.raises(RecordError, match=cause) as refusal:

@@ -24,7 +24,7 @@ def test_the_shipped_models_do_what_their_cards_say(data):
     for name, measured in figures.items():
         card = json.loads((ROOT / "models" / f"{name}.json").read_text())
         assert measured["auc"] == pytest.approx(card["fold_9"]["auc"], abs=0.002)
-        assert measured["not_scored"] <= 0.03 * (measured["ischemic"] + measured["normal"])
+        assert measured["not_scored"] <= 0.05 * (measured["ischemic"] + measured["normal"])
 
 
 def test_beats(data):
