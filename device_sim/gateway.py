@@ -18,6 +18,7 @@ from streamer.protocol.topics import DEVICE_ID_RULE, Topics, is_device_id
 from streamer.records.recording import Recording, Samples
 
 _HEADER_BYTES = 4096
+_STAGGER_S, _MAX_STAGGER_S = 0.1, 5.0  # real devices do not all complete their windows at once
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,9 @@ def connect(broker: Broker) -> aiomqtt.Client:
 
 async def replay(client: aiomqtt.Client, devices: Sequence[Device], playback: Playback) -> int:
     """Stream each device as a new session, and return the number of frames sent."""
+    stagger_s = min(_STAGGER_S, _MAX_STAGGER_S / len(devices))
     tasks = [
-        asyncio.create_task(_stream(client, device, playback, number, number / len(devices)))
+        asyncio.create_task(_stream(client, device, playback, number, number * stagger_s))
         for number, device in enumerate(devices)
     ]
     try:
@@ -95,7 +97,7 @@ async def replay(client: aiomqtt.Client, devices: Sequence[Device], playback: Pl
 
 
 async def _stream(
-    client: aiomqtt.Client, device: Device, playback: Playback, number: int, stagger: float
+    client: aiomqtt.Client, device: Device, playback: Playback, number: int, delay_s: float
 ) -> int:
     recording, session = device.recording, secrets.token_hex(6)
     # A patient of its own for each run, so that nothing carries over from the last one.
@@ -110,7 +112,7 @@ async def _stream(
     for frame in playback.faults.apply(frames, seed=playback.seed * 1_000_003 + number):
         if playback.speed:
             # Each deadline counts from the start, so lateness never adds up.
-            due_s = (frame.end_index / frame.fs_hz + stagger * frame_s) / playback.speed
+            due_s = (frame.end_index / frame.fs_hz + delay_s) / playback.speed
             await asyncio.sleep(started + due_s - time.monotonic())
         stamped = replace(frame, time_us=start_us + round(frame.index / frame.fs_hz * 1e6))
         await client.publish(

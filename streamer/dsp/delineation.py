@@ -62,7 +62,7 @@ def _comes_to_rest(speed: Floats, margin: float, multiple: float, calm: int) -> 
 
 
 def _find_t_end(beat: Floats, onset: float, j_point: float, rr_s: float) -> float:
-    """Zhang's area method (2006), in space: the T wave ends where the area between the signal
+    """Qinghua Zhang's area indicator, in space: the T wave ends where the area between the signal
     and its present value, over the time just past, is largest."""
     latest_s = min(_LONGEST_QTC_S * rr_s**0.5, _LONGEST_QT_PER_RR * rr_s + 0.02)
     first = round(j_point)

@@ -25,6 +25,7 @@ DROP_BYTES = 256 << 20
 
 _OVERHEAD_BYTES = 512  # of a queued message beside its payload
 _BATCH_S = 0.02  # a worker hands over its output at least this often
+_BURST_PAUSES = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Workers:
         self._workers = [_Worker(Ward(config, metrics, places)) for _ in range(config.workers)]
         self._metrics = metrics
         self._publish = publish
-        self._bytes = 0
+        self._bytes = self._submitted = 0
         self._withheld: deque[Acknowledge] = deque()
         metrics.backlog.set_function(self._backlog_s)
 
@@ -78,6 +79,7 @@ class Workers:
             worker = self._workers[zlib.crc32(message.device.encode()) % len(self._workers)]
             worker.add(_Job(partial(worker.ward.handle, message), message.arrived, size))
             self._bytes += size
+        self._submitted += 1
         self._withheld.append(acknowledge)
         self._acknowledge()
 
@@ -108,9 +110,19 @@ class Workers:
                 worker.has_work.clear()
                 while worker.jobs:
                     worker.busy_since = worker.jobs[0].arrived
+                    await self._let_a_burst_in()
                     for job, outbound in await loop.run_in_executor(thread, worker.run_batch):
                         await self._deliver(job, outbound)
                 worker.busy_since = None
+
+    async def _let_a_burst_in(self) -> None:
+        """Pause briefly while messages pour in. Analysis slows the reading of them severalfold,
+        and a broker drops what overflows its own queue."""
+        for _ in range(_BURST_PAUSES):
+            before = self._submitted
+            await asyncio.sleep(0.001)
+            if self._submitted - before < 2:
+                return
 
     async def _deliver(self, job: _Job, outbound: list[Outbound]) -> None:
         for message in outbound:
