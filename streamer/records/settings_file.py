@@ -8,14 +8,17 @@ from typing import Any
 
 from streamer.records.decoding import read_text
 
+SIMULATOR_COMMANDS = ("replay",)
+
 
 def read_settings(
     path: Path, command: str, options: Mapping[str, Collection[str]]
 ) -> dict[str, Any]:
-    """Return the values for `command`, given the option names of each command.
+    """Return the values for `command`, given the option names of each command of its program.
 
     A key at the top applies to every command that has that option, and a table named after a
-    command overrides it. Raises `ValueError` naming the cause.
+    command overrides it. The simulator shares the file, and checks only its own tables. Raises
+    `ValueError` naming the cause.
     """
     try:
         document = _tidy(tomllib.loads(read_text(path).rstrip("\x1a").replace("\xa0", " ")))
@@ -28,10 +31,11 @@ def read_settings(
         if key in options and isinstance(value, dict):
             for inner in value:
                 _check_known(path, inner, options[key])
-        else:
+        elif command not in SIMULATOR_COMMANDS and key not in SIMULATOR_COMMANDS:
             _check_known(path, key, options if isinstance(value, dict) else everything)
     shared = {key: value for key, value in document.items() if key in options[command]}
-    return shared | dict(document.get(command, {}))
+    own = document.get(command)
+    return shared | (own if isinstance(own, dict) else {})
 
 
 def _check_known(path: Path, key: str, known: Collection[str]) -> None:

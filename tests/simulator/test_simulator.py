@@ -11,7 +11,8 @@ from device_sim.faults import Faults
 from device_sim.synthetic import Patient
 from streamer import decode_frame
 from tests.brokers import free_port
-from tests.support import frames_of, simulated
+from tests.support import SAMPLE_DICOM, frames_of, simulated
+from tests.writers import run
 
 
 def test_a_patient_is_seeded_and_obeys_einthoven():
@@ -73,3 +74,10 @@ def test_failures_are_one_line(arguments, status, cause):
     outcome = CliRunner().invoke(app, ["replay", "--broker", broker, *arguments])
     assert (outcome.exit_code, len(outcome.stderr.splitlines())) == (status, 1)
     assert cause in outcome.stderr
+
+
+def test_it_shares_the_settings_file_with_the_service(tmp_path):
+    config, port = tmp_path / "settings.toml", free_port()
+    config.write_text(f'broker = "mqtt://127.0.0.1:{port}"\nhop = 2\n[replay]\ndevices = 2\n')
+    assert str(port) in CliRunner().invoke(app, ["replay", "--config", str(config)]).stderr
+    assert run("analyze", SAMPLE_DICOM, "--config", config).stderr == ""
