@@ -25,7 +25,7 @@ def train(
     """Train models. Use them with --model DIR."""
     with options.explained(ValueError):
         if not (find_spec("sklearn") and find_spec("skl2onnx")):
-            raise ValueError("training needs the 'train' extra: pip install 'ecg-streamer[train]'")
+            raise ValueError("training needs the 'train' extra: pip install '.[train]'")
         from streamer.training.default_recipe import train_default
 
         figures = {Recipe.DEFAULT: train_default}[recipe](data, out, seed)
