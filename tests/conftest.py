@@ -40,6 +40,6 @@ def no_options_from_the_environment(monkeypatch):
 
 
 def pytest_sessionfinish(session):
-    skipped = session.config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped")
-    if skipped and os.environ.get("ECG_NO_SKIPS"):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and reporter.stats.get("skipped") and os.environ.get("ECG_NO_SKIPS"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
