@@ -1,8 +1,10 @@
 """The demo's patients, and the running of broker, service and gateways in one process."""
 
 import asyncio
+from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from importlib.resources import files
+from typing import Any
 
 import aiomqtt
 
@@ -11,7 +13,7 @@ from device_sim.synthetic import FOREVER_S, Patient
 from streamer.cli.demo_view import WardView
 from streamer.cli.serve import stop_on_signals
 from streamer.dsp.windows import WINDOW_S
-from streamer.protocol.addresses import Address, Broker
+from streamer.protocol.addresses import Address
 from streamer.records.opening import open_recording
 from streamer.service.config import ServiceConfig, StartupError
 from streamer.service.service import Service
@@ -23,7 +25,8 @@ _ANY_PORT = Address("127.0.0.1", 0)
 
 async def run_demo(duration_s: float | None, speed: float, http: Address | None) -> None:
     """Run until the signal ends or the user interrupts."""
-    stop = stop_on_signals()
+    # The service has an event of its own, so that its broker outlasts the gateways.
+    interrupted, stop = stop_on_signals(), asyncio.Event()
     config = ServiceConfig(listen=_ANY_PORT)
     service = Service(config)
     ward = _make_ward(min(duration_s or FOREVER_S, FOREVER_S))
@@ -36,20 +39,26 @@ async def run_demo(duration_s: float | None, speed: float, http: Address | None)
             address = await stack.enter_async_context(http_server(service, _ANY_PORT))
         print("Starting. The first run compiles the analysis, which takes a moment.", flush=True)
         serving = asyncio.create_task(service.run(stop))
-        while not service.is_ready and not serving.done():  # noqa: ASYNC110
+        while not (service.is_ready or serving.done() or interrupted.is_set()):  # noqa: ASYNC110
             await asyncio.sleep(0.05)
-        if service.is_ready and service.broker:
-            print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
-            playing = asyncio.create_task(_play(service.broker, ward, speed, config))
-            stopping = asyncio.create_task(stop.wait())
-            await asyncio.wait([playing, stopping, serving], return_when=asyncio.FIRST_COMPLETED)
-            playing.cancel()
-            await asyncio.wait([playing])
+        try:
+            if service.is_ready and service.broker:
+                print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
+                async with gateway.connect(service.broker) as client:
+                    await _unless(interrupted, _play(client, ward, speed, config))
+        finally:
             stop.set()
             await serving
-            if not playing.cancelled():
-                playing.result()
-        await serving
+
+
+async def _unless(interrupted: asyncio.Event, work: Coroutine[Any, Any, None]) -> None:
+    working, waiting = asyncio.create_task(work), asyncio.create_task(interrupted.wait())
+    await asyncio.wait([working, waiting], return_when=asyncio.FIRST_COMPLETED)
+    waiting.cancel()
+    while working.cancel():  # asyncio.wait_for, within aiomqtt, can swallow a cancellation
+        await asyncio.wait([working], timeout=0.5)
+    if not working.cancelled():
+        working.result()
 
 
 def _make_ward(duration_s: float) -> list[gateway.Device]:
@@ -69,20 +78,19 @@ def _make_ward(duration_s: float) -> list[gateway.Device]:
 
 
 async def _play(
-    broker: Broker, ward: list[gateway.Device], speed: float, config: ServiceConfig
+    client: aiomqtt.Client, ward: list[gateway.Device], speed: float, config: ServiceConfig
 ) -> None:
     """Stream the ward, and show what comes back until each device's last window has."""
     hop_s = config.monitor.hop_s
     last_end_s = WINDOW_S + (ward[0].recording.duration_s - WINDOW_S) // hop_s * hop_s
 
-    async def watch(client: aiomqtt.Client, view: WardView) -> None:
+    async def watch(view: WardView) -> None:
         async for message in client.messages:
             view.show(bytes(message.payload))
             if view.has_reached(last_end_s):
                 return
 
-    async with gateway.connect(broker) as client:
-        await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
-        with WardView({device.name: device.patient for device in ward}) as view:
-            playback = gateway.Playback(speed=speed)
-            await asyncio.gather(watch(client, view), gateway.replay(client, ward, playback))
+    await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
+    with WardView({device.name: device.patient for device in ward}) as view:
+        playback = gateway.Playback(speed=speed)
+        await asyncio.gather(watch(view), gateway.replay(client, ward, playback))
