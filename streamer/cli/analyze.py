@@ -39,7 +39,6 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
-    from streamer.inference.catalog import find_models
     from streamer.inference.model import ModelError
 
     with options.explained(ValueError):
@@ -47,15 +46,9 @@ def analyze(
             raise ValueError("give --json or --csv, not both")
         if fs is not None and not fs > 0:
             raise ValueError("--fs must be a sampling rate in Hz")
-        settings = Settings(
-            hop_s=hop,
-            model=model,
-            features=features,
-            poor_signal_s=poor_signal_after,
-            min_rate_bpm=min_rate,
-            max_rate_bpm=max_rate,
+        settings = options.monitor_settings(
+            hop, model, features, poor_signal_after, min_rate, max_rate
         )
-        find_models(model)
     wanted = [name.strip() for name in (leads or "").split(",") if name.strip()]
     output: Output = JsonOutput() if json else CsvOutput() if csv else SummaryOutput()
     has_failed = False

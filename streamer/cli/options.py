@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from streamer.monitor.settings import Settings
 from streamer.records.settings_file import read_settings
 
 USAGE_ERROR = 2
@@ -31,6 +32,29 @@ def explained(*kinds: type[Exception], status: int = USAGE_ERROR) -> Iterator[No
     except kinds as error:
         complain(f"streamer: {error}")
         raise typer.Exit(status) from None
+
+
+def monitor_settings(
+    hop: float,
+    model: str,
+    features: bool,
+    poor_signal_after: float,
+    min_rate: float,
+    max_rate: float,
+) -> Settings:
+    """Return the monitor's settings. Raises `ValueError` for a bad one, or an unusable model."""
+    from streamer.inference.catalog import find_models
+
+    settings = Settings(
+        hop_s=hop,
+        model=model,
+        features=features,
+        poor_signal_s=poor_signal_after,
+        min_rate_bpm=min_rate,
+        max_rate_bpm=max_rate,
+    )
+    find_models(model)
+    return settings
 
 
 def _apply_settings(context: typer.Context, path: Path | None) -> None:

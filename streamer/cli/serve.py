@@ -34,10 +34,14 @@ def serve(
     state: Annotated[
         Path | None, Option(metavar="DIR", help="Keeps the instance's id and broker session.")
     ] = None,
-    workers: Annotated[int, Option(metavar="N", help="Analysis threads.")] = 1,
+    workers: Annotated[int, Option(metavar="N", help="Analysis threads.")] = ServiceConfig.workers,
     prefix: Annotated[str, Option(help="First level of every topic.")] = "ecg",
-    max_devices: Annotated[int, Option(metavar="N", help="Further ones are refused.")] = 10_000,
-    silent_after: Annotated[float, Option(metavar="S", help="Alert after this silence.")] = 30.0,
+    max_devices: Annotated[
+        int, Option(metavar="N", help="Further ones are refused.")
+    ] = ServiceConfig.max_devices,
+    silent_after: Annotated[
+        float, Option(metavar="S", help="Alert after this silence.")
+    ] = ServiceConfig.silent_s,
     poor_signal_after: options.PoorSignalAfter = Settings.poor_signal_s,
     min_rate: options.MinRate = Settings.min_rate_bpm,
     max_rate: options.MaxRate = Settings.max_rate_bpm,
@@ -47,7 +51,6 @@ def serve(
     config: options.Config = None,
 ) -> None:
     """Analyse the frames that gateways publish, and publish results and alerts."""
-    from streamer.inference.catalog import find_models
     from streamer.inference.model import ModelError
     from streamer.service.service import Service
 
@@ -61,16 +64,10 @@ def serve(
             workers=workers,
             max_devices=max_devices,
             silent_s=silent_after,
-            monitor=Settings(
-                hop_s=hop,
-                model=model,
-                features=features,
-                poor_signal_s=poor_signal_after,
-                min_rate_bpm=min_rate,
-                max_rate_bpm=max_rate,
+            monitor=options.monitor_settings(
+                hop, model, features, poor_signal_after, min_rate, max_rate
             ),
         )
-        find_models(model)
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     with options.explained(StartupError, ModelError, status=1):
         asyncio.run(_serve(Service(chosen), chosen.http))

@@ -1,5 +1,6 @@
 """What an operator can set about the service."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,6 +11,11 @@ from streamer.protocol.topics import Topics
 
 class StartupError(RuntimeError):
     """The service cannot start. The text says why, and what to change."""
+
+
+def socket_failure(error: OSError) -> str:
+    """Return why a socket could not listen, without the address that Python adds."""
+    return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
 
 
 @dataclass(frozen=True, kw_only=True)

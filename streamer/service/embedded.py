@@ -4,7 +4,6 @@ import asyncio
 import ctypes
 import json
 import logging
-import os
 import shutil
 import signal
 import socket
@@ -17,7 +16,7 @@ from pathlib import Path
 
 from streamer.protocol.addresses import Address
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
-from streamer.service.config import StartupError
+from streamer.service.config import StartupError, socket_failure
 
 _log = logging.getLogger(__name__)
 
@@ -108,7 +107,7 @@ def _claim(listen: Address) -> Address:
         with socket.create_server((listen.host, listen.port), family=family) as probe:
             return Address(listen.host, probe.getsockname()[1])
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        cause = socket_failure(error)
         raise StartupError(
             f"the embedded broker cannot listen on {listen}: {cause}. "
             "Choose another address with --listen, or use a running broker with --broker"

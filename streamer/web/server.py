@@ -1,13 +1,12 @@
 """The HTTP server: metrics and probes."""
 
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 
 from streamer.protocol.addresses import Address
-from streamer.service.config import StartupError
+from streamer.service.config import StartupError, socket_failure
 from streamer.service.service import Service
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -36,7 +35,7 @@ async def http_server(service: Service, listen: Address) -> AsyncIterator[Addres
         try:
             await web.TCPSite(runner, listen.host, listen.port).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+            cause = socket_failure(error)
             raise StartupError(
                 f"cannot serve HTTP on {listen}: {cause}. Choose another address with --http"
             ) from None
