@@ -33,6 +33,11 @@ def data():
     return find
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache_folder(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(autouse=True)
 def no_options_from_the_environment(monkeypatch):
     for name in [name for name in os.environ if name.startswith("STREAMER_")]:

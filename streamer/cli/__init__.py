@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
 
-from streamer.cli import analyze, demo, evaluate, serve, train
+from streamer.cli import analyze, demo, download, evaluate, serve, train
 
 app = typer.Typer(
     help="A streaming ECG monitor. Research software, not a medical device.",
@@ -15,5 +15,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (demo.demo, serve.serve, analyze.analyze, train.train, evaluate.evaluate):
+for _command in (
+    demo.demo,
+    serve.serve,
+    analyze.analyze,
+    train.train,
+    evaluate.evaluate,
+    download.download,
+):
     app.command(context_settings={"auto_envvar_prefix": "STREAMER"})(_command)

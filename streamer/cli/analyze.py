@@ -39,6 +39,7 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
+    from streamer.inference.catalog import find_models
     from streamer.inference.model import ModelError
 
     with options.explained(ValueError):
@@ -50,7 +51,8 @@ def analyze(
             hop, model, features, poor_signal_after, min_rate, max_rate
         )
     wanted = [name.strip() for name in (leads or "").split(",") if name.strip()]
-    output: Output = JsonOutput() if json else CsvOutput() if csv else SummaryOutput()
+    summary = SummaryOutput(find_models(model)[0].target)
+    output: Output = JsonOutput() if json else CsvOutput() if csv else summary
     has_failed = False
     with options.explained(ModelError):
         for path in records:
@@ -70,9 +72,9 @@ def analyze(
 
 
 def _check_length(recording: Recording) -> None:
-    from streamer.dsp.windows import WINDOW_S
+    from streamer.dsp.windows import WINDOW_S, window_size
 
-    if recording.n_samples < math.floor(WINDOW_S * recording.fs_hz):
+    if recording.n_samples < window_size(recording.fs_hz):
         length_s = math.floor(recording.duration_s * 100) / 100
         raise RecordError(f"too short: it lasts {length_s:g} s, and a window needs {WINDOW_S} s")
 

@@ -1,10 +1,14 @@
 """Printing measured figures."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 from streamer.cli.options import printable
+
+_WIDTH = 100
+_GLUE = "\0"  # keeps a figure on one line with its name
 
 
 def print_figures(figures: Mapping[str, Mapping[str, Any]], as_json: bool) -> None:
@@ -17,7 +21,25 @@ def print_figures(figures: Mapping[str, Mapping[str, Any]], as_json: bool) -> No
 
 def _print_group(group: Mapping[str, Any], indent: str) -> None:
     for name, values in group.items():
+        if not values:
+            continue
+        intervals = values.get("intervals_95", {})
         plain = {key: value for key, value in values.items() if not isinstance(value, Mapping)}
-        facts = ", ".join(f"{key.replace('_', ' ')} {value}" for key, value in plain.items())
-        print(printable(f"{indent}{name.replace('_', ' ')}: {facts}".rstrip()))
-        _print_group({key: values[key] for key in values if key not in plain}, indent + "  ")
+        facts = ", ".join(_fact(key, value, intervals.get(key)) for key, value in plain.items())
+        line = textwrap.fill(
+            f"{printable(name)}: {facts}",
+            _WIDTH,
+            initial_indent=indent,
+            subsequent_indent=indent + "    ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        print(line.replace(_GLUE, " "))
+        nested = {k: v for k, v in values.items() if k not in plain and k != "intervals_95"}
+        _print_group(nested, indent + "  ")
+
+
+def _fact(key: str, value: object, interval: list[float] | None) -> str:
+    text = f"{key.replace('_', ' ')} {'undefined' if value is None else value}"
+    text += f" (95%: {interval[0]} to {interval[1]})" if interval else ""
+    return printable(text).replace(" ", _GLUE if len(text) < _WIDTH // 2 else " ")

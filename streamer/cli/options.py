@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,6 +58,11 @@ def monitor_settings(
     return settings
 
 
+def require_training_extra() -> None:
+    if not all(map(find_spec, ("onnx", "sklearn", "skl2onnx"))):
+        raise ValueError("this needs the 'train' extra: pip install '.[train]'")
+
+
 def _apply_settings(context: typer.Context, path: Path | None) -> None:
     if path is None:
         return
@@ -80,4 +86,10 @@ Features = Annotated[bool, Option("--features", help="Add every feature to each 
 MinRate = Annotated[float, Option(metavar="BPM", help="Alert below this heart rate.")]
 MaxRate = Annotated[float, Option(metavar="BPM", help="Alert above this heart rate.")]
 PoorSignalAfter = Annotated[float, Option(metavar="S", help="Alert after this much poor signal.")]
-Data = Annotated[Path, Option(metavar="PATH", help="The database's folder.")]
+Positive = Annotated[
+    str | None, Option(metavar="LABEL", help="A manifest's positive label, if it is not 1.")
+]
+Seed = Annotated[int, Option(min=0, max=10**6, help="For splits, folds, weights and searches.")]
+Cache = Annotated[
+    Path | None, Option(metavar="DIR", help="Keep features here, not in your cache folder.")
+]

@@ -8,6 +8,7 @@ from tempfile import TemporaryFile
 from typing import Protocol
 
 from streamer.protocol.events import Event, Result, to_json
+from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -60,7 +61,7 @@ class CsvOutput:
     def _add(self, result: Result | None, open_kinds: set[str]) -> None:
         if result is None:
             return
-        quality = result.quality
+        quality, cdg = result.quality, dict.fromkeys(("thi", "shi", "lz")) | dict(result.cdg or {})
         row: dict[str, object] = {
             "device": result.device,
             "start_s": result.start_s,
@@ -76,7 +77,8 @@ class CsvOutput:
             "positive": result.positive,
             "model": result.model,
             "open_alerts": " ".join(sorted(open_kinds)),
-            **{f"cdg_{name}": (result.cdg or {}).get(name) for name in ("thi", "shi", "lz")},
+            "explanation": in_words(result.explanation),
+            **{f"cdg_{name}": value for name, value in cdg.items()},
             **{f"st_uv_{lead}": level for lead, level in result.st_uv.items()},
             **{f"st_change_uv_{lead}": change for lead, change in result.st_change_uv.items()},
             **(result.features or {}),

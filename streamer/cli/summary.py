@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from streamer.cli.options import printable
 from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
 
 
@@ -17,7 +18,8 @@ def clock(seconds: float) -> str:
 class SummaryOutput:
     """A few lines for each recording."""
 
-    def __init__(self) -> None:
+    def __init__(self, target: str) -> None:
+        self._target = target
         self._has_scored = False
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
@@ -41,7 +43,7 @@ class SummaryOutput:
 
     def close(self) -> None:
         if self._has_scored:
-            print("A score tells how much the ECG resembles ischemia or infarction, new or old.")
+            print(printable(f"A score tells how much the ECG resembles {self._target}."))
             print("This is research software: it gives no diagnosis.")
 
 
@@ -50,6 +52,8 @@ class _Tally:
 
     def __init__(self) -> None:
         self.windows = self.positive = 0
+        self.highest: Result | None = None
+        self.cdg_values: Counter[float] = Counter()
         self.rates: Counter[float] = Counter()
         self.scores: Counter[float] = Counter()
         self.st_uv: defaultdict[str, Counter[float]] = defaultdict(Counter)
@@ -62,6 +66,10 @@ class _Tally:
             self.rates[round(result.heart_rate_bpm)] += 1
         if result.score is not None:
             self.scores[round(result.score, 2)] += 1
+            if self.highest is None or result.score > (self.highest.score or 0):
+                self.highest = result
+        if result.cdg and "value" in result.cdg:
+            self.cdg_values[round(result.cdg["value"], 2)] += 1
         for lead, level in result.st_uv.items():
             self.st_uv[lead][round(level)] += 1
         self.names["Model"].update([result.model] if result.model else [])
@@ -79,6 +87,11 @@ class _Tally:
             lines.append(("ST, uV", "  ".join(levels)))
         if self.scores:
             lines.append(("Score", f"{_spread(self.scores, '.2f', '')}; {self.positive} positive"))
+        if self.highest and self.highest.explanation:
+            when = f" (highest score, at {clock(self.highest.end_s)})" if self.windows > 1 else ""
+            lines.append(("Because", in_words(self.highest.explanation) + when))
+        if self.cdg_values:
+            lines.append(("CDG value", _spread(self.cdg_values, "+.2f", "")))
         for label, counts in self.names.items():
             if counts:
                 lines.append((label, ", ".join(f"{k} ({n})" for k, n in counts.most_common())))

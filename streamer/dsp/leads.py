@@ -11,6 +11,17 @@ from streamer.protocol.leads import CHEST_LEADS, FRANK_LEADS, LIMB_LEADS, TWELVE
 # Each limb lead in terms of I and II (Einthoven, Goldberger).
 _LIMB_AXES = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
 
+_DOWER = {  # each lead in terms of X, Y and Z (Dower et al. 1980)
+    "I": (0.632, -0.235, 0.059),
+    "II": (0.235, 1.066, -0.132),
+    "V1": (-0.515, 0.157, -0.917),
+    "V2": (0.044, 0.164, -1.387),
+    "V3": (0.882, 0.098, -1.277),
+    "V4": (1.213, 0.127, -0.601),
+    "V5": (1.125, 0.127, -0.086),
+    "V6": (0.831, 0.076, 0.230),
+}
+
 
 @dataclass(frozen=True)
 class LeadSet:
@@ -44,7 +55,7 @@ KORS = LeadSet(
 FRANK = LeadSet("frank", FRANK_LEADS, FRANK_LEADS, ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
 
 # The reduced sets are least-squares fits to the Kors leads on PTB-XL folds 1-8, each record with
-# equal weight: `fit_reconstruction` in streamer.training.vcg_evaluation repeats them.
+# equal weight: `fit_reconstruction` in streamer.training.evaluation.vcg repeats them.
 MODELLED_SETS = (
     KORS,
     LeadSet(
@@ -63,6 +74,13 @@ MODELLED_SETS = (
 def best_lead_set(leads: Collection[str]) -> LeadSet | None:
     """Return the best source of a vectorcardiogram among `leads`, if there is one."""
     return next((s for s in (FRANK, *MODELLED_SETS) if set(s.leads) <= set(leads)), None)
+
+
+def lead_vector(lead: str) -> Floats:
+    """Return what one of the 12 leads sees of a dipole along X, Y and Z."""
+    if lead in LIMB_LEADS:
+        return _LIMB_AXES[LIMB_LEADS.index(lead)] @ [_DOWER["I"], _DOWER["II"]]
+    return np.array(_DOWER[lead])
 
 
 def complete_limb_leads(

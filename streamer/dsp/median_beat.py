@@ -53,6 +53,10 @@ class MedianBeat:
         part = clipped - whole
         return self.signal[:, whole] * (1 - part) + self.signal[:, whole + 1] * part
 
+    def error_uv(self, rows: list[int]) -> float:
+        """Return how far noise may have moved the median in these leads, as an RMS."""
+        return float(np.sqrt(np.mean(self.scatter_uv[rows] ** 2) / len(self.members)))
+
     def st_level_uv(self) -> Floats:
         """Return each lead's level 80 ms after the J point, or 60 ms above 120 bpm."""
         delay_s = 0.06 if self.rr_s < 0.5 else 0.08

@@ -38,6 +38,11 @@ class Window:
         return round(self.start_s + WINDOW_S, 6)
 
 
+def window_size(fs_hz: float) -> int:
+    """Return the fewest samples that give a window."""
+    return math.floor(WINDOW_S * Fraction(str(fs_hz)))
+
+
 class WindowCutter:
     """Turns samples into windows.
 

@@ -1,6 +1,6 @@
-"""The 22 features of Zhao et al. (2023), from the ST-T loop and its cardiodynamicsgram."""
+"""The series that the papers measure: spliced ST-T segments, and their cardiodynamicsgram."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,48 +9,33 @@ from streamer.dsp.median_beat import R_INDEX
 from streamer.dsp.reading import Morphology
 from streamer.dsp.signal import Floats
 from streamer.features.cdg import learn_dynamics
-from streamer.features.entropy import entropies
-from streamer.features.heterogeneity import (
-    spatial_heterogeneity,
-    spatial_lempel_ziv,
-    temporal_heterogeneity,
-)
 
 
-@dataclass(frozen=True, eq=False)
-class Loops:
-    """The vectorcardiogram's spliced ST-T segments and their cardiodynamicsgram: (points, 3)."""
+class Series:
+    """One window's series. Each is computed when it is first asked for."""
 
-    stt: Floats
-    cdg: Floats
+    def __init__(self, morphology: Morphology, lead_set: LeadSet) -> None:
+        self.morphology = morphology
+        self.lead_set = lead_set
 
+    @cached_property
+    def spliced(self) -> Floats:
+        """(leads, points): the normal beats from J point to T end, one after another."""
+        beat = self.morphology.beat
+        segment = np.arange(round(beat.waves.j_point), round(beat.waves.t_end) + 1) - R_INDEX
+        positions = (beat.members[:, None] + segment).ravel()
+        return np.take(self.morphology.signal, positions, 1, mode="clip")
 
-def build_loops(morphology: Morphology, lead_set: LeadSet) -> Loops:
-    """Splice the normal beats from J point to T end, and learn the dynamics of the result."""
-    beat = morphology.beat
-    segment = np.arange(round(beat.waves.j_point), round(beat.waves.t_end) + 1) - R_INDEX
-    spliced = np.take(morphology.signal, (beat.members[:, None] + segment).ravel(), 1, mode="clip")
-    stt = lead_set.vcg(spliced, morphology.leads).T
-    continues = np.tile(segment != segment[-1], len(beat.members))
-    return Loops(stt, learn_dynamics(stt, continues))
+    @cached_property
+    def vcg(self) -> Floats:
+        """(points, 3): the ST-T loop."""
+        return self.lead_set.vcg(self.spliced, self.morphology.leads).T
 
+    @cached_property
+    def cdg(self) -> Floats:
+        """(points, 3): the dynamics learned along the ST-T loop."""
+        return learn_dynamics(self.vcg)
 
-def heterogeneity_features(loops: Loops) -> dict[str, float]:
-    """Return THI and SHI of both loops, and Sun's Lempel-Ziv complexity of the second."""
-    return {
-        "vcg_thi": temporal_heterogeneity(loops.stt),
-        "vcg_shi": spatial_heterogeneity(loops.stt),
-        "cdg_thi": temporal_heterogeneity(loops.cdg),
-        "cdg_shi": spatial_heterogeneity(loops.cdg),
-        "cdg_lz": spatial_lempel_ziv(loops.cdg),
-    }
-
-
-def entropy_features(loops: Loops) -> dict[str, float]:
-    """Return SampEn, ApEn and the complexity index of each axis of both loops."""
-    return {
-        f"{source}_{axis}_{kind}": value
-        for source, loop in (("vcg", loops.stt), ("cdg", loops.cdg))
-        for axis, series in zip("xyz", loop.T, strict=True)
-        for kind, value in entropies(series)._asdict().items()
-    }
+    def lead(self, name: str) -> Floats:
+        """Return one lead's spliced ST-T segments."""
+        return self.spliced[self.morphology.leads.index(name)]

@@ -22,11 +22,12 @@ def temporal_heterogeneity(trajectory: Floats) -> float:
     """Return THI: a third of the norm of the three axes' spectral decay rates.
 
     An axis's rate is the lambda for which k exp(-0.1 lambda w) best fits its amplitude spectrum,
-    where k is the spectrum's peak and w counts bins.
+    where k is the spectrum's peak and w counts bins from the tallest down. In order of frequency,
+    spliced beats give a comb, and the fit would measure the number of beats.
     """
     if len(trajectory) < _MIN_POINTS:
         return 0.0
-    spectra = np.abs(rfft(trajectory, axis=0))[:_BINS].T
+    spectra = np.sort(np.abs(rfft(trajectory, axis=0)), axis=0)[::-1][:_BINS].T
     return math.hypot(*(_fit_decay(spectrum) for spectrum in spectra)) / 3
 
 

@@ -1,8 +1,9 @@
 """Finding models by name or path, and choosing among them by the usable leads."""
 
 from collections.abc import Collection, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
+from itertools import pairwise
 from pathlib import Path
 
 from streamer.dsp.leads import MODELLED_SETS
@@ -13,16 +14,26 @@ def find_models(choice: str) -> tuple[Model, ...]:
     """Return the models that `choice` names, best lead set first.
 
     It is a shipped recipe (`default`), one shipped model (`default-limb`), a folder of models,
-    or one model's card or graph.
+    a recipe in such a folder (`mine/default`), or one model's card or graph.
     """
     if shipped := _shipped(choice):
         return shipped
     path = Path(choice)
-    graphs = sorted(path.glob("*.onnx")) if path.is_dir() else [path] if path.is_file() else []
+    try:
+        graphs = _files(path)
+    except OSError as error:
+        raise ModelError(f"{choice}: {error.strerror}") from None
     if not graphs:
         names = ", ".join(card.stem for card in _shipped_cards())
         raise ModelError(f"no model at {choice!r}: give a path, 'default', or one of {names}")
-    return _ranked([load_model(graph.with_suffix(".json")) for graph in graphs])
+    models = _ranked([_load(graph.with_suffix(".json")) for graph in graphs])
+    for first, second in pairwise(models):
+        if first.lead_set == second.lead_set:
+            raise ModelError(
+                f"{choice} holds both {first.name} and {second.name} for the same leads: "
+                f"name one, as in {path}/{first.name}"
+            )
+    return models
 
 
 def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | None:
@@ -30,9 +41,35 @@ def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | Non
     return next((model for model in models if set(model.lead_set.leads) <= set(leads)), None)
 
 
+def _files(path: Path) -> list[Path]:
+    if path.is_dir():
+        return sorted(path.glob("*.onnx"))
+    if path.is_file():
+        return [path]
+    return [graph for name in _names(path.name) if (graph := path.parent / f"{name}.onnx").exists()]
+
+
+def _names(recipe: str) -> list[str]:
+    return [recipe, *(f"{recipe}-{lead_set.name}" for lead_set in MODELLED_SETS)]
+
+
+def _load(card: Path) -> Model:
+    """Let all monitors share one copy of a model, for as long as its files stay the same."""
+    try:
+        states = [path.stat() for path in (card, card.with_suffix(".onnx"))]
+    except OSError as error:
+        raise ModelError(f"{error.filename}: {error.strerror}") from None
+    return _load_once(card, tuple((s.st_ino, s.st_size, s.st_mtime_ns) for s in states))
+
+
+@lru_cache(maxsize=32)
+def _load_once(card: Path, _state: object) -> Model:
+    return load_model(card)
+
+
 @cache
 def _shipped(choice: str) -> tuple[Model, ...]:
-    names = {choice} | {f"{choice}-{lead_set.name}" for lead_set in MODELLED_SETS}
+    names = _names(choice)
     return _ranked([load_model(card) for card in _shipped_cards() if card.stem in names])
 
 

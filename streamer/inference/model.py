@@ -2,47 +2,87 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import onnxruntime
+from scipy.special import logit
 
 from streamer.dsp.leads import MODELLED_SETS, LeadSet
+from streamer.dsp.signal import Floats
+from streamer.features.catalog import families, versions_of
 
 CARD_FORMAT = 1
+ISCHEMIA = "ischemia or infarction, new or old"
+
+_SURE = 1e-6  # float32 cannot tell probabilities apart that are nearer to 0 or 1
 
 
 class ModelError(ValueError):
     """A model cannot be found, read or run."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class Doubt:
+    """How near its threshold a score may lie before noise could have put it on that side.
+
+    The median beat's error counts above `quiet_uv`. The widths are in log odds per microvolt.
+    """
+
+    quiet_uv: float = 0.0
+    below: float = 0.0
+    above: float = 0.0
+
+    def covers(self, score: float, threshold: float, error_uv: float) -> bool:
+        excess_uv = math.sqrt(max(0.0, error_uv**2 - self.quiet_uv**2))
+        odds, limit = log_odds(np.array([score, threshold]))
+        return bool(-self.below * excess_uv < odds - limit < self.above * excess_uv)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """A classifier for one lead set. Its graph maps `features` to two `probabilities` a row."""
+    """A classifier for one lead set. Its graph maps `features` to two `probabilities` a row.
+
+    `target` is what a positive ECG resembles. `typical` holds each feature's median among the
+    negative cases, and `trained_on` the fingerprints of the training records; both may be empty.
+    """
 
     name: str
     lead_set: LeadSet
     features: tuple[str, ...]
     threshold: float
     graph: bytes
+    target: str = ISCHEMIA
+    typical: tuple[float, ...] = ()
+    doubt: Doubt = Doubt()
+    trained_on: frozenset[str] = frozenset()
 
-    def score(self, features: Mapping[str, float]) -> float:
-        """Return the probability of the positive class."""
-        row = np.array([[features[name] for name in self.features]], dtype=np.float32)
-        return float(self.score_rows(row)[0])
+    def row(self, features: Mapping[str, float]) -> Floats:
+        """Return the graph's input for one window."""
+        return np.array([features[name] for name in self.features], dtype=np.float32)
 
-    def score_rows(self, rows: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
-        """Score a (rows, features) array."""
-        inputs = {"features": rows.astype(np.float32)}
-        return np.asarray(_session(self.graph).run(["probabilities"], inputs)[0])[:, 1]
+    def run(self, rows: Floats) -> dict[str, Floats]:
+        """Return each of the graph's outputs, by name, for a (rows, features) array."""
+        session = _session(self.graph)
+        values = session.run(None, {"features": rows.astype(np.float32)})
+        return {output.name: v for output, v in zip(session.get_outputs(), values, strict=True)}
+
+    def score_rows(self, rows: Floats) -> Floats:
+        """Return the probability of the positive class for each row."""
+        return self.run(rows)["probabilities"][:, 1]
+
+
+def log_odds(scores: Floats) -> Floats:
+    return logit(np.clip(scores.astype(np.float64), _SURE, 1 - _SURE))
 
 
 def load_model(card_path: Path) -> Model:
-    """Read a card and the `.onnx` file beside it, and check that they belong together."""
+    """Read a card and the `.onnx` file beside it, and check that they can be used."""
     try:
         card = json.loads(card_path.read_bytes())
         if card["format"] != CARD_FORMAT:
@@ -56,8 +96,12 @@ def load_model(card_path: Path) -> Model:
             features=tuple(card["features"]),
             threshold=float(card["threshold"]),
             graph=graph,
+            target=str(card.get("target", ISCHEMIA)),
+            typical=tuple(map(float, card.get("typical", ()))),
+            doubt=Doubt(**{key: float(value) for key, value in card.get("doubt", {}).items()}),
+            trained_on=frozenset(card.get("trained_on", ())),
         )
-        model.score(dict.fromkeys(model.features, 0.0))
+        _check(model, card.get("feature_versions", {}))
     except KeyError as error:
         raise ModelError(f"{card_path}: missing or unknown entry {error}") from None
     except Exception as error:  # onnxruntime's errors share no narrower base
@@ -70,15 +114,45 @@ def save_model(model: Model, folder: Path, description: Mapping[str, object]) ->
     card = {
         "format": CARD_FORMAT,
         "name": model.name,
+        "target": model.target,
         "lead_set": model.lead_set.name,
         "leads": model.lead_set.sources,
         "threshold": model.threshold,
+        "doubt": asdict(model.doubt),
         **description,
         "sha256": hashlib.sha256(model.graph).hexdigest(),
+        "feature_versions": versions_of(model.features, model.lead_set),
         "features": model.features,
+        "typical": model.typical,
+        "trained_on": sorted(model.trained_on),
     }
     (folder / f"{model.name}.onnx").write_bytes(model.graph)
     (folder / f"{model.name}.json").write_text(json.dumps(card, indent=1) + "\n", encoding="utf-8")
+
+
+def _check(model: Model, made_for: Mapping[str, int]) -> None:
+    known = families(model.lead_set)
+    if unknown := [name for name in model.features if name not in known]:
+        raise ValueError(
+            f"{model.name} takes features that this version does not compute from the "
+            f"{model.lead_set.name} leads: {_some(unknown)}"
+        )
+    for family, version in versions_of(model.features, model.lead_set).items():
+        if made_for.get(family, 1) != version:
+            changed = [name for name in model.features if known[name] == family]
+            raise ValueError(
+                f"{model.name} was made for version {made_for.get(family, 1)!r} of the {family} "
+                f"features ({_some(changed)}), and version {version} is computed: train it again"
+            )
+    if not 0 <= model.threshold <= 1:
+        raise ValueError(f"its threshold of {model.threshold:g} is not from 0 to 1")
+    if len(model.typical) not in (0, len(model.features)):
+        raise ValueError("its 'typical' and 'features' differ in length")
+    model.score_rows(np.zeros((1, len(model.features))))
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(map(str, names[:5])) + (f" and {len(names) - 5} more" if names[5:] else "")
 
 
 @lru_cache(maxsize=32)

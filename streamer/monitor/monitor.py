@@ -152,8 +152,8 @@ class Monitor:
     def _analyse(self, session: Session, window: Window) -> list[Event]:
         with self._timer("beats"):
             reading = self._reader.read(window)
-        shape = reading.morphology
-        verdict = score_window(shape, self._models, self._timer) if shape else None
+        shape, every_feature = reading.morphology, self._settings.features
+        verdict = score_window(shape, self._models, every_feature, self._timer) if shape else None
         model, score = (verdict.model, verdict.score) if verdict else (None, None)
         now = _moment(session, window.end_s)
         rate, st_uv = reading.heart_rate_bpm, results.describe_st(reading)
@@ -172,8 +172,9 @@ class Monitor:
                 score=score,
                 positive=None if model is None or score is None else score >= model.threshold,
                 model=model.name if model else None,
+                explanation=verdict.explanation if verdict else (),
                 cdg=results.describe_cdg(verdict),
-                features=(verdict.features if verdict else {}) if self._settings.features else None,
+                features=(verdict.features if verdict else {}) if every_feature else None,
             )
         ]
         step_s, lost_s = float(WINDOW_S), 0.0

@@ -5,6 +5,7 @@ import numpy as np
 from streamer.dsp.median_beat import R_INDEX
 from streamer.dsp.reading import Reading
 from streamer.dsp.signal import FS_HZ
+from streamer.features.catalog import CDG_INDICES
 from streamer.monitor.scoring import Verdict
 from streamer.protocol.events import Beats, Quality
 from streamer.protocol.leads import lead_order
@@ -58,7 +59,10 @@ def describe_st(reading: Reading) -> dict[str, float]:
 
 
 def describe_cdg(verdict: Verdict | None) -> dict[str, float] | None:
-    """Return the cardiodynamicsgram's three indices, if the leads give one."""
+    """Return the cardiodynamicsgram's indices if the leads give one, and the model's CDG value."""
     if verdict is None or not verdict.features:
         return None
-    return {name: round(verdict.features[f"cdg_{name}"], 4) for name in ("thi", "shi", "lz")}
+    indices = {name.removeprefix("cdg_"): verdict.features[name] for name in CDG_INDICES}
+    if verdict.cdg_value is not None:
+        indices["value"] = verdict.cdg_value
+    return {name: round(value, 4) for name, value in indices.items()}

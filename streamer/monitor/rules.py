@@ -5,7 +5,7 @@ A rule sees every window, with the seconds of signal that it adds to those befor
 from a clinical condition.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.scoring import Verdict
 from streamer.monitor.settings import Settings
+from streamer.protocol.findings import in_words
 
 _ADVICE = {
     "gap": "data is being lost on the way; check the gateway's connection",
@@ -76,18 +77,25 @@ class IschemiaPattern:
                 self._calm_s += seen.step_s
             if self._calm_s < self.CLEAR_S:
                 return None
-            return Recovery(f"The ischemic pattern has been absent for {self.CLEAR_S:.0f} s.")
+            return Recovery(f"The pattern has been absent for {self.CLEAR_S:.0f} s.")
         self._calm_s = 0.0
         if not self._evidence_s:
             self._evidence_s, self._age_s = WINDOW_S - seen.step_s, WINDOW_S
         self._evidence_s = min(self.RAISE_S, self._evidence_s + seen.step_s)
         if self._evidence_s < self.RAISE_S:
             return None
+        drivers = seen.verdict.explanation
+        because = f": {in_words(drivers)}" if drivers else ""
         return Finding(
             self._age_s,
-            f"The ECG has resembled ischemia or infarction, new or old, for {self._age_s:.0f} s "
-            f"(score {score:.2f}). Check the patient and review the ECG.",
-            {"score": score, "threshold": model.threshold, "model": model.name},
+            f"For {self._age_s:.0f} s the ECG has resembled {model.target} "
+            f"(score {score:.2f}{because}). Check the patient and review the ECG.",
+            {
+                "score": score,
+                "threshold": model.threshold,
+                "model": model.name,
+                "explanation": [asdict(driver) for driver in drivers],
+            },
         )
 
 

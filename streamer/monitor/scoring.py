@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from streamer.dsp.leads import best_lead_set
 from streamer.dsp.reading import Morphology
 from streamer.dsp.timing import StageTimer
-from streamer.features.dynamics import build_loops, entropy_features, heterogeneity_features
-from streamer.features.morphology import morphology_features
+from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, measure
 from streamer.inference.catalog import choose_model
-from streamer.inference.model import Model, ModelError
+from streamer.inference.explanation import explain
+from streamer.inference.model import Model
+from streamer.protocol.events import Driver
 
 MAX_SCORED_RATE_BPM = 150.0  # the training data is of resting patients
 
@@ -23,30 +25,44 @@ class Verdict:
     reason: str | None = None
     model: Model | None = None
     score: float | None = None
+    explanation: tuple[Driver, ...] = ()
+    cdg_value: float | None = None
 
 
-def score_window(morphology: Morphology, models: Sequence[Model], timer: StageTimer) -> Verdict:
+def score_window(
+    morphology: Morphology, models: Sequence[Model], every_feature: bool, timer: StageTimer
+) -> Verdict:
     """Compute the features from the source that the model was trained on, and run it."""
     model = choose_model(models, morphology.leads)
     lead_set = model.lead_set if model else best_lead_set(morphology.leads)
     if lead_set is None:
         return Verdict({}, "no_model")
-    with timer("cdg"):
-        loops = build_loops(morphology, lead_set)
-        features = heterogeneity_features(loops)
-    with timer("entropy"):
-        features |= entropy_features(loops)
-    with timer("morphology"):
-        features |= morphology_features(morphology, lead_set)
+    features = measure(morphology, lead_set, None if every_feature else _needed(model), timer)
     if model is None:
         return Verdict(features, "no_model")
     if 60 / morphology.beat.rr_s > MAX_SCORED_RATE_BPM:
         return Verdict(features, "rate_too_high")
     with timer("classify"):
-        try:
-            score = model.score(features)
-        except KeyError as error:
-            raise ModelError(f"{model.name} needs the unknown feature {error}") from None
+        return _classify(model, features)
+
+
+def _classify(model: Model, features: dict[str, float]) -> Verdict:
+    outputs = model.run(model.row(features)[None])
+    score = float(outputs["probabilities"][0, 1])
     if not math.isfinite(score):
         return Verdict(features, "model_failed")
-    return Verdict(features, model=model, score=round(min(1.0, max(0.0, score)), 4))
+    score = round(min(1.0, max(0.0, score)), 4)
+    if model.doubt.covers(score, model.threshold, features[BEAT_ERROR]):
+        return Verdict(features, "borderline_in_noise")
+    return Verdict(
+        features,
+        model=model,
+        score=score,
+        explanation=explain(model, features) if score >= model.threshold else (),
+        cdg_value=outputs["cdg_value"].item() if "cdg_value" in outputs else None,
+    )
+
+
+@lru_cache(maxsize=32)
+def _needed(model: Model | None) -> frozenset[str]:
+    return frozenset((*CDG_INDICES, BEAT_ERROR, *(model.features if model else ())))

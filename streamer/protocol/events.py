@@ -42,6 +42,15 @@ class Beats:
     qrs_onset_s: tuple[float | None, ...] = ()
 
 
+@dataclass(frozen=True)
+class Driver:
+    """A finding behind a positive score, its leads, and its share of what raised the score."""
+
+    finding: str
+    leads: tuple[str, ...]
+    share: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """The analysis of one 10-second window."""
@@ -59,6 +68,7 @@ class Result:
     score: float | None = None
     positive: bool | None = None
     model: str | None = None
+    explanation: tuple[Driver, ...] = ()
     cdg: Mapping[str, float] | None = None
     features: Mapping[str, float] | None = None
 

@@ -56,6 +56,19 @@ def _open_single(path: Path, header: Header, hints: Hints) -> Recording:
 
 
 def _read_counts(signals: list[Signal], columns: list[int], n_samples: int) -> Iterator[Samples]:
+    """Read plain 16-bit files here: wfdb takes longer over a header than a monitor over 10 s."""
+    file = signals[0].file
+    if any((signal.file, signal.format) != (file, "16") for signal in signals):
+        yield from _decode_counts(signals, columns, n_samples)
+        return
+    with file.open("rb") as stream:
+        for start, stop in spans(n_samples):
+            counts = np.fromfile(stream, "<i2", (stop - start) * len(signals))
+            counts = counts.reshape(stop - start, len(signals))[:, columns]
+            yield np.where(counts == np.iinfo(np.int16).min, np.nan, counts)
+
+
+def _decode_counts(signals: list[Signal], columns: list[int], n_samples: int) -> Iterator[Samples]:
     """Let wfdb decode the signal files, through a header that it is sure to accept."""
     import wfdb  # slow to import: it brings pandas and matplotlib
 

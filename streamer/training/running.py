@@ -1,14 +1,16 @@
 """Running the monitor over many recordings, on all cores."""
 
-import multiprocessing
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from joblib import Parallel, delayed
 from rich.console import Console
-from rich.progress import track
+from rich.progress import Progress
 
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
@@ -33,6 +35,10 @@ def results_of(events: Iterable[Event]) -> list[Result]:
     return [event for event in events if isinstance(event, Result)]
 
 
+def first_result(recording: Recording, settings: Settings) -> Result:
+    return results_of(monitor_events(recording, settings))[0]
+
+
 def with_signal(recording: Recording, signal: Samples, fs_hz: float | None = None) -> Recording:
     """Return the recording with other samples."""
     return replace(
@@ -44,15 +50,38 @@ def with_signal(recording: Recording, signal: Samples, fs_hz: float | None = Non
 
 
 def run_all(work: Callable[[_Job], _Outcome], jobs: Sequence[_Job], title: str) -> list[_Outcome]:
-    """Return `work(job)` for each job, in order, with a progress bar on a terminal."""
+    """Return `work(job)` for each job, in order, with a progress bar."""
+    return list(run_each(work, jobs, title))
+
+
+def run_each(
+    work: Callable[[_Job], _Outcome], jobs: Sequence[_Job], title: str
+) -> Iterator[_Outcome]:
+    """Yield `work(job)` for each job, in order, with a progress bar."""
+    with progress(title, len(jobs)) as advance:
+        for outcome in in_parallel(work, jobs):
+            yield outcome
+            advance()
+
+
+def in_parallel(work: Callable[[_Job], _Outcome], jobs: Iterable[_Job]) -> Iterator[_Outcome]:
+    """Yield `work(job)` for each job, in order. The worker processes outlive the call."""
+    # joblib replaces a worker that a large fit has left big, loses no job by it, and warns.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
+    pool = Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)
+    return pool(delayed(_naming)(work, job) for job in jobs)
+
+
+@contextmanager
+def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
+    """Give a function to call after each step: a bar on a terminal, one line elsewhere."""
     console = Console(stderr=True)
-    pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
-    try:
-        outcomes = pool.map(partial(_naming, work), jobs, chunksize=max(1, len(jobs) // 100))
-        hidden = not console.is_terminal
-        return list(track(outcomes, title, len(jobs), console=console, disable=hidden))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if not console.is_terminal:
+        print(f"{title} ...", file=sys.stderr, flush=True)
+        yield lambda: None
+        return
+    with Progress(console=console) as bar:
+        yield partial(bar.advance, bar.add_task(title, total=total))
 
 
 def _naming(work: Callable[[_Job], _Outcome], job: _Job) -> _Outcome:

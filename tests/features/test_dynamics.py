@@ -32,29 +32,27 @@ def orbit(c, step, points):
 @pytest.mark.parametrize(("c", "limit"), [(2.5, 0.05), (5.7, 0.15)], ids=["periodic", "chaotic"])
 def test_the_learner_recovers_the_rossler_field(c, limit):
     points, step = orbit(c, 0.05, 2400), 0.05
-    learned = cdg.learn_dynamics(points, np.ones(len(points), bool)) / step
+    learned = cdg.learn_dynamics(points) / step
     field = rossler(0, points.T, c).T
     error = np.linalg.norm(learned - field) / np.linalg.norm(field)
     print(f"relative error {error:.3f}")
     assert error < limit
 
 
-def plain_learner(x, continues):
+def plain_learner(x):
     def basis(point):
         corner = np.floor(point / cdg.GRID_STEP).astype(int) - 1
         cells = [tuple(corner + shift) for shift in itertools.product(range(4), repeat=3)]
         distances = np.linalg.norm(np.array(cells) * cdg.GRID_STEP - point, axis=1)
-        return tuple(np.array(cells).T + 20), np.exp(-((distances / cdg.WIDTH) ** 2))
+        return tuple(np.array(cells).T + 33), np.exp(-((distances / cdg.WIDTH) ** 2))
 
-    bases, weights = [basis(point) for point in x], np.zeros((41, 41, 41, 3))
+    bases, weights = [basis(point) for point in x], np.zeros((67, 67, 67, 3))
     for _ in range(cdg.PASSES):
         error, total = np.zeros(3), np.zeros_like(weights)
         for k, (cells, s) in enumerate(bases):
-            if k + 1 < len(x) and continues[k]:
+            if k + 1 < len(x):
                 error = cdg.OBSERVER_GAIN * error + x[k] + s @ weights[cells] - x[k + 1]
                 weights[cells] -= cdg.LEARNING_RATE * np.outer(s, error) / (s @ s)
-            else:
-                error = np.zeros(3)
             total += weights
     return np.array([s @ total[cells] / len(x) for cells, s in bases])
 
@@ -62,9 +60,7 @@ def plain_learner(x, continues):
 def test_the_kernel_equals_the_plain_learner():
     points = orbit(2.5, 0.2, 90)
     points *= cdg.RADIUS / np.linalg.norm(points, axis=1).max()
-    continues = np.arange(90) % 30 != 29
-    expected = plain_learner(points, continues)
-    np.testing.assert_allclose(cdg.learn_dynamics(points, continues), expected, atol=1e-9)
+    np.testing.assert_allclose(cdg.learn_dynamics(points), plain_learner(points), atol=1e-9)
 
 
 @given(st.lists(st.booleans(), min_size=2, max_size=200))
@@ -89,7 +85,7 @@ def test_thi_equals_a_least_squares_fit():
         curve = lambda rate: f.max() * np.exp(-0.1 * rate * np.arange(len(f)))  # noqa: E731
         return minimize_scalar(lambda rate: ((curve(rate) - f) ** 2).sum(), bounds=(0.02, 50)).x
 
-    rates = [decay(np.abs(np.fft.rfft(axis))) for axis in walk.T]
+    rates = [decay(np.sort(np.abs(np.fft.rfft(axis)))[::-1]) for axis in walk.T]
     assert temporal_heterogeneity(walk) == pytest.approx(np.linalg.norm(rates) / 3, rel=0.01)
 
 
@@ -103,5 +99,5 @@ def test_noise_is_more_complex_than_a_loop():
 )
 def test_degenerate_loops_stay_finite(points):
     points.flags.writeable = False
-    learned = cdg.learn_dynamics(points, np.ones(len(points), bool))
+    learned = cdg.learn_dynamics(points)
     assert np.isfinite([index(loop) for index in INDICES for loop in (points, learned)]).all()

@@ -1,11 +1,15 @@
 import json
 import shutil
+from contextlib import nullcontext
 
+import numpy as np
 import pytest
 
 from streamer import ModelError, Monitor, Settings
+from streamer.features.catalog import loop_features
+from streamer.training.train import RECIPES
 from tests.brokers import ROOT
-from tests.support import analyse, only, simulated
+from tests.support import analyse, frames_of, only, push_all, real_ecg, simulated
 
 
 @pytest.mark.parametrize(
@@ -43,22 +47,76 @@ def test_a_named_model_is_never_given_other_leads():
     assert analyse(only(signal, "II"), leads=["II"], model="default-lead-i")[0][0].score is None
 
 
-def test_the_twelve_lead_model_takes_the_papers_22_features():
-    card = json.loads((ROOT / "models" / "default-12lead.json").read_text())
-    kinds = ["thi", "shi", *(f"{a}_{k}" for a in "xyz" for k in ("sampen", "apen", "ci"))]
-    assert {f"{loop}_{kind}" for loop in ("vcg", "cdg") for kind in kinds} < set(card["features"])
+@pytest.mark.parametrize("name", list(RECIPES)[1:])
+def test_each_papers_model_ships_and_runs(name):
+    (result,) = analyse(real_ecg(), model=name)[0]
+    assert result.model == name
+    assert 0 <= result.score <= 1
+    assert ("value" in result.cdg) == name.endswith("svm")
+
+
+@pytest.mark.parametrize(
+    ("name", "is_needed"), [("default", False), ("cdg-lz-svm", False), ("entropy", True)]
+)
+def test_entropies_are_computed_only_for_a_model_that_takes_them(name, is_needed):
+    stages = []
+    timer = lambda entered: nullcontext(stages.append(entered))  # noqa: E731
+    push_all(Monitor("bed", Settings(model=name), timer=timer), frames_of(real_ecg()))
+    assert "classify" in stages
+    assert ("entropy" in stages) == is_needed
+
+
+def test_asking_for_all_features_changes_no_score():
+    few, every = (analyse(real_ecg(), model="entropy", features=f)[0][0] for f in (False, True))
+    assert few.score == every.score
+    assert {*loop_features("vcg"), *loop_features("cdg"), "V2_apen"} < every.features.keys()
+
+
+def copy_of(name, folder, **change):
+    source = ROOT / "models" / f"{name}.json"
+    shutil.copy(source.with_suffix(".onnx"), folder)
+    (folder / source.name).write_text(json.dumps(json.loads(source.read_text()) | change))
+    return str(folder)
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"format": 2}, "format is 2"), ({"sha256": "0"}, "not the one"), ({"lead_set": "x"}, "'x'")],
+    [
+        ({"format": 2}, "format is 2"),
+        ({"sha256": "0"}, "not the one"),
+        ({"lead_set": "x"}, "'x'"),
+        ({"threshold": 2}, "threshold of 2"),
+        ({"typical": [1]}, "differ in length"),
+        ({"features": ["cdg_thi", "p_wave_uv"]}, "cdg-lz-svm takes features .*: p_wave_uv"),
+        ({"feature_versions": {"cdg": 9}}, "cdg-lz-svm was made for version 9 .*cdg_thi, cdg_lz"),
+    ],
 )
-def test_a_damaged_model_is_refused_with_the_cause(tmp_path, change, cause):
-    source = ROOT / "models" / "default-limb.json"
-    shutil.copy(source.with_suffix(".onnx"), tmp_path)
-    (tmp_path / source.name).write_text(json.dumps(json.loads(source.read_text()) | change))
+def test_a_model_that_cannot_be_used_is_refused_with_the_cause(tmp_path, change, cause):
     with pytest.raises(ModelError, match=cause):
+        Monitor("bed", Settings(model=copy_of("cdg-lz-svm", tmp_path, **change)))
+
+
+def test_a_folder_with_two_recipes_needs_a_name(tmp_path):
+    for name in ("cdg-lz-svm", "default-12lead", "default-limb"):
+        copy_of(name, tmp_path)
+    with pytest.raises(ModelError, match="holds both cdg-lz-svm and default-12lead"):
         Monitor("bed", Settings(model=str(tmp_path)))
+    for choice, name in (("cdg-lz-svm", "cdg-lz-svm"), ("default", "default-12lead")):
+        assert analyse(real_ecg(), model=str(tmp_path / choice))[0][0].model == name
+
+
+def test_a_score_near_the_threshold_is_withheld_only_in_noise(tmp_path):
+    signal = only(simulated(10), "I")
+    noisy = signal + np.random.default_rng(0).normal(0, 80, signal.shape)
+
+    def reasons(samples, threshold):
+        doubt = {"quiet_uv": 5, "below": 0.1, "above": 0.1}
+        model = copy_of("default-lead-i", tmp_path, threshold=threshold, doubt=doubt)
+        return analyse(samples, leads=["I"], model=model)[0][0].quality.reasons
+
+    clean_score, noisy_score = (analyse(s, leads=["I"])[0][0].score for s in (signal, noisy))
+    assert reasons(signal, clean_score) == reasons(noisy, 0.999) == ()
+    assert reasons(noisy, noisy_score) == ("borderline_in_noise",)
 
 
 def test_an_unknown_model_lists_the_known_ones():

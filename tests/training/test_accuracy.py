@@ -7,34 +7,48 @@ import pytest
 
 from streamer import open_recording
 from streamer.dsp.leads import MODELLED_SETS
-from streamer.training import ptbxl
-from streamer.training.vcg_evaluation import fit_reconstruction
+from streamer.training.data.degrading import NOISE_MIXES
+from streamer.training.data.ptbxl import read_ptbxl
+from streamer.training.evaluation.vcg import fit_reconstruction
+from streamer.training.train import RECIPES
 from tests.brokers import ROOT
-from tests.writers import run
-
-
-def evaluate(task, folder):
-    return json.loads(run("evaluate", task, "--data", folder, "--json").stdout)
+from tests.training.cohorts import evaluate
 
 
 def test_the_shipped_models_do_what_their_cards_say(data):
-    figures = evaluate("model", data("ptbxl"))
-    assert figures["default-12lead"]["auc"] >= 0.95
-    assert len(figures) == 5
+    others = [word for recipe in list(RECIPES)[1:] for word in ("--compare", recipe)]
+    figures = evaluate("classifier", "--data", data("ptbxl"), *others)
+    assert figures.keys() == {card.stem for card in (ROOT / "models").glob("*.json")}
     for name, measured in figures.items():
-        card = json.loads((ROOT / "models" / f"{name}.json").read_text())
-        assert measured["auc"] == pytest.approx(card["fold_9"]["auc"], abs=0.002)
-        assert measured["not_scored"] <= 0.05 * (measured["ischemic"] + measured["normal"])
+        stated = json.loads((ROOT / "models" / f"{name}.json").read_text())["test"]
+        for key in ("against_negatives", "against_all_others"):
+            assert measured[key]["roc_auc"] == pytest.approx(stated[key]["roc_auc"], abs=0.003)
+        assert measured["share_scored"] == pytest.approx(stated["share_scored"], abs=0.01)
+    assert figures["default-12lead"]["against_negatives"]["roc_auc"] >= 0.97
+
+
+def test_the_default_holds_on_another_database(data):
+    (figures,) = evaluate("model", "--data", data("ptbdb"), "--model", "default-12lead").values()
+    assert figures["against_negatives"]["roc_auc"] >= 0.95
+
+
+def test_real_noise_makes_few_normal_records_positive(data):
+    arguments = ["--data", data("ptbxl"), "--noise", data("nstdb"), "--quick"]
+    normal = evaluate("noise", *arguments)["default-12lead"]["negatives"]
+    limit = normal["as recorded"]["share_positive"] + 0.03
+    for mix in NOISE_MIXES:
+        assert normal[f"150 uV, {mix}"]["share_scored"] >= 0.5
+        assert max(normal[f"{uv} uV, {mix}"]["share_positive"] for uv in (150, 400)) <= limit
 
 
 def test_beats(data):
-    for figures in evaluate("beats", data("mitdb")).values():
+    for figures in evaluate("beats", "--data", data("mitdb")).values():
         assert min(figures["sensitivity"], figures["positive_predictivity"]) >= 0.997
         assert figures["false_no_beats"] == 0
 
 
 def test_delineation(data):
-    figures = evaluate("delineation", data("ludb"))
+    figures = evaluate("delineation", "--data", data("ludb"))
     for boundary, limit_ms in (("QRS onset", 10), ("J point", 10), ("T end", 20)):
         errors = figures[f"{boundary}, held-out half"]
         assert errors["found"] >= 0.95
@@ -42,12 +56,12 @@ def test_delineation(data):
 
 
 def test_kors_follows_the_measured_frank_leads(data):
-    figures = evaluate("vcg", data("ptbdb"))["12lead"]
+    figures = evaluate("vcg", "--data", data("ptbdb"))["12lead"]
     assert min(figures[f"{axis}_median"] for axis in "xyz") > 0.9
 
 
 @pytest.mark.parametrize("lead_set", MODELLED_SETS[1:], ids=lambda lead_set: lead_set.name)
 def test_the_reconstructions_are_the_fitted_ones(data, lead_set):
-    cases = [case for case in ptbxl.read_cases(data("ptbxl")) if case.fold <= 8][::12]
+    cases = read_ptbxl(data("ptbxl")).training[::12]
     fitted = fit_reconstruction((open_recording(case.path) for case in cases), lead_set)
     np.testing.assert_allclose(fitted, lead_set.to_vcg, atol=0.1)

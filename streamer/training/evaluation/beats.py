@@ -15,7 +15,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.training.annotated import find_records, match, read_marks
+from streamer.training.evaluation.annotated import find_records, match, read_marks
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
 
 BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")

@@ -11,8 +11,8 @@ from streamer.protocol.leads import TWELVE_LEADS
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
 from streamer.records.wfdb_header import read_header
-from streamer.training.annotated import TOLERANCE_S, find_records, match, read_marks
-from streamer.training.figures import share
+from streamer.training.evaluation.annotated import TOLERANCE_S, find_records, match, read_marks
+from streamer.training.learning.figures import ratio, rounded
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
 
 _BOUNDARIES = ("QRS onset", "J point", "T end")
@@ -32,7 +32,7 @@ def evaluate_delineation(data: Path) -> dict[str, Any]:
             found = marked[np.abs(marked) <= 1000 * TOLERANCE_S]
             figures[f"{boundary}, {half}"] = {
                 "marks": len(marked),
-                "found": share(np.abs(marked) <= 1000 * TOLERANCE_S),
+                "found": rounded(ratio(len(found), len(marked))),
                 "mean_error_ms": round(float(found.mean()), 1) if len(found) else None,
                 "sd_ms": round(float(found.std()), 1) if len(found) else None,
             }

@@ -1,0 +1,115 @@
+"""Every feature by name: its family, that family's version, and how to compute it."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+
+from streamer.dsp.leads import LeadSet
+from streamer.dsp.reading import Morphology
+from streamer.dsp.timing import StageTimer
+from streamer.features.dynamics import Series
+from streamer.features.entropy import Entropies, entropies
+from streamer.features.heterogeneity import (
+    spatial_heterogeneity,
+    spatial_lempel_ziv,
+    temporal_heterogeneity,
+)
+from streamer.features.morphology import measure_morphology, morphology_names
+
+VERSIONS = {"cdg": 2, "vcg_heterogeneity": 2, "stt_entropy": 1, "morphology": 1, "quality": 1}
+"""A family's version rises whenever the definition of one of its features changes."""
+
+CDG_INDICES = ("cdg_thi", "cdg_shi", "cdg_lz")
+BEAT_ERROR = "beat_error_uv"
+AXES = "xyz"
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Features that are computed together. `stage` is where their time is booked."""
+
+    family: str
+    stage: str
+    names: tuple[str, ...]
+    compute: Callable[[Series], Iterable[float]]
+
+
+@cache
+def families(lead_set: LeadSet) -> dict[str, str]:
+    """Return the family of each feature that these leads give."""
+    return {name: group.family for group in _groups(lead_set) for name in group.names}
+
+
+def measure(
+    morphology: Morphology, lead_set: LeadSet, wanted: frozenset[str] | None, timer: StageTimer
+) -> dict[str, float]:
+    """Return the wanted features and those that come with them, or all of them for None."""
+    series, features = Series(morphology, lead_set), dict[str, float]()
+    for stage, groups in _plan(lead_set, wanted).items():
+        with timer(stage):
+            for group in groups:
+                features.update(zip(group.names, group.compute(series), strict=True))
+    return features
+
+
+def loop_features(loop: str) -> tuple[str, ...]:
+    """Return the 11 features that Zhao et al. take from the `vcg` or the `cdg` loop."""
+    by_axis = (f"{loop}_{axis}_{kind}" for axis in AXES for kind in Entropies._fields)
+    return (f"{loop}_thi", f"{loop}_shi", *by_axis)
+
+
+def versions_of(names: Collection[str], lead_set: LeadSet) -> dict[str, int]:
+    """Return the version of each family that the named features belong to."""
+    used = {families(lead_set)[name] for name in names}
+    return {family: version for family, version in VERSIONS.items() if family in used}
+
+
+@lru_cache(maxsize=64)
+def _plan(lead_set: LeadSet, wanted: frozenset[str] | None) -> dict[str, list[_Group]]:
+    stages: dict[str, list[_Group]] = {}
+    for group in _groups(lead_set):
+        if wanted is None or not wanted.isdisjoint(group.names):
+            stages.setdefault(group.stage, []).append(group)
+    return stages
+
+
+@cache
+def _groups(lead_set: LeadSet) -> tuple[_Group, ...]:
+    def entropy(family: str, prefix: str, compute: Callable[[Series], Entropies]) -> _Group:
+        return _Group(family, "entropy", tuple(f"{prefix}_{k}" for k in Entropies._fields), compute)
+
+    return (
+        _Group("cdg", "cdg", CDG_INDICES, _cdg_indices),
+        _Group("vcg_heterogeneity", "cdg", ("vcg_thi", "vcg_shi"), _vcg_indices),
+        *(entropy("stt_entropy", f"vcg_{a}", partial(_of_axis, "vcg", a)) for a in AXES),
+        *(entropy("cdg", f"cdg_{a}", partial(_of_axis, "cdg", a)) for a in AXES),
+        *(entropy("stt_entropy", lead, partial(_of_lead, lead)) for lead in lead_set.leads),
+        _Group("morphology", "morphology", morphology_names(lead_set), _morphology),
+        _Group("quality", "morphology", (BEAT_ERROR,), _beat_error),
+    )
+
+
+def _cdg_indices(series: Series) -> Iterable[float]:
+    indices = (temporal_heterogeneity, spatial_heterogeneity, spatial_lempel_ziv)
+    return [index(series.cdg) for index in indices]
+
+
+def _vcg_indices(series: Series) -> Iterable[float]:
+    return temporal_heterogeneity(series.vcg), spatial_heterogeneity(series.vcg)
+
+
+def _of_axis(loop: str, axis: str, series: Series) -> Entropies:
+    return entropies(getattr(series, loop)[:, AXES.index(axis)])
+
+
+def _of_lead(lead: str, series: Series) -> Entropies:
+    return entropies(series.lead(lead))
+
+
+def _morphology(series: Series) -> Iterable[float]:
+    return measure_morphology(series.morphology, series.lead_set)
+
+
+def _beat_error(series: Series) -> Iterable[float]:
+    rows = [series.morphology.leads.index(lead) for lead in series.lead_set.sources]
+    return [series.morphology.beat.error_uv(rows)]

@@ -1,0 +1,110 @@
+"""Which findings, in which leads, made a score positive."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from streamer.dsp.signal import Mask
+from streamer.features.morphology import WAVES
+from streamer.inference.model import Model, log_odds
+from streamer.protocol.events import Driver
+
+_MAX_FINDINGS, _MIN_SHARE = 4, 0.1
+_MIN_LEAD_SHARE = 0.3  # of what the finding's strongest lead adds
+_WAVE_OF = {measure: wave for wave, measures in WAVES.items() for measure in measures}
+_INTERVALS = {"qrs_ms": "qrs_duration", "qtc_ms": "qt_interval"}
+
+_Part = tuple[str, tuple[str, ...]]  # a wave or a finding, and its leads
+
+
+def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:
+    """Return the findings that raised the score most, against a typical negative ECG.
+
+    A part's effect is the sum of two changes in log odds: from putting it into the typical ECG,
+    and from its being in this one. Either alone would miss parts that stand in for each other,
+    or that count only together.
+    """
+    if not model.typical:
+        return ()
+    parts, masks = _parts(model)
+    row, usual = model.row(features), np.array(model.typical, dtype=np.float32)
+    odds = log_odds(model.score_rows(np.where([*masks, *~masks], row, usual)))
+    alone, without = odds.reshape(2, -1)  # the last of each is `usual`, and `row`
+    effects = (alone - alone[-1] + without[-1] - without)[:-1]
+
+    typical = dict(zip(model.features, model.typical, strict=True))
+    found: defaultdict[str, list[tuple[tuple[str, ...], float]]] = defaultdict(list)
+    for i in np.argsort(-effects, kind="stable"):
+        if effects[i] > 0:
+            kind, leads = parts[i]
+            found[_finding(kind, leads, features, typical)].append((leads, float(effects[i])))
+    total = float(effects.clip(0).sum())
+    drivers = sorted((_driver(*item, total) for item in found.items()), key=lambda d: -d.share)
+    return (*drivers[:1], *(d for d in drivers[1:_MAX_FINDINGS] if d.share >= _MIN_SHARE))
+
+
+def _driver(finding: str, effects: list[tuple[tuple[str, ...], float]], total: float) -> Driver:
+    least = _MIN_LEAD_SHARE * effects[0][1]
+    leads = tuple(lead for some, effect in effects if effect >= least for lead in some)
+    return Driver(finding, leads, round(sum(effect for _, effect in effects) / total, 2))
+
+
+@lru_cache(maxsize=32)
+def _parts(model: Model) -> tuple[list[_Part], Mask]:
+    """Return the parts, and (parts + 1, features): each one's features, and last none."""
+    of_feature = [_part_of(name) for name in model.features]
+    parts = list(dict.fromkeys(of_feature))
+    return parts, np.array([[own == part for own in of_feature] for part in [*parts, None]])
+
+
+def _part_of(name: str) -> _Part:
+    source, _, measure = name.partition("_")
+    if name in _INTERVALS:
+        return _INTERVALS[name], ()
+    if source in ("vcg", "cdg"):
+        loop = "stt" if source == "vcg" else "cdg"
+        axis, is_entropy, _ = measure.upper().partition("_")
+        if is_entropy:
+            return f"{loop}_entropy", (axis,)
+        return f"{loop}_heterogeneity", ("X", "Y", "Z")
+    return _WAVE_OF.get(measure, "stt_entropy"), (source,)
+
+
+def _finding(
+    kind: str, leads: tuple[str, ...], features: Mapping[str, float], typical: Mapping[str, float]
+) -> str:
+    """Name a wave's departure from the typical one. What fits no rule is called its shape."""
+    if kind not in WAVES:
+        return kind
+    names = {measure: f"{leads[0]}_{measure}" for measure in WAVES[kind]}
+    seen = {measure: features[name] for measure, name in names.items()}
+    usual = {measure: typical.get(name, features[name]) for measure, name in names.items()}
+    return {"qrs": _qrs_finding, "st": _st_finding, "t": _t_finding}[kind](seen, usual)
+
+
+def _qrs_finding(seen: Mapping[str, float], usual: Mapping[str, float]) -> str:
+    if seen["q_ms"] > usual["q_ms"] + 15 and seen["q_uv"] < usual["q_uv"] - 50:
+        return "q_wave"
+    if seen["r_uv"] < 0.5 * usual["r_uv"] - 25:
+        return "low_r_wave"
+    return "tall_r_wave" if seen["r_uv"] > 1.5 * usual["r_uv"] + 200 else "qrs_shape"
+
+
+def _st_finding(seen: Mapping[str, float], usual: Mapping[str, float]) -> str:
+    level, normal = seen["stt_15pc_uv"], usual["stt_15pc_uv"]
+    if level > max(normal, 0) + 50:
+        return "st_elevation"
+    return "st_depression" if level < min(normal, 0) - 30 else "st_shape"
+
+
+def _t_finding(seen: Mapping[str, float], usual: Mapping[str, float]) -> str:
+    # Heights count in the direction of the typical wave, which points down in aVR.
+    height, normal = (max(v["t_max_uv"], v["t_min_uv"], key=abs) for v in (seen, usual))
+    height, normal = height * np.sign(normal), abs(normal)
+    if normal > 100 and height < -80:
+        return "t_inversion"
+    if normal > 100 and height < 0.5 * normal:
+        return "low_t_wave"
+    return "tall_t_wave" if height > 1.5 * normal + 150 else "t_shape"

@@ -1,0 +1,1 @@
+"""Labelled records, and the features of them and of their degraded copies."""

@@ -1,0 +1,63 @@
+"""Features that have been computed before, kept between runs."""
+
+import hashlib
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+import streamer
+from streamer.dsp.signal import Floats
+from streamer.training.running import DataError
+
+_DECIDING_CODE = (
+    "dsp/*.py",
+    "features/*.py",
+    "training/data/degrading.py",
+    "training/data/examples.py",
+)
+
+
+class FeatureCache:
+    """Rows of float32 by key. Each is committed at once, so a stopped run loses nothing."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        connection.executescript(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            "CREATE TABLE IF NOT EXISTS features (key TEXT PRIMARY KEY, row BLOB NOT NULL)"
+        )
+
+    def get(self, key: str) -> Floats | None:
+        found = self._connection.execute("SELECT row FROM features WHERE key = ?", [key]).fetchone()
+        return None if found is None else np.frombuffer(found[0], "<f4")
+
+    def put(self, key: str, row: Floats) -> None:
+        values = key, row.astype("<f4").tobytes()
+        self._connection.execute("INSERT OR REPLACE INTO features VALUES (?, ?)", values)
+
+
+@contextmanager
+def open_cache(folder: Path | None) -> Iterator[FeatureCache]:
+    """Open the cache in `folder`, or in the user's cache folder.
+
+    The file is named after the code that computes the features, so its rows cannot go stale.
+    """
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = folder or home / "ecg-streamer"
+    package, digest = Path(streamer.__file__).parent, hashlib.sha256()
+    for source in sorted(file for pattern in _DECIDING_CODE for file in package.glob(pattern)):
+        digest.update(source.read_bytes())
+    path = folder / f"features-{digest.hexdigest()[:12]}.sqlite"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise DataError(f"cannot cache in {folder}: {error.strerror}; give --cache") from None
+    try:
+        with closing(sqlite3.connect(path, timeout=60, isolation_level=None)) as connection:
+            yield FeatureCache(connection)
+    except sqlite3.Error as error:
+        raise DataError(f"the cache {path}: {error}; delete it, or give --cache") from None

@@ -1,0 +1,86 @@
+"""Opening whatever `--data` names, and making sure that each of its records can be used."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from streamer.dsp.leads import LeadSet, complete_limb_leads
+from streamer.dsp.windows import WINDOW_S, window_size
+from streamer.records.opening import open_recording
+from streamer.records.recording import RecordError, Recording
+from streamer.training.data import ptb, ptbxl
+from streamer.training.data.cases import Case, Dataset, refuse
+from streamer.training.data.manifest import read_manifest
+from streamer.training.running import DataError, run_all, with_signal
+
+
+def read_dataset(path: Path, positive: str | None = None) -> Dataset:
+    """Read the list of cases of a PTB-XL folder, a PTB folder or a manifest."""
+    if path.is_file() and path.name != ptbxl.TABLE:
+        return read_manifest(path, positive)
+    if not path.exists():
+        raise DataError(f"{path}: no such file or folder")
+    if positive is not None:
+        raise DataError(f"--positive is for a manifest, and {path} is not one")
+    folder = path.absolute() if path.is_dir() else path.absolute().parent
+    if (folder / ptbxl.TABLE).exists():
+        return ptbxl.read_ptbxl(folder)
+    if any(folder.glob(ptb.HEADERS)):
+        return ptb.read_ptb(folder)
+    raise DataError(
+        f"{path} is neither PTB-XL (with {ptbxl.TABLE}) nor PTB (with patient folders); "
+        "for your own records, give a CSV file of record, label and patient"
+    )
+
+
+def opened(dataset: Dataset) -> Dataset:
+    """Open every record, and note its leads and fingerprint.
+
+    A signal that is listed again under another patient is left out, since it could carry a
+    patient across the split.
+    """
+    outcomes = run_all(_inspect, dataset.cases, "Checking the records")
+    refuse([outcome for outcome in outcomes if isinstance(outcome, str)])
+    owners: dict[str, str] = {}
+    cases = tuple(
+        case
+        for case in outcomes
+        if isinstance(case, Case)
+        and owners.setdefault(case.fingerprint, case.patient) == case.patient
+    )
+    return replace(dataset, cases=cases, duplicates=len(outcomes) - len(cases))
+
+
+def first_window(case: Case) -> Recording:
+    """Return the record's first 10 s, so that a record's length cannot tell its class."""
+    recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
+    size = window_size(recording.fs_hz)
+    if recording.n_samples < size:
+        raise RecordError(f"it lasts {recording.duration_s:.1f} s, and {WINDOW_S} s are needed")
+    return with_signal(recording, next(recording.pieces(size)))
+
+
+def has_leads(case: Case, lead_set: LeadSet) -> bool:
+    """Tell whether the record holds these leads, or limb leads that imply them."""
+    return set(lead_set.leads) <= set(complete_limb_leads(case.leads, case.leads)[0])
+
+
+def as_device(recording: Recording, lead_set: LeadSet) -> Recording:
+    """Return the leads that a device with this set would send, or those that imply them."""
+    if set(lead_set.given) <= set(recording.leads):
+        return recording.select(lead_set.given)
+    leads, matrix = complete_limb_leads(recording.leads, recording.leads)
+    signal = np.nan_to_num(recording.load()) @ matrix.T
+    return with_signal(replace(recording, leads=leads), signal).select(lead_set.given)
+
+
+def _inspect(case: Case) -> Case | str:
+    try:
+        recording = first_window(case)
+    except RecordError as error:
+        return f"{case}: {error}"
+    digest = hashlib.sha256(repr((recording.leads, recording.fs_hz)).encode())
+    digest.update(recording.load().tobytes())
+    return replace(case, fingerprint=digest.hexdigest()[:16], leads=recording.leads)

@@ -1,0 +1,97 @@
+"""Tables of features, from running the monitor on records and on degraded copies of them."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import partial
+
+import numpy as np
+
+from streamer.dsp.leads import LeadSet
+from streamer.dsp.signal import Floats, Indices, Mask
+from streamer.features.catalog import families
+from streamer.monitor.settings import Settings
+from streamer.training.data.cache import FeatureCache
+from streamer.training.data.cases import Case, number_patients
+from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.degrading import Noise, as_wearable, with_injury
+from streamer.training.running import first_result, run_each
+
+_MEASURE_ONLY = Settings(model=None, features=True)
+
+
+class Copy(StrEnum):
+    RECORDED = "recorded"
+    WEARABLE = "wearable"
+    NOISY = "noisy"
+    INJURED = "injured"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`rows` is (cases, names). It lacks the cases whose signal could not be measured."""
+
+    names: tuple[str, ...]
+    rows: Floats
+    cases: tuple[Case, ...]
+
+    @property
+    def labels(self) -> Mask:
+        return np.array([case.label is True for case in self.cases], dtype=np.bool_)
+
+    @property
+    def patient_numbers(self) -> Indices:
+        return number_patients(self.cases)
+
+    def columns(self, names: Sequence[str]) -> "Table":
+        positions = [self.names.index(name) for name in names]
+        return Table(tuple(names), self.rows[:, positions], self.cases)
+
+    def where(self, chosen: Mask) -> "Table":
+        cases = tuple(self.cases[i] for i in np.flatnonzero(chosen))
+        return Table(self.names, self.rows[chosen], cases)
+
+
+def tabulate(
+    cases: Sequence[Case],
+    lead_set: LeadSet,
+    cache: FeatureCache,
+    copy: Copy = Copy.RECORDED,
+    noise: Noise | None = None,
+) -> Table:
+    """Return every feature of each case's first window, as a device with `lead_set` gives it."""
+    cases = [case for case in cases if has_leads(case, lead_set)]
+    source = noise.fingerprint() if noise and copy == Copy.NOISY else ""
+    keys = {case: f"{case.fingerprint} {lead_set.name} {copy} {source}" for case in cases}
+    found = {case: row for case in cases if (row := cache.get(keys[case])) is not None}
+    if missing := [case for case in cases if case not in found]:
+        work = partial(_measure, lead_set, copy, noise)
+        rows = run_each(work, missing, f"Features: {lead_set.name}, {copy}")
+        for case, row in zip(missing, rows, strict=True):
+            cache.put(keys[case], row)
+            found[case] = row
+    names = tuple(families(lead_set))
+    usable = tuple(case for case in cases if len(found[case]))
+    table = np.array([found[case] for case in usable], dtype=np.float64)
+    return Table(names, table.reshape(len(usable), len(names)), usable)
+
+
+def generator(case: Case, purpose: str) -> np.random.Generator:
+    """Return random numbers that depend only on the record's signal and the purpose."""
+    return np.random.default_rng([int(case.fingerprint, 16), zlib.crc32(purpose.encode())])
+
+
+def _measure(lead_set: LeadSet, copy: Copy, noise: Noise | None, case: Case) -> Floats:
+    """Return the features, or none at all if a lead of the set was not usable."""
+    recording = as_device(first_window(case), lead_set)
+    rng = generator(case, f"{lead_set.name} {copy}")
+    if copy == Copy.WEARABLE:
+        recording = as_wearable(recording, rng)
+    elif copy == Copy.NOISY and noise:
+        recording = noise.add_some(recording, rng)
+    elif copy == Copy.INJURED:
+        recording = with_injury(recording, first_result(recording, _MEASURE_ONLY).beats, rng)
+    features, names = first_result(recording, _MEASURE_ONLY).features or {}, families(lead_set)
+    is_whole = features.keys() == names.keys()
+    return np.array([features[name] for name in names] if is_whole else [], dtype=np.float32)

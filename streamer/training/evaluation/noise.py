@@ -1,0 +1,71 @@
+"""What real noise, which no model was trained with, does to the verdicts."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from streamer.dsp.leads import LeadSet
+from streamer.dsp.signal import Floats
+from streamer.inference.catalog import find_models
+from streamer.monitor.settings import Settings
+from streamer.training.data.cases import Case, Dataset
+from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.degrading import NOISE_MIXES, Noise
+from streamer.training.data.examples import generator
+from streamer.training.evaluation.classifier import unseen_cases
+from streamer.training.learning.figures import Figures, ratio, rounded
+from streamer.training.running import DataError, first_result, run_all
+
+LEVELS_UV = (150, 400)
+DRAWS = 3
+
+_CONDITIONS = [(level, mix) for level in LEVELS_UV for mix in NOISE_MIXES]
+
+
+def evaluate_noise(dataset: Dataset, folder: Path, choice: str, quick: bool) -> Figures:
+    """Add the last third of the noise records to every lead of each unseen case.
+
+    `quick` takes one stretch of noise for each record, and only the best lead set.
+    """
+    noise, models = Noise(folder, held_out=True), find_models(choice)
+    noise.fingerprint()
+    cases = [case for case in unseen_cases(dataset, models)[0] if case.label is not None]
+    report: Figures = {}
+    for model in models:
+        usable = [case for case in cases if has_leads(case, model.lead_set)]
+        if usable and not (quick and report):
+            work = partial(_verdicts, choice, model.lead_set, noise, 1 if quick else DRAWS)
+            verdicts = np.array(run_all(work, usable, f"Adding noise: {model.name}"))
+            labels = np.array([case.label for case in usable], dtype=np.bool_)
+            report[model.name] = {
+                "negatives": _describe(verdicts[~labels]),
+                "positives": _describe(verdicts[labels]),
+            }
+    if not report:
+        raise DataError("no labelled record has the model's leads")
+    return report
+
+
+def _describe(verdicts: Floats) -> Figures:
+    names = ["as recorded", *(f"{level} uV, {mix}" for level, mix in _CONDITIONS)]
+    report: Figures = {"records": len(verdicts)}
+    for name, called in zip(names, verdicts.swapaxes(0, 1), strict=True):
+        scored, positive = np.isfinite(called).sum(), np.nansum(called)
+        report[name] = {
+            "share_scored": rounded(ratio(scored, called.size)),
+            "share_positive": rounded(ratio(positive, called.size)),
+            "share_positive_of_scored": rounded(ratio(positive, scored)),
+        }
+    return report
+
+
+def _verdicts(choice: str, lead_set: LeadSet, noise: Noise, draws: int, case: Case) -> Floats:
+    """Return (1 + conditions, draws): 1 for positive, 0 for negative and NaN for no score."""
+    recording, settings = as_device(first_window(case), lead_set), Settings(model=choice)
+    verdicts = [[first_result(recording, settings).positive] * draws]
+    for level, mix in _CONDITIONS:
+        rng = generator(case, f"{level} {mix}")
+        noisy = (noise.add(recording, mix, level, rng) for _ in range(draws))
+        verdicts.append([first_result(copy, settings).positive for copy in noisy])
+    return np.array(verdicts, dtype=np.float64)

@@ -1,0 +1,1 @@
+"""Estimators, selection, search, export and figures: arrays in, no records."""

@@ -1,0 +1,182 @@
+"""The default: a calibrated kernel machine on the median beat's morphology, for each lead set."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from streamer.dsp.leads import MODELLED_SETS, LeadSet
+from streamer.dsp.signal import Floats, Indices, Mask
+from streamer.features.catalog import BEAT_ERROR
+from streamer.features.morphology import morphology_names
+from streamer.inference.model import ISCHEMIA, Doubt
+from streamer.training.data.cases import Case, shortage
+from streamer.training.data.datasets import has_leads
+from streamer.training.data.examples import Copy, Table, tabulate
+from streamer.training.learning import figures
+from streamer.training.learning.kernel_machine import (
+    Examples,
+    KernelMachine,
+    amplitudes,
+    fit_machine,
+    platt,
+)
+from streamer.training.learning.validation import FOLDS, deal_folds
+from streamer.training.recipes.job import Job, Trained, package
+from streamer.training.running import DataError, run_all
+
+# An abnormal ECG of neither class is taught as in between: it is no normal, and no alarm either.
+TARGETS = {False: 0.0, True: 1.0, None: 0.35}
+
+_WEIGHTS = {Copy.RECORDED: 0.5, Copy.WEARABLE: 0.25, Copy.NOISY: 0.25, Copy.INJURED: 0.2}
+_INJURED_CENTRES = 200
+_SPECIFICITY = 0.97
+_QUIET_SHARE = 0.97  # of the recorded ECGs, whose beat error counts as no noise
+# In multiples of the RMS by which noise moves the log odds. It pushes scores up more than down.
+_DOUBT_BELOW, _DOUBT_ABOVE = 0.5, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One kind of copy: its cases, features, beat errors and folds."""
+
+    table: Table
+    targets: Floats
+    errors_uv: Floats
+    folds: Indices
+
+
+def train_default(job: Job) -> Iterator[Trained]:
+    """Train a model for each lead set that enough records have; for the best one if `quick`."""
+    possible = [s for s in MODELLED_SETS if not shortage([c for c in job.cases if has_leads(c, s)])]
+    problem = f"too few records have lead I or II; {job.cases[0]} has {job.cases[0].leads}"
+    trained = 0
+    for lead_set in possible:
+        recorded = tabulate(job.cases, lead_set, job.cache)
+        if lack := shortage(recorded.cases):
+            problem = f"{lack} (the other records are too poor to measure)"
+        elif not (job.quick and trained):
+            trained += 1
+            yield _train(job, lead_set, recorded)
+    if not trained:
+        raise DataError(problem)
+
+
+def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
+    parts = _parts(job, lead_set, recorded)
+    *by_fold, machine = run_all(
+        partial(_fit, parts, job.seed), [*range(FOLDS), None], f"Fitting: {lead_set.name}"
+    )
+    values = {copy: _held_out(by_fold, part) for copy, part in parts.items()}
+    known = np.array([case.label is not None for case in recorded.cases])
+    labels = recorded.labels
+    slope, intercept = platt(values[Copy.RECORDED][known], labels[known])
+    odds = {copy: slope * value + intercept for copy, value in values.items()}
+    scores = expit(odds[Copy.RECORDED])
+    threshold = round(max(0.5, float(np.quantile(scores[known & ~labels], _SPECIFICITY))), 3)
+    scored = figures.Scored(labels, scores, scores >= threshold, recorded.patient_numbers)
+    description = {
+        "method": "Kernel ridge regression on the median beat's morphology, calibrated on "
+        f"held-out scores. Trained on these copies of each record: {', '.join(parts)}.",
+        "threshold_reason": f"The lowest score that at most {1 - _SPECIFICITY:.0%} of the "
+        "negatives reach in cross-validation, and never under 0.5: a monitor judges thousands of "
+        "windows a day, and false alarms get it switched off.",
+        "limits": [
+            "The score is a probability only where the classes are as frequent as in training.",
+            "The graph holds a compressed feature vector of each training record. Share it only "
+            "where you may share such data.",
+        ],
+        "cross_validation": {
+            **figures.describe_with_intervals(scored[known]),
+            "calibration": figures.calibration(labels[known], scores[known]),
+        },
+        "study": _study(parts, odds, scored, threshold),
+    }
+    return package(
+        job,
+        lead_set,
+        parts[Copy.RECORDED].table,
+        machine.calibrated(slope, intercept),
+        description,
+        name=f"{job.name}-{lead_set.name}",
+        threshold=threshold,
+        doubt=_doubt(parts, odds),
+    )
+
+
+def _parts(job: Job, lead_set: LeadSet, recorded: Table) -> dict[Copy, _Part]:
+    """Give every copy of a record the fold of its patient."""
+    copies: dict[Copy, list[Case]] = {Copy.WEARABLE: list(recorded.cases)}
+    if job.noise:
+        copies[Copy.NOISY] = list(recorded.cases)
+    if job.target == ISCHEMIA:  # databases hold few acute infarctions
+        copies[Copy.INJURED] = [case for case in job.cases if case.label is False][::2]
+    tables = {Copy.RECORDED: recorded} | {
+        copy: tabulate(cases, lead_set, job.cache, copy, job.noise)
+        for copy, cases in copies.items()
+    }
+    classes = np.array([list(TARGETS).index(case.label) for case in recorded.cases])
+    folds = deal_folds(classes, recorded.patient_numbers, job.seed)
+    fold_of = dict(zip(recorded.cases, folds, strict=True))
+    parts = {}
+    for copy, whole in tables.items():
+        table = whole.where(np.array([case in fold_of for case in whole.cases], dtype=np.bool_))
+        if table.cases:
+            parts[copy] = _Part(
+                table.columns(morphology_names(lead_set)),
+                np.array([TARGETS[copy == Copy.INJURED or case.label] for case in table.cases]),
+                table.columns([BEAT_ERROR]).rows[:, 0],
+                np.array([fold_of[case] for case in table.cases]),
+            )
+    return parts
+
+
+def _fit(parts: Mapping[Copy, _Part], seed: int, without: int | None) -> KernelMachine:
+    groups = []
+    for copy, part in parts.items():
+        kept = part.folds != without
+        centres = {Copy.RECORDED: len(kept), Copy.INJURED: _INJURED_CENTRES}.get(copy, 0)
+        groups.append(Examples(part.table.rows[kept], part.targets[kept], _WEIGHTS[copy], centres))
+    return fit_machine(groups, amplitudes(parts[Copy.RECORDED].table.names), seed)
+
+
+def _held_out(by_fold: list[KernelMachine], part: _Part) -> Floats:
+    values = np.zeros(len(part.folds))
+    for fold, machine in enumerate(by_fold):
+        values[part.folds == fold] = machine.decide(part.table.rows[part.folds == fold])
+    return values
+
+
+def _doubt(parts: Mapping[Copy, _Part], odds: Mapping[Copy, Floats]) -> Doubt:
+    """Measure how far a microvolt of beat error moves held-out scores."""
+    copy = Copy.NOISY if Copy.NOISY in parts else Copy.WEARABLE
+    if copy not in parts:
+        return Doubt()
+    quiet_uv = float(np.quantile(parts[Copy.RECORDED].errors_uv, _QUIET_SHARE))
+    clean = dict(zip(parts[Copy.RECORDED].table.cases, odds[Copy.RECORDED], strict=True))
+    moves = odds[copy] - [clean[case] for case in parts[copy].table.cases]
+    slope = math.hypot(*moves) / max(math.hypot(*parts[copy].errors_uv), 1.0)
+    return Doubt(*(round(v, 4) for v in (quiet_uv, _DOUBT_BELOW * slope, _DOUBT_ABOVE * slope)))
+
+
+def _study(
+    parts: Mapping[Copy, _Part],
+    odds: Mapping[Copy, Floats],
+    recorded: figures.Scored,
+    threshold: float,
+) -> figures.Figures:
+    """Describe the held-out scores of the other abnormal records, and of the copies."""
+    study = {"against_all_others": figures.describe(recorded)}
+    for copy, part in parts.items():
+        scores = expit(odds[copy])
+        called: Mask = scores >= threshold
+        if copy == Copy.INJURED:
+            found = figures.rounded(called.mean())
+            study["simulated_injury"] = {"records": len(called), "sensitivity": found}
+        elif copy != Copy.RECORDED:
+            scored = figures.Scored(part.table.labels, scores, called, part.table.patient_numbers)
+            study[f"{copy}_copies"] = figures.describe(scored[part.targets != TARGETS[None]])
+    return study

@@ -1,0 +1,129 @@
+"""`streamer train`: from a data set to tested models and their cards."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from streamer.inference.model import ISCHEMIA, save_model
+from streamer.training.data.cache import open_cache
+from streamer.training.data.cases import (
+    Dataset,
+    shortage,
+    with_shuffled_labels,
+    with_test_patients,
+)
+from streamer.training.data.datasets import opened
+from streamer.training.data.degrading import Noise
+from streamer.training.evaluation.classifier import describe_run, score_cases
+from streamer.training.learning.figures import Figures
+from streamer.training.recipes.default import train_default
+from streamer.training.recipes.entropy import train_entropy
+from streamer.training.recipes.job import Job, Trained
+from streamer.training.recipes.mlp import train_mlp
+from streamer.training.recipes.svm import train_svm
+from streamer.training.running import DataError
+
+RECIPES: dict[str, Callable[[Job], Iterable[Trained]]] = {
+    "default": train_default,
+    "cdg-stt-mlp": partial(train_mlp, ("cdg", "vcg")),
+    "cdg-mlp": partial(train_mlp, ("cdg",)),
+    "stt-mlp": partial(train_mlp, ("vcg",)),
+    "entropy": train_entropy,
+    "cdg-lz-svm": partial(train_svm, "cdg_lz"),
+    "cdg-lye-svm": partial(train_svm, "cdg_shi"),
+}
+
+_LIMITS = (
+    "Research software, not a medical device. The figures hold for these data only.",
+    "Age is no input, but the classes may differ in it: see the test figures by age.",
+)
+_NOT_CMD = (
+    "It learned resting ECGs with patterns of ischemia or infarction, new or old. It does not "
+    "detect coronary microvascular dysfunction."
+)
+_QUICK = "A quick run, with selection and search cut short: for trying the recipe only."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    seed: int = 0
+    quick: bool = False
+    shuffle_labels: bool = False
+    noise: Path | None = None
+    cache: Path | None = None
+
+
+def train(recipe: str, dataset: Dataset, out: Path, choices: Choices) -> dict[str, Figures]:
+    """Write the recipe's models to `out`, and return what their cards say, by name.
+
+    Nothing in `out` changes until all of them are trained and tested.
+    """
+    _check_size(with_test_patients(dataset, choices.seed))
+    noise = Noise(choices.noise) if choices.noise else None
+    if noise:
+        noise.fingerprint()
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=out, prefix=".training-") as draft:
+            cards = _train(recipe, _prepare(dataset, choices), Path(draft), choices, noise)
+            for file in Path(draft).iterdir():
+                file.replace(out / file.name)
+    except OSError as error:
+        raise DataError(f"{error.filename or out}: {error.strerror}") from None
+    return cards
+
+
+def _prepare(dataset: Dataset, choices: Choices) -> Dataset:
+    dataset = with_test_patients(opened(dataset), choices.seed)
+    _check_size(dataset)
+    return with_shuffled_labels(dataset, choices.seed) if choices.shuffle_labels else dataset
+
+
+def _check_size(dataset: Dataset) -> None:
+    if problem := shortage(dataset.training):
+        copies = f" ({dataset.duplicates} records only repeat another patient's signal)"
+        raise DataError(problem + copies * bool(dataset.duplicates))
+
+
+def _train(
+    recipe: str, dataset: Dataset, folder: Path, choices: Choices, noise: Noise | None
+) -> dict[str, Figures]:
+    with open_cache(choices.cache) as cache:
+        job = Job(
+            name=recipe,
+            cases=dataset.training,
+            target=dataset.target,
+            cache=cache,
+            seed=choices.seed,
+            quick=choices.quick,
+            noise=noise,
+        )
+        trained = list(RECIPES[recipe](job))
+    # A published split tells which records trained. Of other data the card has to.
+    seen = frozenset(() if dataset.is_published_split else (c.fingerprint for c in job.cases))
+    models = [replace(each.model, trained_on=seen) for each in trained]
+    for model in models:
+        save_model(model, folder, {})
+    cards = {}
+    for model, each, run in zip(
+        models, trained, score_cases(dataset.test, str(folder), models), strict=True
+    ):
+        limits = [*_LIMITS, *each.description["limits"]]
+        limits += [_NOT_CMD] * (model.target == ISCHEMIA) + [_QUICK] * choices.quick
+        cards[model.name] = {
+            "recipe": recipe,
+            "seed": choices.seed,
+            "made_by": f"ecg-streamer {version('ecg-streamer')}",
+            "data": f"{dataset.source} Each gives its first 10 s.",
+            "duplicates_left_out": dataset.duplicates,
+            "labels": dataset.labels,
+            "split": dataset.split,
+            **each.description,
+            "limits": limits,
+            "test": describe_run(run),
+        }
+        save_model(model, folder, cards[model.name])
+    return cards
