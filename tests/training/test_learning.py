@@ -95,11 +95,13 @@ def test_the_cdg_value_is_the_distance_from_the_boundary():
     np.testing.assert_allclose(values.ravel(), [3, -0.5], atol=0.01)
 
 
-def test_the_kernel_machine_learns_a_ring_and_is_exported_faithfully():
+@pytest.mark.parametrize(("columns", "intercept"), [(1, -4.0), (3, -8.0)], ids=["plain", "kinds"])
+def test_the_kernel_machine_learns_a_ring_and_is_exported_faithfully(columns, intercept):
     rows = np.random.default_rng(0).normal(size=(900, 2)) * (1, 40)
     labels = np.hypot(*(rows / (1, 40)).T) > 1.2
-    examples = Examples(rows[:600], labels[:600] * 1.0, centres=100)
-    machine = fit_machine([examples], np.array([False, True]), 0).calibrated(8.0, -4.0)
+    targets = np.column_stack([labels, labels & (rows[:, 0] > 0), labels & (rows[:, 0] < 0)]) * 1.0
+    examples = Examples(rows[:600], targets[:600, :columns], centres=100)
+    machine = fit_machine([examples], np.array([False, True]), 0).calibrated(8.0, intercept)
     scores = outputs(machine, rows[600:])["probabilities"]
     np.testing.assert_allclose(scores, machine.predict_proba(rows[600:]), atol=1e-4)
     assert ((scores[:, 1] > 0.5) == labels[600:]).mean() > 0.93

@@ -94,8 +94,10 @@ def test_a_signal_that_is_listed_under_two_patients_counts_once(tmp_path):
 
 
 def test_ptbxl_labels_and_folds(tmp_path):
-    (tmp_path / "scp_statements.csv").write_text(",diagnostic_class\nNORM,NORM\nIMI,MI\nNDT,STTC\n")
-    listed = [("NORM", 1), ("IMI NORM", 8), ("ISCAL", 9), ("NORM NDT", 9), ("IMI", 10), ("IMI", 1)]
+    (tmp_path / "scp_statements.csv").write_text(
+        ",diagnostic_class,diagnostic_subclass\nNORM,NORM,NORM\nASMI,MI,AMI\nIMI,MI,IMI\nNDT,STTC,\n"
+    )
+    listed = [("NORM", 1), ("ASMI NORM", 8), ("ISCAL", 9), ("NORM NDT", 9), ("IMI", 10), ("IMI", 1)]
     rows = [
         {
             "patient_id": n,
@@ -113,6 +115,8 @@ def test_ptbxl_labels_and_folds(tmp_path):
     dataset = read_dataset(tmp_path)
     assert [case.label for case in dataset.training] == [False, True]
     assert [case.label for case in dataset.test] == [True, None]
+    assert [case.kinds for case in dataset.training] == [set(), {"anterior infarction"}]
+    assert [case.kinds for case in dataset.test] == [{"ischemia"}, set()]
     assert [(case.age, case.sex) for case in dataset.test] == [(90, "male"), (90, "female")]
 
 
@@ -130,3 +134,9 @@ def test_ptb_gives_each_subjects_first_record(tmp_path):
         ("3", None),
     ]
     assert {(case.path.stem, case.age, case.sex) for case in cases} == {("s01", None, "male")}
+
+
+@pytest.mark.parametrize("written", ["1000", "1,000", "1.000", "1\u00a0000", "1000,0"])
+def test_a_rate_may_have_a_thousands_mark(tmp_path, written):
+    manifest = write_manifest(tmp_path / "m.csv", [write_patient(tmp_path, 0) | {"fs": written}])
+    assert read_dataset(manifest).cases[0].hints.fs_hz == 1000

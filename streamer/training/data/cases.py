@@ -20,12 +20,14 @@ _SHOWN_PROBLEMS = 5
 class Case:
     """One record. A `label` of None is an abnormality that belongs to neither class.
 
+    `kinds` says in which ways a positive case is positive, if the data set tells them apart.
     `fingerprint` and `leads` are known once the record has been opened.
     """
 
     path: Path
     patient: str
     label: bool | None
+    kinds: frozenset[str] = frozenset()
     is_test: bool = False
     age: float | None = None
     sex: str | None = None
@@ -88,7 +90,9 @@ def with_shuffled_labels(dataset: Dataset, seed: int) -> Dataset:
     return replace(
         dataset,
         cases=tuple(
-            replace(c, label=dealt[c.patient]) for c in dataset.cases if c.label is not None
+            replace(case, label=dealt[case.patient], kinds=frozenset())
+            for case in dataset.cases
+            if case.label is not None
         ),
         labels="Shuffled among the patients, as a check for leaks. The model is worthless.",
         target="a class that was drawn at random",

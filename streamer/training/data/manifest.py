@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,6 +21,7 @@ _LABELS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "positive"), True) | 
 )
 _SEXES = {"m": "male", "male": "male", "f": "female", "female": "female", "": None}
 _SPLITS = {"train": False, "test": True}
+_THOUSANDS = re.compile(r"^(\d)[.,' ](\d{3})(?!\d)")  # no ECG has a rate of 1.000 Hz
 
 _Row = Mapping[str, str]
 
@@ -129,8 +131,9 @@ def _find(folder: Path, record: str) -> Path:
 def _number(row: _Row, column: str) -> float | None:
     if _key(text := row.get(column, "")) in ("", "na", "n/a", "nan"):
         return None
+    plain = _THOUSANDS.sub(r"\1\2", _key(text)) if column == "fs" else _key(text)
     try:
-        number = float(text.replace(",", "."))
+        number = float(plain.replace(",", "."))
     except ValueError:
         number = math.nan
     if not 0 <= number < math.inf:

@@ -15,23 +15,17 @@ _TEST_FOLD = 9
 _SEXES = {"0": "male", "1": "female"}
 _OVER_89 = 90.0  # the table says 300
 
+_Row = dict[str, str]
+
 
 def read_ptbxl(folder: Path) -> Dataset:
     """Return the records of folds 1 to 9 that the table lists and the folder holds."""
     try:
-        classes = {
-            next(iter(row.values())): row["diagnostic_class"]
-            for row in _read_table(folder / "scp_statements.csv")
+        statements = {
+            next(iter(row.values())): row for row in _read_table(folder / "scp_statements.csv")
         }
         cases = [
-            Case(
-                path=folder / f"{row['filename_hr']}.hea",
-                patient=row["patient_id"],
-                label=_label(set(ast.literal_eval(row["scp_codes"])), classes),
-                is_test=int(row["strat_fold"]) == _TEST_FOLD,
-                age=min(float(row["age"]), _OVER_89) if row["age"] else None,
-                sex=_SEXES.get(row.get("sex", "")),
-            )
+            _read_case(folder, row, statements)
             for row in _read_table(folder / TABLE)
             if int(row["strat_fold"]) <= _TEST_FOLD
         ]
@@ -53,12 +47,30 @@ def read_ptbxl(folder: Path) -> Dataset:
     )
 
 
-def _read_table(path: Path) -> list[dict[str, str]]:
+def _read_table(path: Path) -> list[_Row]:
     return list(csv.DictReader(read_text(path).splitlines()))
 
 
-def _label(codes: set[str], classes: dict[str, str]) -> bool | None:
-    found = {classes.get(code) for code in codes}
-    if "MI" in found or any(code.startswith("ISC") for code in codes):
-        return True
-    return False if "NORM" in codes and "STTC" not in found else None
+def _read_case(folder: Path, row: _Row, statements: dict[str, _Row]) -> Case:
+    codes = {code: statements.get(code) for code in ast.literal_eval(row["scp_codes"])}
+    kinds = frozenset(filter(None, (_kind(*each) for each in codes.items())))
+    classes = {statement["diagnostic_class"] for statement in codes.values() if statement}
+    is_normal = "NORM" in codes and "STTC" not in classes
+    return Case(
+        path=folder / f"{row['filename_hr']}.hea",
+        patient=row["patient_id"],
+        label=True if kinds else False if is_normal else None,
+        kinds=kinds,
+        is_test=int(row["strat_fold"]) == _TEST_FOLD,
+        age=min(float(row["age"]), _OVER_89) if row["age"] else None,
+        sex=_SEXES.get(row.get("sex", "")),
+    )
+
+
+def _kind(code: str, statement: _Row | None) -> str | None:
+    if code.startswith("ISC"):
+        return "ischemia"
+    if not statement or statement["diagnostic_class"] != "MI":
+        return None
+    is_anterior = statement.get("diagnostic_subclass") == "AMI"
+    return "anterior infarction" if is_anterior else "other infarction"

@@ -61,7 +61,8 @@ def _score_fold(
 
     def decide(group: str, train: Mask, test: Mask) -> Floats:
         rows = problem.rows[:, columns[group]]
-        examples = Examples(rows[train], problem.labels[train] * 1.0, centres=int(train.sum()))
+        targets = problem.labels[train, None] * 1.0
+        examples = Examples(rows[train], targets, centres=len(targets))
         return fit_machine([examples], is_amplitude[columns[group]], seed).decide(rows[test])
 
     outer = problem.folds != fold

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 from sklearn.cluster import KMeans
 from sklearn.linear_model import LogisticRegression
 
@@ -19,13 +19,17 @@ _GAMMA = 0.7  # in a space whose total variance is 1
 _RIDGE = 1.0
 _JITTER = 1e-3  # keeps the weights small enough for float32 where centres almost coincide
 _KNEE_UV = 80.0  # amplitudes count in proportion below this, and by their logarithm above
+_SHARPNESS = 5.0  # of the soft maximum over the kinds
 _BLOCK = 4096
 _MIN_SLOPE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Rows with their targets and one weight. The first `centres` of them carry a Gaussian."""
+    """Rows with their targets and one weight. The first `centres` of them carry a Gaussian.
+
+    `targets` is (rows, 1 + kinds): the class, and then whether the row is each kind of positive.
+    """
 
     rows: Floats
     targets: Floats
@@ -47,17 +51,29 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class KernelMachine:
+    """One regression for the class, and one for each kind of positive, on the same Gaussians.
+
+    The strongest kind is added to the class. So an ECG that clearly shows one kind outranks one
+    that is a little like all of them, as other abnormalities are.
+    """
+
     space: Space
     centres: Floats
     weights: Floats
-    bias: float
+    biases: Floats
+    slope: float = 1.0
+    intercept: float = 0.0
 
     def decide(self, rows: Floats) -> Floats:
-        """Return the regression's value, which is log odds once the machine is `calibrated`."""
-        return _gaussians(self.space.place(rows), self.centres) @ self.weights + self.bias
+        """Return the machine's value, which is log odds once it is `calibrated`."""
+        found = _gaussians(self.space.place(rows), self.centres) @ self.weights + self.biases
+        value = found[:, 0]
+        if len(self.biases) > 1:
+            value = value + logsumexp(_SHARPNESS * found[:, 1:], axis=1) / _SHARPNESS
+        return self.slope * value + self.intercept
 
     def calibrated(self, slope: float, intercept: float) -> "KernelMachine":
-        return replace(self, weights=slope * self.weights, bias=slope * self.bias + intercept)
+        return replace(self, slope=slope, intercept=intercept)
 
     def predict_proba(self, rows: Floats) -> Floats:
         return expit(np.outer(self.decide(rows), (-1, 1)))
@@ -73,7 +89,12 @@ class KernelMachine:
             graph.apply("Add", compressed, others), space.projection, space.offset
         )
         nearness = graph.gaussians(points, self.centres, _GAMMA)
-        return graph.finish(graph.affine(nearness, self.weights[:, None], self.bias))
+        value = graph.affine(nearness, self.weights[:, :1], self.biases[:1])
+        if len(self.biases) > 1:
+            sharp = _SHARPNESS * self.weights[:, 1:], _SHARPNESS * self.biases[1:]
+            strongest = graph.apply("ReduceLogSumExp", graph.affine(nearness, *sharp), axes=[1])
+            value = graph.apply("Add", value, graph.apply("Div", strongest, _SHARPNESS))
+        return graph.finish(graph.affine(value, np.array([[self.slope]]), self.intercept))
 
 
 def amplitudes(names: Sequence[str]) -> Mask:
@@ -91,16 +112,16 @@ def fit_machine(groups: list[Examples], is_amplitude: Mask, seed: int) -> Kernel
     points = [space.place(group.rows) for group in groups]
     centres = np.vstack([_thin(p[: g.centres], seed) for g, p in zip(groups, points, strict=True)])
     size = len(centres)
-    normal, right = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
+    normal, right = np.zeros((size + 1, size + 1)), np.zeros((size + 1, groups[0].targets.shape[1]))
     normal[:size, :size] = _RIDGE * _gaussians(centres, centres) + _JITTER * np.eye(size)
     for group, placed in zip(groups, points, strict=True):
         for start in range(0, len(placed), _BLOCK):
             block = slice(start, start + _BLOCK)
             design = np.pad(_gaussians(placed[block], centres), ((0, 0), (0, 1)), constant_values=1)
             normal += group.weight * (design.T @ design)
-            right += group.weight * (group.targets[block] @ design)
+            right += group.weight * (design.T @ group.targets[block])
     solution = solve(normal, right, assume_a="pos")
-    return KernelMachine(space, centres, solution[:size], float(solution[size]))
+    return KernelMachine(space, centres, solution[:size], solution[size])
 
 
 def platt(values: Floats, labels: Mask) -> tuple[float, float]:

@@ -79,8 +79,9 @@ def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
     threshold = round(max(0.5, float(np.quantile(scores[known & ~labels], _SPECIFICITY))), 3)
     scored = figures.Scored(labels, scores, scores >= threshold, recorded.patient_numbers)
     description = {
-        "method": "Kernel ridge regression on the median beat's morphology, calibrated on "
-        f"held-out scores. Trained on these copies of each record: {', '.join(parts)}.",
+        "method": "Kernel ridge regression on the median beat's morphology, for the class and "
+        "for each kind of positive, calibrated on held-out scores. "
+        f"Trained on these copies of each record: {', '.join(parts)}.",
         "threshold_reason": f"The lowest score that at most {1 - _SPECIFICITY:.0%} of the "
         "negatives reach in cross-validation, and never under 0.5: a monitor judges thousands of "
         "windows a day, and false alarms get it switched off.",
@@ -121,17 +122,29 @@ def _parts(job: Job, lead_set: LeadSet, recorded: Table) -> dict[Copy, _Part]:
     classes = np.array([list(TARGETS).index(case.label) for case in recorded.cases])
     folds = deal_folds(classes, recorded.patient_numbers, job.seed)
     fold_of = dict(zip(recorded.cases, folds, strict=True))
+    kinds = sorted(set().union(*(_kinds(c, copy) for copy, t in tables.items() for c in t.cases)))
     parts = {}
     for copy, whole in tables.items():
         table = whole.where(np.array([case in fold_of for case in whole.cases], dtype=np.bool_))
         if table.cases:
             parts[copy] = _Part(
                 table.columns(morphology_names(lead_set)),
-                np.array([TARGETS[copy == Copy.INJURED or case.label] for case in table.cases]),
+                np.array([_targets(case, copy, kinds) for case in table.cases]),
                 table.columns([BEAT_ERROR]).rows[:, 0],
                 np.array([fold_of[case] for case in table.cases]),
             )
     return parts
+
+
+def _kinds(case: Case, copy: Copy) -> frozenset[str]:
+    if copy == Copy.INJURED:
+        return frozenset(["simulated injury"])
+    return case.kinds or frozenset(["positive"] if case.label else [])
+
+
+def _targets(case: Case, copy: Copy, kinds: list[str]) -> list[float]:
+    own = _kinds(case, copy)
+    return [TARGETS[bool(own) or case.label], *(float(kind in own) for kind in kinds)]
 
 
 def _fit(parts: Mapping[Copy, _Part], seed: int, without: int | None) -> KernelMachine:
@@ -178,5 +191,6 @@ def _study(
             study["simulated_injury"] = {"records": len(called), "sensitivity": found}
         elif copy != Copy.RECORDED:
             scored = figures.Scored(part.table.labels, scores, called, part.table.patient_numbers)
-            study[f"{copy}_copies"] = figures.describe(scored[part.targets != TARGETS[None]])
+            known = np.array([case.label is not None for case in part.table.cases])
+            study[f"{copy}_copies"] = figures.describe(scored[known])
     return study
