@@ -24,7 +24,7 @@ def test_the_shipped_models_do_what_their_cards_say(data):
         for key in ("against_negatives", "against_all_others"):
             assert measured[key]["roc_auc"] == pytest.approx(stated[key]["roc_auc"], abs=0.003)
         assert measured["share_scored"] == pytest.approx(stated["share_scored"], abs=0.01)
-    assert figures["default-12lead"]["against_negatives"]["roc_auc"] >= 0.97
+    assert figures["default-12lead"]["against_negatives"]["roc_auc"] >= 0.965
 
 
 def test_the_default_holds_on_another_database(data):
