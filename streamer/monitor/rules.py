@@ -27,6 +27,7 @@ _ADVICE = {
     "too_few_beats": "too few normal beats can be seen; check the patient, then the electrodes",
     "paced": "the rhythm is paced, so ischemia cannot be judged",
     "reversed_arms": "the arm electrodes appear to be swapped; check their placement",
+    "borderline_in_noise": "noise leaves the score in doubt; review the ECG and the electrodes",
 }
 
 
@@ -170,6 +171,8 @@ class PoorSignal:
             # Some leads are good, but perhaps not those that a model needs.
             faults = seen.reading.faults
             reasons = tuple(dict.fromkeys(faults[lead] for lead in ("I", "II") if lead in faults))
+        elif seen.verdict and seen.verdict.reason == "borderline_in_noise":
+            reasons = (seen.verdict.reason,)  # or an ischemic ECG could go unjudged in silence
         self._age_s += seen.step_s + seen.lost_s
         if seen.reading.pause_from_s is not None:
             self._poor_s = 0.0  # a stopped heart is not a technical fault

@@ -119,6 +119,14 @@ def test_a_score_near_the_threshold_is_withheld_only_in_noise(tmp_path):
     assert reasons(noisy, noisy_score) == ("borderline_in_noise",)
 
 
+def test_lasting_doubt_is_a_poor_signal(tmp_path):
+    signal = only(simulated(45), "I")
+    noisy = signal + np.random.default_rng(0).normal(0, 80, signal.shape)
+    model = copy_of("default-lead-i", tmp_path, doubt={"quiet_uv": 5, "below": 9, "above": 9})
+    (alert,) = analyse(noisy, leads=["I"], model=model)[1]
+    assert (alert.kind, alert.evidence["reasons"]) == ("poor_signal", ["borderline_in_noise"])
+
+
 def test_an_unknown_model_lists_the_known_ones():
     with pytest.raises(ModelError, match="default-12lead"):
         Monitor("bed", Settings(model="best"))
