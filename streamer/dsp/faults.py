@@ -46,7 +46,7 @@ def beat_faults(beat: MedianBeat) -> list[str | None]:
     if heights.max() < least_uv or too_large.sum() > 1:
         return ["amplitude"] * len(heights)
     shares = beat.scatter_uv / (heights + 1e-3)
-    is_uncertain = beat.scatter_uv > _MAX_MEDIAN_ERROR_UV * len(beat.members) ** 0.5
+    is_uncertain = beat.error_uv() > _MAX_MEDIAN_ERROR_UV
     is_noisy = (shares > _MAX_SCATTER_SHARE) | (is_uncertain & (shares > _MIN_SCATTER_SHARE))
     causes = np.select(
         [heights < _MIN_BEAT_UV, is_noisy, too_large], ["flat", "noise", "amplitude"], ""

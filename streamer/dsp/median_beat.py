@@ -1,5 +1,6 @@
 """The typical beat of a window, built without its ectopic and noisy beats."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,9 +54,9 @@ class MedianBeat:
         part = clipped - whole
         return self.signal[:, whole] * (1 - part) + self.signal[:, whole + 1] * part
 
-    def error_uv(self, rows: list[int]) -> float:
-        """Return how far noise may have moved the median in these leads, as an RMS."""
-        return float(np.sqrt(np.mean(self.scatter_uv[rows] ** 2) / len(self.members)))
+    def error_uv(self) -> Floats:
+        """Return how far noise may have moved each lead's median."""
+        return self.scatter_uv / math.sqrt(len(self.members))
 
     def st_level_uv(self) -> Floats:
         """Return each lead's level 80 ms after the J point, or 60 ms above 120 bpm."""

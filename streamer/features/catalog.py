@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 
+import numpy as np
+
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.reading import Morphology
 from streamer.dsp.timing import StageTimer
@@ -111,5 +113,6 @@ def _morphology(series: Series) -> Iterable[float]:
 
 
 def _beat_error(series: Series) -> Iterable[float]:
+    """The RMS over the leads that the set is derived from."""
     rows = [series.morphology.leads.index(lead) for lead in series.lead_set.sources]
-    return [series.morphology.beat.error_uv(rows)]
+    return [float(np.sqrt(np.mean(series.morphology.beat.error_uv()[rows] ** 2)))]

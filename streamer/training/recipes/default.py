@@ -53,15 +53,17 @@ def train_default(job: Job) -> Iterator[Trained]:
     """Train a model for each lead set that enough records have; for the best one if `quick`."""
     possible = [s for s in MODELLED_SETS if not shortage([c for c in job.cases if has_leads(c, s)])]
     problem = f"too few records have lead I or II; {job.cases[0]} has {job.cases[0].leads}"
-    trained = 0
+    has_trained = False
     for lead_set in possible:
         recorded = tabulate(job.cases, lead_set, job.cache)
         if lack := shortage(recorded.cases):
             problem = f"{lack} (the other records are too poor to measure)"
-        elif not (job.quick and trained):
-            trained += 1
-            yield _train(job, lead_set, recorded)
-    if not trained:
+            continue
+        yield _train(job, lead_set, recorded)
+        has_trained = True
+        if job.quick:
+            break
+    if not has_trained:
         raise DataError(problem)
 
 

@@ -9,7 +9,13 @@ from streamer.dsp.signal import Floats
 from streamer.features.catalog import loop_features
 from streamer.training.learning import sparrow
 from streamer.training.learning.estimators import mlp
-from streamer.training.learning.figures import Figures, describe, describe_with_intervals, rounded
+from streamer.training.learning.figures import (
+    Figures,
+    Scored,
+    describe,
+    describe_with_intervals,
+    rounded,
+)
 from streamer.training.learning.validation import (
     Problem,
     cross_validate,
@@ -57,27 +63,28 @@ def train_mlp(loops: tuple[str, ...], job: Job) -> Iterator[Trained]:
     selection = select_backward(unsized, problem, "Backward selection", job.selection_steps)
     chosen = problem.columns(selection.columns)
     cost = SizeCost(chosen, job.seed)
-    searches = {kind: _search(cost, chosen, kind, job) for kind in ("modified", "plain")}
-    build = partial(mlp, job.seed, searches["modified"]["neurons"])
+    modified, scored = _search(cost, chosen, "modified", job)
+    plain, _ = _search(cost, chosen, "plain", job)
+    build = partial(mlp, job.seed, modified["neurons"])
     description = {
         "method": "Sequential backward selection on five-fold F1, and a perceptron with two "
         "hidden layers, sized by the modified sparrow search (Zhao et al. 2023).",
         "threshold_reason": PAPER_THRESHOLD,
         "limits": [AFTER_SELECTION],
-        "cross_validation": describe_with_intervals(
-            cross_validate(build, chosen.refolded(job.seed + 1))
-        ),
+        "cross_validation": describe_with_intervals(scored),
         "study": {
             "before_selection": describe(cross_validate(unsized, problem.refolded(job.seed + 1))),
             "selection": {"f1_as_features_are_dropped": list(map(rounded, selection.path))},
-            **{f"{kind}_sparrow_search": figures for kind, figures in searches.items()},
+            "modified_sparrow_search": modified,
+            "plain_sparrow_search": plain,
         },
     }
     table = table.columns([table.names[column] for column in selection.columns])
     yield package(job, lead_set, table, fit(build, table.rows, table.labels), description)
 
 
-def _search(cost: SizeCost, problem: Problem, kind: str, job: Job) -> Figures:
+def _search(cost: SizeCost, problem: Problem, kind: str, job: Job) -> tuple[Figures, Scored]:
+    """Return what the search found, and that network's scores on new folds."""
     sparrows, iterations = (4, 1) if job.quick else (sparrow.SPARROWS, sparrow.ITERATIONS)
     low, high = (np.full(2, float(bound)) for bound in NEURONS)
     cost.asked.clear()
@@ -94,7 +101,7 @@ def _search(cost: SizeCost, problem: Problem, kind: str, job: Job) -> Figures:
         )
     sizes = _sizes(found.position)
     scored = cross_validate(partial(mlp, job.seed, sizes), problem.refolded(job.seed + 1))
-    return {
+    figures = {
         "sparrows": sparrows,
         "iterations": iterations,
         "bounds": NEURONS,
@@ -103,6 +110,7 @@ def _search(cost: SizeCost, problem: Problem, kind: str, job: Job) -> Figures:
         "f1": rounded(1 - found.cost),
         "on_new_folds": describe(scored),
     }
+    return figures, scored
 
 
 def _sizes(position: Floats) -> _Sizes:
