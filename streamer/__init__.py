@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from streamer.inference.model import ModelError
+    from streamer.inference.cards import ModelError
     from streamer.monitor.monitor import Monitor
     from streamer.monitor.settings import Settings
+    from streamer.monitor.snapshot import StateError
     from streamer.protocol.control import Command, Profile
     from streamer.protocol.errors import ProtocolError
-    from streamer.protocol.events import Alert, Event, Result
+    from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
     from streamer.protocol.frames import Frame, decode_frame, encode_frame
     from streamer.records.opening import open_recording
     from streamer.records.recording import RecordError
@@ -19,6 +20,8 @@ __all__ = [
     "Command",
     "Event",
     "Frame",
+    "Hrv",
+    "HrvSummary",
     "ModelError",
     "Monitor",
     "Profile",
@@ -26,6 +29,7 @@ __all__ = [
     "RecordError",
     "Result",
     "Settings",
+    "StateError",
     "decode_frame",
     "encode_frame",
     "open_recording",
@@ -33,12 +37,13 @@ __all__ = [
 
 # Loaded on first use, so that a gateway or `--help` does not wait for the compiler and scipy.
 _HOMES = {
-    "inference.model": ("ModelError",),
+    "inference.cards": ("ModelError",),
     "monitor.monitor": ("Monitor",),
     "monitor.settings": ("Settings",),
+    "monitor.snapshot": ("StateError",),
     "protocol.control": ("Command", "Profile"),
     "protocol.errors": ("ProtocolError",),
-    "protocol.events": ("Alert", "Event", "Result"),
+    "protocol.events": ("Alert", "Event", "Hrv", "HrvSummary", "Result"),
     "protocol.frames": ("Frame", "decode_frame", "encode_frame"),
     "records.opening": ("open_recording",),
     "records.recording": ("RecordError",),

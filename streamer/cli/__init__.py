@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
 
-from streamer.cli import analyze, demo, download, evaluate, serve, train
+from streamer.cli import analyze, compare, demo, download, evaluate, serve, train
 
 app = typer.Typer(
     help="A streaming ECG monitor. Research software, not a medical device.",
@@ -19,6 +19,7 @@ for _command in (
     demo.demo,
     serve.serve,
     analyze.analyze,
+    compare.compare,
     train.train,
     evaluate.evaluate,
     download.download,

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from streamer.cli import options
 from streamer.cli.figures import print_figures
+from streamer.monitor.settings import Settings
 
 _PRINTED_FEATURES = 8
 
@@ -21,6 +22,8 @@ class Task(StrEnum):
     BEATS = "beats"
     DELINEATION = "delineation"
     VCG = "vcg"
+    ST_EPISODES = "st-episodes"
+    CHANGES = "changes"
     MODEL = "model"
 
 
@@ -28,7 +31,8 @@ def evaluate(
     task: Annotated[
         Task,
         Argument(
-            help="classifier (or model), noise, ablation: PTB-XL, PTB or a manifest. "
+            help="classifier (or model), noise, ablation, changes: PTB-XL, PTB or a manifest. "
+            "st-episodes: European ST-T, Long-Term ST or QT. "
             "beats: MIT-BIH. delineation: LUDB. vcg: PTB. sparrow: no data."
         ),
     ],
@@ -46,9 +50,15 @@ def evaluate(
     positive: options.Positive = None,
     noise: Annotated[
         Path | None,
-        Option(metavar="PATH", help="For beats and noise: the Noise Stress Test's folder."),
+        Option(metavar="PATH", help="For beats, noise, changes: the Noise Stress Test's folder."),
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="For noise and sparrow: fewer draws.")] = False,
+    quick: Annotated[
+        bool, Option("--quick", help="For noise, sparrow, changes: fewer draws.")
+    ] = False,
+    cross_validate: Annotated[
+        bool, Option("--cross-validate", help="For st-episodes: tune the threshold by patient.")
+    ] = False,
+    serial_model: options.SerialModel = "serial",
     seed: options.Seed = 0,
     cache: options.Cache = None,
     json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
@@ -56,10 +66,14 @@ def evaluate(
 ) -> None:
     """Measure a model, or one stage of the monitor."""
     from streamer.training.data.datasets import read_dataset
+    from streamer.training.data.degrading import Noise
+    from streamer.training.data.episodes import read_labelled
     from streamer.training.evaluation.beats import evaluate_beats
+    from streamer.training.evaluation.changes import evaluate_changes
     from streamer.training.evaluation.delineation import evaluate_delineation
     from streamer.training.evaluation.noise import evaluate_noise
     from streamer.training.evaluation.sparrow import evaluate_sparrow
+    from streamer.training.evaluation.st_episodes import evaluate_st_episodes
     from streamer.training.evaluation.vcg import evaluate_vcg
 
     with options.explained(ValueError):
@@ -73,6 +87,14 @@ def evaluate(
             figures = evaluate_delineation(data)
         elif task == Task.VCG:
             figures = evaluate_vcg(data)
+        elif task == Task.ST_EPISODES:
+            figures = evaluate_st_episodes(read_labelled(data), cross_validate)
+        elif task == Task.CHANGES:
+            settings = options.usable(
+                Settings(model=None, serial_model=serial_model, hrv_model=None)
+            )
+            held_out = Noise(noise, held_out=True) if noise else None
+            figures = evaluate_changes(read_dataset(data, positive), settings, held_out, quick)
         elif task == Task.NOISE:
             if noise is None:
                 raise ValueError("evaluate noise needs --noise, the Noise Stress Test's folder")

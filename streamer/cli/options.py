@@ -35,27 +35,17 @@ def explained(*kinds: type[Exception], status: int = USAGE_ERROR) -> Iterator[No
         raise typer.Exit(status) from None
 
 
-def monitor_settings(
-    hop: float,
-    model: str,
-    features: bool,
-    poor_signal_after: float,
-    min_rate: float,
-    max_rate: float,
-) -> Settings:
-    """Return the monitor's settings. Raises `ValueError` for a bad one, or an unusable model."""
-    from streamer.inference.catalog import find_models
+def usable(settings: Settings) -> Settings:
+    """Return the settings, or raise `ValueError` if one of their models cannot be used."""
+    from streamer.monitor.monitor import Monitor
 
-    settings = Settings(
-        hop_s=hop,
-        model=model,
-        features=features,
-        poor_signal_s=poor_signal_after,
-        min_rate_bpm=min_rate,
-        max_rate_bpm=max_rate,
-    )
-    find_models(model)
+    Monitor("check", settings)
     return settings
+
+
+def check_rate(fs_hz: float | None) -> None:
+    if fs_hz is not None and not fs_hz > 0:
+        raise ValueError("--fs must be a sampling rate in Hz")
 
 
 def require_training_extra() -> None:
@@ -82,6 +72,15 @@ Hop = Annotated[float, Option(metavar="S", help="Seconds between windows, from 1
 ModelChoice = Annotated[
     str, Option(metavar="NAME|PATH", help="A shipped recipe or model, or your own folder or card.")
 ]
+SerialModel = Annotated[
+    str, Option(metavar="NAME|PATH", help="The serial ECG network: shipped, or your own.")
+]
+HrvModel = Annotated[
+    str, Option(metavar="NAME|PATH", help="The network for the HRV summary: shipped, or your own.")
+]
+Leads = Annotated[str | None, Option(metavar="I,II", help="Use only these leads.")]
+Fs = Annotated[float | None, Option(metavar="HZ", help="The files' sampling rate.")]
+Unit = Annotated[str | None, Option(metavar="mV|uV", help="The files' unit.")]
 Features = Annotated[bool, Option("--features", help="Add every feature to each result.")]
 MinRate = Annotated[float, Option(metavar="BPM", help="Alert below this heart rate.")]
 MaxRate = Annotated[float, Option(metavar="BPM", help="Alert above this heart rate.")]

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from tempfile import TemporaryFile
 from typing import Protocol
 
-from streamer.protocol.events import Event, Result, to_json
+from streamer.protocol.events import Alert, Event, Result, to_json
 from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
 
@@ -44,16 +44,17 @@ class CsvOutput:
             if isinstance(event, Result):
                 self._add(result, open_kinds)
                 result = event
-            elif event.state == "cleared":
+            elif isinstance(event, Alert) and event.state == "cleared":
                 open_kinds.discard(event.kind)
-            else:
+            elif isinstance(event, Alert):
                 open_kinds.add(event.kind)
         self._add(result, open_kinds)
 
     def close(self) -> None:
         with self._rows as rows:
             rows.seek(0)
-            writer = csv.DictWriter(sys.stdout, self._columns, lineterminator="\n")
+            columns = sorted(self._columns, key=lambda name: name == "serial_score")
+            writer = csv.DictWriter(sys.stdout, columns, lineterminator="\n")
             if self._columns:
                 writer.writeheader()
             writer.writerows(json.loads(row) for row in rows)
@@ -82,6 +83,7 @@ class CsvOutput:
             **{f"st_uv_{lead}": level for lead, level in result.st_uv.items()},
             **{f"st_change_uv_{lead}": change for lead, change in result.st_change_uv.items()},
             **(result.features or {}),
+            "serial_score": result.serial_score,
         }
         self._columns |= dict.fromkeys(row)
         print(json.dumps({name: _cell(value) for name, value in row.items()}), file=self._rows)

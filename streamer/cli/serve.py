@@ -47,11 +47,13 @@ def serve(
     max_rate: options.MaxRate = Settings.max_rate_bpm,
     hop: options.Hop = Settings.hop_s,
     model: options.ModelChoice = "default",
+    serial_model: options.SerialModel = "serial",
+    hrv_model: options.HrvModel = "hrv",
     features: options.Features = False,
     config: options.Config = None,
 ) -> None:
     """Analyse the frames that gateways publish, and publish results and alerts."""
-    from streamer.inference.model import ModelError
+    from streamer.inference.cards import ModelError
     from streamer.service.service import Service
 
     with options.explained(ValueError):
@@ -64,8 +66,17 @@ def serve(
             workers=workers,
             max_devices=max_devices,
             silent_s=silent_after,
-            monitor=options.monitor_settings(
-                hop, model, features, poor_signal_after, min_rate, max_rate
+            monitor=options.usable(
+                Settings(
+                    hop_s=hop,
+                    model=model,
+                    features=features,
+                    poor_signal_s=poor_signal_after,
+                    min_rate_bpm=min_rate,
+                    max_rate_bpm=max_rate,
+                    serial_model=serial_model,
+                    hrv_model=hrv_model,
+                )
             ),
         )
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")

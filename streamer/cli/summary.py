@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from streamer.cli.hrv_summary import HrvTally
 from streamer.cli.options import printable
 from streamer.protocol.events import Alert, Event, Result
 from streamer.protocol.findings import in_words
@@ -24,19 +25,23 @@ class SummaryOutput:
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
         tally = _Tally()
+        variability = HrvTally()
         alerts = []
         for event in events:
             if isinstance(event, Alert):
                 alerts.append(f"{clock(event.at_s)} {event.kind} {event.state}: {event.message}")
-            else:
+            elif isinstance(event, Result):
                 tally.add(event)
+            else:
+                variability.add(event)
         self._has_scored |= bool(tally.scores)
         leads = ", ".join(recording.leads)
         title = (
             f"{recording.name}: {clock(recording.duration_s)} at {recording.fs_hz:g} Hz, {leads}"
         )
         print(printable(title))
-        lines = tally.describe() + [("Alerts", alert) for alert in alerts or ["none"]]
+        lines = tally.describe() + variability.describe()
+        lines += [("Alerts", alert) for alert in alerts or ["none"]]
         for label, text in lines:
             print(f"  {label:<11}{printable(text)}")
         print()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamer.dsp.qrs_band import smooth
-from streamer.dsp.signal import FS_HZ, Floats, samples
+from streamer.dsp.signal import FS_HZ, Floats, samples, vertex
 
 # Tuned on half of LUDB, as docs/validation.md describes.
 _SMOOTHING_S = 0.006
@@ -81,12 +81,4 @@ def _find_t_end(beat: Floats, onset: float, j_point: float, rr_s: float) -> floa
     area = np.linalg.norm(area, axis=0) * (toward @ area > 0)
     start = min(apex + 2, length - 1)
     end = start + int(area[start:].argmax())
-    return first + _vertex(area, end) - _T_END_LAG_S * FS_HZ
-
-
-def _vertex(values: Floats, index: int) -> float:
-    if not 0 < index < len(values) - 1:
-        return float(index)
-    before, at, after = values[index - 1 : index + 2]
-    bend = before - 2 * at + after
-    return index + (float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0)
+    return first + vertex(area, end) - _T_END_LAG_S * FS_HZ

@@ -49,3 +49,12 @@ def median(values: Floats, axis: int = 0) -> Floats:
     count = values.shape[axis]
     middle: Floats = (ordered.take((count - 1) // 2, axis) + ordered.take(count // 2, axis)) / 2
     return middle
+
+
+def vertex(values: Floats, index: int) -> float:
+    """Return where a parabola through a peak and its two neighbours has its top."""
+    if not 0 < index < len(values) - 1:
+        return float(index)
+    before, at, after = values[index - 1 : index + 2]
+    bend = before - 2 * at + after
+    return index + (float(np.clip((before - after) / (2 * bend), -0.5, 0.5)) if bend < 0 else 0.0)

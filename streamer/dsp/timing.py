@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 StageTimer = Callable[[str], AbstractContextManager[object]]
-STAGES = ("filter", "beats", "cdg", "entropy", "morphology", "classify")
+STAGES = ("filter", "beats", "cdg", "entropy", "morphology", "classify", "change")
 
 
 def untimed(stage: str) -> AbstractContextManager[object]:

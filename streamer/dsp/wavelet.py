@@ -27,7 +27,7 @@ class WaveletDenoiser:
     """A filter bank with carried state. It lags its input by at most `EDGE` samples."""
 
     def __init__(self, n_leads: int) -> None:
-        self._levels = [_Level(n_leads) for _ in range(LEVELS)]
+        self._levels = [Level(n_leads) for _ in range(LEVELS)]
         self._recent = no_samples(n_leads)
         self._started = False
         self._received = 0
@@ -79,7 +79,7 @@ class WaveletDenoiser:
         self._finest = held[:, whole * size :].copy()
 
 
-class _Level:
+class Level:
     """One halving of the rate and its inverse."""
 
     def __init__(self, n_leads: int) -> None:

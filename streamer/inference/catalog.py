@@ -7,7 +7,9 @@ from itertools import pairwise
 from pathlib import Path
 
 from streamer.dsp.leads import MODELLED_SETS
-from streamer.inference.model import Model, ModelError, load_model
+from streamer.inference.cards import ModelError
+from streamer.inference.model import Model, load_model
+from streamer.inference.network import KINDS, Network, load_network
 
 
 def find_models(choice: str) -> tuple[Model, ...]:
@@ -18,6 +20,8 @@ def find_models(choice: str) -> tuple[Model, ...]:
     """
     if shipped := _shipped(choice):
         return shipped
+    if choice in KINDS and not Path(choice).exists():
+        raise ModelError(f"{choice!r} scores no single window: give it as --{choice}-model")
     path = Path(choice)
     try:
         graphs = _files(path)
@@ -26,7 +30,7 @@ def find_models(choice: str) -> tuple[Model, ...]:
     if not graphs:
         names = ", ".join(card.stem for card in _shipped_cards())
         raise ModelError(f"no model at {choice!r}: give a path, 'default', or one of {names}")
-    models = _ranked([_load(graph.with_suffix(".json")) for graph in graphs])
+    models = _ranked([_load_model(*_identify(graph)) for graph in graphs])
     for first, second in pairwise(models):
         if first.lead_set == second.lead_set:
             raise ModelError(
@@ -36,6 +40,16 @@ def find_models(choice: str) -> tuple[Model, ...]:
     return models
 
 
+def find_network(choice: str, kind: str) -> Network:
+    """Return the shipped network if `choice` is its kind; else that of a folder, or of a file."""
+    path = _shipped_folder() if choice == kind else Path(choice)
+    try:
+        file = path / kind if path.is_dir() else path
+    except OSError as error:
+        raise ModelError(f"{choice}: {error.strerror}") from None
+    return _load_network(*_identify(file), kind)
+
+
 def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | None:
     """Return the first model whose leads are all usable."""
     return next((model for model in models if set(model.lead_set.leads) <= set(leads)), None)
@@ -43,7 +57,7 @@ def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | Non
 
 def _files(path: Path) -> list[Path]:
     if path.is_dir():
-        return sorted(path.glob("*.onnx"))
+        return sorted(graph for graph in path.glob("*.onnx") if graph.stem not in KINDS)
     if path.is_file():
         return [path]
     return [graph for name in _names(path.name) if (graph := path.parent / f"{name}.onnx").exists()]
@@ -53,18 +67,24 @@ def _names(recipe: str) -> list[str]:
     return [recipe, *(f"{recipe}-{lead_set.name}" for lead_set in MODELLED_SETS)]
 
 
-def _load(card: Path) -> Model:
-    """Let all monitors share one copy of a model, for as long as its files stay the same."""
+def _identify(path: Path) -> tuple[Path, object]:
+    """Return a card and its files' state: monitors share a model while that stays the same."""
+    card = path.with_suffix(".json")
     try:
         states = [path.stat() for path in (card, card.with_suffix(".onnx"))]
     except OSError as error:
         raise ModelError(f"{error.filename}: {error.strerror}") from None
-    return _load_once(card, tuple((s.st_ino, s.st_size, s.st_mtime_ns) for s in states))
+    return card, tuple((s.st_ino, s.st_size, s.st_mtime_ns) for s in states)
 
 
 @lru_cache(maxsize=32)
-def _load_once(card: Path, _state: object) -> Model:
+def _load_model(card: Path, _state: object) -> Model:
     return load_model(card)
+
+
+@lru_cache(maxsize=32)
+def _load_network(card: Path, _state: object, kind: str) -> Network:
+    return load_network(card, kind)
 
 
 @cache
@@ -74,7 +94,12 @@ def _shipped(choice: str) -> tuple[Model, ...]:
 
 
 def _shipped_cards() -> list[Path]:
-    return sorted(Path(str(files("streamer.models"))).glob("*.json"))
+    return sorted(card for card in _shipped_folder().glob("*.json") if card.stem not in KINDS)
+
+
+@cache
+def _shipped_folder() -> Path:
+    return Path(str(files("streamer.models")))
 
 
 def _ranked(models: list[Model]) -> tuple[Model, ...]:

@@ -1,30 +1,22 @@
-"""A model: an ONNX graph, and the card that says what it takes and what was measured."""
+"""A classifier of single windows, and its card."""
 
 import hashlib
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import onnxruntime
 from scipy.special import logit
 
 from streamer.dsp.leads import MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.features.catalog import families, versions_of
+from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
 
-CARD_FORMAT = 1
 ISCHEMIA = "ischemia or infarction, new or old"
 
 _SURE = 1e-6  # float32 cannot tell probabilities apart that are nearer to 0 or 1
-
-
-class ModelError(ValueError):
-    """A model cannot be found, read or run."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +60,7 @@ class Model:
 
     def run(self, rows: Floats) -> dict[str, Floats]:
         """Return each of the graph's outputs, by name, for a (rows, features) array."""
-        session = _session(self.graph)
-        values = session.run(None, {"features": rows.astype(np.float32)})
-        return {output.name: v for output, v in zip(session.get_outputs(), values, strict=True)}
+        return run_graph(self.graph, rows)
 
     def score_rows(self, rows: Floats) -> Floats:
         """Return the probability of the positive class for each row."""
@@ -83,13 +73,7 @@ def log_odds(scores: Floats) -> Floats:
 
 def load_model(card_path: Path) -> Model:
     """Read a card and the `.onnx` file beside it, and check that they can be used."""
-    try:
-        card = json.loads(card_path.read_bytes())
-        if card["format"] != CARD_FORMAT:
-            raise ValueError(f"its format is {card['format']!r}; this version reads {CARD_FORMAT}")
-        graph = card_path.with_suffix(".onnx").read_bytes()
-        if hashlib.sha256(graph).hexdigest() != card["sha256"]:
-            raise ValueError("its .onnx file is not the one that the card describes")
+    with opened_card(card_path, "window") as (card, graph):
         model = Model(
             name=str(card["name"]),
             lead_set={lead_set.name: lead_set for lead_set in MODELLED_SETS}[card["lead_set"]],
@@ -102,10 +86,6 @@ def load_model(card_path: Path) -> Model:
             trained_on=frozenset(card.get("trained_on", ())),
         )
         _check(model, card.get("feature_versions", {}))
-    except KeyError as error:
-        raise ModelError(f"{card_path}: missing or unknown entry {error}") from None
-    except Exception as error:  # onnxruntime's errors share no narrower base
-        raise ModelError(f"{card_path}: {error}") from None
     return model
 
 
@@ -126,8 +106,7 @@ def save_model(model: Model, folder: Path, description: Mapping[str, object]) ->
         "typical": model.typical,
         "trained_on": sorted(model.trained_on),
     }
-    (folder / f"{model.name}.onnx").write_bytes(model.graph)
-    (folder / f"{model.name}.json").write_text(json.dumps(card, indent=1) + "\n", encoding="utf-8")
+    write_card(folder, model.graph, card)
 
 
 def _check(model: Model, made_for: Mapping[str, int]) -> None:
@@ -153,11 +132,3 @@ def _check(model: Model, made_for: Mapping[str, int]) -> None:
 
 def _some(names: list[str]) -> str:
     return ", ".join(map(str, names[:5])) + (f" and {len(names) - 5} more" if names[5:] else "")
-
-
-@lru_cache(maxsize=32)
-def _session(graph: bytes) -> Any:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = options.inter_op_num_threads = 1
-    options.log_severity_level = 3
-    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])

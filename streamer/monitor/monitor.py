@@ -1,28 +1,32 @@
 """The whole clinical path for one device."""
 
 from collections import deque
+from dataclasses import asdict
+from typing import Self
 
-from streamer.dsp.reading import Reader
 from streamer.dsp.timing import StageTimer, untimed
-from streamer.dsp.windows import WINDOW_S, Window
-from streamer.inference.catalog import find_models
-from streamer.monitor import results
+from streamer.dsp.windows import Window
+from streamer.inference.catalog import find_models, find_network
+from streamer.monitor import results, snapshot
 from streamer.monitor.alerts import AlertBook, Finding, Moment, Recovery
-from streamer.monitor.baseline import StBaseline
-from streamer.monitor.rules import Observation, make_rules
+from streamer.monitor.rules import Observation
 from streamer.monitor.scoring import score_window
+from streamer.monitor.segments import Segment
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
+from streamer.monitor.wearer import Wearer
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
-from streamer.protocol.events import SEVERITIES, Alert, Event, Result
+from streamer.protocol.events import SEVERITIES, Alert, Event
 from streamer.protocol.frames import Frame
 
+_CHANGE_KINDS = ("st_episode", "serial_change")
+_SAVED = ("_alerts", "_session", "_finished", "_now", "_duplicates", "_wearer")
 _REMEMBERED_SESSIONS = 64
 
 
 class Monitor:
-    """Turns one device's frames into results and alerts.
+    """Turns one device's frames into results, alerts and heart-rate variability.
 
     After construction it does no I/O and reads no clock, so the same frames always give the same
     events. Its memory does not grow with time. Use one monitor from one thread at a time.
@@ -34,17 +38,18 @@ class Monitor:
         self, device: str, settings: Settings | None = None, *, timer: StageTimer = untimed
     ) -> None:
         self._device = device
-        self._settings = settings or Settings()
-        self._models = () if self._settings.model is None else find_models(self._settings.model)
+        self._settings = settings = settings or Settings()
+        serial, hrv = settings.serial_model, settings.hrv_model
+        self._models = () if settings.model is None else find_models(settings.model)
+        self._serial = None if serial is None else find_network(serial, "serial")
+        self._hrv = None if hrv is None else find_network(hrv, "hrv")
         self._timer = timer
         self._alerts = AlertBook(device)
         self._session: Session | None = None
         self._finished: deque[str] = deque(maxlen=_REMEMBERED_SESSIONS)
         self._now = Moment("", 0.0, None)
-        self._window_end_s: float | None = None
-        self._patient: str | None = None
         self._duplicates = 0
-        self._forget_patient()
+        self._wearer = Wearer(device, settings)
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -54,7 +59,7 @@ class Monitor:
     @property
     def patient(self) -> str | None:
         """The `patient` of the last profile that named one, until discharge."""
-        return self._patient
+        return self._wearer.patient
 
     @property
     def duplicates(self) -> int:
@@ -98,9 +103,10 @@ class Monitor:
         """Apply a profile. A new `patient` discharges the last one."""
         events: list[Event] = []
         if profile.patient is not None:
-            if self._patient not in (None, profile.patient):
+            if self.patient not in (None, profile.patient):
                 events += self._discharge()
-            self._patient = profile.patient
+            self._wearer.patient = profile.patient
+        self._wearer.profile = profile
         self._alerts.muted = profile.muted
         return events + self._alerts.close(profile.muted, "Muted for this patient.", self._now)
 
@@ -112,8 +118,8 @@ class Monitor:
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
-                self._baseline = StBaseline(self._settings.hop_s)
-                return []
+                self._wearer.reset_baseline()
+                return list(self._alerts.close(_CHANGE_KINDS, "The baseline was reset.", self._now))
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
 
     def report_silence(self, silent_s: float) -> list[Event]:
@@ -125,19 +131,33 @@ class Monitor:
         finding = Finding(0.0, message, {"silent_s": round(silent_s)})
         return list(self._alerts.update("device_silent", finding, self._now))
 
+    def save(self) -> bytes:
+        """Return the whole state. It holds patient data: the profile and some of the ECG."""
+        header = {"device": self._device, "settings": asdict(self._settings)}
+        return snapshot.pack(header, {name: getattr(self, name) for name in _SAVED}, self._given())
+
+    @classmethod
+    def restore(
+        cls, saved: bytes, settings: Settings | None = None, *, timer: StageTimer = untimed
+    ) -> Self:
+        """Return a monitor that goes on exactly as the saved one would. Raises `StateError`.
+
+        `settings` replace the saved ones; a new hop applies from the next session.
+        """
+        header, state = snapshot.unpack(saved)
+        monitor = cls(header["device"], settings or Settings(**header["settings"]), timer=timer)
+        vars(monitor).update(snapshot.revive(state, monitor._given()))
+        return monitor
+
+    def _given(self) -> dict[str, object]:
+        return {"settings": self._settings, "timer": self._timer}
+
     def _discharge(self) -> list[Event]:
         if self._session:
             self._session.forget_signal()
-        self._forget_patient()
-        return list(self._alerts.close(tuple(SEVERITIES), "The patient was discharged.", self._now))
-
-    def _forget_patient(self) -> None:
-        self._patient = None
+        self._wearer = Wearer(self._device, self._settings)
         self._alerts.muted = ()
-        self._reader = Reader()
-        self._baseline = StBaseline(self._settings.hop_s)
-        self._rules = make_rules(self._settings)
-        self._window_end_s = None
+        return list(self._alerts.close(tuple(SEVERITIES), "The patient was discharged.", self._now))
 
     def _drain(self, session: Session, final: bool) -> list[Event]:
         events: list[Event] = []
@@ -145,47 +165,36 @@ class Monitor:
             events += self._analyse(session, window)
         self._now = _moment(session, session.received_s)
         if final or session.sequencer.is_complete:
+            events += self._report(session, session.segments.close(session.received_s))
             self._finished.append(session.name)
-            self._session = self._window_end_s = None
+            self._session = None
         return events
 
     def _analyse(self, session: Session, window: Window) -> list[Event]:
+        wearer, every_feature = self._wearer, self._settings.features
         with self._timer("beats"):
-            reading = self._reader.read(window)
-        shape, every_feature = reading.morphology, self._settings.features
+            reading = wearer.reader.read(window)
+        shape = reading.morphology
         verdict = score_window(shape, self._models, every_feature, self._timer) if shape else None
-        model, score = (verdict.model, verdict.score) if verdict else (None, None)
-        now = _moment(session, window.end_s)
-        rate, st_uv = reading.heart_rate_bpm, results.describe_st(reading)
+        seen = Observation(window.end_s, session.hop_s, *session.step_to(window), reading, verdict)
+        with self._timer("change"):
+            st_change_uv, st_news = wearer.st.observe(seen, wearer.st_thresholds)
+            score, serial_news = wearer.serial.observe(seen, self._serial, wearer.st.in_episode)
+            segments = session.segments.add(window.start_s, window.end_s, reading)
+        news = {"st_episode": st_news, **{rule.kind: rule.observe(seen) for rule in wearer.rules}}
         events: list[Event] = [
-            Result(
-                device=self._device,
-                session=session.name,
-                start_s=window.start_s,
-                end_s=window.end_s,
-                time=now.time,
-                quality=results.describe_quality(reading, verdict, session.highpass_hz),
-                heart_rate_bpm=None if rate is None else round(rate, 1),
-                beats=results.describe_beats(reading),
-                st_uv=st_uv,
-                st_change_uv=self._baseline.update(st_uv),
-                score=score,
-                positive=None if model is None or score is None else score >= model.threshold,
-                model=model.name if model else None,
-                explanation=verdict.explanation if verdict else (),
-                cdg=results.describe_cdg(verdict),
-                features=(verdict.features if verdict else {}) if every_feature else None,
-            )
+            results.describe(self._device, session, seen, st_change_uv, score, every_feature)
         ]
-        step_s, lost_s = float(WINDOW_S), 0.0
-        if self._window_end_s is not None:
-            step_s = self._settings.hop_s
-            lost_s = max(0.0, round(window.end_s - self._window_end_s - step_s, 3))
-        seen = Observation(window.end_s, step_s, lost_s, reading, verdict)
-        self._window_end_s = window.end_s
-        for rule in self._rules:
-            events += self._alerts.update(rule.kind, rule.observe(seen), now)
-        return events
+        now = _moment(session, window.end_s)
+        for kind, each in (news | {"serial_change": serial_news}).items():
+            events += self._alerts.update(kind, each, now)
+        return events + self._report(session, segments)
+
+    def _report(self, session: Session, segments: list[Segment]) -> list[Event]:
+        day, profile = self._wearer.variability, self._wearer.profile
+        return [
+            event for each in segments for event in day.report(each, session, profile, self._hrv)
+        ]
 
 
 def _moment(session: Session, at_s: float) -> Moment:

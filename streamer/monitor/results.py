@@ -5,15 +5,49 @@ import numpy as np
 from streamer.dsp.median_beat import R_INDEX
 from streamer.dsp.reading import Reading
 from streamer.dsp.signal import FS_HZ
+from streamer.dsp.windows import WINDOW_S
 from streamer.features.catalog import CDG_INDICES
+from streamer.monitor.rules import Observation
 from streamer.monitor.scoring import Verdict
-from streamer.protocol.events import Beats, Quality
+from streamer.monitor.session import Session
+from streamer.protocol.events import Beats, Quality, Result
 from streamer.protocol.leads import lead_order
 
 ST_SAFE_HIGHPASS_HZ = 0.05
 
 
-def describe_quality(reading: Reading, verdict: Verdict | None, highpass_hz: float) -> Quality:
+def describe(
+    device: str,
+    session: Session,
+    seen: Observation,
+    st_change_uv: dict[str, float],
+    serial_score: float | None,
+    every_feature: bool,
+) -> Result:
+    reading, verdict, rate = seen.reading, seen.verdict, seen.reading.heart_rate_bpm
+    model, score = (verdict.model, verdict.score) if verdict else (None, None)
+    return Result(
+        device=device,
+        session=session.name,
+        start_s=round(seen.end_s - WINDOW_S, 6),
+        end_s=seen.end_s,
+        time=session.time_at(seen.end_s),
+        quality=_describe_quality(reading, verdict, session.highpass_hz),
+        heart_rate_bpm=None if rate is None else round(rate, 1),
+        beats=describe_beats(reading),
+        st_uv=_describe_st(reading),
+        st_change_uv=st_change_uv,
+        score=score,
+        positive=None if model is None or score is None else score >= model.threshold,
+        model=model.name if model else None,
+        explanation=verdict.explanation if verdict else (),
+        cdg=_describe_cdg(verdict),
+        serial_score=serial_score,
+        features=(verdict.features if verdict else {}) if every_feature else None,
+    )
+
+
+def _describe_quality(reading: Reading, verdict: Verdict | None, highpass_hz: float) -> Quality:
     """The signal is `ok` if it could be measured, even where no model can score it."""
     warnings = ["reversed_arms"] if "reversed_arms" in reading.reasons else []
     if round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
@@ -46,7 +80,7 @@ def describe_beats(reading: Reading) -> Beats:
     return Beats(tuple(r_s), place(waves.j_point), place(waves.t_end), place(waves.qrs_onset))
 
 
-def describe_st(reading: Reading) -> dict[str, float]:
+def _describe_st(reading: Reading) -> dict[str, float]:
     """Return the ST level of each usable lead, in the standard order."""
     if reading.morphology is None:
         return {}
@@ -58,7 +92,7 @@ def describe_st(reading: Reading) -> dict[str, float]:
     }
 
 
-def describe_cdg(verdict: Verdict | None) -> dict[str, float] | None:
+def _describe_cdg(verdict: Verdict | None) -> dict[str, float] | None:
     """Return the cardiodynamicsgram's indices if the leads give one, and the model's CDG value."""
     if verdict is None or not verdict.features:
         return None

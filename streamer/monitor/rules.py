@@ -13,6 +13,7 @@ import numpy as np
 from streamer.dsp.reading import Reading
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.alerts import Finding, Recovery
+from streamer.monitor.evidence import Evidence
 from streamer.monitor.scoring import Verdict
 from streamer.monitor.settings import Settings
 from streamer.protocol.findings import in_words
@@ -36,6 +37,7 @@ class Observation:
     """One window. `step_s` is the signal that it adds, and `lost_s` what a long gap skipped."""
 
     end_s: float
+    hop_s: float
     step_s: float
     lost_s: float
     reading: Reading
@@ -49,47 +51,30 @@ class Rule(Protocol):
 
 
 class IschemiaPattern:
-    """Positive windows build up evidence and negative ones drain it, twice as fast.
-
-    The alert is due when it spans 30 s, and over after 60 s of scores well below the threshold.
-    """
+    """Due when positive windows span 30 s; over after 60 s of scores well below the threshold."""
 
     kind = "ischemia_pattern"
     RAISE_S, CLEAR_S = 30.0, 60.0
-    CLEAR_SHARE = 0.6  # of the model's threshold
-    _STALE_S = 120.0  # evidence does not wait longer than this for a window that can be judged
 
     def __init__(self) -> None:
-        self._evidence_s = self._age_s = self._calm_s = self._unjudged_s = 0.0
+        self._evidence = Evidence(self.RAISE_S, self.CLEAR_S)
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
-        self._age_s += seen.step_s + seen.lost_s
-        self._unjudged_s += seen.lost_s
-        if self._unjudged_s > self._STALE_S:
-            self._evidence_s = self._calm_s = 0.0
         if seen.verdict is None or seen.verdict.score is None or seen.verdict.model is None:
-            self._unjudged_s += seen.step_s
+            self._evidence.weigh(None, 0.0, seen.step_s, seen.lost_s)
             return None
-        self._unjudged_s = 0.0
         score, model = seen.verdict.score, seen.verdict.model
-        if score < model.threshold:
-            self._evidence_s = max(0.0, self._evidence_s - 2 * seen.step_s)
-            if score < self.CLEAR_SHARE * model.threshold:
-                self._calm_s += seen.step_s
-            if self._calm_s < self.CLEAR_S:
-                return None
-            return Recovery(f"The pattern has been absent for {self.CLEAR_S:.0f} s.")
-        self._calm_s = 0.0
-        if not self._evidence_s:
-            self._evidence_s, self._age_s = WINDOW_S - seen.step_s, WINDOW_S
-        self._evidence_s = min(self.RAISE_S, self._evidence_s + seen.step_s)
-        if self._evidence_s < self.RAISE_S:
+        holds = self._evidence.weigh(score, model.threshold, seen.step_s, seen.lost_s)
+        if holds is None:
             return None
+        if not holds:
+            return Recovery(f"The pattern has been absent for {self.CLEAR_S:.0f} s.")
+        age_s = self._evidence.age_s
         drivers = seen.verdict.explanation
         because = f": {in_words(drivers)}" if drivers else ""
         return Finding(
-            self._age_s,
-            f"For {self._age_s:.0f} s the ECG has resembled {model.target} "
+            age_s,
+            f"For {age_s:.0f} s the ECG has resembled {model.target} "
             f"(score {score:.2f}{because}). Check the patient and review the ECG.",
             {
                 "score": score,
@@ -128,15 +113,16 @@ class ExtremeRate:
     _MARGIN_BPM, _CLEAR_S = 3.0, 15.0
 
     def __init__(self, settings: Settings) -> None:
-        self._low, self._high = settings.min_rate_bpm, settings.max_rate_bpm
+        self._settings = settings
         self._calm_s = 0.0
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         rate = seen.reading.heart_rate_bpm
         if rate is None:
             return None
-        margin = min(self._MARGIN_BPM, (self._high - self._low) / 4)
-        is_calm = self._low + margin <= rate <= self._high - margin
+        low, high = self._settings.min_rate_bpm, self._settings.max_rate_bpm
+        margin = min(self._MARGIN_BPM, (high - low) / 4)
+        is_calm = low + margin <= rate <= high - margin
         self._calm_s = self._calm_s + seen.step_s if is_calm else 0.0
         if self._calm_s >= self._CLEAR_S:
             return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
@@ -144,9 +130,9 @@ class ExtremeRate:
         intervals = np.diff(seen.reading.r_s)
         halves = np.array_split(intervals, min(2, len(intervals)))
         rates = 60 / np.array([np.median(intervals), *(half.mean() for half in halves)])
-        if not ((rates < self._low).all() or (rates > self._high).all()):
+        if not ((rates < low).all() or (rates > high).all()):
             return None
-        side, limit = ("below", self._low) if rate < self._low else ("above", self._high)
+        side, limit = ("below", low) if rate < low else ("above", high)
         return Finding(
             WINDOW_S,
             f"The heart rate has been {rate:.0f} bpm for {WINDOW_S} s, {side} the limit of "
@@ -162,7 +148,7 @@ class PoorSignal:
     _CLEAR_S = 15.0
 
     def __init__(self, settings: Settings) -> None:
-        self._limit_s = settings.poor_signal_s
+        self._settings = settings
         self._poor_s = self._age_s = self._good_s = 0.0
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
@@ -188,7 +174,7 @@ class PoorSignal:
         if not self._poor_s:
             self._age_s = WINDOW_S
         self._poor_s += seen.step_s + seen.lost_s
-        if self._poor_s < self._limit_s:
+        if self._poor_s < self._settings.poor_signal_s:
             return None
         return Finding(
             self._age_s,

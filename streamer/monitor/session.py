@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from streamer.dsp.timing import StageTimer
-from streamer.dsp.windows import Window, WindowCutter
+from streamer.dsp.windows import WINDOW_S, Window, WindowCutter
 from streamer.monitor.ordering import Sequencer
+from streamer.monitor.segments import SegmentCutter
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame
@@ -17,7 +18,10 @@ class Session:
     def __init__(self, first: Frame, hop_s: float, timer: StageTimer) -> None:
         self.name = first.session
         self.sequencer = Sequencer(first.fs_hz)
+        self.segments = SegmentCutter()
+        self.hop_s = hop_s
         self.highpass_hz = 0.0
+        self._window_end_s: float | None = None
         self._received = 0
         self._fs_hz = first.fs_hz
         self._leads = tuple(first.leads[i] for i in lead_order(first.leads))
@@ -57,6 +61,18 @@ class Session:
     def forget_signal(self) -> None:
         """Let no window hold a sample that has arrived so far."""
         self._cutter.resume_at(self._received)
+        self.segments = SegmentCutter()
+        self._window_end_s = None
+
+    def step_to(self, window: Window) -> tuple[float, float]:
+        """Return the seconds that a window adds to the last, and those that a gap skipped."""
+        last_s, self._window_end_s = self._window_end_s, window.end_s
+        if last_s is None:
+            return float(WINDOW_S), 0.0
+        return self.hop_s, max(0.0, round(window.end_s - last_s - self.hop_s, 3))
+
+    def unix_s_at(self, seconds: float) -> float | None:
+        return None if self._origin_us is None else self._origin_us / 1e6 + seconds
 
     def time_at(self, seconds: float) -> str | None:
         """Return the UTC time at `seconds` of signal, if the gateway gave any."""

@@ -8,7 +8,8 @@ class Settings:
     """`model` is a shipped name or a path; None measures without scoring.
 
     `features` adds every feature to each result. `poor_signal_s` is how long the signal may stay
-    unusable before an alert, and the rate limits are those of `extreme_rate`.
+    unusable before an alert, and the rate limits are those of `extreme_rate`. `serial_model` and
+    `hrv_model` are the shipped networks' names or paths; None does without.
     """
 
     hop_s: float = 5.0
@@ -17,6 +18,8 @@ class Settings:
     poor_signal_s: float = 30.0
     min_rate_bpm: float = 40.0
     max_rate_bpm: float = 150.0
+    serial_model: str | None = "serial"
+    hrv_model: str | None = "hrv"
 
     def __post_init__(self) -> None:
         if not 1 <= self.hop_s <= 10:

@@ -8,6 +8,7 @@ from streamer.protocol import fields
 _COMMANDS = ("reset_baseline", "acknowledge", "discharge")
 _MAX_TEXT = 256
 _MAX_MUTED = 32
+_SEXES = {"m": True, "male": True, "f": False, "female": False}
 _RANGES = {
     "age": (0, 300),
     "lvef": (0, 100),
@@ -36,6 +37,11 @@ class Command:
     command: str
     alert: str | None = None
     by: str | None = None
+
+
+def is_male(sex: str | None) -> bool | None:
+    """Read `male`, `female`, `m` or `f`, in any case. Anything else is None."""
+    return _SEXES.get((sex or "").strip().casefold())
 
 
 def decode_profile(payload: bytes) -> Profile:

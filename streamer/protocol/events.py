@@ -1,4 +1,4 @@
-"""What the monitor reports: results and alerts, and their JSON form."""
+"""What the monitor reports: results, alerts and heart-rate variability, and their JSON form."""
 
 import json
 import math
@@ -12,6 +12,8 @@ from streamer.protocol.frames import VERSION
 AlertState = Literal["raised", "acknowledged", "cleared"]
 
 SEVERITIES = {
+    "st_episode": "urgent",
+    "serial_change": "warning",
     "ischemia_pattern": "warning",
     "no_beats": "urgent",
     "extreme_rate": "urgent",
@@ -70,6 +72,7 @@ class Result:
     model: str | None = None
     explanation: tuple[Driver, ...] = ()
     cdg: Mapping[str, float] | None = None
+    serial_score: float | None = None
     features: Mapping[str, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -101,7 +104,65 @@ class Alert:
         return {"v": VERSION, "type": "alert", **_plain(self)}
 
 
-Event = Result | Alert
+@dataclass(frozen=True, kw_only=True)
+class Hrv:
+    """The heart-rate variability of one 5-minute segment, or the `reason` why it has none."""
+
+    device: str
+    session: str
+    start_s: float
+    end_s: float
+    time: str | None
+    parameters: Mapping[str, float | None] | None
+    reason: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the message that the service publishes."""
+        return {"v": VERSION, "type": "hrv", **_plain(self)}
+
+
+@dataclass(frozen=True)
+class HrvPart:
+    """The day or the night: its hours of accepted segments, and their mean parameters."""
+
+    hours: float
+    parameters: Mapping[str, float | None] | None
+
+
+@dataclass(frozen=True)
+class HrvScore:
+    """How much a day resembles `target`, or the `reason` why that is not known."""
+
+    score: float | None
+    reason: str | None
+    model: str
+    target: str
+    experimental: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class HrvSummary:
+    """The mean of a day's segments: once when enough are in, and `complete` after 24 hours."""
+
+    device: str
+    session: str
+    start_s: float
+    end_s: float
+    time: str | None
+    complete: bool
+    hours: float
+    parameters: Mapping[str, float | None] | None
+    reason: str | None
+    day: HrvPart | None
+    night: HrvPart | None
+    classifier: HrvScore | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the message that the service publishes."""
+        return {"v": VERSION, "type": "hrv_summary", **_plain(self)}
+
+
+Event = Result | Alert | Hrv | HrvSummary
 
 
 def to_json(message: Mapping[str, Any]) -> str:

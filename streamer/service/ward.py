@@ -9,7 +9,7 @@ from streamer.monitor.monitor import Monitor
 from streamer.monitor.ordering import REORDER_S
 from streamer.protocol.control import decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Event, Result, to_json
+from streamer.protocol.events import Alert, Event, Result, to_json
 from streamer.protocol.frames import decode_frame
 from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
 from streamer.service.config import ServiceConfig
@@ -19,6 +19,7 @@ from streamer.service.refusals import Refusals
 
 _log = logging.getLogger(__name__)
 
+_CHANNELS = {"result": "results", "alert": "alerts", "hrv": "hrv", "hrv_summary": "hrv"}
 _FRAME_OUTCOMES = {
     "late": "late",
     "finished_session": "late",
@@ -165,13 +166,12 @@ class Ward:
             if isinstance(event, Result):
                 bed.latest = message
                 self._metrics.windows.labels("ok" if event.quality.ok else "poor").inc()
-            elif event.state == "raised":
+            elif isinstance(event, Alert) and event.state == "raised":
                 self._metrics.alerts.labels(event.kind).inc()
                 self._metrics.open_alerts.labels(event.kind).inc()
-            elif event.state == "cleared":
+            elif isinstance(event, Alert) and event.state == "cleared":
                 self._metrics.open_alerts.labels(event.kind).dec()
-            channel = "results" if isinstance(event, Result) else "alerts"
-            outbound.append(Outbound(device, channel, to_json(message)))
+            outbound.append(Outbound(device, _CHANNELS[message["type"]], to_json(message)))
         is_change = is_online is not None and is_online != bed.is_online
         if is_change:
             bed.is_online = not bed.is_online

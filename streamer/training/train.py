@@ -1,11 +1,9 @@
 """`streamer train`: from a data set to tested models and their cards."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from streamer.inference.model import ISCHEMIA, save_model
 from streamer.training.data.cache import open_cache
@@ -19,6 +17,7 @@ from streamer.training.data.datasets import opened
 from streamer.training.data.degrading import Noise
 from streamer.training.evaluation.classifier import describe_run, score_cases
 from streamer.training.learning.figures import Figures
+from streamer.training.output import QUICK, RESEARCH, Choices, drafted, provenance
 from streamer.training.recipes.default import train_default
 from streamer.training.recipes.entropy import train_entropy
 from streamer.training.recipes.job import Job, Trained
@@ -37,23 +36,13 @@ RECIPES: dict[str, Callable[[Job], Iterable[Trained]]] = {
 }
 
 _LIMITS = (
-    "Research software, not a medical device. The figures hold for these data only.",
+    RESEARCH,
     "Age is no input, but the classes may differ in it: see the test figures by age.",
 )
 _NOT_CMD = (
     "It learned resting ECGs with patterns of ischemia or infarction, new or old. It does not "
     "detect coronary microvascular dysfunction."
 )
-_QUICK = "A quick run, with selection and search cut short: for trying the recipe only."
-
-
-@dataclass(frozen=True, kw_only=True)
-class Choices:
-    seed: int = 0
-    quick: bool = False
-    shuffle_labels: bool = False
-    noise: Path | None = None
-    cache: Path | None = None
 
 
 def train(recipe: str, dataset: Dataset, out: Path, choices: Choices) -> dict[str, Figures]:
@@ -62,18 +51,9 @@ def train(recipe: str, dataset: Dataset, out: Path, choices: Choices) -> dict[st
     Nothing in `out` changes until all of them are trained and tested.
     """
     _check_size(with_test_patients(dataset, choices.seed))
-    noise = Noise(choices.noise) if choices.noise else None
-    if noise:
-        noise.fingerprint()
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=out, prefix=".training-") as draft:
-            cards = _train(recipe, _prepare(dataset, choices), Path(draft), choices, noise)
-            for file in Path(draft).iterdir():
-                file.replace(out / file.name)
-    except OSError as error:
-        raise DataError(f"{error.filename or out}: {error.strerror}") from None
-    return cards
+    noise = choices.open_noise()
+    with drafted(out) as folder:
+        return _train(recipe, _prepare(dataset, choices), folder, choices, noise)
 
 
 def _prepare(dataset: Dataset, choices: Choices) -> Dataset:
@@ -112,11 +92,9 @@ def _train(
         models, trained, score_cases(dataset.test, str(folder), models), strict=True
     ):
         limits = [*_LIMITS, *each.description["limits"]]
-        limits += [_NOT_CMD] * (model.target == ISCHEMIA) + [_QUICK] * choices.quick
+        limits += [_NOT_CMD] * (model.target == ISCHEMIA) + [QUICK] * choices.quick
         cards[model.name] = {
-            "recipe": recipe,
-            "seed": choices.seed,
-            "made_by": f"ecg-streamer {version('ecg-streamer')}",
+            **provenance(recipe, choices),
             "data": f"{dataset.source} Each gives its first 10 s.",
             "duplicates_left_out": dataset.duplicates,
             "labels": dataset.labels,

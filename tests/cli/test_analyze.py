@@ -48,7 +48,7 @@ def test_three_formats_agree_near_the_threshold(tmp_path, data, record):
     ],
 )
 def test_device_exports_need_no_flags(data, name, low, high):
-    rates = [m["heart_rate_bpm"] for m in messages(data("formats") / name)]
+    rates = [m["heart_rate_bpm"] for m in messages(data("formats") / name) if "beats" in m]
     assert low < min(rates) <= max(rates) < high
 
 

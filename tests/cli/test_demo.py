@@ -1,5 +1,6 @@
 import signal
 import subprocess
+from itertools import product
 
 import psutil
 
@@ -16,13 +17,14 @@ def start(*arguments):
     return demo, broker
 
 
-def test_the_demo_shows_one_clinical_alert_and_leaves_nothing_behind():
+def test_the_demo_alerts_for_one_patient_and_leaves_nothing_behind():
     demo, broker = start("--duration", "240", "--speed", "60")
     lines = demo.stdout.read().splitlines()
     assert (demo.wait(), broker.is_running()) == (0, False)
-    (raised,) = [line for line in lines if " raised" in line]
-    assert "ischemia_pattern raised" in raised
-    assert "simulated" in raised
+    alerts = [line for line in lines if " raised" in line or " cleared" in line]
+    assert all("(simulated, ischemia" in line for line in alerts)
+    for kind, state in product(("ischemia_pattern", "st_episode"), ("raised", "cleared")):
+        assert sum(f"{kind} {state}" in line for line in alerts) == 1
     assert any("real" in line and "0:04:00" in line for line in lines)
 
 

@@ -17,6 +17,10 @@ from tests.support import (
 ISCHEMIA = [("ischemia_pattern", "raised"), ("ischemia_pattern", "cleared")]
 
 
+def without_st(alerts):
+    return [alert for alert in alerts if alert.kind not in ("st_episode", "serial_change")]
+
+
 def alerted_monitor():
     monitor = Monitor("bed")
     monitor.set_profile(Profile(patient="a"))
@@ -27,7 +31,9 @@ def alerted_monitor():
 
 @pytest.mark.parametrize("hop_s", [2, 5, 10])
 def test_one_alert_for_one_episode_within_60_s(hop_s):
-    raised, cleared = alerts = analyse(simulated(210, episode_s=(30, 110)), hop_s=hop_s)[1]
+    raised, cleared = alerts = without_st(
+        analyse(simulated(210, episode_s=(30, 110)), hop_s=hop_s)[1]
+    )
     assert changes(alerts) == ISCHEMIA
     assert raised.id == cleared.id
     assert 20 <= raised.onset_s <= 40 < raised.at_s <= 30 + 60 - 2
@@ -37,7 +43,7 @@ def test_one_alert_for_one_episode_within_60_s(hop_s):
 def test_a_brief_change_raises_nothing_and_a_brief_respite_clears_nothing():
     assert analyse(simulated(70, episode_s=(20, 30)))[1] == []
     twice = np.vstack([simulated(90, episode_s=(0, 50)), simulated(60, episode_s=(0, 99))])
-    assert changes(analyse(twice)[1]) == ISCHEMIA[:1]
+    assert changes(without_st(analyse(twice)[1])) == ISCHEMIA[:1]
 
 
 def test_losing_the_signal_never_clears_a_clinical_alert():

@@ -32,6 +32,17 @@ def test_it_publishes_what_the_monitor_gives(service, peer):
     assert "a:1" not in service.get("/metrics")[1]
 
 
+def test_change_alerts_and_variability_reach_their_topics(service, peer):
+    frames = frames_of(simulated(300, 250, episode_s=(100, 200)), 2500, 250)
+    expected = [event.to_dict() for event in push_all(Monitor("c"), frames)]
+    peer.stream("c", frames)
+    assert peer.wait("c", "hrv") == [m for m in expected if m["type"] == "hrv"]
+    alerts = [m for m in expected if m["type"] == "alert"]
+    assert peer.wait("c", "alerts", len(alerts)) == alerts
+    assert service.metric('ecg_alerts_total{kind="st_episode"}') >= 1
+    assert service.metric('ecg_alerts_total{kind="serial_change"}') >= 1
+
+
 def test_infarction_alerts_once_and_health_never(service, peer, data):
     records = [data("ptbdb") / name for name in ("patient001/s0014lre", "patient105/s0303lre")]
     replay(service, *records, "--name", "ptb")

@@ -18,7 +18,7 @@ from tests.training.cohorts import evaluate
 def test_the_shipped_models_do_what_their_cards_say(data):
     others = [word for recipe in list(RECIPES)[1:] for word in ("--compare", recipe)]
     figures = evaluate("classifier", "--data", data("ptbxl"), *others)
-    assert figures.keys() == {card.stem for card in (ROOT / "models").glob("*.json")}
+    assert figures.keys() == {c.stem for c in (ROOT / "models").glob("*.json")} - {"serial", "hrv"}
     for name, measured in figures.items():
         stated = json.loads((ROOT / "models" / f"{name}.json").read_text())["test"]
         for key in ("against_negatives", "against_all_others"):

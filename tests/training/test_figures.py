@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import mannwhitneyu, norm
 from sklearn import metrics
 
-from streamer.training.evaluation.annotated import match
+from streamer.training.evaluation.matching import match
 from streamer.training.learning import figures
 
 RNG = np.random.default_rng(0)

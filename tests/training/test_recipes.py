@@ -15,7 +15,7 @@ ONE_LEAD = ("I",)
 
 
 def test_the_command_offers_every_recipe():
-    assert list(Recipe) == list(RECIPES)
+    assert list(Recipe) == [*RECIPES, "serial", "serial-robustness", "hrv"]
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ class Case:
     is_test: bool = False
     age: float | None = None
     sex: str | None = None
+    lvef: float | None = None
     hints: Hints = Hints()  # noqa: RUF009
     fingerprint: str = ""
     leads: tuple[str, ...] = ()
@@ -60,8 +61,8 @@ class Dataset:
         return [case for case in self.cases if case.is_test]
 
 
-def with_test_patients(dataset: Dataset, seed: int) -> Dataset:
-    """Hold out a fifth of each class's patients, unless the data set has its own split."""
+def with_test_patients(dataset: Dataset, seed: int, share: float = TEST_SHARE) -> Dataset:
+    """Hold out a share of each class's patients, unless the data set has its own split."""
     if dataset.split:
         return dataset
     rng = np.random.default_rng(seed)
@@ -71,12 +72,12 @@ def with_test_patients(dataset: Dataset, seed: int) -> Dataset:
     held_out = {
         patient
         for group in (positive, negative, other)
-        for patient in rng.permutation(sorted(group))[: round(TEST_SHARE * len(group))]
+        for patient in rng.permutation(sorted(group))[: round(share * len(group))]
     }
     return replace(
         dataset,
         cases=tuple(replace(case, is_test=case.patient in held_out) for case in dataset.cases),
-        split="A fifth of each class's patients, drawn with the seed, are the test set.",
+        split=f"{share:.0%} of each class's patients, drawn with the seed, are the test set.",
     )
 
 
@@ -105,10 +106,10 @@ def number_patients(cases: Sequence[Case]) -> Indices:
     return np.array([numbers.setdefault(c.patient, len(numbers)) for c in cases], dtype=np.intp)
 
 
-def shortage(cases: Sequence[Case]) -> str | None:
-    """Say why these training cases are not enough, if they are not."""
+def shortage(cases: Sequence[Case], *, both: bool = False) -> str | None:
+    """Say why these training cases are not enough. With `both`, a patient may be in each class."""
     positive = _patients(cases, True)
-    counts = len(positive), len(_patients(cases, False) - positive)
+    counts = len(positive), len(_patients(cases, False) - (set() if both else positive))
     if min(counts) >= MIN_TRAINING_PATIENTS:
         return None
     return (

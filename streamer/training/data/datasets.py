@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -53,13 +54,16 @@ def opened(dataset: Dataset) -> Dataset:
     return replace(dataset, cases=cases, duplicates=len(outcomes) - len(cases))
 
 
-def first_window(case: Case) -> Recording:
-    """Return the record's first 10 s, so that a record's length cannot tell its class."""
+def first_window(case: Case, start_s: float = 0.0) -> Recording:
+    """Return 10 s from `start_s` on, so that a record's length cannot tell its class."""
     recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
-    size = window_size(recording.fs_hz)
-    if recording.n_samples < size:
-        raise RecordError(f"it lasts {recording.duration_s:.1f} s, and {WINDOW_S} s are needed")
-    return with_signal(recording, next(recording.pieces(size)))
+    start, size = round(start_s * recording.fs_hz), window_size(recording.fs_hz)
+    if recording.n_samples < start + size:
+        needed_s = start_s + WINDOW_S
+        raise RecordError(f"it lasts {recording.duration_s:.1f} s, and {needed_s:g} s are needed")
+    skipped, rest = divmod(start, size)
+    pieces = islice(recording.pieces(size), skipped, skipped + 1 + bool(rest))
+    return with_signal(recording, np.concatenate(list(pieces))[rest : rest + size])
 
 
 def has_leads(case: Case, lead_set: LeadSet) -> bool:

@@ -19,11 +19,16 @@ NOISE_MIXES = {"electrode motion": ("em",), "muscle": ("ma",), "both": ("em", "m
 
 # Where the ST vector points in X (left), Y (feet) and Z (back), and how far it shifts the lead
 # that sees it best. The front wall needs more, since healthy ST segments are raised there.
+TERRITORIES = {
+    "anterior": (0.1, -0.1, -1.0),
+    "inferior": (-0.2, 1.0, 0.3),
+    "lateral": (1.0, -0.5, 0.3),
+}
 _INJURIES = (
-    ((0.1, -0.1, -1.0), (350.0, 900.0)),  # anterior
+    (TERRITORIES["anterior"], (350.0, 900.0)),
     ((0.4, -0.2, -1.0), (350.0, 900.0)),  # anterolateral
-    ((-0.2, 1.0, 0.3), (200.0, 600.0)),  # inferior
-    ((1.0, -0.5, 0.3), (200.0, 600.0)),  # lateral
+    (TERRITORIES["inferior"], (200.0, 600.0)),
+    (TERRITORIES["lateral"], (200.0, 600.0)),
     ((-0.7, -0.4, 0.6), (200.0, 600.0)),  # subendocardial or posterior
 )
 _INJURY_SPREAD = 0.25
@@ -90,20 +95,36 @@ def as_wearable(recording: Recording, rng: np.random.Generator) -> Recording:
 
 
 def with_injury(recording: Recording, beats: Beats, rng: np.random.Generator) -> Recording:
-    """Add a simulated current of injury: an ST shift that fades with the T wave's downstroke."""
+    """Add a simulated injury that is large enough to tell from a single ECG."""
+    vector, range_uv = draw_injury(rng)
+    return add_injury(recording, beats, vector, rng.uniform(*range_uv))
+
+
+def draw_injury(rng: np.random.Generator) -> tuple[Floats, tuple[float, float]]:
     direction, range_uv = _INJURIES[rng.integers(len(_INJURIES))]
-    vector = direction + rng.normal(0, _INJURY_SPREAD, 3)
+    return direction + rng.normal(0, _INJURY_SPREAD, 3), range_uv
+
+
+def add_injury(
+    recording: Recording, beats: Beats, vector: Floats, size_uv: float, hold: float = 0.6
+) -> Recording:
+    """Add a simulated current of injury, of `size_uv` in the lead that sees it best: an ST shift
+    that holds for a share of the way to the T end, and then fades."""
     shifts = np.array([lead_vector(lead) @ vector for lead in recording.leads])
     time_s = np.arange(recording.n_samples) / recording.fs_hz
     wave = np.zeros(len(time_s))
-    # The median beat gives all beats the same boundaries, so one beat tells them.
-    marks = zip(beats.r_s, beats.j_s, beats.t_end_s, strict=True)
-    j_s, end_s = next(((j - r, end - r) for r, j, end in marks if j and end), (0.05, 0.35))
+    j_s, end_s = boundaries_s(beats)
     for r_s in beats.r_s:
-        corners_s = (j_s - 0.03, j_s, j_s + 0.6 * (end_s - j_s), end_s)
+        corners_s = (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s)
         wave += np.interp(time_s - r_s, corners_s, (0, 1, 1, 0))
-    shifts *= rng.uniform(*range_uv) / np.abs(shifts).max()
+    shifts *= size_uv / np.abs(shifts).max()
     return with_signal(recording, recording.load() + np.outer(wave, shifts))
+
+
+def boundaries_s(beats: Beats) -> tuple[float, float]:
+    """Return the J point and the T end from the R peak. All beats have the median beat's."""
+    marks = zip(beats.r_s, beats.j_s, beats.t_end_s, strict=True)
+    return next(((j - r, end - r) for r, j, end in marks if j and end), (0.05, 0.35))
 
 
 def _unit(noise: Floats) -> Floats:

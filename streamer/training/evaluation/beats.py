@@ -15,10 +15,10 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.training.evaluation.annotated import find_records, match, read_marks
+from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_marks
+from streamer.training.evaluation.matching import match
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
 
-BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")
 TUNING_RECORDS = {
     "101",
     "107",
@@ -62,7 +62,8 @@ def evaluate_beats(data: Path, noise: Path | None = None) -> dict[str, Any]:
 
 def _count(header: Path, noise: tuple[Path, int] | None = None) -> Counter[str]:
     recording = open_recording(header)
-    times_s, symbols = read_marks(header, "atr", recording.fs_hz)
+    marks = read_marks(header, "atr", recording.fs_hz)
+    times_s, symbols = marks.times_s, marks.symbols
     beats_s = times_s[[symbol in BEAT_SYMBOLS for symbol in symbols]]
     if noise:
         recording = _add_noise(recording, beats_s, *noise)

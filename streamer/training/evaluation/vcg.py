@@ -11,7 +11,7 @@ from streamer.dsp.leads import FRANK, KORS, MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.training.evaluation.annotated import find_records
+from streamer.training.data.annotated import find_records
 from streamer.training.running import run_all
 
 

@@ -48,10 +48,12 @@ class Selection:
     path: tuple[float, ...]
 
 
-def deal_folds(classes: Mask | Indices, patients: Indices, seed: int) -> Indices:
+def deal_folds(
+    classes: Mask | Indices, patients: Indices, seed: int, count: int = FOLDS
+) -> Indices:
     """Give each record a fold, with the classes spread evenly and each patient in one fold."""
     folds = np.zeros(len(classes), dtype=np.int64)
-    splitter = StratifiedGroupKFold(FOLDS, shuffle=True, random_state=seed)
+    splitter = StratifiedGroupKFold(count, shuffle=True, random_state=seed)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a rare third class
         for fold, (_, held_out) in enumerate(splitter.split(classes, classes, patients)):
             folds[held_out] = fold

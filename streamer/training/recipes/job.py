@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamer.dsp.leads import MODELLED_SETS, LeadSet
+from streamer.dsp.signal import Floats
 from streamer.inference.model import Doubt, Model
 from streamer.training.data.cache import FeatureCache
 from streamer.training.data.cases import Case, shortage
@@ -96,7 +97,13 @@ def package(
         typical=tuple(float(f"{value:.5g}") for value in np.median(negatives, axis=0)),
         doubt=doubt,
     )
-    error = np.abs(model.score_rows(table.rows) - estimator.predict_proba(table.rows)[:, 1]).max()
+    scores = model.score_rows(table.rows), estimator.predict_proba(table.rows)[:, 1]
+    return Trained(model, {**description, "export_error": export_error(model.name, *scores)})
+
+
+def export_error(name: str, exported: Floats, trained: Floats) -> float:
+    """Return how far a graph's scores are from its estimator's; too far is a `DataError`."""
+    error = np.abs(exported - trained).max()
     if not error <= EXPORT_TOLERANCE:
-        raise DataError(f"the exported {model.name} differs from the trained one by {error:.2g}")
-    return Trained(model, {**description, "export_error": float(f"{error:.1g}")})
+        raise DataError(f"the exported {name} differs from the trained one by {error:.2g}")
+    return float(f"{error:.1g}")

@@ -1,0 +1,80 @@
+"""The two networks that judge more than one window: the serial ECG, and a day's variability."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streamer.dsp.signal import Floats
+from streamer.features.hrv import PARAMETERS
+from streamer.features.leiden import LEIDEN
+from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
+
+WEARER = ("age", "male", "lvef")
+KINDS = ("serial", "hrv")
+"""Each is also the name of its recipe, and of that recipe's files."""
+
+_FEATURE_VERSION = 1  # raise it when the definition of a serial or an HRV feature changes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network:
+    """Its graph maps `features` to two `probabilities` a row. `target` is the positive class."""
+
+    name: str
+    kind: str
+    features: tuple[str, ...]
+    threshold: float
+    graph: bytes
+    target: str
+    is_experimental: bool = False
+
+    def score_rows(self, rows: Floats) -> Floats:
+        return run_graph(self.graph, rows)["probabilities"][:, 1]
+
+    def score(self, row: Floats | Sequence[float]) -> float | None:
+        """Return the probability of the positive class, or None if an input is undefined."""
+        score = float(self.score_rows(np.array([row]))[0]) if np.isfinite(row).all() else np.nan
+        return round(min(1.0, max(0.0, score)), 4) if np.isfinite(score) else None
+
+
+def load_network(card_path: Path, kind: str) -> Network:
+    """Read a card and the `.onnx` file beside it, and check that they can be used."""
+    with opened_card(card_path, kind) as (card, graph):
+        network = Network(
+            name=str(card["name"]),
+            kind=kind,
+            features=tuple(card["features"]),
+            threshold=float(card["threshold"]),
+            graph=graph,
+            target=str(card["target"]),
+            is_experimental=bool(card["experimental"]),
+        )
+        is_known = set(network.features) <= {*PARAMETERS, *WEARER}
+        if not (network.features == LEIDEN if kind == "serial" else is_known):
+            raise ValueError("it takes features that this version does not compute")
+        if card["feature_version"] != _FEATURE_VERSION:
+            raise ValueError("it was made for another version of its features: train it again")
+        if not 0 <= network.threshold <= 1:
+            raise ValueError(f"its threshold of {network.threshold:g} is not from 0 to 1")
+        network.score_rows(np.zeros((1, len(network.features))))
+    return network
+
+
+def save_network(network: Network, folder: Path, description: Mapping[str, object]) -> None:
+    """Write the graph, and a card that includes `description`."""
+    card = {
+        "format": CARD_FORMAT,
+        "kind": network.kind,
+        "name": network.name,
+        "target": network.target,
+        "experimental": network.is_experimental,
+        "threshold": network.threshold,
+        **description,
+        "sha256": hashlib.sha256(network.graph).hexdigest(),
+        "feature_version": _FEATURE_VERSION,
+        "features": network.features,
+    }
+    write_card(folder, network.graph, card)

@@ -1,0 +1,142 @@
+"""A monitor's state as bytes: MessagePack with a version and a checksum, and never any code.
+
+An object is stored as its class's name and its attributes. So the attributes of the classes below
+are a stored format: to change them, raise `FORMAT` and convert the older documents on reading.
+"""
+
+import zlib
+from collections import deque
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from streamer.dsp import baseline as wander
+from streamer.dsp import (
+    delineation,
+    filters,
+    mains,
+    median_beat,
+    reading,
+    resample,
+    rhythm,
+    wavelet,
+    windows,
+)
+from streamer.monitor import (
+    alerts,
+    baseline,
+    day,
+    evidence,
+    ordering,
+    reference,
+    rules,
+    segments,
+    serial,
+    session,
+    st_episodes,
+    variability,
+    wearer,
+)
+from streamer.protocol import control, events, frames
+
+FORMAT = 1
+
+CLASSES: dict[str, type] = {
+    each.__name__: each
+    for each in (
+        *(control.Profile, events.Alert, frames.Frame),
+        *(resample.Resampler, mains.MainsRemover, wavelet.WaveletDenoiser, wavelet.Level),
+        *(wander.BaselineEstimator, wander.MovingMedian, filters.FilterChain, windows.WindowCutter),
+        *(reading.Reader, rhythm.LeadHistory, median_beat.MedianBeat, delineation.Waves),
+        *(session.Session, ordering.Sequencer, alerts.AlertBook, alerts.Moment, wearer.Wearer),
+        *(rules.NoBeats, rules.ExtremeRate, rules.IschemiaPattern, rules.PoorSignal),
+        *(evidence.Evidence, baseline.Baseline, reference.Reference, reference.Sample),
+        *(st_episodes.StWatch, st_episodes.Point, serial.SerialWatch),
+        *(segments.SegmentCutter, day.Day, variability.Variability),
+    )
+}
+_DTYPES = ("<f4", "<f8", "<i8")
+
+
+class StateError(ValueError):
+    """Saved state cannot be restored."""
+
+
+def pack(header: Mapping[str, Any], state: object, given: Mapping[str, object]) -> bytes:
+    """`header` is plain data. The `given` objects are left out, and given again on reading."""
+    names = {id(value): name for name, value in given.items()}
+    body = msgpack.packb([header, _flatten(state, names)], unicode_errors="surrogatepass")
+    return msgpack.packb({"format": FORMAT, "crc32": zlib.crc32(body), "body": body})
+
+
+def unpack(saved: bytes) -> tuple[dict[str, Any], Any]:
+    """Return the header, and the state in the form that `revive` takes."""
+    try:
+        envelope = msgpack.unpackb(saved)
+        version = envelope["format"]
+        is_whole = version == FORMAT and zlib.crc32(envelope["body"]) == envelope["crc32"]
+    except (ValueError, KeyError, TypeError):
+        raise StateError("this is not a monitor's saved state, or it is cut short") from None
+    if version != FORMAT:
+        raise StateError(f"the saved state has format {version!r}; this version reads {FORMAT}")
+    if not is_whole:
+        raise StateError("the saved state is damaged: its checksum is wrong")
+    header, state = msgpack.unpackb(envelope["body"], unicode_errors="surrogatepass")
+    return header, state
+
+
+def revive(flat: Any, given: Mapping[str, object]) -> Any:
+    """Undo `_flatten`."""
+    if isinstance(flat, dict):
+        return {key: revive(value, given) for key, value in flat.items()}
+    if not isinstance(flat, list):
+        return flat
+    match flat:
+        case ["list", *items]:
+            return [revive(item, given) for item in items]
+        case ["tuple", *items]:
+            return tuple(revive(item, given) for item in items)
+        case ["deque", size, *items]:
+            return deque((revive(item, given) for item in items), size)
+        case ["int", text]:
+            return int(text)
+        case ["fraction", text]:
+            return Fraction(text)
+        case ["array", dtype, order, shape, data] if dtype in _DTYPES:
+            return np.frombuffer(data, dtype).reshape(shape, order=order).copy(order)
+        case ["given", name]:
+            return given[name]
+        case ["object", name, attributes] if name in CLASSES:
+            instance: object = object.__new__(CLASSES[name])
+            vars(instance).update(revive(attributes, given))
+            return instance
+    raise StateError(f"the saved state holds an unknown kind of value: {flat[:2]!r:.60}")
+
+
+def _flatten(value: Any, given: Mapping[int, str]) -> Any:
+    """Return plain data, in which every list begins with what it stands for."""
+    if id(value) in given:
+        return ["given", given[id(value)]]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | float):
+        return value
+    if isinstance(value, int):
+        return value if abs(value) < 2**63 else ["int", str(value)]
+    if isinstance(value, dict):
+        return {key: _flatten(item, given) for key, item in value.items()}
+    if isinstance(value, list | tuple | deque):
+        head = ["deque", value.maxlen] if isinstance(value, deque) else [type(value).__name__]
+        return [*head, *(_flatten(item, given) for item in value)]
+    if isinstance(value, Fraction):
+        return ["fraction", str(value)]
+    if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:
+        # The order in memory decides the order of sums, and with it their last bit.
+        order: Any = "F" if value.ndim == 2 and value.strides[0] < value.strides[1] else "C"
+        return ["array", value.dtype.str, order, value.shape, value.tobytes(order)]
+    if CLASSES.get(type(value).__name__) is not type(value):
+        raise TypeError(f"a {type(value).__name__} cannot be saved")
+    return ["object", type(value).__name__, _flatten(vars(value), given)]

@@ -1,0 +1,30 @@
+"""Everything that a monitor has learned about one patient, and forgets at discharge."""
+
+from streamer.dsp.reading import Reader
+from streamer.monitor.rules import make_rules
+from streamer.monitor.serial import SerialWatch
+from streamer.monitor.settings import Settings
+from streamer.monitor.st_episodes import StWatch, Thresholds
+from streamer.monitor.variability import Variability
+from streamer.protocol.control import Profile
+
+
+class Wearer:
+    """`patient` outlasts a profile that names none."""
+
+    def __init__(self, device: str, settings: Settings) -> None:
+        self.patient: str | None = None
+        self.profile = Profile()
+        self.reader = Reader()
+        self.rules = make_rules(settings)
+        self.variability = Variability(device)
+        self.reset_baseline()
+
+    def reset_baseline(self) -> None:
+        self.st = StWatch()
+        self.serial = SerialWatch()
+
+    @property
+    def st_thresholds(self) -> Thresholds | None:
+        own_uv = self.profile.st_threshold_uv
+        return Thresholds(own_uv, own_uv) if own_uv else None

@@ -1,0 +1,89 @@
+"""Simulated harmless changes of a real 12-lead ECG: its length, rate, axis and T wave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
+
+from streamer.dsp.leads import KORS, lead_vector
+from streamer.dsp.signal import Floats
+from streamer.protocol.events import Beats
+from streamer.records.recording import Recording
+from streamer.training.data.degrading import boundaries_s
+from streamer.training.running import with_signal
+
+_BEFORE_R_S = 0.07  # beats are joined here, in the PR segment, where all lie on one level
+_P_WAVE_S = 0.14
+_ST_T_POWER = 0.5  # the ST-T shrinks as this power of the RR interval
+
+
+@dataclass(frozen=True)
+class Strip:
+    """A recording and its beats."""
+
+    recording: Recording
+    beats: Beats
+
+    @property
+    def rate_bpm(self) -> float:
+        return 60 / float(np.diff(self.beats.r_s).mean())
+
+
+def repeated(strip: Strip, duration_s: float, rate_bpm: float | None = None) -> Strip:
+    """Repeat the whole beats without a seam, at their own rate or at another.
+
+    At another rate, the QRS keeps its length, the ST-T follows the square root of the RR interval
+    (Bazett), and what comes after the T wave takes the rest.
+    """
+    recording, scale = strip.recording, strip.rate_bpm / (rate_bpm or strip.rate_bpm)
+    j_s, end_s = boundaries_s(strip.beats)
+    r_s = np.array([r for r in strip.beats.r_s if r > _BEFORE_R_S + 0.01])
+    old, new = [r_s[0] - _BEFORE_R_S], [0.0]
+    for rr_s in np.diff(r_s):
+        parts = _parts(rr_s, j_s, end_s - j_s, _P_WAVE_S)
+        scaled = _parts(scale * rr_s, j_s, parts[1] * scale**_ST_T_POWER, parts[3])
+        old += list(old[-1] + np.cumsum(parts))
+        new += list(new[-1] + np.cumsum(scaled))
+    source = CubicSpline(
+        np.arange(recording.n_samples) / recording.fs_hz, np.nan_to_num(recording.load())
+    )
+    first, last = (source(t + np.linspace(-0.01, 0.01, 11)).mean(0) for t in (old[0], old[-1]))
+    phase_s = np.arange(round(duration_s * recording.fs_hz)) / recording.fs_hz % new[-1]
+    signal = source(np.interp(phase_s, new, old)) - np.outer(phase_s / new[-1], last - first)
+    rounds = np.arange(0, duration_s, new[-1])[:, None]
+    peaks_s = (rounds + np.array(new[:-1:4]) + _BEFORE_R_S).ravel()
+    jt_s = (end_s - j_s) * scale**_ST_T_POWER
+    beats = Beats(*(tuple((peaks_s + delay_s).tolist()) for delay_s in (0, j_s, j_s + jt_s)))
+    return Strip(with_signal(recording, signal), beats)
+
+
+def with_t_waves(strip: Strip, factor: float) -> Recording:
+    """Scale the ST-T about the PR level: not at the J point, and fully from a third of the way."""
+    recording, (j_s, end_s) = strip.recording, boundaries_s(strip.beats)
+    signal, time_s = recording.load(), np.arange(recording.n_samples) / recording.fs_hz
+    pr_s = np.array(strip.beats.r_s) - _BEFORE_R_S
+    level = np.column_stack([np.interp(time_s, pr_s, np.interp(pr_s, time_s, x)) for x in signal.T])
+    corners_s = (j_s, (2 * j_s + end_s) / 3, end_s, end_s + 0.04)
+    share = sum(np.interp(time_s - r_s, corners_s, (0, 1, 1, 0)) for r_s in strip.beats.r_s)
+    return with_signal(recording, signal + (factor - 1) * (signal - level) * np.c_[share])
+
+
+def turned(recording: Recording, axis: Floats, degrees: float) -> Recording:
+    """Turn the heart's dipole about an axis, as a change of posture does.
+
+    The dipole is the least-squares fit of Dower's lead vectors. What it leaves unexplained stays.
+    """
+    signal = recording.load()
+    sources = signal[:, [recording.leads.index(lead) for lead in KORS.sources]]
+    dipole = sources @ np.linalg.pinv([lead_vector(lead) for lead in KORS.sources]).T
+    rotation = Rotation.from_rotvec(degrees * axis / np.linalg.norm(axis), degrees=True)
+    vectors = np.array([lead_vector(lead) for lead in recording.leads])
+    return with_signal(recording, signal + (rotation.apply(dipole) - dipole) @ vectors.T)
+
+
+def _parts(rr_s: float, j_s: float, jt_s: float, p_wave_s: float) -> Floats:
+    """Return the lengths of a beat's QRS, ST-T, rest and next P wave, squeezed if need be."""
+    qrs_s = min(_BEFORE_R_S + j_s, 0.8 * rr_s)
+    later = np.array([jt_s, max(0.01, rr_s - qrs_s - jt_s - p_wave_s), p_wave_s])
+    return np.append(qrs_s, later * (rr_s - qrs_s) / later.sum())

@@ -1,0 +1,196 @@
+"""Pairs of ECGs of one patient, and their 13 serial features."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from streamer.dsp.leads import KORS
+from streamer.dsp.signal import Floats, Mask
+from streamer.dsp.windows import WINDOW_S
+from streamer.features.leiden import LEIDEN
+from streamer.monitor.comparison import differences_between, observations, read_excerpt
+from streamer.monitor.results import describe_beats
+from streamer.monitor.serial import MAX_RATE_CHANGE_BPM, is_comparable
+from streamer.records.recording import RecordError, Recording
+from streamer.training.data import ptbxl
+from streamer.training.data.cases import Case, Dataset, with_test_patients
+from streamer.training.data.changes import Strip, repeated, turned, with_t_waves
+from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.degrading import Noise, add_injury, draw_injury
+from streamer.training.data.manifest_table import Manifest, Row, number
+from streamer.training.running import DataError, run_all, with_signal
+
+INJURY_UV = (120.0, 600.0)
+MAX_TURN_DEGREES = 30.0
+
+_TEST_SHARE = 0.5  # as in the paper
+_SINGLES = 600  # the most patients with one record to learn from
+_DRAWS = 6  # of each real pair, in each order
+_RATE_RANGE_BPM = (42.0, 140.0)
+_GAIN_SPREAD, _MAX_NOISE_UV, _MAX_WHITE_UV = 0.08, 100.0, 15.0
+_MAX_T_FACTOR, _MAX_BENIGN_UV = 2.0, 60.0
+_HOLD = (0.3, 0.9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pair:
+    """`new` has the label and the patient. With a `draw` above 0 it gets simulated changes of
+    posture, rate and noise, and with `is_injured` a simulated injury."""
+
+    old: Case
+    new: Case
+    starts_s: tuple[float, float] = (0.0, 0.0)
+    draw: int = 0
+    is_injured: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.old} and {self.new}"
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the two are different recordings, or different parts of one."""
+        return (self.old.path, self.starts_s[0]) != (self.new.path, self.starts_s[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairSet:
+    """The pairs, and what a card says about them."""
+
+    pairs: tuple[Pair, ...]
+    source: str
+    labels: str
+    split: str
+    target: str
+    is_simulated: bool
+
+
+def read_pairs(path: Path, positive: str | None, seed: int, quick: bool) -> PairSet:
+    """Read a manifest of pairs, or make pairs from a PTB-XL folder."""
+    if path.is_file() and path.name != ptbxl.TABLE:
+        return _from_manifest(path, positive, seed)
+    folder = path.absolute() if path.is_dir() else path.absolute().parent
+    if not path.exists() or not (folder / ptbxl.TABLE).exists():
+        raise DataError(f"{path} is neither PTB-XL nor a CSV file of old, new, label and patient")
+    if positive is not None:
+        raise DataError(f"--positive is for a manifest, and {path} is not one")
+    return _from_ptbxl(ptbxl.read_ptbxl(folder), seed, quick)
+
+
+def tabulate_pairs(pairs: Sequence[Pair], noise: Noise | None, seed: int) -> tuple[Floats, Mask]:
+    """Return the features of the pairs that the monitor would score, and which those are."""
+    rows = np.array(run_all(partial(_measure, noise, seed), pairs, "Measuring the pairs"))
+    is_scored = np.isfinite(rows).all(axis=1)
+    return rows[is_scored], is_scored
+
+
+def read_strip(recording: Recording) -> Strip | None:
+    """Return 10 s of 12 leads with their beats, if they can be measured."""
+    reading = next(observations(recording.frames())).reading
+    is_whole = reading.morphology and not reading.faults and len(reading.r_s) > 4
+    return Strip(recording, describe_beats(reading)) if is_whole else None
+
+
+def _from_manifest(path: Path, positive: str | None, seed: int) -> PairSet:
+    manifest = Manifest(path, ("old", "new"), ("old_s", "new_s"), positive)
+
+    def read_pair(row: Row) -> Pair:
+        starts_s = number(row, "old_s") or 0.0, number(row, "new_s") or 0.0
+        return Pair(old=manifest.case(row, "old"), new=manifest.case(row, "new"), starts_s=starts_s)
+
+    pairs = manifest.read_each(read_pair)
+    news = Dataset(cases=tuple(p.new for p in pairs), source="", labels="", target="")
+    news = with_test_patients(replace(news, split=manifest.split), seed, _TEST_SHARE)
+    return PairSet(
+        pairs=tuple(replace(p, new=new) for p, new in zip(pairs, news.cases, strict=True)),
+        source=f"The manifest {path.name}: {len(pairs)} pairs.",
+        labels=manifest.labels,
+        split=str(news.split),
+        target=f"the training pairs labelled {positive or 'positive'}",
+        is_simulated=False,
+    )
+
+
+def _from_ptbxl(dataset: Dataset, seed: int, quick: bool) -> PairSet:
+    rng = np.random.default_rng(seed)
+    ordered = sorted(dataset.cases, key=lambda case: (case.patient, case.path.name))
+    patients = [list(cases) for _, cases in groupby(ordered, key=lambda case: case.patient)]
+    pairs: list[Pair] = []
+    singles = {False: _SINGLES, True: _SINGLES} if not quick else {False: 60, True: 40}
+    has_turn = False
+    for records in (patients[i] for i in rng.permutation(len(patients))):
+        is_test = records[0].is_test
+        if alike := [(a, b) for a, b in pairwise(records) if a.label == b.label]:
+            is_test, has_turn = is_test or has_turn, has_turn if is_test else not has_turn
+            draws = range(1 if quick else _DRAWS)
+            chosen = [(*each, draw) for each in (alike[0], alike[0][::-1]) for draw in draws]
+        elif singles[is_test]:
+            singles[is_test] -= 1
+            chosen = [(records[0], records[0], 1)]
+        else:
+            continue
+        pairs += [
+            Pair(
+                old=old, new=replace(new, label=label, is_test=is_test), draw=draw, is_injured=label
+            )
+            for old, new, draw in chosen
+            for label in (False, True)
+        ]
+    return PairSet(
+        pairs=tuple(pairs),
+        source=dataset.source,
+        labels="Controls: two real ECGs of one patient with the same diagnostic label, or one ECG "
+        "and its copy; the later one mostly with simulated changes of posture, rate and noise, "
+        "and a copy also with changes of the T wave and a small ST shift. "
+        f"Cases: the same with a simulated injury of {INJURY_UV[0]:g} to {INJURY_UV[1]:g} uV. "
+        "No case is real ischemia.",
+        split="Patients with two ECGs: half of folds 1 to 8 learn, and the others are tested. "
+        "Patients with one: folds 1 to 8 learn, and fold 9 is tested.",
+        target="a simulated current of injury",
+        is_simulated=True,
+    )
+
+
+def _measure(noise: Noise | None, seed: int, pair: Pair) -> Floats:
+    old, new = map(first_window, (pair.old, pair.new), pair.starts_s)
+    nothing = np.full(len(LEIDEN), np.nan)
+    if pair.draw or pair.is_injured:
+        name = f"{pair.new.path.name} {pair.old.path.name} {pair.draw} {pair.is_injured}"
+        rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
+        noise = noise and replace(noise, held_out=pair.new.is_test)
+        is_whole = has_leads(replace(pair.new, leads=new.leads), KORS)
+        if not (strip := read_strip(as_device(new, KORS)) if is_whole else None):
+            return nothing
+        new = _changed(strip, pair, noise, rng)
+    try:
+        differences = differences_between(*(read_excerpt(each.frames()) for each in (old, new)))
+    except RecordError:
+        return nothing
+    return differences if differences is not None and is_comparable(differences) else nothing
+
+
+def _changed(strip: Strip, pair: Pair, noise: Noise | None, rng: np.random.Generator) -> Recording:
+    """Each change is mostly small, and now and then as large as its limit."""
+    turn, rate, t_wave, st, loudness = rng.uniform(size=5) ** 1.5
+    if pair.draw:
+        rate_bpm = strip.rate_bpm + rate * MAX_RATE_CHANGE_BPM * rng.choice((-0.7, 1))
+        strip = repeated(strip, WINDOW_S, float(np.clip(rate_bpm, *_RATE_RANGE_BPM)))
+    recording = strip.recording
+    if not pair.is_real:  # a copy lacks what differs between two real ECGs
+        recording = with_t_waves(strip, _MAX_T_FACTOR ** (t_wave * rng.choice((-1, 1))))
+        recording = add_injury(recording, strip.beats, rng.normal(size=3), st * _MAX_BENIGN_UV)
+    if pair.is_injured:
+        size_uv = float(np.exp(rng.uniform(*np.log(INJURY_UV))))
+        vector, hold = draw_injury(rng)[0], rng.uniform(*_HOLD)
+        recording = add_injury(recording, strip.beats, vector, size_uv, hold)
+    if not pair.draw:
+        return recording
+    signal = turned(recording, rng.normal(size=3), turn * MAX_TURN_DEGREES).load()
+    signal *= np.exp(rng.normal(0, _GAIN_SPREAD))
+    signal += rng.normal(0, loudness * _MAX_WHITE_UV, signal.shape)
+    recording = with_signal(recording, signal)
+    return noise.add(recording, "both", loudness * _MAX_NOISE_UV, rng) if noise else recording

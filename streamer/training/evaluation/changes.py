@@ -1,0 +1,99 @@
+"""Both change alerts, when a healthy ECG meets a simulated injury or a harmless change."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from streamer.dsp.leads import KORS
+from streamer.dsp.windows import LOOK_AHEAD_S
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.protocol.events import Alert
+from streamer.records.recording import Recording
+from streamer.training.data.cases import Case, Dataset
+from streamer.training.data.changes import Strip, repeated, turned
+from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.degrading import TERRITORIES, Noise, add_injury
+from streamer.training.data.pairs import read_strip
+from streamer.training.learning.figures import Figures
+from streamer.training.running import DataError, run_all, with_signal
+
+INJURY_UV, TURN_DEGREES, RISE_BPM, NOISE_UV = 200.0, 15.0, 40.0, 100.0
+
+_BEFORE_S, _AFTER_S = 120.0, 90.0
+_KINDS = ("st_episode", "serial_change")
+_QUICK_RECORDS = 6
+
+_Delays = dict[str, dict[str, float]]  # by change, and by the kind of alert that it raised
+
+
+def evaluate_changes(
+    dataset: Dataset, settings: Settings, noise: Noise | None, quick: bool
+) -> Figures:
+    """Repeat each healthy test record for 2 minutes, change it, and watch for 90 s more."""
+    cases = [case for case in dataset.test or dataset.cases if case.label is False]
+    work = partial(_try_changes, settings, noise)
+    outcomes = run_all(work, cases[: _QUICK_RECORDS if quick else None], "Simulating")
+    usable = [each for each in outcomes if each]
+    if not usable:
+        raise DataError("no negative record has 12 leads that can be measured")
+    figures: Figures = {"records": {"healthy": len(outcomes), "with_12_usable_leads": len(usable)}}
+    for change in usable[0]:
+        figures[f"simulated: {change}"] = {
+            kind: _describe([each[change][kind] for each in usable if kind in each[change]])
+            for kind in _KINDS
+        }
+    return figures
+
+
+def _describe(delays_s: list[float]) -> Figures:
+    if not delays_s:
+        return {"raised": 0}
+    return {
+        "raised": len(delays_s),
+        "median_delay_s": np.median(delays_s),
+        "longest_delay_s": max(delays_s),
+    }
+
+
+def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays:
+    recording = first_window(case)
+    is_whole = has_leads(replace(case, leads=recording.leads), KORS)
+    strip = read_strip(as_device(recording, KORS)) if is_whole else None
+    if strip is None:
+        return {}
+    steady = repeated(strip, _BEFORE_S + _AFTER_S)
+    signal, monitor = steady.recording.load(), Monitor("bed", settings)
+    step = round(_BEFORE_S * recording.fs_hz)
+    for frame in with_signal(steady.recording, signal[:step]).frames():
+        monitor.push(replace(frame, last=False))
+    saved, delays = monitor.save(), {}
+    rng = np.random.default_rng(zlib.crc32(case.path.name.encode()))
+    for name, changed in _changes(strip, steady, noise, rng):
+        monitor = Monitor.restore(saved)
+        frames = with_signal(changed, changed.load()[step:]).frames()
+        events = [e for f in frames for e in monitor.push(replace(f, index=f.index + step))]
+        alerts = [*Monitor.restore(saved).open_alerts, *(e for e in events if isinstance(e, Alert))]
+        delays[name] = {a.kind: a.at_s + LOOK_AHEAD_S - _BEFORE_S for a in reversed(alerts)}
+    return delays
+
+
+def _changes(
+    strip: Strip, steady: Strip, noise: Noise | None, rng: np.random.Generator
+) -> Iterator[tuple[str, Recording]]:
+    recording = steady.recording
+    for name, vector in TERRITORIES.items():
+        injured = add_injury(recording, steady.beats, np.array(vector), INJURY_UV)
+        yield f"{name} injury of {INJURY_UV:g} uV", injured
+    yield "that injury with an axis step", turned(injured, rng.normal(size=3), TURN_DEGREES)
+    yield "no change", recording
+    for plane, axis in zip(("sagittal", "transverse", "frontal"), np.eye(3), strict=True):
+        degrees = TURN_DEGREES * rng.choice((-1, 1))
+        yield f"{plane} axis step of {TURN_DEGREES:g} degrees", turned(recording, axis, degrees)
+    faster = repeated(strip, recording.duration_s, strip.rate_bpm + RISE_BPM)
+    yield f"rate up by {RISE_BPM:g} bpm", faster.recording
+    if noise:
+        yield f"{NOISE_UV:g} uV of real noise", noise.add(recording, "both", NOISE_UV, rng)

@@ -1,0 +1,176 @@
+"""`st_episode` alerts against labelled episodes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from streamer.monitor.alerts import Finding, Recovery
+from streamer.monitor.baseline import LEARNING_S
+from streamer.monitor.comparison import observations
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.monitor.st_episodes import RAISE_S, StWatch, default_thresholds
+from streamer.protocol.events import Alert
+from streamer.training.data.episodes import ELSEWHERE, ISCHEMIC, RATE_RELATED, Episode, Labelled
+from streamer.training.learning.figures import Figures, ratio, rounded
+from streamer.training.running import run_all
+
+READY_S = 120.0
+"""Episodes that begin earlier are not counted: the baseline may not be ready."""
+
+_EARLIEST_S = 120.0  # an alert before an episode's labelled start is still due to it
+_DEPRESSIONS_UV = (55, 60, 65, 70, 75, 80, 90, 100)
+_MAX_FALSE_A_DAY = 2.0
+
+
+@dataclass(frozen=True)
+class Span:
+    """When an alert was raised, and when it was cleared."""
+
+    raised_s: float
+    cleared_s: float = np.inf
+
+    def meets(self, episode: Episode) -> bool:
+        return episode.start_s < self.cleared_s and self.raised_s <= episode.end_s + RAISE_S
+
+    def is_due_to(self, episode: Episode) -> bool:
+        return self.meets(episode) and self.raised_s >= episode.start_s - _EARLIEST_S
+
+
+@dataclass(frozen=True)
+class Run:
+    record: Labelled
+    duration_s: float
+    alerts: list[Span]
+
+
+def evaluate_st_episodes(records: Sequence[Labelled], cross_validate: bool) -> Figures:
+    """Run the monitor on each record. With `cross_validate`, also choose each patient's
+    threshold for depression on all the other patients."""
+    runs = run_all(_monitor, records, "Monitoring")
+    figures = {"all records": describe_runs(runs)}
+    if inside := [run for run in runs if _begins_inside(run.record)]:
+        figures["records that begin in an episode"] = describe_runs(inside)
+        figures["the other records"] = describe_runs([run for run in runs if run not in inside])
+    if cross_validate:
+        tried = run_all(partial(try_thresholds, _DEPRESSIONS_UV), records, "Trying thresholds")
+        figures["cross-validated by patient"] = describe_runs(hold_out_each_patient(tried))
+        figures["by threshold for depression"] = {
+            f"{uv} uV": describe_runs([each[i] for each in tried], brief=True)
+            for i, uv in enumerate(_DEPRESSIONS_UV)
+        }
+    return figures
+
+
+def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
+    """An alert is false unless it is due to a labelled episode of the leads that are there."""
+    hours = sum(run.duration_s for run in runs) / 3600
+    delays = [delay for run in runs for delay in _delays_s(run, ISCHEMIC)]
+    found = [delay for delay in delays if delay is not None]
+    kinds = [_kind_of(alert, run.record) for run in runs for alert in run.alerts]
+    false = kinds.count(None) + kinds.count(ELSEWHERE)
+    figures = {
+        "episodes": len(delays),
+        "found": len(found),
+        "sensitivity": rounded(ratio(len(found), len(delays))),
+        "false_alerts": false,
+        "false_alerts_per_24_h": rounded(ratio(24 * false, hours)),
+    }
+    if brief:
+        return figures
+    by_rate = [delay for run in runs for delay in _delays_s(run, RATE_RELATED)]
+    true = kinds.count(ISCHEMIC)
+    return figures | {
+        "false_alerts_during_episodes_of_absent_leads": kinds.count(ELSEWHERE),
+        "positive_predictivity": rounded(ratio(true, true + false)),
+        "median_delay_s": round(float(np.median(found))) if found else None,
+        "longest_delay_s": round(max(found)) if found else None,
+        "share_of_other_time_in_alert": rounded(
+            ratio(*np.sum([_idle_s(r) for r in runs] or [(0, 0)], 0))
+        ),
+        "records": len(runs),
+        "hours": round(hours, 1),
+        "rate-related": {
+            "episodes": len(by_rate),
+            "with_an_alert": sum(delay is not None for delay in by_rate),
+            "alerts": kinds.count(RATE_RELATED),
+        }
+        if by_rate
+        else {},
+    }
+
+
+def try_thresholds(depressions_uv: Sequence[float], record: Labelled) -> list[Run]:
+    """Return what a monitor would give with each threshold, from one reading of the signal."""
+    recording = record.open()
+    usual = default_thresholds(len(recording.leads))
+    trials = [(StWatch(), replace(usual, depression_uv=uv)) for uv in depressions_uv]
+    runs = [Run(record, recording.duration_s, []) for _ in trials]
+    for seen in observations(recording.frames()):
+        for (watch, thresholds), run in zip(trials, runs, strict=True):
+            was_open, (_, news) = watch.in_episode, watch.observe(seen, thresholds)
+            if isinstance(news, Finding) and not was_open:
+                run.alerts.append(Span(seen.end_s))
+            elif isinstance(news, Recovery):
+                run.alerts[-1] = replace(run.alerts[-1], cleared_s=seen.end_s)
+    return runs
+
+
+def hold_out_each_patient(tried: Sequence[Sequence[Run]]) -> list[Run]:
+    """Return each record's run with the threshold that finds most in the other patients, within
+    their limit of false alerts. `tried` is (records, thresholds)."""
+
+    def merit(runs: list[Run]) -> tuple[float, ...]:
+        figures = describe_runs(runs, brief=True)
+        excess = max(0.0, (figures["false_alerts_per_24_h"] or 0) - _MAX_FALSE_A_DAY)
+        return -excess, figures["found"], -figures["false_alerts"]
+
+    chosen = []
+    for own in tried:
+        others = [runs for runs in tried if runs[0].record.patient != own[0].record.patient]
+        merits = [merit([runs[i] for runs in others]) for i in range(len(own))]
+        chosen.append(own[merits.index(max(merits))])
+    return chosen
+
+
+def _monitor(record: Labelled) -> Run:
+    recording = record.open()
+    monitor = Monitor(recording.name, Settings(model=None, serial_model=None, hrv_model=None))
+    events = (event for frame in recording.frames() for event in monitor.push(frame))
+    spans: dict[str, Span] = {}
+    for alert in (e for e in events if isinstance(e, Alert) and e.kind == "st_episode"):
+        if alert.state == "raised":
+            spans[alert.id] = Span(alert.at_s)
+        else:
+            spans[alert.id] = replace(spans[alert.id], cleared_s=alert.at_s)
+    return Run(record, recording.duration_s, list(spans.values()))
+
+
+def _begins_inside(record: Labelled) -> bool:
+    return any(each.start_s < LEARNING_S and each.kind != ELSEWHERE for each in record.episodes)
+
+
+def _delays_s(run: Run, kind: str) -> Iterable[float | None]:
+    true = [a for a in run.alerts if _kind_of(a, run.record) in (ISCHEMIC, RATE_RELATED)]
+    for each in run.record.episodes:
+        length_s = min(each.end_s, run.duration_s) - each.start_s
+        if each.kind == kind and each.start_s >= READY_S and length_s >= RAISE_S:
+            first = next((alert for alert in true if alert.meets(each)), None)
+            yield max(0.0, first.raised_s - each.start_s) if first else None
+
+
+def _kind_of(alert: Span, record: Labelled) -> str | None:
+    kinds = {episode.kind for episode in record.episodes if alert.is_due_to(episode)}
+    return next((kind for kind in (ISCHEMIC, RATE_RELATED, ELSEWHERE) if kind in kinds), None)
+
+
+def _idle_s(run: Run) -> tuple[int, int]:
+    """Return the seconds outside every episode that have an open alert, and all of them."""
+    seconds = np.arange(int(run.duration_s))
+    for each in run.record.episodes:
+        if each.kind != ELSEWHERE:
+            seconds = seconds[(seconds < each.start_s) | (seconds >= each.end_s)]
+    open_s = sum(((seconds >= a.raised_s) & (seconds < a.cleared_s)).sum() for a in run.alerts)
+    return int(open_s), len(seconds)

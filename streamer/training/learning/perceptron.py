@@ -1,0 +1,80 @@
+"""A fully connected network of sigmoid neurons with one output, which can be given more neurons."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import expit
+
+from streamer.dsp.signal import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """`inputs` is (features, examples). The `weights` add up to 1."""
+
+    inputs: Floats
+    targets: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Perceptron:
+    """`sizes` counts the inputs, the neurons of each hidden layer, and the output."""
+
+    sizes: tuple[int, ...]
+    parameters: Floats
+
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        return self.sizes[1:-1]
+
+    def layers(self) -> list[Floats]:
+        """Return each layer as (neurons, inputs + 1), with the biases last."""
+        layers, start = [], 0
+        for inputs, neurons in pairwise(self.sizes):
+            stop = start + neurons * (inputs + 1)
+            layers.append(self.parameters[start:stop].reshape(neurons, -1))
+            start = stop
+        return layers
+
+    def outputs(self, inputs: Floats) -> Floats:
+        return _activations(self.layers(), inputs)[-1][0]
+
+    def error(self, examples: Examples) -> float:
+        """Return the weighted mean squared error."""
+        return float(examples.weights @ (self.outputs(examples.inputs) - examples.targets) ** 2)
+
+    def error_and_gradient(self, examples: Examples) -> tuple[float, Floats]:
+        layers = self.layers()
+        activations = _activations(layers, examples.inputs)
+        misses = activations[-1] - examples.targets
+        blame, gradients = 2 * examples.weights * misses, []
+        for i in reversed(range(len(layers))):
+            blame *= activations[i + 1] * (1 - activations[i + 1])
+            gradient = np.empty_like(layers[i])
+            gradient[:, :-1], gradient[:, -1] = blame @ activations[i].T, blame.sum(axis=1)
+            gradients.append(gradient.ravel())
+            blame = layers[i][:, :-1].T @ blame if i else blame
+        return float(examples.weights @ misses[0] ** 2), np.concatenate(gradients[::-1])
+
+    def grown(self, layer: int, rng: np.random.Generator) -> "Perceptron":
+        """Add a neuron to a hidden layer, or as a new last one. Only its weights are drawn."""
+        layers, sizes = self.layers(), list(self.sizes)
+        neuron = rng.uniform(-1, 1, (1, sizes[layer] + 1))
+        if layer == len(self.hidden):
+            layers[layer:] = [neuron, np.array([[rng.uniform(-1, 1), layers[-1][0, -1]]])]
+            sizes.insert(-1, 1)
+        else:
+            after, onward = layers[layer + 1], rng.uniform(-1, 1, (sizes[layer + 2], 1))
+            layers[layer] = np.concatenate([layers[layer], neuron])
+            layers[layer + 1] = np.concatenate([after[:, :-1], onward, after[:, -1:]], axis=1)
+            sizes[layer + 1] += 1
+        return Perceptron(tuple(sizes), np.concatenate([each.ravel() for each in layers]))
+
+
+def _activations(layers: list[Floats], inputs: Floats) -> list[Floats]:
+    activations = [inputs]
+    for layer in layers:
+        activations.append(expit(layer[:, :-1] @ activations[-1] + layer[:, -1:]))
+    return activations

@@ -1,0 +1,131 @@
+from dataclasses import replace
+from functools import cache
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from streamer import Alert, Command, Frame, Hrv, Monitor, Profile, Result, Settings, StateError
+from streamer.monitor import snapshot
+from tests.brokers import ROOT
+from tests.support import changes, frames_of, only, push_all, simulated, split
+
+FIXTURE = ROOT / "tests" / "fixtures" / "monitor-format-1.msgpack"
+"""`fixture_monitor().save()`, of a simulated patient. It must open in every later version."""
+
+
+@cache
+def story():
+    """Everything that can happen to a monitor, as one step after another."""
+    signal = simulated(330, 360, episode_s=(80, 160))
+    signal[250 * 360 : 252 * 360, 7] = np.nan
+    frames = frames_of(signal, 700, 360, time_us=10**15)
+    frames[20:23] = frames[22], frames[20], frames[21]
+    del frames[140]
+    again = frames_of(only(simulated(100, 130, rate_bpm=165), "II"), 333, 130, ("é\ud800",), "t")
+    return [
+        Profile(patient="a", age=60, sex="f", st_threshold_uv=110),
+        *frames[:70],
+        30.0,
+        frames[69],
+        *frames[70:],
+        *again[:20],
+        Command("reset_baseline"),
+        *again[20:25],
+        Profile(patient="b", muted=("poor_signal",)),
+        *again[25:-1],
+        replace(again[-1], index=10**17),
+    ]
+
+
+def apply(monitor, step):
+    kinds = {Frame: "push", Profile: "set_profile", Command: "execute", float: "report_silence"}
+    return getattr(monitor, kinds[type(step)])(step)
+
+
+@cache
+def undisturbed():
+    monitor = Monitor("bed", Settings(hop_s=4))
+    return [(monitor.save(), apply(monitor, step)) for step in story()]
+
+
+def test_the_story_has_every_kind_of_event():
+    events = [event for _, events in undisturbed() for event in events]
+    assert {type(event) for event in events} == {Result, Alert, Hrv}
+    kinds = {"st_episode", "serial_change", "ischemia_pattern", "extreme_rate", "device_silent"}
+    assert {event.kind for event in events if isinstance(event, Alert)} >= kinds
+
+
+def test_restoring_at_every_step_changes_no_output():
+    monitor = Monitor("bed", Settings(hop_s=4))
+    for step, (_, expected) in zip(story(), undisturbed(), strict=True):
+        monitor = Monitor.restore(monitor.save())
+        assert apply(monitor, step) == expected
+
+
+def test_new_settings_apply_and_the_hop_waits_for_the_next_session():
+    monitor, frames = Monitor("bed"), frames_of(simulated(30))
+    push_all(monitor, frames[:14])
+    monitor = Monitor.restore(monitor.save(), Settings(hop_s=10, max_rate_bpm=60))
+    results, alerts = split(push_all(monitor, frames[14:] + frames_of(simulated(20), session="t")))
+    assert [result.start_s for result in results] == [5, 10, 15, 20, 0, 10]
+    assert changes(alerts) == [("extreme_rate", "raised")]
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 1, exclude_max=True), st.integers(1, 255), st.booleans())
+def test_damage_is_refused(place, change, is_cut):
+    saved = bytearray(undisturbed()[3][0])
+    position = int(place**4 * len(saved))
+    saved[position] ^= change
+    with pytest.raises(StateError):
+        Monitor.restore(bytes(saved[:position] if is_cut else saved))
+
+
+def test_a_later_format_and_foreign_classes_are_refused():
+    with pytest.raises(StateError, match="format 2"):
+        Monitor.restore(msgpack.packb({"format": 2}))
+    with pytest.raises(StateError, match="unknown kind"):
+        snapshot.revive(["object", "Popen", {}], {})
+
+
+@cache
+def fixture_frames():
+    signal = only(simulated(310, 125, episode_s=(80, 200)), "V5", "aVF", "V2")
+    late = np.where(np.arange(len(signal)) < 55 * 125, np.nan, signal[:, 0])
+    return frames_of(np.column_stack([signal, late]), 125, 125, ("X", "Y", "Z", "late"))
+
+
+def fixture_monitor():
+    monitor, frames = Monitor("bed"), fixture_frames()
+    monitor.set_profile(Profile(patient="simulated", age=50))
+    push_all(monitor, [*frames[:160], frames[161]])
+    return monitor
+
+
+def layout(flat):
+    """Return each stored class with its attributes."""
+    if isinstance(flat, dict):
+        flat = list(flat.values())
+    if not isinstance(flat, list):
+        return set()
+    own = {(flat[1], frozenset(flat[2]))} if flat[:1] == ["object"] else set()
+    return own.union(*map(layout, flat))
+
+
+def test_a_state_of_format_1_opens_and_goes_on():
+    old, new = Monitor.restore(FIXTURE.read_bytes()), fixture_monitor()
+    stored, current = (layout(snapshot.unpack(each.save())[1]) for each in (old, new))
+    assert stored == current
+    assert {name for name, _ in stored} == set(snapshot.CLASSES)
+    assert (old.patient, [a.id for a in old.open_alerts]) == (
+        "simulated",
+        [a.id for a in new.open_alerts],
+    )
+    (results, alerts), (expected, due) = (
+        split(push_all(m, fixture_frames()[160:])) for m in (old, new)
+    )
+    assert ("st_episode", "cleared") in changes(alerts) == changes(due)
+    assert results[0].st_change_uv == pytest.approx(expected[0].st_change_uv, abs=2)
