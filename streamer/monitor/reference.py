@@ -15,7 +15,7 @@ from streamer.dsp.median_beat import BEAT_LENGTH, MedianBeat
 from streamer.dsp.signal import Floats, Indices, median, samples
 from streamer.monitor.normal_st import is_recovery, steady_windows
 
-# Positions in samples. The constants were tuned as docs/change.md describes.
+# Positions in samples. The constants were tuned as docs/change-figures.md describes.
 _ISOELECTRIC = np.array([np.arange(-6, -1), np.arange(-1, 4)])  # before and at the QRS onset
 _ST = np.arange(samples(0.06), samples(0.1))  # after the J point
 _QRS_TAIL = samples(0.024)  # a late wave beyond the J point is a change of conduction
