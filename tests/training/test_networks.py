@@ -52,6 +52,8 @@ def test_the_robustness_study_has_the_papers_13_networks(pairs, tmp_path):
         (lambda text: text.replace("old,", "first,"), "the columns old, new, label and patient"),
         (lambda text: text.replace("r3,r3", "r3,gone"), "line 5: the record 'gone' is missing"),
         (lambda text: text.replace("22.5", "30", 1), "it lasts 33.0 s, and 40 s are needed"),
+        (lambda text: text.replace("22.5", '"1,200"', 1), "could be 1200 or 1.200"),
+        (lambda text: text.replace("new_s", "New S").replace("22.5", "30"), "40 s are needed"),
         (lambda text: "\n".join(text.splitlines()[:9]), "too few cases"),
     ],
 )

@@ -69,6 +69,12 @@ def test_every_round_obeys_the_rules(limits, seed):
     assert streak == confirmations if model.stop_ == "confirmed" else not this.errors
 
 
+def test_a_second_layer_is_taken_only_where_allowed():
+    data = xor(150, 7, 0.2)
+    assert len(grow(data, 3, 250, 10, seed=7).architecture_) == 2
+    assert len(grow(data, 1, 250, 10, seed=7).architecture_) == 1
+
+
 def test_each_of_the_three_stops_occurs():
     rows = np.linspace(-1, 1, 60)[:, None]
     apart = grow((rows + np.sign(rows), rows[:, 0] > 0))

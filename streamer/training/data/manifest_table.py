@@ -93,9 +93,10 @@ def read_rows(path: Path, needed: Sequence[str], optional: Sequence[str]) -> dic
             for cells in reader:
                 lines[reader.line_num] = [cell.strip() for cell in cells]
             for line, cells in lines.items():
-                if set(needed) <= set(map(key, cells)):
+                header = [re.sub(r"[ -]+", "_", key(cell)) for cell in cells]
+                if set(needed) <= set(header):
                     below = {n: row for n, row in lines.items() if n > line and any(row)}
-                    return _by_name(path, list(map(key, cells)), below, (*needed, *optional))
+                    return _by_name(path, header, below, (*needed, *optional))
     except OSError as error:
         raise DataError(f"{path}: {error.strerror}") from None
     except csv.Error as error:
@@ -133,6 +134,9 @@ def number(row: Row, column: str) -> float | None:
     if key(text := row.get(column, "")) in ("", "na", "n/a", "nan"):
         return None
     plain = _THOUSANDS.sub(r"\1\2", key(text)) if column == "fs" else key(text)
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", plain):
+        either = f"{plain.replace(',', '')} or {plain.replace(',', '.')}"
+        raise ValueError(f"the {column} {text!r} could be {either}: write one of those")
     try:
         value = float(plain.replace(",", "."))
     except ValueError:
