@@ -107,7 +107,7 @@ class Peer:
     def __init__(self, port):
         self.messages = []
         subscribed = threading.Event()
-        channels = ["results", "alerts", "status", "errors"]
+        channels = ["results", "alerts", "hrv", "status", "errors"]
         topics = [(f"ecg/+/{channel}", 1) for channel in channels] + [("ecg/_service/+", 1)]
         self.client = Client(CallbackAPIVersion.VERSION2)
         self.client.on_connect = lambda client, *_: client.subscribe(topics)
