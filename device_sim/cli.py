@@ -13,6 +13,7 @@ from device_sim.faults import Faults
 from device_sim.synthetic import FOREVER_S, Patient
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
+from streamer.records.credentials import Certificate, describe_login
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.records.settings_file import read_settings
@@ -42,6 +43,10 @@ def _fault(text: str) -> Any:
     return Option(help=f"Probability that a frame is {text}.", rich_help_panel="Network faults")
 
 
+def _login(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Logging in to the broker")
+
+
 @app.command(context_settings={"auto_envvar_prefix": "STREAMER"})
 def replay(
     records: Annotated[list[Path] | None, Argument(metavar="[RECORD]...")] = None,
@@ -66,6 +71,11 @@ def replay(
     duplicates: Annotated[float, _fault("sent twice")] = 0.0,
     reorder: Annotated[float, _fault("overtaken")] = 0.0,
     seed: Annotated[int, Option(min=0, help="For simulated patients and faults.")] = 0,
+    username: Annotated[str | None, _login("The account.")] = None,
+    password_file: Annotated[Path | None, _login("Or set STREAMER_PASSWORD.")] = None,
+    ca_file: Annotated[Path | None, _login("Trust this, not the system's authorities.")] = None,
+    cert_file: Annotated[Path | None, _login("A client certificate.")] = None,
+    key_file: Annotated[Path | None, _login("Its key.")] = None,
     config: Annotated[
         Path | None, Option(is_eager=True, callback=_apply_settings, help="TOML file of options.")
     ] = None,
@@ -94,7 +104,8 @@ def replay(
             seed=seed,
             topics=Topics(prefix),
         )
-        target = Broker.parse(broker)
+        certificate = Certificate.of(cert_file, key_file)
+        target = describe_login(broker, username, password_file, ca_file, certificate)
         sent = asyncio.run(_publish(target, ward, playback))
     except ValueError as error:
         raise _fail(error) from None

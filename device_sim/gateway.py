@@ -4,6 +4,7 @@ import asyncio
 import json
 import secrets
 import socket
+import ssl
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -74,7 +75,7 @@ def connect(broker: Broker) -> aiomqtt.Client:
         broker.address.port,
         username=broker.username,
         password=broker.password,
-        tls_params=aiomqtt.TLSParameters() if broker.tls else None,
+        tls_context=(broker.context or ssl.create_default_context()) if broker.tls else None,
         timeout=30,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )

@@ -12,6 +12,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import psutil
 import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -95,6 +96,10 @@ class Served:
     def metric(self, name):
         lines = self.get("/metrics")[1].splitlines()
         return float(next(line for line in lines if line.startswith(name + " ")).split()[-1])
+
+    def children(self, word):
+        children = psutil.Process(self.process.pid).children()
+        return [child for child in children if word in " ".join(child.cmdline())]
 
     def stop(self):
         self.process.terminate()

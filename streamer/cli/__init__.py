@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
 
-from streamer.cli import analyze, compare, demo, download, evaluate, serve, train
+from streamer.cli import analyze, backup, compare, demo, download, evaluate, serve, train
 
 app = typer.Typer(
     help="A streaming ECG monitor. Research software, not a medical device.",
@@ -18,6 +18,7 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     serve.serve,
+    backup.backup,
     analyze.analyze,
     compare.compare,
     train.train,

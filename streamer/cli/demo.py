@@ -7,7 +7,9 @@ from typer import Option
 
 from streamer.cli import options
 from streamer.protocol.addresses import Address
-from streamer.service.config import StartupError
+from streamer.records.credentials import read_secret
+from streamer.service.config import ServiceConfig
+from streamer.service.errors import StartupError
 
 
 def demo(
@@ -18,12 +20,20 @@ def demo(
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="By default 127.0.0.1:8080, or a free port.")
     ] = None,
+    allow_anonymous: Annotated[
+        bool, Option("--allow-anonymous", help="Serve HTTP beyond loopback without a token.")
+    ] = False,
     config: options.Config = None,
 ) -> None:
     """Start a broker, the service and a small ward, and watch one patient raise an alert."""
-    from streamer.cli.demo_ward import run_demo
+    from streamer.cli.demo_ward import ANY_PORT, run_demo
 
     with options.explained(ValueError):
-        address = Address.parse(http) if http else None
+        chosen = ServiceConfig(
+            listen=ANY_PORT,
+            http=Address.parse(http or "127.0.0.1:8080"),
+            token=read_secret(None, "STREAMER_TOKEN"),
+            allow_anonymous=allow_anonymous,
+        )
     with options.explained(StartupError, status=1):
-        asyncio.run(run_demo(duration, speed, address))
+        asyncio.run(run_demo(duration, speed, chosen, may_move=not http))

@@ -1,10 +1,9 @@
 """The demo's patients, and the running of broker, service and gateways in one process."""
 
 import asyncio
-from collections.abc import Coroutine
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from importlib.resources import files
-from typing import Any
 
 import aiomqtt
 
@@ -13,30 +12,33 @@ from device_sim.synthetic import FOREVER_S, Patient
 from streamer.cli.demo_view import WardView
 from streamer.cli.serve import stop_on_signals
 from streamer.dsp.windows import WINDOW_S
-from streamer.protocol.addresses import Address
+from streamer.protocol.addresses import Address, Broker
 from streamer.records.opening import open_recording
-from streamer.service.config import ServiceConfig, StartupError
-from streamer.service.service import Service
+from streamer.service.config import ServiceConfig
+from streamer.service.errors import StartupError
+from streamer.service.service import Service, until_first_ends
 from streamer.web.server import http_server
 
 _EPISODE_S = (20.0, 120.0)
-_ANY_PORT = Address("127.0.0.1", 0)
+ANY_PORT = Address("127.0.0.1", 0)
 
 
-async def run_demo(duration_s: float | None, speed: float, http: Address | None) -> None:
-    """Run until the signal ends or the user interrupts."""
+async def run_demo(
+    duration_s: float | None, speed: float, config: ServiceConfig, may_move: bool
+) -> None:
+    """Run until the signal ends or the user interrupts. HTTP `may_move` to a free port."""
     # The service has an event of its own, so that its broker outlasts the gateways.
     interrupted, stop = stop_on_signals(), asyncio.Event()
-    config = ServiceConfig(listen=_ANY_PORT)
     service = Service(config)
     ward = _make_ward(min(duration_s or FOREVER_S, FOREVER_S))
     async with AsyncExitStack() as stack:
         try:
-            address = await stack.enter_async_context(http_server(service, http or config.http))
+            address = await stack.enter_async_context(http_server(service, config))
         except StartupError:
-            if http:
+            if not may_move:
                 raise
-            address = await stack.enter_async_context(http_server(service, _ANY_PORT))
+            config = replace(config, http=ANY_PORT)
+            address = await stack.enter_async_context(http_server(service, config))
         print("Starting. The first run compiles the analysis, which takes a moment.", flush=True)
         serving = asyncio.create_task(service.run(stop))
         while not (service.is_ready or serving.done() or interrupted.is_set()):  # noqa: ASYNC110
@@ -44,21 +46,11 @@ async def run_demo(duration_s: float | None, speed: float, http: Address | None)
         try:
             if service.is_ready and service.broker:
                 print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
-                async with gateway.connect(service.broker) as client:
-                    await _unless(interrupted, _play(client, ward, speed, config))
+                async with gateway.connect(Broker(service.broker.address)) as client:
+                    await until_first_ends([interrupted.wait(), _play(client, ward, speed, config)])
         finally:
             stop.set()
             await serving
-
-
-async def _unless(interrupted: asyncio.Event, work: Coroutine[Any, Any, None]) -> None:
-    working, waiting = asyncio.create_task(work), asyncio.create_task(interrupted.wait())
-    await asyncio.wait([working, waiting], return_when=asyncio.FIRST_COMPLETED)
-    waiting.cancel()
-    while working.cancel():  # asyncio.wait_for, within aiomqtt, can swallow a cancellation
-        await asyncio.wait([working], timeout=0.5)
-    if not working.cancelled():
-        working.result()
 
 
 def _make_ward(duration_s: float) -> list[gateway.Device]:

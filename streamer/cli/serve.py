@@ -4,21 +4,40 @@ import asyncio
 import logging
 import signal
 import sys
+from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
+import typer
 from typer import Option
 
 from streamer.cli import options
 from streamer.monitor.settings import Settings
-from streamer.protocol.addresses import Address, Broker
+from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.service.config import ServiceConfig, StartupError
-
-if TYPE_CHECKING:
-    from streamer.service.service import Service
+from streamer.records.credentials import Certificate, describe_login, read_accounts, read_secret
+from streamer.service.config import ServiceConfig
+from streamer.service.errors import StartupError, UnusableSettings
+from streamer.service.logs import set_up_logging
 
 _log = logging.getLogger(__name__)
+
+
+class LogFormat(StrEnum):
+    text = "text"
+    json = "json"
+
+
+def _login(text: str, metavar: str = "FILE") -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="Logging in to --broker")
+
+
+def _access(text: str, *names: str) -> Any:
+    return Option(*names, help=text, rich_help_panel="Access to HTTP and the embedded broker")
+
+
+def _limit(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="Limits")
 
 
 def serve(
@@ -29,16 +48,16 @@ def serve(
         str, Option(metavar="HOST:PORT", help="Address of the embedded broker.")
     ] = "127.0.0.1:1883",
     http: Annotated[
-        str, Option(metavar="HOST:PORT", help="Address of the metrics and probes.")
+        str, Option(metavar="HOST:PORT", help="Address of the metrics, probes and API.")
     ] = "127.0.0.1:8080",
     state: Annotated[
-        Path | None, Option(metavar="DIR", help="Keeps the instance's id and broker session.")
+        Path | None, Option(metavar="DIR", help="Without it, nothing survives a restart.")
     ] = None,
-    workers: Annotated[int, Option(metavar="N", help="Analysis threads.")] = ServiceConfig.workers,
+    workers: Annotated[
+        int, Option(metavar="N", help="Analysis processes.")
+    ] = ServiceConfig.workers,
     prefix: Annotated[str, Option(help="First level of every topic.")] = "ecg",
-    max_devices: Annotated[
-        int, Option(metavar="N", help="Further ones are refused.")
-    ] = ServiceConfig.max_devices,
+    log_format: Annotated[LogFormat, Option(case_sensitive=False)] = LogFormat.text,
     silent_after: Annotated[
         float, Option(metavar="S", help="Alert after this silence.")
     ] = ServiceConfig.silent_s,
@@ -50,43 +69,90 @@ def serve(
     serial_model: options.SerialModel = "serial",
     hrv_model: options.HrvModel = "hrv",
     features: options.Features = False,
+    username: Annotated[str | None, _login("The service's account.", "NAME")] = None,
+    password_file: Annotated[Path | None, _login("Or set STREAMER_PASSWORD.")] = None,
+    ca_file: Annotated[Path | None, _login("Trust this, not the system's authorities.")] = None,
+    cert_file: Annotated[Path | None, _login("A client certificate.")] = None,
+    key_file: Annotated[Path | None, _login("Its key.")] = None,
+    token_file: Annotated[Path | None, _access("The API's token. Or set STREAMER_TOKEN.")] = None,
+    accounts: Annotated[Path | None, _access("The embedded broker's users, as TOML.")] = None,
+    server_cert: Annotated[Path | None, _access("Serve both with TLS.")] = None,
+    server_key: Annotated[Path | None, _access("The certificate's key.")] = None,
+    allow_anonymous: Annotated[
+        bool, _access("Listen beyond loopback without credentials.", "--allow-anonymous")
+    ] = False,
+    max_devices: Annotated[
+        int, _limit("N", "Further devices are refused.")
+    ] = ServiceConfig.max_devices,
+    max_backlog_mb: Annotated[
+        float, _limit("MB", "With more on disk to analyse, the broker is held back.")
+    ] = ServiceConfig.max_backlog_mb,
+    keep_days: Annotated[
+        float, _limit("DAYS", "Keep history, and devices that have left, this long.")
+    ] = ServiceConfig.keep_days,
+    keep_rows: Annotated[
+        int, _limit("N", "Keep this many results, and as many changes of alerts.")
+    ] = ServiceConfig.keep_rows,
+    keepalive: Annotated[
+        int, _limit("S", "Reconnect after twice this without a word from the broker.")
+    ] = ServiceConfig.keepalive_s,
+    worker_timeout: Annotated[
+        float, _limit("S", "Replace a worker that spends this long on one message.")
+    ] = ServiceConfig.worker_timeout_s,
     config: options.Config = None,
 ) -> None:
     """Analyse the frames that gateways publish, and publish results and alerts."""
-    from streamer.inference.cards import ModelError
-    from streamer.service.service import Service
-
-    with options.explained(ValueError):
+    set_up_logging(log_format.value)
+    try:
+        client = Certificate.of(cert_file, key_file)
+        if not broker and (username or password_file or ca_file or client):
+            raise ValueError("the options for logging in to a broker need --broker")
+        login = username, password_file, ca_file, client
         chosen = ServiceConfig(
-            broker=Broker.parse(broker) if broker else None,
+            broker=describe_login(broker, *login) if broker else None,
             listen=Address.parse(listen),
             http=Address.parse(http),
+            accounts=read_accounts(accounts) if accounts else None,
+            certificate=Certificate.of(server_cert, server_key),
+            token=read_secret(token_file, "STREAMER_TOKEN"),
+            allow_anonymous=allow_anonymous,
             state=state,
             topics=Topics(prefix),
             workers=workers,
             max_devices=max_devices,
+            max_backlog_mb=max_backlog_mb,
+            keep_days=keep_days,
+            keep_rows=keep_rows,
+            keepalive_s=keepalive,
+            worker_timeout_s=worker_timeout,
             silent_s=silent_after,
-            monitor=options.usable(
-                Settings(
-                    hop_s=hop,
-                    model=model,
-                    features=features,
-                    poor_signal_s=poor_signal_after,
-                    min_rate_bpm=min_rate,
-                    max_rate_bpm=max_rate,
-                    serial_model=serial_model,
-                    hrv_model=hrv_model,
-                )
+            monitor=Settings(
+                hop_s=hop,
+                model=model,
+                features=features,
+                poor_signal_s=poor_signal_after,
+                min_rate_bpm=min_rate,
+                max_rate_bpm=max_rate,
+                serial_model=serial_model,
+                hrv_model=hrv_model,
             ),
         )
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    with options.explained(StartupError, ModelError, status=1):
-        asyncio.run(_serve(Service(chosen), chosen.http))
+    except ValueError as error:
+        raise _fail(error, options.USAGE_ERROR) from None
+    try:
+        asyncio.run(_serve(chosen))
+    except StartupError as error:
+        raise _fail(
+            error, options.USAGE_ERROR if isinstance(error, UnusableSettings) else 1
+        ) from None
+    except Exception:
+        _log.exception("the service failed")
+        raise typer.Exit(1) from None
 
 
 def stop_on_signals() -> asyncio.Event:
     """Prepare the process for a service, and return the event that Ctrl-C or SIGTERM sets."""
-    # By default each read from the broker could wait 5 ms for the analysis thread to yield.
+    # By default the store's thread could wait 5 ms a statement for the event loop to yield.
     sys.setswitchinterval(0.0005)
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -94,11 +160,20 @@ def stop_on_signals() -> asyncio.Event:
     return stop
 
 
-async def _serve(service: "Service", http: Address) -> None:
+async def _serve(config: ServiceConfig) -> None:
+    stop = stop_on_signals()
+    from streamer.service.service import Service
     from streamer.web.server import http_server
 
-    stop = stop_on_signals()
-    async with http_server(service, http) as address:
-        _log.info("metrics and probes are at http://%s", address)
+    service = Service(config)
+    async with http_server(service, config) as address:
+        _log.info("HTTP is at %s://%s", "https" if config.certificate else "http", address)
+        for caution in config.cautions():
+            _log.warning(caution)
         await service.run(stop)
     _log.info("stopped")
+
+
+def _fail(error: Exception, status: int) -> typer.Exit:
+    _log.error("%s", error)
+    return typer.Exit(status)

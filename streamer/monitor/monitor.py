@@ -131,6 +131,14 @@ class Monitor:
         finding = Finding(0.0, message, {"silent_s": round(silent_s)})
         return list(self._alerts.update("device_silent", finding, self._now))
 
+    def report_failure(self) -> list[Event]:
+        """After an unexpected exception: drop the buffered signal, and raise `poor_signal`."""
+        if self._session:
+            self._session.forget_signal()
+        message = "The analysis failed, so the patient is not monitored until it has new signal."
+        finding = Finding(0.0, message, {"reasons": ["analysis_failed"], "bad_leads": []})
+        return list(self._alerts.update("poor_signal", finding, self._now))
+
     def save(self) -> bytes:
         """Return the whole state. It holds patient data: the profile and some of the ECG."""
         header = {"device": self._device, "settings": asdict(self._settings)}

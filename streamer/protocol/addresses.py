@@ -1,6 +1,8 @@
 """Addresses of brokers and listeners, as users type them."""
 
 from dataclasses import dataclass, field
+from ipaddress import ip_address
+from ssl import SSLContext
 from urllib.parse import unquote, urlsplit
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -21,18 +23,30 @@ class Address:
             raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:8080")
         return cls(host.strip("[]") or "127.0.0.1", int(port))
 
+    @property
+    def is_loopback(self) -> bool:
+        """Whether only this machine can reach it. No name but `localhost` is trusted to."""
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 @dataclass(frozen=True)
 class Broker:
-    """How to reach an MQTT broker. Its text form leaves out the credentials."""
+    """How to reach an MQTT broker. Its text form leaves out the credentials.
+
+    With `tls` and no `context`, the broker is verified against the system's certificates.
+    """
 
     address: Address
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    context: SSLContext | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, url: str) -> "Broker":
@@ -45,6 +59,8 @@ class Broker:
             raise ValueError(expected) from None
         if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
             raise ValueError(expected)
+        if "@" in parts.path + parts.query + parts.fragment:
+            raise ValueError("write '/', '?' and '#' in the broker URL's password as %2F, %3F, %23")
         return cls(
             Address(parts.hostname, port or _DEFAULT_PORTS[parts.scheme]),
             tls=parts.scheme == "mqtts",

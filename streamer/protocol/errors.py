@@ -2,6 +2,13 @@
 
 import reprlib
 
+CODES = (
+    *("malformed", "too_large", "unsupported_version", "invalid_field"),
+    *("late", "finished_session", "session_mismatch", "too_many_sessions"),
+    *("invalid_device", "too_many_devices", "overload", "internal"),
+    *("unknown_device", "unknown_alert", "retained_command"),
+)
+
 
 class ProtocolError(ValueError):
     """A frame, profile or command was refused. `code` is stable; the text is for people."""

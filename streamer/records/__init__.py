@@ -1,1 +1,1 @@
-"""Recordings on disk: WFDB, EDF, DICOM and delimited text."""
+"""Files that users supply: recordings (WFDB, EDF, DICOM, text), settings and credentials."""

@@ -1,39 +1,78 @@
 """What an operator can set about the service."""
 
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.topics import Topics
+from streamer.records.credentials import Accounts, Certificate
 
-
-class StartupError(RuntimeError):
-    """The service cannot start. The text says why, and what to change."""
-
-
-def socket_failure(error: OSError) -> str:
-    """Return why a socket could not listen, without the address that Python adds."""
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+_OR_ALLOW = "or --allow-anonymous if anyone who can reach it may"
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServiceConfig:
-    """Without a `broker`, the embedded one listens on `listen`."""
+    """Without a `broker`, the embedded one listens on `listen`, for the `accounts` if given.
+
+    `certificate` is that of the embedded broker and of HTTP, and `token` guards the HTTP API.
+    """
 
     broker: Broker | None = None
     listen: Address = field(default_factory=lambda: Address("127.0.0.1", 1883))
     http: Address = field(default_factory=lambda: Address("127.0.0.1", 8080))
+    accounts: Accounts | None = None
+    certificate: Certificate | None = None
+    token: str | None = field(default=None, repr=False)
+    allow_anonymous: bool = False
     state: Path | None = None
     topics: Topics = field(default_factory=Topics)
     workers: int = 1
     max_devices: int = 10_000
+    max_backlog_mb: float = 1024.0
+    keep_days: float = 30.0
+    keep_rows: int = 500_000
+    keepalive_s: int = 10
+    worker_timeout_s: float = 60.0
     silent_s: float = 30.0
     monitor: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
-        if self.workers < 1 or self.max_devices < 1:
-            raise ValueError("the number of workers and the device limit must be at least 1")
-        if not self.silent_s > 0:
-            raise ValueError("the time before a silent-device alert must be above 0 s")
+        for name, value in {
+            "--workers": self.workers,
+            "--max-devices": self.max_devices,
+            "--max-backlog-mb": self.max_backlog_mb,
+            "--keep-days": self.keep_days,
+            "--keep-rows": self.keep_rows,
+            "--keepalive": self.keepalive_s,
+            "--worker-timeout": self.worker_timeout_s,
+            "--silent-after": self.silent_s,
+        }.items():
+            if not 0 < value < 1e12:
+                raise ValueError(f"{name} must be a number above 0, not {value}")
+        if self.keepalive_s > 65535:
+            raise ValueError("--keepalive can be at most 65535 s")
+        if self.broker and self.accounts:
+            raise ValueError("--accounts is for the embedded broker: leave out it or --broker")
+        if self.allow_anonymous:
+            return
+        if not (self.broker or self.accounts or self.listen.is_loopback):
+            raise ValueError(
+                f"the embedded broker on {self.listen} would need no password: give --accounts, "
+                f"{_OR_ALLOW} send and read ECGs"
+            )
+        if not (self.token or self.http.is_loopback):
+            raise ValueError(
+                f"HTTP on {self.http} would need no token: give --token-file or STREAMER_TOKEN, "
+                f"{_OR_ALLOW} read patient data"
+            )
+
+    def cautions(self) -> list[str]:
+        """Return what an operator should know about these settings."""
+        addresses = [self.http] if self.broker else [self.http, self.listen]
+        plain = [] if self.certificate else addresses
+        plain += [self.broker.address] if self.broker and not self.broker.tls else []
+        cautions = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
+        if self.state is None:
+            cautions.append("without --state, baselines and open alerts end with this process")
+        return cautions

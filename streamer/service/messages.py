@@ -1,8 +1,7 @@
 """Messages on their way in and out, apart from any transport."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
@@ -11,24 +10,40 @@ INBOUND_CHANNELS = ("profile", "commands", "frames")
 """In the order of subscription: a retained profile must come before its device's frames."""
 
 
-@dataclass(frozen=True)
-class Inbound:
-    """`arrived` is on the monotonic clock."""
+class Inbound(NamedTuple):
+    """`acknowledge` is None if the broker does not wait for it, and will not send this again."""
 
     device: str
     channel: str
     payload: bytes
-    arrived: float
     is_retained: bool = False
+    is_redelivered: bool = False
+    acknowledge: Callable[[], object] | None = None
 
 
-@dataclass(frozen=True)
-class Outbound:
-    """A message about a device."""
+class Entry(NamedTuple):
+    """One step in a device's life. The same entries always give the same output.
+
+    `kind` is an inbound channel, or something that the service decided by its clock or after a
+    crash: `silence`, `timeout`, `forget` or `fault`. `seq` orders entries; `at` is Unix time.
+    """
+
+    seq: int
+    device: str
+    kind: str
+    at: float
+    payload: bytes = b""
+    is_retained: bool = False
+    is_redelivered: bool = False
+
+
+class Outbound(NamedTuple):
+    """A message about a device. `cause` is the `seq` of the entry that brought it about."""
 
     device: str
     channel: str
     payload: str
+    cause: int = 0
 
     @classmethod
     def of(cls, device: str, channel: str, kind: str, body: Mapping[str, Any]) -> "Outbound":

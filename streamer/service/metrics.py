@@ -12,6 +12,7 @@ from prometheus_client import (
 )
 
 from streamer.dsp.timing import STAGES
+from streamer.protocol.errors import CODES
 from streamer.protocol.events import SEVERITIES
 
 _OUTCOMES = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
@@ -35,6 +36,14 @@ class Metrics:
         self.backlog = Gauge(
             "ecg_backlog_seconds", "How long the oldest unhandled message has waited", registry=own
         )
+        self.backlog_bytes = Gauge("ecg_backlog_bytes", "Taken in, not analysed", registry=own)
+        self.backpressure = Gauge("ecg_backpressure", "1 while the broker is held", registry=own)
+        self.outbox = Gauge("ecg_outbox_messages", "Not confirmed by the broker", registry=own)
+        self.known_devices = Gauge("ecg_devices_known", "Devices that have a place", registry=own)
+        self.ready = Gauge("ecg_ready", "1 while subscribed and able to analyse", registry=own)
+        self.storage_ok = Gauge("ecg_storage_ok", "0 for a full disk or damaged file", registry=own)
+        self.free_bytes = Gauge("ecg_state_free_bytes", "Room on the state's disk", registry=own)
+        self.restarts = Counter("ecg_worker_restarts", "Workers that died or hung", registry=own)
         self.stages = Histogram(
             "ecg_stage_seconds",
             "Time in a stage",
@@ -50,16 +59,17 @@ class Metrics:
         )
         for metric, labels in (
             (self.frames, _OUTCOMES),
+            (self.errors, CODES),
             (self.windows, ("ok", "poor")),
             (self.alerts, SEVERITIES),
             (self.open_alerts, SEVERITIES),
-            (self.stages, ("decode", *STAGES)),
+            (self.stages, ("journal", "decode", *STAGES)),
         ):
             for label in labels:
                 metric.labels(label)
 
     def time_stage(self, stage: str) -> AbstractContextManager[object]:
-        """The timer that monitors are given."""
+        """Return a context manager that times one visit to a stage."""
         return self.stages.labels(stage).time()
 
     def headline(self) -> dict[str, float]:

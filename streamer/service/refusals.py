@@ -7,6 +7,19 @@ from streamer.service.messages import Outbound
 _BURST = 20.0
 _PER_SECOND = 1.0
 _MAX_SENDERS = 20_000
+_FRAME_OUTCOMES = {
+    "late": "late",
+    "finished_session": "late",
+    "too_many_devices": "refused",
+    "too_many_sessions": "refused",
+    "overload": "dropped",
+    "internal": "failed",
+}
+
+
+def frame_outcome(code: str) -> str:
+    """Return the label under which a frame that was refused with `code` is counted."""
+    return _FRAME_OUTCOMES.get(code, "invalid")
 
 
 @dataclass

@@ -1,141 +1,152 @@
-"""Analysis off the event loop: each worker has a queue, a thread and its share of the devices."""
+"""Feeding the worker processes from the journal, storing their outcomes, and replacing them."""
 
 import asyncio
-import threading
+import logging
 import time
-import zlib
-from collections import deque
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from collections import Counter
 
 from streamer.service.config import ServiceConfig
-from streamer.service.messages import Inbound, Outbound
+from streamer.service.errors import StorageError, UnusableSettings
+from streamer.service.intake import Intake
+from streamer.service.lanes import Item, Lane, Rota
 from streamer.service.metrics import Metrics
-from streamer.service.ward import Ward
+from streamer.service.outbox import Outbox
+from streamer.service.process import WorkerDied, WorkerProcess, worker_process
+from streamer.service.roster import Roster
+from streamer.service.storage.store import Store
+from streamer.service.turns import Complaint, Outcome, Reply, Turn
 
-Publish = Callable[[Outbound], Awaitable[None]]
-Acknowledge = Callable[[], object]
+_log = logging.getLogger(__name__)
 
-SLOW_DOWN_BYTES = 128 << 20
-"""With more than this waiting, acknowledgements are held back, and so the broker holds back."""
-DROP_BYTES = 256 << 20
-"""Beyond this, frames are dropped and counted. Only a broker that does not wait gets here."""
+_STRIKES = 3  # deaths on one entry before it is passed over
+_REST_S = 60.0  # for a device that has brought the worker down before
+_RETRY_S = (0.1, 5.0)
 
-_OVERHEAD_BYTES = 512  # of a queued message beside its payload
-_BATCH_S = 0.02  # a worker hands over its output at least this often
-_BURST_PAUSES = 100
-
-
-@dataclass(frozen=True)
-class _Job:
-    run: Callable[[], list[Outbound]]
-    arrived: float
-    size: int = 0
+_Batch = list[tuple[Lane, list[Item], bool]]
 
 
-class _Worker:
-    def __init__(self, ward: Ward) -> None:
-        self.ward = ward
-        self.jobs: deque[_Job] = deque()
-        self.has_work = asyncio.Event()
-        self.busy_since: float | None = None
+class Worker:
+    """Keeps one process at work on one rota. While `is_closing`, it only takes checkpoints."""
 
-    def add(self, job: _Job) -> None:
-        self.jobs.append(job)
-        self.has_work.set()
-
-    def run_batch(self) -> list[tuple[_Job, list[Outbound]]]:
-        done: list[tuple[_Job, list[Outbound]]] = []
-        deadline = time.monotonic() + _BATCH_S
-        while self.jobs and time.monotonic() < deadline:
-            job = self.jobs.popleft()
-            done.append((job, job.run()))
-        return done
-
-
-class Workers:
-    """Keeps each device's messages in order, and the memory that they take bounded."""
-
-    def __init__(self, config: ServiceConfig, metrics: Metrics, publish: Publish) -> None:
-        places = threading.Semaphore(config.max_devices)
-        self._workers = [_Worker(Ward(config, metrics, places)) for _ in range(config.workers)]
+    def __init__(
+        self,
+        config: ServiceConfig,
+        metrics: Metrics,
+        store: Store,
+        roster: Roster,
+        rota: Rota,
+        intake: Intake,
+        outbox: Outbox,
+    ) -> None:
+        self.is_ready = self.is_closing = False
+        self._config = config
         self._metrics = metrics
-        self._publish = publish
-        self._bytes = self._submitted = 0
-        self._withheld: deque[Acknowledge] = deque()
-        metrics.backlog.set_function(self._backlog_s)
-
-    def submit(self, message: Inbound, acknowledge: Acknowledge) -> None:
-        """Queue a message, and acknowledge it as soon as there is room for more."""
-        if self._bytes > DROP_BYTES and (
-            message.channel == "frames" or self._bytes > 2 * DROP_BYTES
-        ):
-            self._metrics.errors.labels("overload").inc()
-            self._metrics.frames.labels("dropped").inc(message.channel == "frames")
-        else:
-            size = len(message.payload) + _OVERHEAD_BYTES
-            worker = self._workers[zlib.crc32(message.device.encode()) % len(self._workers)]
-            worker.add(_Job(partial(worker.ward.handle, message), message.arrived, size))
-            self._bytes += size
-        self._submitted += 1
-        self._withheld.append(acknowledge)
-        self._acknowledge()
-
-    def tick(self, listening_since: float) -> None:
-        """Queue the time behind the messages that came before it, so a backlog is no silence."""
-        now = time.monotonic()
-        for worker in self._workers:
-            # While the broker is being held back, a device's frames may be waiting there.
-            if not self._withheld:
-                worker.add(_Job(partial(worker.ward.tick, now, listening_since), now))
+        self._store = store
+        self._roster = roster
+        self._rota = rota
+        self._intake = intake
+        self._outbox = outbox
+        self._batch: _Batch = []
+        self._strikes: Counter[int] = Counter()
+        self._has_started = False
 
     async def run(self) -> None:
         """Work until cancelled."""
-        await asyncio.gather(*(self._serve(worker) for worker in self._workers))
+        while True:
+            try:
+                async with worker_process() as process:
+                    await self._start(process)
+                    await self._feed(process)
+            except WorkerDied as death:
+                _log.error("a worker %s; starting another", death)
+                self._metrics.restarts.inc()
+                was_ready, self.is_ready = self.is_ready, False
+                await self._blame(death.seq)
+                self._roster.rewind(self._rota, [lane for lane, _, _ in self._batch])
+                self._batch = []
+                await asyncio.sleep(_RETRY_S[0] if was_ready else _RETRY_S[1])
 
-    async def drain(self) -> None:
-        """Finish what is queued, then mark the devices offline."""
-        for worker in self._workers:
-            worker.add(_Job(worker.ward.close, time.monotonic()))
-        while any(w.jobs or w.busy_since is not None for w in self._workers):  # noqa: ASYNC110
-            await asyncio.sleep(0.02)
+    async def _start(self, process: WorkerProcess) -> None:
+        answer = await process.ask(self._config.monitor, None)
+        if isinstance(answer, Complaint) and self._has_started:
+            raise WorkerDied(f"cannot start: {answer.text}", 0)
+        if isinstance(answer, Complaint):
+            raise UnusableSettings(answer.text)
+        self.is_ready = self._has_started = True
 
-    async def _serve(self, worker: _Worker) -> None:
-        loop = asyncio.get_running_loop()
-        with ThreadPoolExecutor(1, thread_name_prefix="analysis") as thread:
-            while True:
-                await worker.has_work.wait()
-                worker.has_work.clear()
-                while worker.jobs:
-                    worker.busy_since = worker.jobs[0].arrived
-                    await self._let_a_burst_in()
-                    for job, outbound in await loop.run_in_executor(thread, worker.run_batch):
-                        await self._deliver(job, outbound)
-                worker.busy_since = None
+    async def _feed(self, process: WorkerProcess) -> None:
+        ended = asyncio.create_task(process.wait())
+        ended.add_done_callback(lambda _: self._rota.has_work.set())
+        try:
+            while not ended.done():
+                await self._rota.has_work.wait()
+                if self._outbox.is_full and not self.is_closing:
+                    await asyncio.sleep(0.05)
+                    continue
+                self._batch = list(self._rota.next_batch())
+                if self.is_closing:
+                    self._batch = [(lane, [], True) for lane, _, _ in self._batch if lane.unsaved]
+                if self._batch and not ended.done():
+                    await self._work(process)
+            raise ended.result()
+        finally:
+            ended.cancel()
 
-    async def _let_a_burst_in(self) -> None:
-        """Pause briefly while messages pour in. Analysis slows the reading of them severalfold,
-        and a broker drops what overflows its own queue."""
-        for _ in range(_BURST_PAUSES):
-            before = self._submitted
-            await asyncio.sleep(0.001)
-            if self._submitted - before < 2:
-                return
+    async def _work(self, process: WorkerProcess) -> None:
+        entries, checkpoints = await self._store.fetch(
+            [item.seq for _, items, _ in self._batch for item in items],
+            [lane.device for lane, _, _ in self._batch if not lane.is_held],
+        )
+        turns = [
+            Turn(
+                device=lane.device,
+                entries=[entries[item.seq] for item in items],
+                done=lane.done,
+                checkpoint=checkpoints.get(lane.device),
+                save=save,
+            )
+            for lane, items, save in self._batch
+        ]
+        reply = await process.ask(turns, self._config.worker_timeout_s)
+        if not isinstance(reply, Reply):
+            raise StorageError(f"a checkpoint in {self._store.path} cannot be used: {reply.text}")
+        served = list(zip(self._batch, reply.outcomes, strict=True))
+        spent = [
+            item.seq
+            for (lane, items, _), outcome in served
+            if outcome.checkpoint
+            for item in (*lane.unsaved, *items)
+        ]
+        stored = await self._store.commit(reply.outcomes, spent)
+        for ((lane, items, _), outcome), rows in zip(served, stored, strict=True):
+            self._roster.settle(lane, items, outcome)
+            self._publish(items, outcome, rows)
+        self._batch = []
+        for stage, seconds in reply.timings:
+            self._metrics.stages.labels(stage).observe(seconds)
+        self._intake.release()
 
-    async def _deliver(self, job: _Job, outbound: list[Outbound]) -> None:
-        for message in outbound:
-            await self._publish(message)
-            if message.channel == "results":
-                self._metrics.latency.observe(time.monotonic() - job.arrived)
-        self._bytes -= job.size
-        self._acknowledge()
+    def _publish(self, items: list[Item], outcome: Outcome, rows: list[int]) -> None:
+        for metric, label in outcome.counts:
+            getattr(self._metrics, metric).labels(label).inc()
+        for code, text in outcome.refusals:
+            self._outbox.refuse(outcome.device, code, text)
+        arrivals = {item.seq: item.arrived for item in items}
+        for (report, _), row in zip(outcome.reports, rows, strict=True):
+            is_result = report.channel == "results"
+            self._outbox.add(report, row, arrivals[report.cause] if is_result else None)
+        if outcome.status:
+            self._outbox.retain(self._config.topics.of(outcome.device, "status"), outcome.status)
 
-    def _acknowledge(self) -> None:
-        while self._withheld and self._bytes <= SLOW_DOWN_BYTES:
-            self._withheld.popleft()()
-
-    def _backlog_s(self) -> float:
-        now = time.monotonic()
-        return max((now - w.busy_since for w in self._workers if w.busy_since), default=0.0)
+    async def _blame(self, seq: int) -> None:
+        suspects = (lane for lane, items, _ in self._batch if any(i.seq == seq for i in items))
+        if (lane := next(suspects, None)) is None:
+            return
+        self._strikes[seq] += 1
+        if lane.has_crashed:
+            lane.rests_until = time.monotonic() + _REST_S
+        if self._strikes[seq] >= _STRIKES or lane.has_crashed:
+            _log.error("entry %d of the journal brings its worker down; passing over it", seq)
+            await self._store.condemn(seq)
+            lane.has_crashed = True
+            del self._strikes[seq]

@@ -10,17 +10,17 @@ DEMO = [BIN / "streamer", "demo", "--http", "127.0.0.1:0"]
 
 
 def start(*arguments):
-    """Return the demo and its broker, once they run."""
+    """Return the demo and its broker and worker, once they run."""
     demo = subprocess.Popen([*DEMO, *arguments], stdout=subprocess.PIPE, text=True)
     assert any(line.startswith("Broker:") for line in demo.stdout)
-    (broker,) = psutil.Process(demo.pid).children()
-    return demo, broker
+    broker, worker = psutil.Process(demo.pid).children()
+    return demo, (broker, worker)
 
 
 def test_the_demo_alerts_for_one_patient_and_leaves_nothing_behind():
-    demo, broker = start("--duration", "240", "--speed", "60")
+    demo, children = start("--duration", "240", "--speed", "60")
     lines = demo.stdout.read().splitlines()
-    assert (demo.wait(), broker.is_running()) == (0, False)
+    assert (demo.wait(), [each for each in children if each.is_running()]) == (0, [])
     alerts = [line for line in lines if " raised" in line or " cleared" in line]
     assert all("(simulated, ischemia" in line for line in alerts)
     for kind, state in product(("ischemia_pattern", "st_episode"), ("raised", "cleared")):
@@ -29,6 +29,6 @@ def test_the_demo_alerts_for_one_patient_and_leaves_nothing_behind():
 
 
 def test_ctrl_c_ends_it():
-    demo, broker = start()
+    demo, children = start()
     demo.send_signal(signal.SIGINT)
-    assert (demo.wait(30), broker.is_running()) == (0, False)
+    assert (demo.wait(30), [each for each in children if each.is_running()]) == (0, [])

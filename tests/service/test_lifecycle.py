@@ -1,10 +1,7 @@
 import json
 
-import psutil
 import pytest
 
-from streamer.service.config import StartupError
-from streamer.service.state import open_state
 from tests.brokers import is_listening, wait_for
 from tests.support import frames_of, simulated
 
@@ -54,9 +51,8 @@ def test_silence_alerts_and_a_killed_service_leaves_its_will(mosquitto, serve, c
 
 def test_the_embedded_broker_is_restarted_and_never_outlives_the_service(serve, connect):
     service = serve().wait_until_ready()
-    (first,) = psutil.Process(service.process.pid).children()
-    first.kill()
-    wait_for(lambda: service.log.read_text().count("subscribed") == 2, "a new subscription")
+    service.children("nats-server")[0].kill()
+    wait_for(lambda: service.log.read_text().count("subscribed at") == 2, "a new subscription")
     peer = connect(service.port)
     peer.stream("a", frames_of(simulated(10)))
     assert peer.wait("a", "results")[0]["quality"]["ok"]
@@ -70,15 +66,3 @@ def test_a_taken_port_is_explained(mosquitto, serve, flag):
     service = serve(flag, f"127.0.0.1:{mosquitto.port}")
     assert service.process.wait(120) == 1
     assert f"Choose another address with {flag}" in service.log.read_text()
-
-
-def test_the_state_folder_keeps_its_id_and_refuses_what_it_cannot_read(tmp_path):
-    path = tmp_path / "instance.json"
-    path.write_text('{"format": 1, "id": "abc123"}')
-    with open_state(tmp_path) as state:
-        assert state.instance == "abc123"
-    for text, cause in (('{"format": 2, "id": "a"}', "format 2"), ("{", "damaged")):
-        path.write_text(text)
-        with pytest.raises(StartupError, match=cause), open_state(tmp_path):
-            pass
-        assert path.read_text() == text

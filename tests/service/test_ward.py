@@ -4,12 +4,13 @@ import asyncio
 import json
 import threading
 
+from streamer.service.ward import Ward
+
 from streamer import Monitor, encode_frame
 from streamer.service import workers
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.ward import Ward
 from tests.support import frames_of, simulated
 
 FRAMES = [encode_frame(frame) for frame in frames_of(simulated(20))]

@@ -1,0 +1,145 @@
+"""One device's monitor, and what the service remembers beside it."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import msgpack
+
+from streamer.dsp.timing import StageTimer
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.protocol.control import decode_command, decode_profile
+from streamer.protocol.errors import ProtocolError
+from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.frames import Frame
+from streamer.service.messages import Entry
+from streamer.service.turns import Standing
+
+_BARREN_SESSIONS = 20.0  # in a row without a window; after that, one a second
+
+
+@dataclass
+class _Notes:
+    """These fields are stored in checkpoints. `profile` is a digest of the last one."""
+
+    latest: dict[str, Any] | None = None
+    is_online: bool = False
+    last_frame: int = 0
+    stay: int = 0
+    heard_at: float = 0.0
+    profile: str = ""
+    session: str = ""
+    session_at: float = 0.0
+    sessions_left: float = _BARREN_SESSIONS
+
+
+class Bed:
+    """Each method applies one entry, and raises `ProtocolError` if that is refused."""
+
+    def __init__(self, monitor: Monitor, notes: _Notes | None = None) -> None:
+        self._monitor = monitor
+        self._notes = notes or _Notes()
+
+    @classmethod
+    def restore(cls, checkpoint: bytes, settings: Settings, timer: StageTimer) -> Self:
+        notes, monitor = msgpack.unpackb(checkpoint)
+        return cls(Monitor.restore(monitor, settings, timer=timer), _Notes(**json.loads(notes)))
+
+    def save(self) -> bytes:
+        return bytes(msgpack.packb([json.dumps(asdict(self._notes)), self._monitor.save()]))
+
+    @property
+    def open_alerts(self) -> tuple[Alert, ...]:
+        return self._monitor.open_alerts
+
+    @property
+    def stay(self) -> int:
+        return self._notes.stay
+
+    @property
+    def is_online(self) -> bool:
+        return self._notes.is_online
+
+    def standing(self) -> Standing:
+        notes, kinds = self._notes, tuple(alert.kind for alert in self.open_alerts)
+        is_empty = notes.latest is None and self._monitor.patient is None
+        return Standing(
+            is_online=notes.is_online,
+            is_ending=self._monitor.is_ending,
+            is_spare=is_empty and not notes.is_online and set(kinds) <= {"device_silent"},
+            last_frame=notes.last_frame,
+            stay=notes.stay,
+            heard_at=notes.heard_at,
+            open_kinds=kinds,
+        )
+
+    def status(self) -> dict[str, Any]:
+        alerts = [alert.to_dict() for alert in self.open_alerts]
+        return {"online": self._notes.is_online, "latest": self._notes.latest, "alerts": alerts}
+
+    def push(self, frame: Frame, entry: Entry) -> list[Event] | None:
+        """Return None for a frame that brings nothing new."""
+        notes, duplicates = self._notes, self._monitor.duplicates
+        is_new_session = frame.session != notes.session
+        left = min(_BARREN_SESSIONS, notes.sessions_left + max(0.0, entry.at - notes.session_at))
+        if is_new_session and left < 1:
+            raise ProtocolError(
+                "too_many_sessions",
+                "sessions keep ending before their first window: keep 'session' the same while "
+                "'index' counts on",
+            )
+        events = self._monitor.push(frame)
+        if is_new_session:
+            notes.session, notes.session_at, notes.sessions_left = frame.session, entry.at, left - 1
+        if self._monitor.duplicates > duplicates and not events:
+            return None
+        notes.is_online, notes.last_frame, notes.heard_at = True, entry.seq, entry.at
+        return self._noted(events)
+
+    def set_profile(self, entry: Entry) -> list[Event]:
+        digest = hashlib.sha256(entry.payload).hexdigest()
+        # The broker repeats it at each subscription, which must not undo a discharge.
+        if entry.is_retained and digest == self._notes.profile:
+            return []
+        patient = self._monitor.patient
+        events = self._monitor.set_profile(decode_profile(entry.payload))
+        self._notes.profile, self._notes.heard_at = digest, entry.at
+        if patient not in (None, self._monitor.patient):
+            self._notes.latest, self._notes.stay = None, entry.seq
+        return events
+
+    def obey(self, entry: Entry) -> list[Event]:
+        command = decode_command(entry.payload)
+        if entry.is_retained:
+            # It would be carried out again at every reconnection, perhaps on another patient.
+            raise ProtocolError("retained_command", "a retained command is not carried out again")
+        events = self._monitor.execute(command)
+        if command.command == "discharge":
+            self._notes.latest, self._notes.stay, self._notes.is_online = None, entry.seq, False
+        return events
+
+    def notice_quiet(self, entry: Entry) -> list[Event]:
+        """Apply a `silence` or a `timeout`, unless a frame has come since the one that it names."""
+        last_frame, silent_s = json.loads(entry.payload)
+        if last_frame != self._notes.last_frame or not self._notes.is_online:
+            return []
+        events = self._noted(self._monitor.finish()) if self._monitor.is_ending else []
+        if entry.kind == "timeout":
+            return events
+        self._notes.is_online = False
+        return events + self._monitor.report_silence(silent_s)
+
+    def recover(self, before: tuple[Alert, ...]) -> list[Event]:
+        """After a failure, return its alert, and the changes of alerts that it swallowed."""
+        now = self.open_alerts
+        ended = [alert for alert in before if alert.id not in {each.id for each in now}]
+        cleared = [replace(alert, state="cleared", message="It has ended.") for alert in ended]
+        return [*cleared, *(a for a in now if a not in before), *self._monitor.report_failure()]
+
+    def _noted(self, events: list[Event]) -> list[Event]:
+        if results := [event for event in events if isinstance(event, Result)]:
+            self._notes.latest = results[-1].to_dict()
+            self._notes.sessions_left = _BARREN_SESSIONS
+        return events

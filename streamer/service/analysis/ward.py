@@ -1,0 +1,116 @@
+"""The devices of one worker: turns in, outcomes out, and no I/O."""
+
+import logging
+from collections.abc import Callable
+
+from streamer.dsp.timing import StageTimer, untimed
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.protocol.errors import ProtocolError
+from streamer.protocol.events import Alert, Event, Result, to_json
+from streamer.protocol.frames import decode_frame
+from streamer.service.analysis.bed import Bed
+from streamer.service.messages import Entry, Outbound
+from streamer.service.refusals import frame_outcome
+from streamer.service.turns import Outcome, Turn
+
+_log = logging.getLogger(__name__)
+
+_CHANNELS = {"result": "results", "alert": "alerts", "hrv": "hrv", "hrv_summary": "hrv"}
+_DISCHARGE = b'{"command": "discharge"}'
+_FAILED = ProtocolError("internal", "the service failed on this message; its log has the cause")
+
+
+class Ward:
+    """`announce` is told each entry's `seq` beforehand, so that a crash can be traced to it."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        timer: StageTimer = untimed,
+        announce: Callable[[int], object] = int,
+    ) -> None:
+        self._settings = settings
+        self._timer = timer
+        self._announce = announce
+        self._beds: dict[str, Bed] = {}
+
+    def take(self, turn: Turn) -> Outcome:
+        """Apply a turn. Whatever is wrong with an entry concerns its own device alone."""
+        bed = self._beds.pop(turn.device, None) or self._fetch(turn)
+        reached = turn.entries[-1].seq if turn.entries else turn.done
+        outcome = Outcome(device=turn.device, done=max(turn.done, reached))
+        was = bed.is_online, bed.stay
+        for entry in turn.entries:
+            self._announce(entry.seq)
+            self._step(bed, entry, outcome, is_replay=entry.seq <= turn.done)
+        has_alerts = any(report.channel == "alerts" for report, _ in outcome.reports)
+        # A checkpoint goes with each alert. So none is lost even if a replay turns out otherwise,
+        # as it may after an upgrade or a change of settings.
+        if turn.save or has_alerts or bed.stay != was[1]:
+            outcome.checkpoint = bed.save()
+        if reached >= turn.done or has_alerts:
+            outcome.standing = bed.standing()
+            if outcome.reports or (bed.is_online, bed.stay) != was:
+                outcome.status = Outbound.of(turn.device, "status", "status", bed.status()).payload
+        outcome.is_gone = bed.stay == reached and [e.kind for e in turn.entries[-1:]] == ["forget"]
+        outcome.is_held = bed.is_online or outcome.checkpoint is None
+        if outcome.is_held:
+            self._beds[turn.device] = bed
+        return outcome
+
+    def _fetch(self, turn: Turn) -> Bed:
+        if turn.checkpoint is None:
+            return Bed(Monitor(turn.device, self._settings, timer=self._timer))
+        return Bed.restore(turn.checkpoint, self._settings, self._timer)
+
+    def _step(self, bed: Bed, entry: Entry, outcome: Outcome, is_replay: bool) -> None:
+        alerts, stay = bed.open_alerts, bed.stay
+        events: list[Event] | None
+        refusal = None
+        try:
+            events = self._apply(bed, entry)
+        except ProtocolError as error:
+            is_echo = entry.is_redelivered and error.code == "finished_session"
+            events, refusal = (None, None) if is_echo else ([], error)
+        except Exception:
+            _log.exception("the analysis of one device failed")
+            events, refusal = bed.recover(alerts), _FAILED
+        if entry.kind == "fault":
+            refusal = _FAILED
+        for event in events or []:
+            if isinstance(event, Alert) or not is_replay:
+                _report(event, entry, stay, outcome)
+        if is_replay:
+            return
+        if refusal:
+            outcome.refusals.append((refusal.code, refusal.message))
+        if entry.kind in ("frames", "fault"):
+            plain = "duplicate" if events is None else "accepted"
+            outcome.counts.append(("frames", frame_outcome(refusal.code) if refusal else plain))
+
+    def _apply(self, bed: Bed, entry: Entry) -> list[Event] | None:
+        match entry.kind:
+            case "frames":
+                with self._timer("decode"):
+                    frame = decode_frame(entry.payload)
+                return bed.push(frame, entry)
+            case "profile":
+                return bed.set_profile(entry)
+            case "commands":
+                return bed.obey(entry)
+            case "silence" | "timeout":
+                return bed.notice_quiet(entry)
+            case "forget":
+                return [] if bed.is_online else bed.obey(entry._replace(payload=_DISCHARGE))
+        return bed.recover(bed.open_alerts)
+
+
+def _report(event: Event, entry: Entry, stay: int, outcome: Outcome) -> None:
+    message = event.to_dict()
+    report = Outbound(entry.device, _CHANNELS[message["type"]], to_json(message), entry.seq)
+    outcome.reports.append((report, stay))
+    if isinstance(event, Result):
+        outcome.counts.append(("windows", "ok" if event.quality.ok else "poor"))
+    elif isinstance(event, Alert) and event.state == "raised":
+        outcome.counts.append(("alerts", event.kind))

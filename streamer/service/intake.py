@@ -1,0 +1,171 @@
+"""From the broker to the journal. A message is acknowledged only once it is on disk."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Callable
+
+from streamer.protocol.control import decode_command, decode_profile
+from streamer.protocol.errors import ProtocolError
+from streamer.protocol.fields import check_size
+from streamer.protocol.frames import decode_frame
+from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
+from streamer.service.config import ServiceConfig
+from streamer.service.lanes import Item, Lane
+from streamer.service.messages import Entry, Inbound
+from streamer.service.metrics import Metrics
+from streamer.service.outbox import Outbox
+from streamer.service.refusals import frame_outcome
+from streamer.service.roster import Roster
+from streamer.service.storage.store import Store, Stored
+
+_UNWRITTEN_BYTES = 32 << 20
+_SCREENED_BYTES = 64 << 10  # decoding more would hold up the event loop
+_RECEIPT_S = 30.0
+
+
+class Intake:
+    """Takes messages in order, and writes all that came during one commit in the next.
+
+    Above the backlog's limit it withholds acknowledgements, so the broker holds back. At twice
+    the limit it is deaf: it leaves to the broker what that will send again on a new connection,
+    and refuses the rest. `held_at` is the last time at which it held anything back.
+    """
+
+    def __init__(
+        self,
+        config: ServiceConfig,
+        metrics: Metrics,
+        store: Store,
+        stored: Stored,
+        roster: Roster,
+        outbox: Outbox,
+    ) -> None:
+        self.held_at = 0.0
+        self.is_deaf = self.is_closed = False
+        self._config = config
+        self._metrics = metrics
+        self._store = store
+        self._roster = roster
+        self._outbox = outbox
+        self._limit_bytes = config.max_backlog_mb * 2**20
+        self._seq = max((lane.newest for lane in roster.lanes.values()), default=0)
+        self._receipts = dict.fromkeys(stored.receipts, time.monotonic())
+        self._unwritten: list[tuple[Entry, Lane, Item]] = []
+        self._unwritten_bytes = 0
+        self._new_receipts: list[bytes] = []
+        self._unsafe: list[Callable[[], object]] = []
+        self._withheld: list[Callable[[], object]] = []
+        self._has_work = asyncio.Event()
+        self._is_writing = False
+        metrics.backpressure.set_function(lambda: self.is_over_limit)
+
+    @property
+    def is_over_limit(self) -> bool:
+        return self._roster.backlog_bytes > self._limit_bytes
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._is_writing or self._has_work.is_set())
+
+    def has_room(self) -> bool:
+        """Whether the disk keeps up. If not, the connection should not be read."""
+        return self._unwritten_bytes < _UNWRITTEN_BYTES
+
+    def receive(self, message: Inbound, comes_again: bool) -> None:
+        """Take a message. `comes_again` says whether the broker keeps it until acknowledged."""
+        overload = self._roster.backlog_bytes / self._limit_bytes
+        self.is_deaf |= comes_again and overload > 2
+        if comes_again and (self.is_deaf or self.is_closed):
+            return
+        try:
+            if overload > (2 if message.channel == "frames" else 3):
+                raise ProtocolError("overload", "the service is overloaded, and dropped a message")
+            if self._screen(message) and not self._is_repeat(message):
+                self.submit(message.device, message.channel, *message[2:5])
+        except ProtocolError as error:
+            self._outbox.refuse(message.device, error.code, error.message)
+            if message.channel == "frames":
+                self._metrics.frames.labels(frame_outcome(error.code)).inc()
+        if message.acknowledge:
+            self._unsafe.append(message.acknowledge)  # MQTT wants them in order
+            self._has_work.set()
+
+    def submit(self, device: str, kind: str, payload: bytes = b"", *flags: bool) -> int:
+        """Add an entry to the next commit, and return its `seq`."""
+        self._seq += 1
+        item = Item.of(self._seq, len(payload))
+        lane = self._roster.expect(device, item, is_leaving=kind == "forget")
+        entry = Entry(self._seq, device, kind, time.time(), payload, *flags)
+        self._unwritten.append((entry, lane, item))
+        self._unwritten_bytes += item.size
+        self._has_work.set()
+        return self._seq
+
+    async def run(self) -> None:
+        """Write until cancelled."""
+        while True:
+            await self._has_work.wait()
+            self._has_work.clear()
+            batch, receipts, acknowledgements = self._unwritten, self._new_receipts, self._unsafe
+            self._unwritten, self._new_receipts, self._unsafe = [], [], []
+            if batch:
+                self._is_writing = True
+                with self._metrics.time_stage("journal"):
+                    await self._store.append([entry for entry, _, _ in batch], receipts)
+                self._is_writing = False
+            for _, lane, item in batch:
+                self._unwritten_bytes -= item.size
+                self._roster.enqueue(lane, item)
+            self._withheld += acknowledgements
+            self.release()
+
+    def release(self) -> None:
+        """Acknowledge what is on disk, unless the broker must be held back."""
+        if self.is_over_limit or self.is_deaf:
+            self.held_at = time.monotonic()
+        if self.is_closed or not self.is_over_limit:
+            for acknowledge in self._withheld:
+                acknowledge()
+            self._withheld.clear()
+
+    def expire_receipts(self, since: float, until: float) -> list[bytes]:
+        """Forget and return those whose acknowledgement the broker has long had."""
+        old = [key for key, at in self._receipts.items() if until - max(at, since) > _RECEIPT_S]
+        for key in old:
+            del self._receipts[key]
+        return old
+
+    def _screen(self, message: Inbound) -> bool:
+        """Refuse what needs no monitor to be judged, and find a place for a new device."""
+        if not is_device_id(message.device):
+            raise ProtocolError("invalid_device", f"a device id is {DEVICE_ID_RULE}")
+        check_size(message.payload)
+        if self._roster.has(message.device):
+            return True
+        if message.channel == "commands":
+            decode_command(message.payload)
+            raise ProtocolError("unknown_device", "the service has had nothing from this device")
+        if message.channel == "profile" and not message.payload:
+            return False
+        if len(message.payload) <= _SCREENED_BYTES:
+            (decode_frame if message.channel == "frames" else decode_profile)(message.payload)
+        if self._roster.is_full:
+            if (spare := self._roster.find_spare()) is None:
+                limit = self._config.max_devices
+                raise ProtocolError(
+                    "too_many_devices", f"the service has its limit of {limit} devices"
+                )
+            self.submit(spare, "forget")
+        return True
+
+    def _is_repeat(self, message: Inbound) -> bool:
+        """A frame is harmless twice. A second discharge, later in the stream, is not."""
+        if message.channel == "frames" or message.is_retained:
+            return False
+        digest = hashlib.sha256(f"{message.device}/{message.channel}/".encode() + message.payload)
+        key = digest.digest()[:16]
+        is_repeat = message.is_redelivered and key in self._receipts
+        self._receipts[key] = time.monotonic()
+        self._new_receipts.append(key)
+        return is_repeat

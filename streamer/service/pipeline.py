@@ -1,0 +1,171 @@
+"""One run on an open state: broker, journal, workers and outbox, tied together."""
+
+import asyncio
+import json
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from streamer.protocol.addresses import Broker
+from streamer.protocol.events import to_json
+from streamer.protocol.frames import VERSION
+from streamer.service.broker.mqtt import Identity, MqttLink
+from streamer.service.clock import DAY_S, keep_time
+from streamer.service.config import ServiceConfig
+from streamer.service.intake import Intake
+from streamer.service.messages import Inbound
+from streamer.service.metrics import Metrics
+from streamer.service.outbox import Outbox
+from streamer.service.roster import Roster
+from streamer.service.storage.folder import State
+from streamer.service.storage.store import Store, Stored
+from streamer.service.workers import Worker
+
+_log = logging.getLogger(__name__)
+
+_TICK_S = 0.25
+_ANNOUNCE_S = 5.0
+_DRAIN_S, _SAVE_S, _FLUSH_S = 5.0, 10.0, 5.0
+
+
+class Pipeline:
+    """It is the link's listener. Cancelling its duties at any point loses nothing."""
+
+    def __init__(
+        self,
+        config: ServiceConfig,
+        metrics: Metrics,
+        state: State,
+        store: Store,
+        stored: Stored,
+        broker: Broker,
+    ) -> None:
+        self.store = store
+        self.roster = roster = Roster(config, metrics, stored)
+        self._config = config
+        self._metrics = metrics
+        self._state = state
+        self._outbox = outbox = Outbox(config.topics, metrics, stored.outbox)
+        self._intake = intake = Intake(config, metrics, store, stored, roster, outbox)
+        self._workers = [
+            Worker(config, metrics, store, roster, rota, intake, outbox) for rota in roster.rotas
+        ]
+        # A session that nobody will return to would fill up another's broker for ever.
+        self._keeps_session = state.is_lasting or config.broker is None
+        identity = Identity(
+            client_id=f"ecg-streamer-{state.instance}",
+            keeps_session=self._keeps_session,
+            will=self._announcement(online=False),
+            topics=config.topics,
+            keepalive_s=config.keepalive_s,
+        )
+        self._link = link = MqttLink(broker, identity, self)
+        self._announced = 0.0
+        metrics.connected.set_function(lambda: link.subscribed_since is not None)
+
+    @property
+    def problem(self) -> str | None:
+        """Why it is not ready."""
+        if self._intake.is_closed:
+            return "stopping"
+        if self._link.subscribed_since is None:
+            return self._link.problem
+        return None if all(worker.is_ready for worker in self._workers) else "a worker is starting"
+
+    def duties(self, stop: asyncio.Event) -> list[Coroutine[Any, Any, None]]:
+        """Return what must run. One of them returns after `stop`, when all is put away."""
+        working = [worker.run() for worker in self._workers]
+        return [self._link.run(), self._intake.run(), *working, self._tick(), self._close(stop)]
+
+    def may_read(self) -> bool:
+        return self._intake.has_room()
+
+    def on_message(self, message: Inbound) -> None:
+        self._intake.receive(message, self._keeps_session and message.acknowledge is not None)
+
+    def on_subscribed(self) -> None:
+        """Say every status again: the broker may have lost them, or they may say offline."""
+        self._outbox.connect(self._link.publish)
+        self._announced = 0.0
+        for device, lane in self.roster.lanes.items():
+            if lane.status:
+                self._outbox.retain(self._config.topics.of(device, "status"), lane.status)
+
+    def on_confirmed(self, number: int) -> None:
+        self._outbox.confirm(number)
+
+    def on_lost(self) -> None:
+        self._outbox.disconnect()
+        self._intake.is_deaf = False
+
+    async def _tick(self) -> None:
+        config, link, intake = self._config, self._link, self._intake
+        while True:
+            await asyncio.sleep(_TICK_S)
+            intake.release()
+            if intake.is_deaf and not intake.is_over_limit:
+                await link.hang_up()
+            expired, now = [], time.monotonic()
+            if link.subscribed_since is not None and not intake.is_closed:
+                heard = max(link.subscribed_since, intake.held_at), link.heard_at
+                needs_proof = keep_time(config, self.roster, intake, *heard)
+                expired = intake.expire_receipts(*heard)
+                if needs_proof or now - self._announced >= _ANNOUNCE_S:
+                    self._announce(now)
+            await self.store.tidy(self._outbox.take_confirmed(), expired)
+            await self.store.prune(time.time() - config.keep_days * DAY_S, config.keep_rows)
+
+    def _announce(self, now: float) -> None:
+        """Its confirmation also proves that the connection is alive."""
+        if self.problem is None:
+            self._announced = now
+            self._outbox.retain(*self._announcement(online=True), is_urgent=True)
+
+    async def _close(self, stop: asyncio.Event) -> None:
+        await stop.wait()
+        roster, intake, outbox, link = self.roster, self._intake, self._outbox, self._link
+        intake.is_closed = True
+        await _until(lambda: intake.is_idle, _SAVE_S)
+        if not await _until(lambda: not roster.backlog_bytes, _DRAIN_S):
+            fate = "stay in the journal" if self._state.is_lasting else "are lost without --state"
+            waiting = sum(len(lane.waiting) for lane in roster.lanes.values())
+            _log.warning("%d messages are not yet analysed, and %s", waiting, fate)
+        for worker in self._workers:
+            worker.is_closing = True
+        if self._state.is_lasting:
+            await _until(self._save, _SAVE_S)
+        for device, lane in roster.lanes.items():
+            if lane.status and lane.standing.is_online:  # nobody will be watching it
+                offline = to_json(json.loads(lane.status) | {"online": False})
+                outbox.retain(self._config.topics.of(device, "status"), offline)
+        outbox.retain(*self._announcement(online=False))
+        await _until(lambda: not outbox or link.subscribed_since is None, _FLUSH_S)
+        if outbox:
+            _log.warning("%d messages were not confirmed by the broker", len(outbox))
+        await self.store.tidy(outbox.take_confirmed(), [])
+        if not outbox:
+            await link.hang_up()
+
+    def _save(self) -> bool:
+        """Ask for the checkpoints that are missing, and tell whether none is."""
+        unsaved = [lane for lane in self.roster.lanes.values() if lane.unsaved]
+        for lane in unsaved:
+            lane.must_save = True
+            self.roster.wake(lane)
+        return not unsaved
+
+    def _announcement(self, online: bool) -> tuple[str, str]:
+        instance = self._state.instance
+        body = {"v": VERSION, "type": "service", "instance": instance, "online": online}
+        figures = {"metrics": self._metrics.headline()} if online else {}
+        return self._config.topics.service(instance), to_json(body | figures)
+
+
+async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(0.02)
+    return True

@@ -1,0 +1,1 @@
+"""What the service keeps on disk: its identity, journal, checkpoints, outbox and history."""

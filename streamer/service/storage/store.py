@@ -1,0 +1,192 @@
+"""Everything that the running service reads and writes, on one thread. Each call is one commit."""
+
+import asyncio
+import json
+import sqlite3
+import time
+import zlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from dataclasses import asdict, dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Concatenate, Literal, ParamSpec, TypeVar
+
+from streamer.service.messages import Entry, Outbound
+from streamer.service.storage.database import damaged, database_errors, open_database
+from streamer.service.turns import Outcome, Standing
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+Table = Literal["history", "alerts"]
+
+_PRUNED_ROWS = 5000
+_ROOM_BYTES = 2 << 20
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What an earlier run left: each device's `done`, standing and status; the device, `seq` and
+    size of each journal entry; the outbox by row; and the receipts."""
+
+    devices: dict[str, tuple[int, Standing, str | None]]
+    journal: list[tuple[str, int, int]]
+    outbox: dict[int, Outbound]
+    receipts: list[bytes]
+
+
+def _transaction(
+    method: Callable[Concatenate["Store", _P], _T],
+) -> Callable[Concatenate["Store", _P], Awaitable[_T]]:
+    @wraps(method)
+    def submit(store: "Store", /, *arguments: _P.args, **named: _P.kwargs) -> Awaitable[_T]:
+        def run() -> _T:
+            with database_errors(store.path), store._db:
+                return method(store, *arguments, **named)
+
+        return asyncio.get_running_loop().run_in_executor(store._thread, run)
+
+    return submit
+
+
+class Store:
+    """Every method is to be awaited, and may raise `StorageError`."""
+
+    def __init__(self, path: Path | None, db: sqlite3.Connection, thread: ThreadPoolExecutor):
+        self.path = path
+        self._db = db
+        self._thread = thread
+
+    @_transaction
+    def recall(self) -> Stored:
+        rows = self._db.execute
+        try:
+            devices = {
+                device: (done, _standing(standing), status and json.loads(status) and status)
+                for device, done, standing, status in rows("SELECT * FROM devices")
+            }
+        except (ValueError, TypeError, KeyError):
+            raise damaged(self.path, "a row of the table devices cannot be read") from None
+        return Stored(
+            devices,
+            rows("SELECT device, seq, length(payload) FROM journal ORDER BY seq").fetchall(),
+            {row: Outbound(*rest) for row, *rest in rows("SELECT * FROM outbox ORDER BY id")},
+            [digest for (digest,) in rows("SELECT digest FROM receipts")],
+        )
+
+    @_transaction
+    def prove_room(self) -> None:
+        """Fail unless the disk takes more than the largest message."""
+        filler = bytes(_ROOM_BYTES)
+        self._db.execute("REPLACE INTO checkpoints VALUES ('', ?, ?)", (zlib.crc32(filler), filler))
+        self._db.commit()
+        self._db.execute("DELETE FROM checkpoints WHERE device = ''")
+
+    @_transaction
+    def append(self, entries: Sequence[Entry], receipts: Collection[bytes]) -> None:
+        rows = [(*e[:4], *e[5:], zlib.crc32(e.payload), e.payload) for e in entries]
+        self._db.executemany("INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self._db.executemany("INSERT OR IGNORE INTO receipts VALUES (?)", zip(receipts))
+
+    @_transaction
+    def fetch(
+        self, seqs: Sequence[int], devices: Sequence[str]
+    ) -> tuple[dict[int, Entry], dict[str, bytes]]:
+        """Return these entries, and the checkpoints that these devices have."""
+        rows = self._db.execute(
+            "SELECT seq, device, kind, at, payload, is_retained, is_redelivered, crc FROM journal "
+            "WHERE seq IN (SELECT value FROM json_each(?))",
+            (json.dumps(seqs),),
+        ).fetchall()
+        saved = self._db.execute(
+            "SELECT device, payload, crc FROM checkpoints "
+            "WHERE device IN (SELECT value FROM json_each(?))",
+            (json.dumps(devices),),
+        ).fetchall()
+        sums = [(row[4], row[7]) for row in rows] + [row[1:] for row in saved]
+        if len(rows) != len(seqs) or any(zlib.crc32(payload) != crc for payload, crc in sums):
+            raise damaged(self.path, "an entry or a checkpoint is missing, or fails its checksum")
+        return {row[0]: Entry(*row[:7]) for row in rows}, {row[0]: row[1] for row in saved}
+
+    @_transaction
+    def commit(self, outcomes: Sequence[Outcome], spent: Sequence[int]) -> list[list[int]]:
+        """Store the outcomes, drop the entries that are `spent`, and return the outbox's rows."""
+        self._db.executemany("DELETE FROM journal WHERE seq = ?", zip(spent))
+        return [self._keep(outcome) for outcome in outcomes]
+
+    @_transaction
+    def condemn(self, seq: int) -> None:
+        """Have an entry passed over, now and in any replay."""
+        self._db.execute("UPDATE journal SET kind = 'fault' WHERE seq = ?", (seq,))
+
+    @_transaction
+    def tidy(self, confirmed: Collection[int], receipts: Collection[bytes]) -> None:
+        """Drop what the broker has confirmed, and receipts that it can no longer test."""
+        self._db.executemany("DELETE FROM outbox WHERE id = ?", zip(confirmed))
+        self._db.executemany("DELETE FROM receipts WHERE digest = ?", zip(receipts))
+
+    @_transaction
+    def prune(self, before: float, keep_rows: int) -> None:
+        """Drop some of the oldest history that is from `before`, or beyond `keep_rows`."""
+        for table in ("history", "alerts"):
+            first = self._db.execute(f"SELECT id, at FROM {table} ORDER BY id LIMIT 1").fetchone()
+            (last,) = self._db.execute(f"SELECT max(id) FROM {table}").fetchone()
+            if first and (first[1] < before or first[0] <= last - keep_rows):
+                self._db.execute(
+                    f"DELETE FROM {table} WHERE id < ? AND (at < ? OR id <= ?)",
+                    (first[0] + _PRUNED_ROWS, before, last - keep_rows),
+                )
+
+    @_transaction
+    def read(
+        self, /, table: Table, before: int, limit: int, **equal: str | int
+    ) -> list[tuple[int, str]]:
+        """Return the ids and the messages of the newest rows whose columns are `equal`."""
+        wanted = "".join(f" AND {column} = :{column}" for column in equal)
+        return self._db.execute(
+            f"SELECT id, message FROM {table} WHERE id < :before{wanted} "
+            "ORDER BY id DESC LIMIT :limit",
+            {"before": before, "limit": limit, **equal},
+        ).fetchall()
+
+    def _keep(self, outcome: Outcome) -> list[int]:
+        run, device, rows = self._db.execute, outcome.device, []
+        for report, stay in outcome.reports:
+            table = "alerts" if report.channel == "alerts" else "history"
+            values = time.time(), device, stay, report.payload
+            run(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?, ?)", values)
+            rows.append(run("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", report[:3]).lastrowid or 0)
+        if outcome.is_gone:
+            run("DELETE FROM checkpoints WHERE device = ?", (device,))
+            run("DELETE FROM devices WHERE device = ?", (device,))
+            return rows
+        if saved := outcome.checkpoint:
+            run("REPLACE INTO checkpoints VALUES (?, ?, ?)", (device, zlib.crc32(saved), saved))
+        if outcome.standing and (saved or outcome.status or outcome.refusals):
+            run(
+                "INSERT INTO devices VALUES (?, ?, ?, ?) ON CONFLICT (device) DO UPDATE SET "
+                "done = excluded.done, standing = excluded.standing, "
+                "status = coalesce(excluded.status, status)",
+                (device, outcome.done, json.dumps(asdict(outcome.standing)), outcome.status),
+            )
+        return rows
+
+
+@asynccontextmanager
+async def open_store(path: Path | None) -> AsyncIterator[Store]:
+    """Check and open the database, which is a temporary one without a path."""
+    loop = asyncio.get_running_loop()
+    with ThreadPoolExecutor(1, thread_name_prefix="store") as thread:
+        with database_errors(path):
+            connection = await loop.run_in_executor(thread, open_database, path)
+        try:
+            yield Store(path, connection, thread)
+        finally:
+            await loop.run_in_executor(thread, connection.close)
+
+
+def _standing(text: str) -> Standing:
+    values = json.loads(text)
+    return Standing(**values | {"open_kinds": tuple(values["open_kinds"])})

@@ -1,0 +1,71 @@
+"""What the service asks of a worker, and what it gets back."""
+
+from dataclasses import dataclass, field
+
+from streamer.service.messages import Entry, Outbound
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standing:
+    """What the service must know about a device between turns. Its fields are stored.
+
+    `last_frame` is the `seq` of the newest frame that brought anything, and `stay` that of the
+    last discharge. A device `is_spare` if forgetting it would lose nothing about a patient.
+    """
+
+    is_online: bool = False
+    is_ending: bool = False
+    is_spare: bool = False
+    last_frame: int = 0
+    stay: int = 0
+    heard_at: float = 0.0
+    open_kinds: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turn:
+    """Some of one device's entries. Those up to `done` are a replay: their output is already out.
+
+    `checkpoint` is where to start, if the worker does not hold the device. `save` asks for one.
+    """
+
+    device: str
+    entries: list[Entry]
+    done: int = 0
+    checkpoint: bytes | None = None
+    save: bool = False
+
+
+@dataclass(kw_only=True)
+class Outcome:
+    """The effects of a turn, which reach the disk together or not at all.
+
+    `reports` pairs each message with its stay. `status` is None if it is unchanged, and `standing`
+    while a replay is still under way. `counts` name a metric and a label.
+    """
+
+    device: str
+    done: int
+    reports: list[tuple[Outbound, int]] = field(default_factory=list)
+    refusals: list[tuple[str, str]] = field(default_factory=list)
+    counts: list[tuple[str, str]] = field(default_factory=list)
+    status: str | None = None
+    standing: Standing | None = None
+    checkpoint: bytes | None = None
+    is_held: bool = True
+    is_gone: bool = False
+
+
+@dataclass(frozen=True)
+class Reply:
+    """The outcomes of a batch of turns, and the seconds spent in each visit to a stage."""
+
+    outcomes: list[Outcome]
+    timings: list[tuple[str, float]]
+
+
+@dataclass(frozen=True)
+class Complaint:
+    """A worker cannot go on: its settings, or a checkpoint, cannot be used."""
+
+    text: str
