@@ -1,5 +1,6 @@
 """Real brokers and real services as processes on loopback, and a client to talk to them."""
 
+import getpass
 import json
 import os
 import shutil
@@ -10,6 +11,7 @@ import threading
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -17,10 +19,14 @@ import pytest
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from streamer import encode_frame
+from streamer import Alert, Frame, Monitor, Result, encode_frame
+from streamer.protocol.events import to_json
+from tests.support import frames_of, push_all, simulated
 
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
+OUTPUT = [f"ecg/+/{channel}" for channel in ("results", "alerts", "hrv", "status", "errors")]
+OUTPUT += ["ecg/_service/+"]
 
 
 def free_port():
@@ -41,22 +47,46 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def installed(name):
+    program = shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin")
+    return program or pytest.skip(f"needs {name}")
+
+
+def fetch(url, headers=None, context=None):
+    """Return the status and the text, or None and nothing if nobody answers."""
+    handlers = urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
+    request = urllib.request.Request(url, headers=headers or {})
+    try:
+        with urllib.request.build_opener(*handlers).open(request, timeout=10) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return None, ""
+
+
 class Mosquitto:
     def __init__(self, folder):
-        self.program = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
-        if not self.program:
-            pytest.skip("needs mosquitto")
+        self.program = installed("mosquitto")
         self.port = free_port()
         self.config = folder / "mosquitto.conf"
-        shipped = (ROOT / "deploy" / "mosquitto.conf").read_text()
-        self.config.write_text(shipped.replace("1883", str(self.port)))
+        self.configure((ROOT / "deploy" / "mosquitto.conf").read_text().replace("1883", "PORT"))
         self.process = None
+
+    def configure(self, text):
+        user = getpass.getuser()  # as root it would become one who cannot read the test's files
+        self.config.write_text(f"user {user}\n" + text.replace("PORT", str(self.port)))
+
+    def keep_sessions(self):
+        with self.config.open("a") as config:
+            config.write(f"persistence true\npersistence_location {self.config.parent}/\n")
 
     def start(self):
         self.process = subprocess.Popen(
             [self.program, "-c", self.config], stderr=subprocess.DEVNULL
         )
         wait_for(lambda: is_listening(self.port), "mosquitto")
+        return self
 
     def stop(self):
         if self.process:
@@ -67,70 +97,95 @@ class Mosquitto:
 class Served:
     """`streamer serve`, with the embedded broker unless given the port of another."""
 
-    def __init__(self, folder, *arguments, broker_port=None):
+    def __init__(self, folder, *arguments, broker_port=None, scheme="mqtt", env=None):
         self.port, self.http = broker_port or free_port(), free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.url = f"{scheme}://127.0.0.1:{self.port}"
         where = ["--broker", self.url] if broker_port else ["--listen", f"127.0.0.1:{self.port}"]
+        self.command = [BIN / "streamer", "serve", *where, "--http", f"127.0.0.1:{self.http}"]
+        self.command += map(str, arguments)
+        self.env = os.environ | (env or {})
         self.log = folder / f"serve-{self.http}.log"
-        with self.log.open("w") as log:
-            self.process = subprocess.Popen(
-                [BIN / "streamer", "serve", *where, "--http", f"127.0.0.1:{self.http}", *arguments],
-                stderr=log,
-            )
+        self.context = None
+        self.start()
 
-    def get(self, route):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            with opener.open(f"http://127.0.0.1:{self.http}{route}", timeout=10) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, ""
-        except OSError:
-            assert self.process.poll() is None, self.log.read_text()
-            return None, ""
+    def start(self):
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.command, stderr=log, env=self.env)
+        return self
+
+    def get(self, route, **headers):
+        url = f"{'https' if self.context else 'http'}://127.0.0.1:{self.http}{route}"
+        status, text = fetch(url, headers, self.context)
+        assert status or self.process.poll() is None, self.log.read_text()
+        return status, text
+
+    def json(self, route):
+        status, text = self.get(route)
+        assert status == 200, text
+        return json.loads(text)
 
     def wait_until_ready(self):
         wait_for(lambda: self.get("/readyz")[0] == 200, "the service", 150)
         return self
 
+    def wait_for_problem(self, cause):
+        """Both the probe and the log must name it."""
+        wait_for(lambda: cause in self.get("/readyz")[1], f"/readyz to say {cause!r}")
+        wait_for(lambda: cause in self.log.read_text(), f"the log to say {cause!r}")
+        assert self.get("/readyz")[0] == 503
+
     def metric(self, name):
         lines = self.get("/metrics")[1].splitlines()
-        return float(next(line for line in lines if line.startswith(name + " ")).split()[-1])
+        return next(
+            (float(line.split()[-1]) for line in lines if line.startswith(name + " ")), None
+        )
 
     def children(self, word):
         children = psutil.Process(self.process.pid).children()
         return [child for child in children if word in " ".join(child.cmdline())]
 
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
     def stop(self):
         self.process.terminate()
-        return self.process.wait(30)
+        return self.process.wait(60)
 
 
 class Peer:
-    """A gateway and a consumer in one."""
+    """A gateway and a consumer in one. With a `session` name, the broker keeps its messages."""
 
-    def __init__(self, port):
+    def __init__(self, port, session="", login=None, context=None, topics=OUTPUT):
         self.messages = []
         subscribed = threading.Event()
-        channels = ["results", "alerts", "hrv", "status", "errors"]
-        topics = [(f"ecg/+/{channel}", 1) for channel in channels] + [("ecg/_service/+", 1)]
-        self.client = Client(CallbackAPIVersion.VERSION2)
-        self.client.on_connect = lambda client, *_: client.subscribe(topics)
+        self.client = Client(CallbackAPIVersion.VERSION2, session, clean_session=not session)
+        self.client.on_connect = lambda client, *_: client.subscribe([(t, 1) for t in topics])
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _c, _d, m: self.messages.append(
             (m.topic, json.loads(m.payload))
         )
+        self.client.reconnect_delay_set(0.1, 0.2)
+        if login:
+            self.client.username_pw_set(*login)
+        if context:
+            self.client.tls_set_context(context)
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()
         assert subscribed.wait(30)
 
-    def send(self, device, channel, payload, retain=False):
+    def post(self, device, channel, payload, retain=False, qos=1):
+        """Publish without waiting, now or after reconnecting."""
+        payload = encode_frame(payload) if isinstance(payload, Frame) else payload
         payload = json.dumps(payload) if isinstance(payload, dict) else payload
-        self.client.publish(f"ecg/{device}/{channel}", payload, 1, retain).wait_for_publish(30)
+        return self.client.publish(f"ecg/{device}/{channel}", payload, qos, retain)
+
+    def send(self, device, channel, payload, retain=False):
+        self.post(device, channel, payload, retain).wait_for_publish(30)
 
     def stream(self, device, frames):
         for frame in frames:
-            self.send(device, "frames", encode_frame(frame))
+            self.send(device, "frames", frame)
 
     def got(self, device, channel=""):
         start = f"ecg/{device}/{channel}"
@@ -140,9 +195,44 @@ class Peer:
         wait_for(lambda: len(self.got(device, channel)) >= count, f"{count} {channel} of {device}")
         return self.got(device, channel)
 
+    def expect(self, device, events):
+        """Wait for these events. They must come in order, perhaps repeated, and no others."""
+        for channel, kind in (("results", Result), ("alerts", Alert)):
+            wanted = [to_json(event.to_dict()) for event in events if isinstance(event, kind)]
+
+            def distinct(channel=channel):
+                return list(dict.fromkeys(map(to_json, self.got(device, channel))))
+
+            with suppress(AssertionError):
+                wait_for(lambda wanted=wanted: len(distinct()) >= len(wanted), "all of them")
+            assert distinct() == wanted, f"the {channel} of {device}"
+
     def close(self):
         self.client.disconnect()
         self.client.loop_stop()
+
+
+class Neighbour:
+    """A healthy device that streams before, during and after whatever a test does."""
+
+    def __init__(self, peer, name="neighbour", seconds=30):
+        self.peer, self.name = peer, name
+        self.frames = frames_of(simulated(seconds, 250), 250, 250)
+        self.unsent = list(self.frames)
+
+    def send(self, seconds=10):
+        self.peer.stream(self.name, self.unsent[:seconds])
+        del self.unsent[:seconds]
+
+    def __enter__(self):
+        self.send()
+        return self
+
+    def __exit__(self, failure, *_):
+        if not failure:
+            self.send(len(self.unsent))
+            self.peer.expect(self.name, push_all(Monitor(self.name), self.frames))
+            assert self.peer.got(self.name, "errors") == []
 
 
 @pytest.fixture
@@ -168,7 +258,7 @@ def serve(tmp_path):
 @pytest.fixture
 def connect():
     peers = []
-    yield lambda port: peers.append(Peer(port)) or peers[-1]
+    yield lambda port, **more: peers.append(Peer(port, **more)) or peers[-1]
     for peer in peers:
         peer.close()
 

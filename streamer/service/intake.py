@@ -21,7 +21,7 @@ from streamer.service.storage.store import Store, Stored
 
 _UNWRITTEN_BYTES = 32 << 20
 _SCREENED_BYTES = 64 << 10  # decoding more would hold up the event loop
-_RECEIPT_S = 30.0
+_RECEIPT_S = 10.0
 
 
 class Intake:
@@ -42,7 +42,7 @@ class Intake:
         outbox: Outbox,
     ) -> None:
         self.held_at = 0.0
-        self.is_deaf = self.is_closed = False
+        self.is_deaf = False
         self._config = config
         self._metrics = metrics
         self._store = store
@@ -57,26 +57,23 @@ class Intake:
         self._unsafe: list[Callable[[], object]] = []
         self._withheld: list[Callable[[], object]] = []
         self._has_work = asyncio.Event()
-        self._is_writing = False
         metrics.backpressure.set_function(lambda: self.is_over_limit)
 
     @property
     def is_over_limit(self) -> bool:
         return self._roster.backlog_bytes > self._limit_bytes
 
-    @property
-    def is_idle(self) -> bool:
-        return not (self._is_writing or self._has_work.is_set())
-
     def has_room(self) -> bool:
         """Whether the disk keeps up. If not, the connection should not be read."""
         return self._unwritten_bytes < _UNWRITTEN_BYTES
 
-    def receive(self, message: Inbound, comes_again: bool) -> None:
-        """Take a message. `comes_again` says whether the broker keeps it until acknowledged."""
+    def receive(self, message: Inbound) -> None:
+        """Journal a message, refuse it, or leave it with the broker."""
         overload = self._roster.backlog_bytes / self._limit_bytes
-        self.is_deaf |= comes_again and overload > 2
-        if comes_again and (self.is_deaf or self.is_closed):
+        if message.acknowledge and self._config.broker is None:
+            overload = 0  # the embedded broker is known to wait
+        elif message.acknowledge and self._config.state and (self.is_deaf or overload > 2):
+            self.is_deaf = True
             return
         try:
             if overload > (2 if message.channel == "frames" else 3):
@@ -110,10 +107,8 @@ class Intake:
             batch, receipts, acknowledgements = self._unwritten, self._new_receipts, self._unsafe
             self._unwritten, self._new_receipts, self._unsafe = [], [], []
             if batch:
-                self._is_writing = True
                 with self._metrics.time_stage("journal"):
                     await self._store.append([entry for entry, _, _ in batch], receipts)
-                self._is_writing = False
             for _, lane, item in batch:
                 self._unwritten_bytes -= item.size
                 self._roster.enqueue(lane, item)
@@ -124,7 +119,7 @@ class Intake:
         """Acknowledge what is on disk, unless the broker must be held back."""
         if self.is_over_limit or self.is_deaf:
             self.held_at = time.monotonic()
-        if self.is_closed or not self.is_over_limit:
+        if not self.is_over_limit:
             for acknowledge in self._withheld:
                 acknowledge()
             self._withheld.clear()
@@ -163,8 +158,9 @@ class Intake:
         """A frame is harmless twice. A second discharge, later in the stream, is not."""
         if message.channel == "frames" or message.is_retained:
             return False
-        digest = hashlib.sha256(f"{message.device}/{message.channel}/".encode() + message.payload)
-        key = digest.digest()[:16]
+        number = message.number if self._config.broker else 0  # nats-server numbers them anew
+        head = f"{message.device}/{message.channel}/{number}/"
+        key = hashlib.sha256(head.encode() + message.payload).digest()[:16]
         is_repeat = message.is_redelivered and key in self._receipts
         self._receipts[key] = time.monotonic()
         self._new_receipts.append(key)

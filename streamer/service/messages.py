@@ -11,7 +11,8 @@ INBOUND_CHANNELS = ("profile", "commands", "frames")
 
 
 class Inbound(NamedTuple):
-    """`acknowledge` is None if the broker does not wait for it, and will not send this again."""
+    """`acknowledge` is None if the broker does not wait for it, and will not send this again.
+    A redelivery has the same `number` as the first attempt."""
 
     device: str
     channel: str
@@ -19,6 +20,7 @@ class Inbound(NamedTuple):
     is_retained: bool = False
     is_redelivered: bool = False
     acknowledge: Callable[[], object] | None = None
+    number: int = 0
 
 
 class Entry(NamedTuple):

@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 from streamer.protocol.addresses import Broker
@@ -14,7 +14,7 @@ from streamer.service.broker.mqtt import Identity, MqttLink
 from streamer.service.clock import DAY_S, keep_time
 from streamer.service.config import ServiceConfig
 from streamer.service.intake import Intake
-from streamer.service.messages import Inbound
+from streamer.service.messages import INBOUND_CHANNELS, Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.outbox import Outbox
 from streamer.service.roster import Roster
@@ -40,6 +40,7 @@ class Pipeline:
         store: Store,
         stored: Stored,
         broker: Broker,
+        settle: Callable[[], Awaitable[None]] | None,
     ) -> None:
         self.store = store
         self.roster = roster = Roster(config, metrics, stored)
@@ -51,14 +52,18 @@ class Pipeline:
         self._workers = [
             Worker(config, metrics, store, roster, rota, intake, outbox) for rota in roster.rotas
         ]
-        # A session that nobody will return to would fill up another's broker for ever.
-        self._keeps_session = state.is_lasting or config.broker is None
+        self._is_embedded, self._is_closing = config.broker is None, False
         identity = Identity(
             client_id=f"ecg-streamer-{state.instance}",
-            keeps_session=self._keeps_session,
+            # A session that nobody will return to would fill up another's broker for ever.
+            keeps_session=state.is_lasting or self._is_embedded,
             will=self._announcement(online=False),
             topics=config.topics,
+            # nats-server keeps order only within one subscription, and a new patient's profile
+            # must not overtake the last one's frames. So there the service hears its own output.
+            channels=("+",) if self._is_embedded else INBOUND_CHANNELS,
             keepalive_s=config.keepalive_s,
+            before_dialling=settle,
         )
         self._link = link = MqttLink(broker, identity, self)
         self._announced = 0.0
@@ -67,7 +72,7 @@ class Pipeline:
     @property
     def problem(self) -> str | None:
         """Why it is not ready."""
-        if self._intake.is_closed:
+        if self._is_closing:
             return "stopping"
         if self._link.subscribed_since is None:
             return self._link.problem
@@ -82,7 +87,14 @@ class Pipeline:
         return self._intake.has_room()
 
     def on_message(self, message: Inbound) -> None:
-        self._intake.receive(message, self._keeps_session and message.acknowledge is not None)
+        # nats-server also sends a retained profile ahead of the session's queue, which has it too.
+        is_early = message.is_retained and self._is_embedded and self._link.is_resumed
+        if message.channel in INBOUND_CHANNELS and not (
+            is_early and self.roster.has(message.device)
+        ):
+            self._intake.receive(message)
+        elif message.acknowledge:
+            message.acknowledge()
 
     def on_subscribed(self) -> None:
         """Say every status again: the broker may have lost them, or they may say offline."""
@@ -107,7 +119,7 @@ class Pipeline:
             if intake.is_deaf and not intake.is_over_limit:
                 await link.hang_up()
             expired, now = [], time.monotonic()
-            if link.subscribed_since is not None and not intake.is_closed:
+            if link.subscribed_since is not None and not self._is_closing:
                 heard = max(link.subscribed_since, intake.held_at), link.heard_at
                 needs_proof = keep_time(config, self.roster, intake, *heard)
                 expired = intake.expire_receipts(*heard)
@@ -124,17 +136,16 @@ class Pipeline:
 
     async def _close(self, stop: asyncio.Event) -> None:
         await stop.wait()
-        roster, intake, outbox, link = self.roster, self._intake, self._outbox, self._link
-        intake.is_closed = True
-        await _until(lambda: intake.is_idle, _SAVE_S)
-        if not await _until(lambda: not roster.backlog_bytes, _DRAIN_S):
+        roster, outbox, link = self.roster, self._outbox, self._link
+        self._is_closing = True  # what still arrives goes into the journal, for the next start
+        due = [(lane, lane.newest) for lane in roster.lanes.values()]
+        if not await _until(lambda: all(lane.done >= seq for lane, seq in due), _DRAIN_S):
             fate = "stay in the journal" if self._state.is_lasting else "are lost without --state"
             waiting = sum(len(lane.waiting) for lane in roster.lanes.values())
             _log.warning("%d messages are not yet analysed, and %s", waiting, fate)
         for worker in self._workers:
             worker.is_closing = True
-        if self._state.is_lasting:
-            await _until(self._save, _SAVE_S)
+        await _until(self._save, _SAVE_S)
         for device, lane in roster.lanes.items():
             if lane.status and lane.standing.is_online:  # nobody will be watching it
                 offline = to_json(json.loads(lane.status) | {"online": False})
@@ -149,11 +160,12 @@ class Pipeline:
 
     def _save(self) -> bool:
         """Ask for the checkpoints that are missing, and tell whether none is."""
-        unsaved = [lane for lane in self.roster.lanes.values() if lane.unsaved]
+        lanes = self.roster.lanes.values() if self._state.is_lasting else ()
+        unsaved = [lane for lane in lanes if lane.unsaved]
         for lane in unsaved:
             lane.must_save = True
             self.roster.wake(lane)
-        return not unsaved
+        return not unsaved and all(worker.is_idle for worker in self._workers)
 
     def _announcement(self, online: bool) -> tuple[str, str]:
         instance = self._state.instance

@@ -62,7 +62,7 @@ class Service:
                     await asyncio.wait_for(stop.wait(), delay_s)
 
     async def _run_once(self, stop: asyncio.Event) -> None:
-        config, duties = self._config, []
+        config, duties, settle = self._config, [], None
         async with AsyncExitStack() as stack:
             state = await asyncio.to_thread(stack.enter_context, open_state(config.state))
             path = state.folder / DATABASE if state.is_lasting else None
@@ -72,14 +72,16 @@ class Service:
             stored = await store.recall()
             if config.broker is None:
                 embedded = await stack.enter_async_context(embedded_broker(config, state.folder))
-                self.broker = embedded.broker
+                self.broker, settle = embedded.broker, embedded.settle
                 duties.append(embedded.keep_running())
             assert self.broker
             _log.info(
                 "starting with %d devices, %d journal entries and %d messages to publish",
                 *map(len, (stored.devices, stored.journal, stored.outbox)),
             )
-            self.pipeline = Pipeline(config, self.metrics, state, store, stored, self.broker)
+            self.pipeline = Pipeline(
+                config, self.metrics, state, store, stored, self.broker, settle
+            )
             self._storage_problem = None
             del stored
             try:

@@ -50,6 +50,10 @@ class Worker:
         self._strikes: Counter[int] = Counter()
         self._has_started = False
 
+    @property
+    def is_idle(self) -> bool:
+        return not self._batch
+
     async def run(self) -> None:
         """Work until cancelled."""
         while True:

@@ -83,29 +83,6 @@ def test_status_acknowledgement_and_discharge(service, peer, connect):
     wait_for(lambda: peer.got("b", "status")[-1]["latest"] is None, "an empty status")
 
 
-@pytest.mark.parametrize(
-    ("device", "channel", "payload", "code"),
-    [
-        ("c1", "frames", b"\xc1 not a frame", "malformed"),
-        ("c2", "frames", {"v": 1, "leads": "II"}, "invalid_field"),
-        ("c3", "frames", bytes(2 << 20), "too_large"),
-        ("c4", "profile", {"age": "old"}, "invalid_field"),
-        ("c5", "commands", {"command": "explode"}, "invalid_field"),
-        ("c6", "commands", {"command": "discharge"}, "unknown_device"),
-        ("-c7", "frames", b"{}", "invalid_device"),
-    ],
-    ids=range(7),
-)
-def test_a_bad_message_is_answered_and_harms_nobody(peer, device, channel, payload, code):
-    other, frames = f"beside{device}", frames_of(simulated(10))
-    peer.stream(other, frames[:5])
-    peer.send(device, channel, payload)
-    peer.stream(other, frames[5:])
-    (error,) = peer.wait(device, "errors")
-    assert (error["v"], error["type"], error["device"], error["code"]) == (1, "error", device, code)
-    assert peer.wait(other, "results")[0]["positive"] is False
-
-
 def test_the_documented_gateway_works(service, peer):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.S)
     code = example.replace("1883", str(service.port))

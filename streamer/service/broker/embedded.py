@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import shutil
 import signal
@@ -14,7 +15,7 @@ from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
 from streamer.protocol.addresses import Address
-from streamer.service.broker.nats_config import describe_broker
+from streamer.service.broker.nats_config import ACK_WAIT_S, describe_broker
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError, StorageError, socket_failure
 from streamer.service.process import child_options
@@ -23,6 +24,7 @@ from streamer.service.storage.folder import disk_errors, lock, write_whole
 _log = logging.getLogger(__name__)
 
 _START_S, _STOP_S, _PORT_WAIT_S = 60.0, 5.0, 2.0
+_SETTLE_S = ACK_WAIT_S + 0.5
 
 
 @asynccontextmanager
@@ -51,6 +53,8 @@ class EmbeddedBroker:
         self.broker, self._settings = describe_broker(config, address, folder.resolve() / "broker")
         self._folder = folder
         self._owner = owner
+        self._is_unused = not (folder / "broker").exists()
+        self._ready_at = math.inf
         self._process: asyncio.subprocess.Process | None = None
         self._output: asyncio.Task[None] | None = None
 
@@ -75,14 +79,23 @@ class EmbeddedBroker:
                 async for last in process.stdout:
                     if b"Server is ready" in last:
                         self._output = asyncio.create_task(_watch_output(process))
+                        self._ready_at = time.monotonic()
                         return
         cause = f"the embedded broker did not start: {last.decode(errors='replace').strip()}"
         raise (StorageError if b"no space" in last else StartupError)(cause)
+
+    async def settle(self) -> None:
+        """Wait until what the last connection left unacknowledged is due again. Any sooner, the
+        broker would send newer frames first, and the older ones would be refused as late."""
+        asked_at, is_unused, self._is_unused = time.monotonic(), self._is_unused, False
+        while not is_unused and time.monotonic() < max(asked_at, self._ready_at) + _SETTLE_S:  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
 
     async def keep_running(self) -> None:
         """Start the broker again whenever it ends."""
         while self._process:
             status = await self._process.wait()
+            self._ready_at = math.inf
             _log.error("the embedded broker ended with status %s; starting it again", status)
             await asyncio.sleep(0.5)
             await self.start()

@@ -9,7 +9,7 @@ import logging
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +21,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
-from streamer.service.messages import INBOUND_CHANNELS, Inbound
+from streamer.service.messages import Inbound
 
 _log = logging.getLogger(__name__)
 
@@ -39,22 +39,27 @@ class Listener(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Identity:
-    """`will` is the topic and the payload that the broker publishes if the client vanishes."""
+    """`will` is the topic and the payload that the broker publishes if the client vanishes.
+    `before_dialling` is awaited ahead of each connection."""
 
     client_id: str
     keeps_session: bool
     will: tuple[str, str]
     topics: Topics
+    channels: tuple[str, ...]
     keepalive_s: int
+    before_dialling: Callable[[], Awaitable[None]] | None = None
 
 
 class MqttLink:
     """`subscribed_since` is the monotonic time of the present subscription; if that is None,
-    `problem` says why. `heard_at` is when the broker last sent a message or a confirmation."""
+    `problem` says why. `heard_at` is when the broker last sent a message or a confirmation.
+    `is_resumed` says whether the broker had kept the session."""
 
     def __init__(self, broker: Broker, identity: Identity, listener: Listener) -> None:
         self.subscribed_since: float | None = None
         self.heard_at = 0.0
+        self.is_resumed = False
         self.problem = "not yet connected to the broker"
         self._broker = broker
         self._identity = identity
@@ -63,6 +68,7 @@ class MqttLink:
         self._client: Client | None = None
         self._socket = -1
         self._cause = ""
+        self._unacknowledged: set[int] = set()
         self._has_read = self._is_wanted = False
         self._lost = asyncio.Event()
 
@@ -71,6 +77,8 @@ class MqttLink:
         delay_s = _RETRY_S[0]
         try:
             while True:
+                if self._identity.before_dialling:
+                    await self._identity.before_dialling()
                 started = time.monotonic()
                 try:
                     await self._keep_alive(await self._dial())
@@ -133,6 +141,7 @@ class MqttLink:
         client.on_socket_register_write = lambda *_: self._watch_writes(client)
         client.on_socket_unregister_write = lambda *_: self._watch_writes(client)
         self._client, self._socket = client, sock.fileno()
+        self._unacknowledged.clear()
         self._lost.clear()
         self._resume(client)
         self._watch_writes(client)
@@ -223,9 +232,10 @@ class MqttLink:
             self._cause = f"{self._broker} refused the connection ({reason}){hint}"
             return
         self._cause = f"lost the connection to {self._broker}"
-        if self._identity.keeps_session and not flags.session_present:
+        self.is_resumed, identity = flags.session_present, self._identity
+        if identity.keeps_session and not self.is_resumed:
             _log.info("the broker has no session for this service, so it kept no frames for it")
-        client.subscribe([(self._identity.topics.of("+", name), 1) for name in INBOUND_CHANNELS])
+        client.subscribe([(identity.topics.of("+", name), 1) for name in identity.channels])
 
     def _on_subscribe(
         self, _c: Client, _d: Any, _mid: int, reasons: list[ReasonCode], _: Any
@@ -241,25 +251,22 @@ class MqttLink:
 
     def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
         self._has_read, self.heard_at = True, time.monotonic()
-        device, channel = "", ""
+        if message.dup and message.mid in self._unacknowledged:
+            return  # nats-server repeats, on the same connection, what is being held back
+        device, channel, acknowledge = "", "", None
         with suppress(UnicodeDecodeError):
             device, channel = self._identity.topics.split(message.topic)
-        if channel not in INBOUND_CHANNELS:  # as from a session that had another prefix
-            device = ""
-        acknowledge: Callable[[], object] = partial(self._ack, client, message.mid, message.qos)
+        if message.qos:
+            self._unacknowledged.add(message.mid)
+            acknowledge = partial(self._ack, client, message.mid, message.qos)
         flags = bool(message.retain), bool(message.dup)
         self._listener.on_message(
-            Inbound(
-                device,
-                channel,
-                bytes(message.payload),
-                *flags,
-                acknowledge if message.qos else None,
-            )
+            Inbound(device, channel, bytes(message.payload), *flags, acknowledge, message.mid)
         )
 
     def _ack(self, client: Client, mid: int, qos: int) -> None:
         if client is self._client:  # a message's number means nothing on a later connection
+            self._unacknowledged.discard(mid)
             client.ack(mid, qos)
 
     def _on_publish(self, _client: Client, _data: Any, mid: int, *_: Any) -> None:

@@ -11,6 +11,9 @@ from streamer.protocol.topics import Topics
 from streamer.records.credentials import Accounts
 from streamer.service.config import ServiceConfig
 
+ACK_WAIT_S = 2
+"""nats-server sends an unacknowledged message again after this time, not on reconnection."""
+
 _SERVICE, _ANYONE = "_service", "_anyone"
 _OUTPUT = ("results", "alerts", "hrv", "status", "errors")
 _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -20,7 +23,11 @@ def describe_broker(config: ServiceConfig, address: Address, store: Path) -> tup
     """Return how the service reaches the broker, and the text of the broker's configuration."""
     password, certificate = secrets.token_hex(16), config.certificate
     users = [_user(_SERVICE, password)]
-    mqtt: dict[str, Any] = {"listen": str(address), "max_ack_pending": 1024}
+    mqtt: dict[str, Any] = {
+        "listen": str(address),
+        "max_ack_pending": 1024,
+        "ack_wait": f"{ACK_WAIT_S}s",
+    }
     if config.accounts:
         users += _users(config.accounts, config.topics)
     else:

@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - {name: ecg-streamer, type: file, options: {path: /etc/grafana/dashboards}}

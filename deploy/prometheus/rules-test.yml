@@ -1,0 +1,139 @@
+# promtool test rules rules-test.yml
+# In each test all is well for 10 minutes, and then is not.
+rule_files: [rules.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="ecg-streamer"}', values: 1x10 0x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgServiceDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgServiceDown
+        exp_alerts:
+          - exp_labels: {severity: page, job: ecg-streamer}
+            exp_annotations: {summary: "The service does not answer."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_storage_ok', values: 1x10 0x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgStorageFailed, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgStorageFailed
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "The disk is full, or a state file is damaged."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_broker_connected', values: 1x10 0x20}
+      - {series: 'ecg_storage_ok', values: 1x31}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgBrokerLost, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgBrokerLost
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "The service is cut off from its broker."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_ready', values: 1x10 0x20}
+      - {series: 'ecg_broker_connected', values: 1x31}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgWorkerDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgWorkerDown
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "A worker does not start."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_backpressure', values: 0x10 1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgOverloaded, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgOverloaded
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "The backlog is at its limit, so all devices are delayed."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_frames_total{outcome="dropped"}', values: 0x10 1+1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgFramesDropped, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgFramesDropped
+        exp_alerts:
+          - exp_labels: {severity: page, outcome: dropped}
+            exp_annotations: {summary: "Frames were dropped under overload."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_outbox_messages', values: 3x10 900x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgOutboxStuck, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgOutboxStuck
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "The broker does not confirm results and alerts."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_alerts_open{kind="device_silent"}', values: 6x10 15x20}
+      - {series: 'ecg_devices_active', values: 14x10 5x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgManyDevicesSilent, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgManyDevicesSilent
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "Most devices are silent."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_errors_total{code="internal"}', values: 0x10 1+1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgAnalysisFailing, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgAnalysisFailing
+        exp_alerts:
+          - exp_labels: {severity: warn, code: internal}
+            exp_annotations: {summary: "The analysis failed on a device's data."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_worker_restarts_total', values: 0x10 1+1x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgWorkerRestarted, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgWorkerRestarted
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "A worker died or hung."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_backlog_seconds', values: 1x10 90x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgFallingBehind, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgFallingBehind
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "Some device's frames wait more than 30 s."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_frames_total{outcome="late"}', values: 0+1x10 100+100x20}
+      - {series: 'ecg_frames_total{outcome="accepted"}', values: 0+600x31}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgFramesRefused, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgFramesRefused
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "More than 1% of frames are refused."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_state_free_bytes', values: 9000000000x10 1000000000x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgDiskFilling, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgDiskFilling
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "Less than 2 GiB is free for the state."}

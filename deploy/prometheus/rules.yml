@@ -1,0 +1,69 @@
+# Alarms about the service. docs/runbook.md says what to do about each.
+# Patients' alerts are published over MQTT, and are not among them.
+groups:
+  - name: ecg-streamer
+    rules:
+      - alert: EcgServiceDown
+        expr: up{job="ecg-streamer"} == 0 or absent(up{job="ecg-streamer"})
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The service does not answer."}
+      - alert: EcgStorageFailed
+        expr: ecg_storage_ok == 0
+        for: 30s
+        labels: {severity: page}
+        annotations: {summary: "The disk is full, or a state file is damaged."}
+      - alert: EcgBrokerLost
+        expr: ecg_broker_connected == 0 and ecg_storage_ok == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The service is cut off from its broker."}
+      - alert: EcgWorkerDown
+        expr: ecg_ready == 0 and ecg_broker_connected == 1
+        for: 3m
+        labels: {severity: page}
+        annotations: {summary: "A worker does not start."}
+      - alert: EcgOverloaded
+        expr: max_over_time(ecg_backpressure[2m]) == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The backlog is at its limit, so all devices are delayed."}
+      - alert: EcgFramesDropped
+        expr: increase(ecg_frames_total{outcome="dropped"}[5m]) > 0
+        labels: {severity: page}
+        annotations: {summary: "Frames were dropped under overload."}
+      - alert: EcgOutboxStuck
+        expr: min_over_time(ecg_outbox_messages[2m]) > 200
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The broker does not confirm results and alerts."}
+      - alert: EcgManyDevicesSilent
+        expr: (ecg_alerts_open{kind="device_silent"} >= 5) > ignoring (kind) ecg_devices_active
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "Most devices are silent."}
+      - alert: EcgAnalysisFailing
+        expr: increase(ecg_errors_total{code="internal"}[15m]) > 0
+        labels: {severity: warn}
+        annotations: {summary: "The analysis failed on a device's data."}
+      - alert: EcgWorkerRestarted
+        expr: increase(ecg_worker_restarts_total[15m]) > 0
+        labels: {severity: warn}
+        annotations: {summary: "A worker died or hung."}
+      - alert: EcgFallingBehind
+        expr: ecg_backlog_seconds > 30
+        for: 5m
+        labels: {severity: warn}
+        annotations: {summary: "Some device's frames wait more than 30 s."}
+      - alert: EcgFramesRefused
+        expr: >-
+          sum without (outcome) (rate(ecg_frames_total{outcome=~"invalid|late|refused"}[5m]))
+          > 0.01 * sum without (outcome) (rate(ecg_frames_total[5m]))
+        for: 5m
+        labels: {severity: warn}
+        annotations: {summary: "More than 1% of frames are refused."}
+      - alert: EcgDiskFilling
+        expr: ecg_state_free_bytes < 2 * 2^30
+        for: 5m
+        labels: {severity: warn}
+        annotations: {summary: "Less than 2 GiB is free for the state."}
