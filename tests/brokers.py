@@ -3,11 +3,11 @@
 import getpass
 import json
 import os
+import queue
 import shutil
 import socket
 import subprocess
 import sys
-import threading
 import time
 import urllib.error
 import urllib.request
@@ -158,10 +158,12 @@ class Peer:
 
     def __init__(self, port, session="", login=None, context=None, topics=OUTPUT):
         self.messages = []
-        subscribed = threading.Event()
+        answers = queue.SimpleQueue()
         self.client = Client(CallbackAPIVersion.VERSION2, session, clean_session=not session)
-        self.client.on_connect = lambda client, *_: client.subscribe([(t, 1) for t in topics])
-        self.client.on_subscribe = lambda *_: subscribed.set()
+        self.client.on_connect = lambda client, _d, _f, reason, _: (
+            answers.put(reason) if reason.is_failure else client.subscribe([(t, 1) for t in topics])
+        )
+        self.client.on_subscribe = lambda *_: answers.put(None)
         self.client.on_message = lambda _c, _d, m: self.messages.append(
             (m.topic, json.loads(m.payload))
         )
@@ -172,7 +174,9 @@ class Peer:
             self.client.tls_set_context(context)
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()
-        assert subscribed.wait(30)
+        if (refusal := answers.get(timeout=30)) is not None:
+            self.close()
+            raise ConnectionRefusedError(str(refusal))
 
     def post(self, device, channel, payload, retain=False, qos=1):
         """Publish without waiting, now or after reconnecting."""
@@ -215,13 +219,13 @@ class Peer:
 class Neighbour:
     """A healthy device that streams before, during and after whatever a test does."""
 
-    def __init__(self, peer, name="neighbour", seconds=30):
-        self.peer, self.name = peer, name
+    def __init__(self, peer, name="neighbour", seconds=30, gateway=None):
+        self.peer, self.name, self.gateway = peer, name, gateway or peer
         self.frames = frames_of(simulated(seconds, 250), 250, 250)
         self.unsent = list(self.frames)
 
     def send(self, seconds=10):
-        self.peer.stream(self.name, self.unsent[:seconds])
+        self.gateway.stream(self.name, self.unsent[:seconds])
         del self.unsent[:seconds]
 
     def __enter__(self):
@@ -270,7 +274,8 @@ def service(request, tmp_path_factory):
     broker = Mosquitto(folder) if request.param == "mosquitto" else None
     if broker:
         broker.start()
-    served = Served(folder, "--workers", "2", broker_port=broker and broker.port)
+    options = "--workers", 2, "--silent-after", 600
+    served = Served(folder, *options, broker_port=broker and broker.port)
     try:
         yield served.wait_until_ready()
     finally:

@@ -10,26 +10,11 @@ def last_word(peer):
     return (peer.got("_service") or [{}])[-1]
 
 
-def test_it_waits_for_the_broker_and_outlives_its_restart(mosquitto, serve, connect, tmp_path):
-    service = serve("--state", tmp_path / "state", broker_port=mosquitto.port)
-    wait_for(lambda: "cannot reach" in service.log.read_text(), "a first attempt")
-    assert (service.get("/healthz")[0], service.get("/readyz")[0]) == (200, 503)
-    mosquitto.start()
-    service.wait_until_ready()
-    frames, peer = frames_of(simulated(20)), connect(mosquitto.port)
-    peer.stream("a", frames[:12])
-    peer.wait("a", "results")
-
-    mosquitto.stop()
-    wait_for(lambda: service.get("/readyz")[0] == 503, "the loss to be seen")
-    assert service.metric("ecg_broker_connected") == 0
-    mosquitto.start()
-    service.wait_until_ready()
-    peer = connect(mosquitto.port)
-    peer.stream("a", frames[12:])
-    wait_for(lambda: any(r["start_s"] == 10 for r in peer.got("a", "results")), "the last window")
-    assert all(result["quality"]["ok"] for result in peer.got("a", "results"))
-
+def test_it_announces_itself_and_says_farewell(mosquitto, serve, connect, tmp_path):
+    service = serve("--state", tmp_path / "state", broker_port=mosquitto.start().port)
+    peer = connect(service.wait_until_ready().port)
+    peer.stream("a", frames_of(simulated(1)))
+    wait_for(lambda: last_word(peer).get("metrics", {}).get("devices_active") == 1, "its metrics")
     instance = json.loads((tmp_path / "state" / "instance.json").read_text())["id"]
     assert (last_word(peer)["online"], last_word(peer)["instance"]) == (True, instance)
     assert service.stop() == 0

@@ -1,104 +1,79 @@
-"""The service's decisions, on a clock that the test sets."""
+"""A worker's decisions, without a broker, a disk or a clock."""
 
-import asyncio
 import json
-import threading
 
-from streamer.service.ward import Ward
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from streamer import Monitor, encode_frame
-from streamer.service import workers
-from streamer.service.config import ServiceConfig
-from streamer.service.messages import Inbound
-from streamer.service.metrics import Metrics
+from streamer import Settings, encode_frame
+from streamer.service.analysis.ward import Ward
+from streamer.service.messages import Entry
+from streamer.service.turns import Turn
 from tests.support import frames_of, simulated
 
-FRAMES = [encode_frame(frame) for frame in frames_of(simulated(20))]
-DISCHARGE = b'{"command": "discharge"}'
+FRAMES = [
+    ("frames", encode_frame(f)) for f in frames_of(simulated(40, 250, episode_s=(0, 99)), 250, 250)
+]
+DISCHARGE = ("commands", b'{"command": "discharge"}')
+PROFILE = ("profile", b'{"patient": "a", "muted": ["ischemia_pattern"]}')
 
 
-def make_ward(places=10):
-    return Ward(ServiceConfig(), Metrics(), threading.Semaphore(places))
+def journal(*steps):
+    return [Entry(seq, "a", kind, 0.0, *rest) for seq, (kind, *rest) in enumerate(steps, 1)]
 
 
-def on(channel, outbound):
-    return [json.loads(message.payload) for message in outbound if message.channel == channel]
+def take(entries, ward=None, **more):
+    return (ward or Ward(Settings())).take(Turn(device="a", entries=entries, **more))
 
 
-def send(ward, payload, at=0.0, device="a", channel="frames", **more):
-    return ward.handle(Inbound(device, channel, payload, at, **more))
+def on(channel, outcome):
+    return [json.loads(r.payload) for r, _ in outcome.reports if r.channel == channel]
 
 
-def test_silence_counts_only_while_listening_and_not_after_discharge():
-    ward = make_ward()
-    send(ward, FRAMES[0], device="a")
-    send(ward, FRAMES[0], device="b")
-    send(ward, DISCHARGE, device="b", channel="commands")
-    assert ward.tick(29, listening_since=0) == ward.tick(100, listening_since=90) == []
-    outbound = ward.tick(120, listening_since=90)
-    assert [(a["device"], a["kind"]) for a in on("alerts", outbound)] == [("a", "device_silent")]
-    assert on("status", outbound)[0]["online"] is False
+@settings(max_examples=10)
+@given(st.integers(1, 39), st.integers(0, 20))
+def test_a_replay_from_any_checkpoint_repeats_no_result_and_misses_none(saved, more):
+    entries, ward, done = journal(*FRAMES), Ward(Settings()), min(saved + more, 39)
+    first = take(entries[:saved], ward, save=True)
+    second = take(entries[saved:done], ward, done=saved)
+    replayed = take(entries[saved:], checkpoint=first.checkpoint, done=done)
+    whole = take(entries)
+    results = [result for each in (first, second, replayed) for result in on("results", each)]
+    assert (results, replayed.standing) == (on("results", whole), whole.standing)
+    assert replayed.counts.count(("frames", "accepted")) == 40 - done
+
+
+def test_an_alert_always_comes_with_a_checkpoint():
+    assert take(journal(*FRAMES[:20])).checkpoint is None
+    outcome = take(journal(*FRAMES))
+    assert on("alerts", outcome) and outcome.checkpoint
+
+
+def test_silence_counts_unless_a_frame_or_a_discharge_came_first():
+    silence = "silence", b"[1, 30]"
+    outcome = take(journal(FRAMES[0], silence))
+    assert [alert["kind"] for alert in on("alerts", outcome)] == ["device_silent"]
+    assert json.loads(outcome.status)["online"] is False and not outcome.is_held
+    for between in (FRAMES[1], DISCHARGE):
+        assert on("alerts", take(journal(FRAMES[0], between, silence))) == []
 
 
 def test_a_session_whose_last_frame_came_ends_without_the_lost_one():
-    ward = make_ward()
-    for payload in FRAMES[:18] + FRAMES[19:]:
-        send(ward, payload)
-    assert ward.tick(2, 0) == []
-    assert on("results", ward.tick(4, 0))[-1]["quality"]["reasons"] == ["gap"]
+    steps = FRAMES[:38] + FRAMES[39:]
+    assert take(journal(*steps)).standing.is_ending
+    outcome = take(journal(*steps, ("timeout", b"[39, 3]")))
+    assert on("results", outcome)[-1]["quality"]["reasons"] == ["gap"]
 
 
-def test_errors_are_limited_for_each_device():
-    ward = make_ward()
-    assert sum(len(send(ward, b"junk")) for _ in range(100)) == 20
-    assert len(send(ward, b"junk", device="b")) == 1
-    assert on("errors", send(ward, b"junk", at=2))[0]["suppressed"] == 80
+def test_what_the_broker_retains_is_not_carried_out_again():
+    outcome = take(journal(PROFILE, DISCHARGE, (*PROFILE, True), *FRAMES, (*DISCHARGE, True)))
+    assert [code for code, _ in outcome.refusals] == ["retained_command"]
+    assert outcome.standing.open_kinds == ("ischemia_pattern",)
+    assert take(journal(PROFILE, *FRAMES)).standing.open_kinds == ()
 
 
-def test_the_device_limit_frees_discharged_places():
-    ward = make_ward(places=1)
-    send(ward, FRAMES[0])
-    assert on("errors", send(ward, FRAMES[0], device="b"))[0]["code"] == "too_many_devices"
-    send(ward, DISCHARGE, channel="commands")
-    assert on("status", send(ward, FRAMES[0], device="b"))[0]["online"]
-
-
-def test_a_retained_command_is_not_obeyed():
-    ward = make_ward()
-    send(ward, FRAMES[0])
-    (error,) = send(ward, DISCHARGE, channel="commands", is_retained=True)
-    assert "retained_command" in error.payload
-
-
-def test_a_failure_in_analysis_is_reported_and_contained(monkeypatch):
-    ward = make_ward()
-    with monkeypatch.context() as patch:
-        patch.setattr(Monitor, "push", lambda *_: 1 / 0)
-        assert on("errors", send(ward, FRAMES[0]))[0]["code"] == "internal"
-    assert sum(len(on("results", send(ward, payload))) for payload in FRAMES) == 3
-
-
-def test_a_full_queue_holds_back_acknowledgements_and_counts_drops(monkeypatch):
-    size = len(FRAMES[0]) + 512
-    monkeypatch.setattr(workers, "SLOW_DOWN_BYTES", 5.5 * size)
-    monkeypatch.setattr(workers, "DROP_BYTES", 14.5 * size)
-    metrics, acknowledged, published = Metrics(), [], []
-
-    async def publish(message):
-        published.append(message)
-
-    async def scenario():
-        pool = workers.Workers(ServiceConfig(), metrics, publish)
-        for number, payload in enumerate(FRAMES):
-            pool.submit(
-                Inbound("a", "frames", payload, 1.0), lambda n=number: acknowledged.append(n)
-            )
-        assert acknowledged == [0, 1, 2, 3, 4]
-        running = asyncio.create_task(pool.run())
-        await pool.drain()
-        running.cancel()
-
-    asyncio.run(scenario())
-    assert acknowledged == list(range(20))
-    assert len(on("results", published)) == 1
-    assert b'ecg_frames_total{outcome="dropped"} 5.0' in metrics.render()
+def test_only_a_device_with_nothing_about_a_patient_is_spare():
+    assert take(journal(*FRAMES, DISCHARGE)).standing.is_spare
+    assert take(journal(FRAMES[0], ("silence", b"[1, 30]"))).standing.is_spare
+    for steps in ([FRAMES[0]], [PROFILE], [*FRAMES[:12], ("silence", b"[12, 30]")]):
+        assert not take(journal(*steps)).standing.is_spare

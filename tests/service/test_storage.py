@@ -1,0 +1,169 @@
+"""The state folder: its lock, its formats, damage, backups and retention."""
+
+import asyncio
+import json
+import shutil
+import sqlite3
+import subprocess
+import time
+from contextlib import closing
+from itertools import pairwise
+
+import pytest
+
+from streamer.service.errors import StartupError, StorageError
+from streamer.service.messages import Outbound
+from streamer.service.storage.folder import open_state
+from streamer.service.storage.store import open_store
+from streamer.service.turns import Outcome
+from tests.brokers import BIN, ROOT, Neighbour, wait_for
+from tests.fixtures import make_state
+
+FIXTURE = ROOT / "tests" / "fixtures" / "state-format-1"
+
+
+@pytest.fixture
+def state(tmp_path):
+    return shutil.copytree(FIXTURE, tmp_path / "state")
+
+
+def run_sql(state, statement):
+    with closing(sqlite3.connect(state / "state.db")) as connection, connection:
+        return connection.execute(statement).fetchall()
+
+
+def with_store(path, use):
+    async def run():
+        async with open_store(path) as store:
+            return await use(store)
+
+    return asyncio.run(run())
+
+
+def test_a_state_folder_of_format_1_opens_whole(mosquitto, serve, connect, state):
+    """It has a checkpoint, frames after that, an acknowledged alert and an unsent outbox."""
+    unsent = [json.loads(text) for (text,) in run_sql(state, "SELECT message FROM outbox")]
+    peer = connect(mosquitto.start().port)
+    service = serve("--state", state, broker_port=mosquitto.port).wait_until_ready()
+    assert unsent and peer.wait("bed-1", "results", len(unsent)) == unsent
+    instance = json.loads((FIXTURE / "instance.json").read_text())["id"]
+    assert peer.wait("_service", instance)
+
+    (alert,) = service.json("/api/devices/bed-1")["alerts"]
+    assert (alert["kind"], alert["evidence"]["acknowledged_by"]) == ("st_episode", "Ada")
+    states = [each["state"] for each in service.json("/api/alerts")["alerts"]]
+    assert states == ["acknowledged", "raised"]
+    history = service.json("/api/devices/bed-1/history")["history"]
+    assert [result["start_s"] for result in history[::-1]] == list(range(0, 5 * len(history), 5))
+
+    peer.stream("bed-1", make_state.FRAMES[make_state.STORED_S :])
+    (cleared,) = peer.wait("bed-1", "alerts")
+    assert (cleared["id"], cleared["state"]) == (alert["id"], "cleared")
+    wait_for(lambda: peer.got("bed-1", "results")[-1]["end_s"] == len(make_state.FRAMES), "the end")
+    results = peer.got("bed-1", "results")
+    assert {b["start_s"] - a["start_s"] for a, b in pairwise(results)} == {5}
+    assert all(result["quality"]["ok"] and result["st_change_uv"] for result in results)
+
+
+def test_a_folder_is_not_shared_and_can_be_copied_while_in_use(mosquitto, serve, connect, tmp_path):
+    state, copy, port = tmp_path / "state", tmp_path / "a copy?", mosquitto.start().port
+    service, peer = serve("--state", state, broker_port=port).wait_until_ready(), connect(port)
+    backup = [BIN / "streamer", "backup", copy, "--state", state]
+    with Neighbour(peer) as neighbour:
+        second = serve("--state", state, broker_port=port)
+        assert second.process.wait(60) == 1
+        assert "in use by another service" in second.log.read_text()
+        neighbour.send(2)
+        peer.wait("neighbour", "results")
+        subprocess.run(backup, check=True)
+        assert b"not empty" in subprocess.run(backup, capture_output=True).stderr
+        assert not any(path.stat().st_mode & 0o077 for path in (state, copy, *copy.iterdir()))
+        service.stop()
+        shutil.rmtree(state)
+        serve("--state", copy, broker_port=port)
+
+
+def test_a_damaged_database_is_left_as_it_is_until_it_is_restored(mosquitto, serve, connect, state):
+    sound = (state / "state.db").read_bytes()
+    damaged = sound[:4096] + bytes(8192) + sound[12288:]
+    (state / "state.db").write_bytes(damaged)
+    service = serve("--state", state, broker_port=mosquitto.start().port)
+    service.wait_for_problem("state.db is damaged")
+    assert (service.get("/healthz")[0], service.metric("ecg_storage_ok")) == (200, 0)
+    assert (state / "state.db").read_bytes() == damaged
+    (state / "restored").write_bytes(sound)
+    (state / "restored").replace(state / "state.db")
+    assert service.wait_until_ready().json("/api/devices/bed-1")["alerts"]
+    with Neighbour(connect(mosquitto.port), seconds=15):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("damage", "kind", "cause"),
+    [
+        (lambda sound: b"", StorageError, "it is empty"),
+        (lambda sound: b"not a database" * 100, StorageError, "not a database"),
+        (lambda sound: sound[: len(sound) // 2], StorageError, "malformed"),
+        ("UPDATE journal SET payload = zeroblob(9)", StorageError, "journal fails its checksum"),
+        ("UPDATE checkpoints SET crc = crc + 1", StorageError, "checkpoints fails its checksum"),
+        ("UPDATE devices SET standing = '{'", StorageError, "devices cannot be read"),
+        ("DROP TABLE outbox", StorageError, "no such table"),
+        ("PRAGMA user_version = 0", StorageError, "not this service's"),
+        ("PRAGMA user_version = 2", StartupError, "has format 2; this version reads 1"),
+    ],
+)
+def test_each_damage_is_named_and_nothing_is_written(state, damage, kind, cause):
+    path = state / "state.db"
+    run_sql(state, "PRAGMA journal_mode = WAL")
+    if callable(damage):
+        path.write_bytes(damage(path.read_bytes()))
+    else:
+        run_sql(state, damage)
+    before = path.read_bytes()
+    with pytest.raises(kind, match=cause):
+        with_store(path, lambda store: store.recall())
+    assert path.read_bytes() == before
+
+
+def test_a_folder_with_only_an_id_keeps_it_and_a_bad_id_is_left_alone(tmp_path):
+    path = tmp_path / "instance.json"
+    path.write_text('{"format": 1, "id": "abc123"}')
+    with open_state(tmp_path) as state:
+        assert state.instance == "abc123"
+    for text, kind, cause in (
+        ('{"format": 2, "id": "a"}', StartupError, "format 2"),
+        ("{", StorageError, "damaged"),
+    ):
+        path.write_text(text)
+        with pytest.raises(kind, match=cause), open_state(tmp_path):
+            pass
+        assert path.read_text() == text
+
+
+def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed():
+    async def use(store):
+        reports = [(Outbound("a", "results", str(number)), 0) for number in range(10)]
+        (rows,) = await store.commit([Outcome(device="a", done=1, reports=reports)], [])
+        kept = []
+        for before, keep_rows in ((0, 10), (0, 3), (time.time() + 1, 10)):
+            await store.prune(before, keep_rows)
+            kept.append("".join(text for _, text in await store.read("history", 99, 99)))
+        await store.tidy(rows[:8], [])
+        return kept, [message.payload for message in (await store.recall()).outbox.values()]
+
+    assert with_store(None, use) == (["9876543210", "987", ""], ["8", "9"])
+
+
+def test_a_device_that_has_left_is_forgotten_unless_its_alert_is_open(
+    mosquitto, serve, connect, state
+):
+    limits = "--keep-days", 1 / 86_400, "--silent-after", 1
+    service = serve("--state", state, *limits, broker_port=mosquitto.start().port)
+    peer = connect(service.wait_until_ready().port)
+    peer.stream("gone", make_state.FRAMES[:1])
+    assert [alert["state"] for alert in peer.wait("gone", "alerts", 2)] == ["raised", "cleared"]
+    wait_for(lambda: service.metric("ecg_devices_known") == 1, "it to be forgotten")
+    wait_for(lambda: not service.json("/api/alerts")["alerts"], "the history to expire")
+    kinds = {alert["kind"] for alert in service.json("/api/devices/bed-1")["alerts"]}
+    assert kinds == {"st_episode", "device_silent"}
+    assert run_sql(state, "SELECT device FROM checkpoints") == [("bed-1",)]
