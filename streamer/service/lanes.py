@@ -12,7 +12,7 @@ from streamer.service.turns import Standing
 
 _LEAST_BYTES = 4096  # what a small entry counts for, which also bounds their number
 _TURN_BYTES, _BATCH_BYTES = 128 << 10, 1 << 20
-_FRESH_LANES, _LATE_LANES = 16, 4
+_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 16, 16, 4  # in one batch; a quarter beside live ones
 _SAVE_BYTES, _SAVE_S = 2 << 20, 45.0
 
 
@@ -55,6 +55,11 @@ class Lane:
     def has_work(self) -> bool:
         return bool(self.waiting or (self.must_save and self.unsaved))
 
+    @property
+    def is_established(self) -> bool:
+        """False for a newcomer, and for a device that has gone quiet. Both come in floods."""
+        return self.status is not None and not self.standing.is_spare and self.asked <= self.done
+
     def is_due_for_saving(self, now: float) -> bool:
         """After 45 to 75 s, by the device's name, so that checkpoints do not come all at once."""
         if not self.unsaved or now - self.unsaved[0].arrived < _SAVE_S:
@@ -73,30 +78,36 @@ class Lane:
 
 
 class Rota:
-    """One worker's lanes that have work. Those that were empty go before those that are behind,
-    so a live device waits for one turn of a backlog, however long that is."""
+    """One worker's lanes that have work. Live ones go first, and the rest share what is left,
+    so a live device waits for one batch, however long a backlog or a flood of newcomers is."""
 
     def __init__(self) -> None:
         self.has_work = asyncio.Event()
-        self._fresh: deque[Lane] = deque()
+        self._live: deque[Lane] = deque()
+        self._other: deque[Lane] = deque()
         self._behind: deque[Lane] = deque()
 
     def add(self, lane: Lane, is_behind: bool = False) -> None:
         """Queue a lane, unless it is queued, being served, resting or idle."""
         if not lane.is_queued and lane.has_work and lane.rests_until <= time.monotonic():
             lane.is_queued = True
-            (self._behind if is_behind else self._fresh).append(lane)
+            fresh = self._live if lane.is_established else self._other
+            (self._behind if is_behind else fresh).append(lane)
             self.has_work.set()
 
     def next_batch(self) -> Iterator[tuple[Lane, list[Item], bool]]:
         """Yield the next turns. Their lanes count as queued until the caller says otherwise."""
-        late = 1 if self._fresh else _LATE_LANES
-        for lanes, most in ((self._fresh, _FRESH_LANES), (self._behind, late)):
+        share = 4 if self._live else 1
+        for lanes, most in (
+            (self._live, _LIVE_LANES),
+            (self._other, _OTHER_LANES // share),
+            (self._behind, _LATE_LANES // share),
+        ):
             size = 0
             while lanes and most and size < _BATCH_BYTES:
                 lane, most = lanes.popleft(), most - 1
                 items, save = lane.next_turn()
                 size += sum(item.size for item in items)
                 yield lane, items, save
-        if not (self._fresh or self._behind):
+        if not (self._live or self._other or self._behind):
             self.has_work.clear()

@@ -92,14 +92,14 @@ def test_silence_counts_only_while_the_broker_is_heard_and_nothing_waits():
         assert [name for name, lane in roster.lanes.items() if lane.asked] == silent
 
 
-def test_live_devices_go_before_backlogs_which_still_move():
+def test_live_devices_go_before_newcomers_and_backlogs_which_still_move():
     rota = Rota()
-    for name in ("late-1", "late-2", "live-1", "live-2"):
-        lane = Lane(name)
-        lane.waiting.extend(Item.of(n, 50_000) for n in range(1000 if "late" in name else 1))
-        rota.add(lane, is_behind="late" in name)
+    for name in ["late"] * 2 + ["new"] * 100 + ["live"] * 2:
+        lane = Lane(name, status=None if name == "new" else "{}")
+        lane.waiting.extend(Item.of(n, 50_000) for n in range(1000 if name == "late" else 1))
+        rota.add(lane, is_behind=name == "late")
     turns = [(lane.device, len(items)) for lane, items, _ in rota.next_batch()]
-    assert turns == [("live-1", 1), ("live-2", 1), ("late-1", 3)]
+    assert turns == [("live", 1)] * 2 + [("new", 1)] * 4 + [("late", 3)]
 
 
 def test_what_the_broker_has_not_confirmed_is_sent_again_in_order():
