@@ -70,6 +70,8 @@ def check_access(service, connect, secrets):
 
     operator, owner = log_in("operator"), log_in("bed-1", topics=["ecg/bed-1/errors"])
     intruder = log_in("bed-2", topics=["ecg/bed-2/errors", "ecg/bed-1/results", "ecg/#"])
+    dropped = []  # a gateway that is cut off would send the same message again, for ever
+    intruder.client.on_disconnect = lambda *_: dropped.append(True)
     owner.send("bed-1", "profile", {"patient": "Ada Lovelace"}, retain=True)
     with Neighbour(operator, "bed-1", gateway=owner):
         for device, channel, payload in (
@@ -86,7 +88,7 @@ def check_access(service, connect, secrets):
         intruder.send("bed-2", "frames", b"junk")
         assert operator.wait("bed-2", "results")[0]["session"] == "intruder"
         intruder.wait("bed-2", "errors")
-    assert {topic for topic, _ in intruder.messages} == {"ecg/bed-2/errors"}
+    assert {topic for topic, _ in intruder.messages} == {"ecg/bed-2/errors"} and not dropped
     assert operator.got("bed-2", "alerts") == operator.got("bed-3") == []
     operator.send("bed-1", "commands", {"command": "discharge"})
     wait_for(lambda: operator.got("bed-1", "status")[-1]["latest"] is None, "the discharge")
