@@ -1,5 +1,6 @@
 """A streaming ECG monitor. The names in `__all__` are the whole public API."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
     from streamer.protocol.frames import Frame, decode_frame, encode_frame
     from streamer.records.opening import open_recording
     from streamer.records.recording import RecordError
+
+# onnxruntime reports its use to Microsoft, unless it finds this when it is first imported.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = [
     "Alert",

@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import streamer
 from tests.brokers import ROOT
@@ -16,3 +19,11 @@ def test_the_documented_example_runs(capsys):
     (example,) = re.findall(r"```python\n(.*?)```", PAGE, re.S)
     exec(example, {})
     assert capsys.readouterr().out.splitlines()[-1] == "10.0 75.0 ('no_model',)"
+
+
+def test_onnxruntime_is_kept_from_reporting_to_its_maker(tmp_path):
+    """With its telemetry on, it stores an identifier and a queue in the user's cache."""
+    home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "PATH": os.environ["PATH"]}
+    code = "import streamer; streamer.Monitor('a')"
+    subprocess.run([sys.executable, "-c", code], env=home, check=True)
+    assert list(tmp_path.rglob("*onnxruntime*")) == []
