@@ -114,9 +114,10 @@ def add_injury(
     time_s = np.arange(recording.n_samples) / recording.fs_hz
     wave = np.zeros(len(time_s))
     j_s, end_s = boundaries_s(beats)
+    corners_s = (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s)
     for r_s in beats.r_s:
-        corners_s = (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s)
-        wave += np.interp(time_s - r_s, corners_s, (0, 1, 1, 0))
+        near = slice(*np.searchsorted(time_s, (r_s - 1, r_s + end_s + 1)))
+        wave[near] += np.interp(time_s[near] - r_s, corners_s, (0, 1, 1, 0))
     shifts *= size_uv / np.abs(shifts).max()
     return with_signal(recording, recording.load() + np.outer(wave, shifts))
 
