@@ -31,8 +31,20 @@ def test_the_perceptrons(cohort, tmp_path, recipe, loops):
         assert all(2 <= size <= 32 for size in card["study"][f"{kind}_sparrow_search"]["neurons"])
 
 
-def test_entropy_keeps_the_inter_patient_winner(tmp_path):
-    card = train("entropy", write_cohort(tmp_path / "in", range(30), leads=ONE_LEAD), tmp_path)
+def trained_beside_other_test_patients(recipe, folder):
+    """Train twice, expect the very same model, and return its card."""
+    first, second = (
+        train(recipe, write_cohort(folder / name, range(20), test, ONE_LEAD), folder / name)
+        for name, test in (("a", range(50, 56)), ("b", range(70, 80)))
+    )
+    assert first.pop("test") != second.pop("test")
+    assert first.pop("data") != second.pop("data")
+    assert first == second
+    return first
+
+
+def test_entropy_keeps_the_inter_patient_winner_whoever_is_tested(tmp_path):
+    card = trained_beside_other_test_patients("entropy", tmp_path)
     inter, intra = (card["study"][k] for k in ("inter_patient", "intra_patient_optimistic"))
     pairs = [f"{kind}, {family}" for kind in ("sampen", "apen", "ci") for family in FAMILIES]
     assert list(inter) == list(intra) == pairs
@@ -69,15 +81,9 @@ def test_a_model_from_a_manifest_is_served_over_mqtt(cohort, tmp_path, serve, co
     assert alert["evidence"]["threshold"] == card["threshold"]
 
 
-@pytest.mark.parametrize("recipe", ["default", "cdg-stt-mlp", "entropy", "cdg-lz-svm"])
+@pytest.mark.parametrize("recipe", ["default", "cdg-stt-mlp", "cdg-lz-svm"])
 def test_other_test_patients_give_the_very_same_model(tmp_path, recipe):
-    first, second = (
-        train(recipe, write_cohort(tmp_path / name, range(20), test, ONE_LEAD), tmp_path / name)
-        for name, test in (("a", range(50, 56)), ("b", range(70, 80)))
-    )
-    assert first.pop("test") != second.pop("test")
-    assert first.pop("data") != second.pop("data")
-    assert first == second
+    assert trained_beside_other_test_patients(recipe, tmp_path)["sha256"]
 
 
 def test_the_last_third_of_the_noise_takes_no_part_in_training(tmp_path):
