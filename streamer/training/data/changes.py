@@ -10,7 +10,7 @@ from streamer.dsp.leads import KORS, lead_vector
 from streamer.dsp.signal import Floats
 from streamer.protocol.events import Beats
 from streamer.records.recording import Recording
-from streamer.training.data.degrading import boundaries_s
+from streamer.training.data.degrading import boundaries_s, trapezoids
 from streamer.training.running import with_signal
 
 _BEFORE_R_S = 0.07  # beats are joined here, in the PR segment, where all lie on one level
@@ -64,8 +64,7 @@ def with_t_waves(strip: Strip, factor: float) -> Recording:
     signal, time_s = recording.load(), np.arange(recording.n_samples) / recording.fs_hz
     pr_s = np.array(strip.beats.r_s) - _BEFORE_R_S
     level = np.column_stack([np.interp(time_s, pr_s, np.interp(pr_s, time_s, x)) for x in signal.T])
-    corners_s = (j_s, (2 * j_s + end_s) / 3, end_s, end_s + 0.04)
-    share = sum(np.interp(time_s - r_s, corners_s, (0, 1, 1, 0)) for r_s in strip.beats.r_s)
+    share = trapezoids(time_s, strip.beats, (j_s, (2 * j_s + end_s) / 3, end_s, end_s + 0.04))
     return with_signal(recording, signal + (factor - 1) * (signal - level) * np.c_[share])
 
 

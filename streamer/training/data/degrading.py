@@ -112,14 +112,19 @@ def add_injury(
     that holds for a share of the way to the T end, and then fades."""
     shifts = np.array([lead_vector(lead) @ vector for lead in recording.leads])
     time_s = np.arange(recording.n_samples) / recording.fs_hz
-    wave = np.zeros(len(time_s))
     j_s, end_s = boundaries_s(beats)
-    corners_s = (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s)
-    for r_s in beats.r_s:
-        near = slice(*np.searchsorted(time_s, (r_s - 1, r_s + end_s + 1)))
-        wave[near] += np.interp(time_s[near] - r_s, corners_s, (0, 1, 1, 0))
+    wave = trapezoids(time_s, beats, (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s))
     shifts *= size_uv / np.abs(shifts).max()
     return with_signal(recording, recording.load() + np.outer(wave, shifts))
+
+
+def trapezoids(time_s: Floats, beats: Beats, corners_s: tuple[float, ...]) -> Floats:
+    """Return a trapezoid of height 1 in each beat, with these four corners from its R peak."""
+    wave = np.zeros(len(time_s))
+    for r_s in beats.r_s:
+        near = slice(*np.searchsorted(time_s, (r_s - 1, r_s + corners_s[-1] + 1)))
+        wave[near] += np.interp(time_s[near] - r_s, corners_s, (0, 1, 1, 0))
+    return wave
 
 
 def boundaries_s(beats: Beats) -> tuple[float, float]:
