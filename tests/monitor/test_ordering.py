@@ -31,7 +31,7 @@ def analysed(tmp_path_factory):
     reorder=st.sampled_from([0, 0.5]),
     seed=st.integers(0, 99),
 )
-@settings(max_examples=25)
+@settings(max_examples=40)
 def test_a_stream_equals_analyze(analysed, size, order, case, duplicates, reorder, seed):
     signal, expected = analysed
     leads = [case(TWELVE_LEADS[i]) for i in order]

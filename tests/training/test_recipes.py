@@ -31,7 +31,7 @@ def test_the_perceptrons(cohort, tmp_path, recipe, loops):
         assert all(2 <= size <= 32 for size in card["study"][f"{kind}_sparrow_search"]["neurons"])
 
 
-def trained_beside_other_test_patients(recipe, folder):
+def expect_one_model_whoever_is_tested(recipe, folder):
     """Train twice, expect the very same model, and return its card."""
     first, second = (
         train(recipe, write_cohort(folder / name, range(20), test, ONE_LEAD), folder / name)
@@ -44,7 +44,7 @@ def trained_beside_other_test_patients(recipe, folder):
 
 
 def test_entropy_keeps_the_inter_patient_winner_whoever_is_tested(tmp_path):
-    card = trained_beside_other_test_patients("entropy", tmp_path)
+    card = expect_one_model_whoever_is_tested("entropy", tmp_path)
     inter, intra = (card["study"][k] for k in ("inter_patient", "intra_patient_optimistic"))
     pairs = [f"{kind}, {family}" for kind in ("sampen", "apen", "ci") for family in FAMILIES]
     assert list(inter) == list(intra) == pairs
@@ -83,7 +83,7 @@ def test_a_model_from_a_manifest_is_served_over_mqtt(cohort, tmp_path, serve, co
 
 @pytest.mark.parametrize("recipe", ["default", "cdg-stt-mlp", "cdg-lz-svm"])
 def test_other_test_patients_give_the_very_same_model(tmp_path, recipe):
-    assert trained_beside_other_test_patients(recipe, tmp_path)["sha256"]
+    expect_one_model_whoever_is_tested(recipe, tmp_path)
 
 
 def test_the_last_third_of_the_noise_takes_no_part_in_training(tmp_path):
