@@ -22,7 +22,10 @@ def analyse(window: Floats) -> list[float]:
         _, peaks = neurokit2.ecg_peaks(clean[1], sampling_rate=FS_HZ)
         _, waves = neurokit2.ecg_delineate(clean[1], peaks, sampling_rate=FS_HZ, method="dwt")
     spans = np.array([waves["ECG_R_Offsets"], waves["ECG_T_Offsets"]], dtype=float).T
-    points = np.concatenate([np.arange(int(j), int(end), 2) for j, end in spans if j < end])
+    segments = [np.arange(int(j), int(end), 2) for j, end in spans if j < end]
+    if not segments:  # NeuroKit2 found no ST-T segment
+        return []
+    points = np.concatenate(segments)
     vcg = KORS.vcg(clean, KORS.sources)
     twelve = complete_limb_leads(KORS.sources, KORS.sources)[1] @ clean
     stand_in = np.gradient(vcg, axis=1)

@@ -1,6 +1,8 @@
-"""CPU time for a 12-lead window, by stage, beside the peer chain on the same windows.
+"""CPU time for a window, by stage, leads and model, beside the peer chain on the same windows.
 
 usage: python benchmarks/window_cost.py RECORD...     (12-lead records of a minute or more)
+
+The status is 1 if the monitor costs more than its targets.
 """
 
 import os
@@ -9,67 +11,151 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import sys
 import time
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
+import kernel_peers
 import peer_chain
+from peer_chain import FS_HZ
 from scipy.signal import resample_poly
 
-from streamer import Monitor, Result, decode_frame, encode_frame, open_recording
+from streamer import Monitor, Result, Settings, decode_frame, encode_frame, open_recording
 from streamer.dsp.leads import KORS
-from streamer.dsp.timing import STAGES
+from streamer.dsp.timing import STAGES, untimed
 from streamer.protocol.leads import TWELVE_LEADS
+from streamer.records.recording import Recording
 
-TARGET = 1 / 5
+LEAD_SETS = {"12 leads": TWELVE_LEADS, "3 leads": ("I", "II", "V2"), "1 lead": ("II",)}
+PAPER_MODELS = ("cdg-stt-mlp", "cdg-mlp", "stt-mlp", "entropy", "cdg-lz-svm", "cdg-lye-svm")
+DEFAULT_TARGET, PAPER_TARGET = 40, 20  # times cheaper than the peer chain
+ROUNDS = 4  # both sides take turns, so that a change in the machine's speed meets both
+REST = "decoding, ordering, alerts"
+
+Tally = defaultdict[str, float]
 
 
-def measure(path: str) -> Counter[str]:
-    """Return CPU seconds by stage, and the number of windows, for one record at 500 Hz."""
-    spent: Counter[str] = Counter()
+@dataclass
+class Stopwatch:
+    """Adds the CPU time of a `with` block to a tally."""
 
-    @contextmanager
-    def timer(stage: str) -> Iterator[None]:
-        start = time.process_time()
-        yield
-        spent[stage] += time.process_time() - start  # type: ignore[assignment]
+    tally: Tally
+    name: str
 
+    def __enter__(self) -> None:
+        self.tally[self.name] -= time.process_time()
+
+    def __exit__(self, *_: object) -> None:
+        self.tally[self.name] += time.process_time()
+
+
+def load(path: str) -> Recording:
+    """Return the twelve leads at the peer chain's rate."""
     source = open_recording(path).select(TWELVE_LEADS)
-    signal = resample_poly(source.load(), peer_chain.FS_HZ, round(source.fs_hz), padtype="line")
-    recording = replace(
-        source, fs_hz=peer_chain.FS_HZ, n_samples=len(signal), read=lambda: iter([signal])
-    )
-    payloads = [encode_frame(frame, uv_per_lsb=1) for frame in recording.frames(frame_s=1)]
-    monitor = Monitor("benchmark", timer=timer)
-    with timer("monitor"):
+    signal = resample_poly(source.load(), FS_HZ, round(source.fs_hz), padtype="line")
+    return replace(source, fs_hz=FS_HZ, n_samples=len(signal), read=lambda: iter([signal]))
+
+
+def run_monitor(recording: Recording, model: str, tally: Tally, by_stage: bool = False) -> None:
+    """From the bytes of 1 s frames to events. The total is taken without the stages' clocks."""
+    payloads = [
+        encode_frame(replace(frame, time_us=10**15 + frame.index * 10**6 // FS_HZ), uv_per_lsb=1)
+        for frame in recording.frames(frame_s=1)
+    ]
+    timer = (lambda stage: Stopwatch(tally, stage)) if by_stage else untimed
+    monitor = Monitor("benchmark", Settings(model=model), timer=timer)
+    with Stopwatch(tally, "timed" if by_stage else "all"):
         events = [event for payload in payloads for event in monitor.push(decode_frame(payload))]
-    results = [event for event in events if isinstance(event, Result)]
-    eight = signal[:, [recording.leads.index(lead) for lead in KORS.sources]].T.copy()
-    for result in results:
-        window = eight[:, int(result.start_s * peer_chain.FS_HZ) :][:, : 10 * peer_chain.FS_HZ]
-        with timer("peer"):
-            peer_chain.analyse(window)
-    spent["windows"] = len(results)
-    spent["scored"] = sum(result.score is not None for result in results)
-    return spent
+    for result in [] if by_stage else (event for event in events if isinstance(event, Result)):
+        tally["windows"] += 1
+        tally["scored"] += result.score is not None
+        tally["positive"] += bool(result.positive)
+
+
+def run_peers(recording: Recording, turn: int, peer: Tally, kernels: Tally) -> None:
+    """Take every `ROUNDS`th window, from the `turn`th on."""
+    signal = recording.load().T
+    eight = signal[[recording.leads.index(lead) for lead in KORS.sources]]
+    starts = range(0, signal.shape[1] - 10 * FS_HZ + 1, 5 * FS_HZ)[turn::ROUNDS]
+    for start in starts:
+        with Stopwatch(peer, "all"):
+            peer_chain.analyse(eight[:, start : start + 10 * FS_HZ])
+        peer["windows"] += 1
+    for start in starts[:1]:
+        kernels["runs"] += 1
+        window = signal[:, start : start + 10 * FS_HZ : 2]
+        for job, library, ours, theirs in kernel_peers.comparisons(window):
+            kernels[job] += kernel_peers.cpu_s(ours)
+            kernels[f"{job}: {library}"] += kernel_peers.cpu_s(theirs)
+
+
+def measure(recordings: list[Recording], rounds: int) -> defaultdict[str, Tally]:
+    """Return a tally for each lead set, each paper's model, the `peer` and the `kernels`."""
+    tallies: defaultdict[str, Tally] = defaultdict(lambda: defaultdict(float))
+    for turn in range(rounds):
+        for recording in recordings:
+            for name, leads in LEAD_SETS.items():
+                for by_stage in (True, False):
+                    run_monitor(recording.select(leads), "default", tallies[name], by_stage)
+            for model in PAPER_MODELS:
+                run_monitor(recording, model, tallies[model])
+            run_peers(recording, turn, tallies["peer"], tallies["kernels"])
+    return tallies
+
+
+def report(tallies: defaultdict[str, Tally]) -> bool:
+    """Print the tables, and tell whether every target is met."""
+
+    def ms(name: str, part: str = "all") -> float:
+        return 1000 * tallies[name][part] / tallies[name]["windows"]
+
+    def row(title: str, *cells: float | str) -> None:
+        print(f"{title:<30}", *(f"{c:>10}" if isinstance(c, str) else f"{c:10.2f}" for c in cells))
+
+    counts = [round(tallies["12 leads"][key] / ROUNDS) for key in ("windows", "scored", "positive")]
+    print("{} windows ({} scored, {} positive), 500 Hz, 1 s frames, 5 s hop\n".format(*counts))
+    row("CPU ms a window", *LEAD_SETS)
+    for name in LEAD_SETS:
+        tallies[name][REST] = tallies[name]["timed"] - sum(tallies[name][s] for s in STAGES)
+    for stage in (*STAGES, REST):
+        row(stage, *(ms(name, stage) for name in LEAD_SETS))
+    row("Monitor, without these clocks", *map(ms, LEAD_SETS))
+    row("Peer chain", ms("peer"))
+
+    print()
+    row("Model, 12 leads", "ms", "of peer", "target")
+    is_met = True
+    for name in ("12 leads", *PAPER_MODELS):
+        model, target = (
+            (name, PAPER_TARGET) if name in PAPER_MODELS else ("default", DEFAULT_TARGET)
+        )
+        row(model, ms(name), f"1/{ms('peer') / ms(name):.1f}", f"1/{target}")
+        is_met &= target * ms(name) <= ms("peer")
+
+    print()
+    row("Kernel", "ours, us", "peer, us", "ratio")
+    kernels = tallies["kernels"]
+    for name in [name for name in kernels if ": " in name]:
+        job, library = name.split(": ")
+        ours, theirs = (1e6 * kernels[key] / kernels["runs"] for key in (job, name))
+        row(job, f"{ours:.0f}", f"{theirs:.0f}", f"1/{theirs / ours:.1f}", library)
+    return is_met
 
 
 def main(paths: list[str]) -> int:
-    """Print the table; fail if the monitor costs more than its target."""
     if not paths:
         print(__doc__, file=sys.stderr)
         return 2
-    measure(paths[0])  # compiles and warms both chains
-    total = sum(map(measure, paths), Counter[str]())
-    rows = {stage: total[stage] for stage in STAGES}
-    rows["decoding, ordering, alerts"] = total["monitor"] - sum(rows.values())
-    rows |= {"Monitor, in all": total["monitor"], "Peer chain": total["peer"]}
-    print(f"{total['windows']} windows ({total['scored']} scored), 500 Hz, 1 s frames, 5 s hop")
-    for name, seconds in rows.items():
-        print(f"{name:<28}{1000 * seconds / total['windows']:8.2f} ms")
-    print(f"The monitor costs 1/{total['peer'] / total['monitor']:.1f} of the peer chain.")
-    return 0 if total["monitor"] <= TARGET * total["peer"] else 1
+    recordings = []
+    for path in paths:
+        try:
+            recordings.append(load(path))
+            if recordings[-1].duration_s < 10:
+                raise ValueError("it is shorter than a window")
+        except ValueError as error:
+            print(f"{path}: {error}", file=sys.stderr)
+            return 2
+    measure(recordings[:1], rounds=1)  # warms both sides
+    return 0 if report(measure(recordings, ROUNDS)) else 1
 
 
 if __name__ == "__main__":

@@ -6,18 +6,22 @@ and the P and T waves that each beat explains. A first pass finds the typical be
 further passes use them. The constants were tuned as docs/validation.md describes.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import uniform_filter1d
 
-from streamer.dsp.qrs_band import BROAD_HZ, SHARP_HZ, band_envelope
-from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, excerpts, kernel, median, samples
+from streamer.dsp.compiled import Row, Signal, Values, kernel, part
+from streamer.dsp.qrs_band import SHARP_HZ, THINNING, band_envelope, thinned_broad_envelope
+from streamer.dsp.ranks import column_medians, median, medians_at
+from streamer.dsp.rows import at, copy_excerpt, excerpts, exp2, extremes, log2, whole
+from streamer.dsp.sequence import choose_beats
+from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
+from streamer.dsp.vectors import LANES, higher, load, root, splat, store, total
 
-_REFRACTORY_S = 0.2
 _QRS_REACH = samples(0.108)
 _NOISE_SPAN = samples(1.3)
+_BLOCK = samples(2.0)  # holds a beat
 _CLEANEST = 0.04  # noise below this share of a beat earns a lead no more weight
 _WEIGHT_POWER = 1.1
 # Thresholds are the hypotenuse of a share of the typical beat and a multiple of the noise.
@@ -25,11 +29,10 @@ _FIRST_THRESHOLD = (0.2, 3.4)
 _THRESHOLD = (0.23, 2.05)
 _TALLEST = 1.8  # height beyond this is no more evidence
 _MATCH_FROM, _MATCH_BONUS = 0.68, 0.4
+_MATCH_HALF, _MATCH_SLACK = samples(0.072), samples(0.02)
 _BROAD_SHARE, _T_WAVE_SHARE = 0.3, 0.53
-_EARLY_COST, _LATE_COST, _LATE_LIMIT = 0.7, 0.77, 1.1
+_T_FROM, _T_TO, _T_STEP = samples(0.16), samples(0.44), 5
 _IRREGULARITY_RELIEF = 5.5
-_T_MASK, _T_MASK_S, _P_MASK, _P_MASK_S, _MASK_COST = 0.48, 0.45, 0.38, 0.25, 2.8
-_HOPELESS = -2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,163 +45,225 @@ class Detection:
 
 def find_beats(signal: Floats, floor_uv: float) -> Detection:
     """Find beats in (leads, samples). A beat's envelope exceeds `floor_uv` in some lead."""
+    if signal.shape[1] < _BLOCK:
+        raise ValueError(f"beats are found in at least {_BLOCK} samples, not {signal.shape[1]}")
     band, envelope = band_envelope(signal, SHARP_HZ)
-    audible = envelope.max(axis=0) > floor_uv
-    peaks = _first_pass(envelope, audible)
+    thinned = envelope[:, ::4].copy()
+    rank = int(0.3 * thinned.shape[1])
+    thinned.partition(rank)
+    peaks = _first_pass(envelope, thinned[:, rank].copy(), floor_uv)
     if len(peaks) >= 3:
-        _, broad = band_envelope(signal, BROAD_HZ)
+        broad = thinned_broad_envelope(signal)
         for _ in range(2):
-            before, peaks = peaks, _refine(peaks, band, envelope, broad, audible)
+            before, peaks = peaks, _refine(peaks, band, envelope, broad, floor_uv)
             if len(peaks) == len(before) or len(peaks) < 3:
                 break
     return Detection(peaks, envelope)
 
 
-def _first_pass(envelope: Floats, audible: Mask) -> Indices:
-    n_leads, length = envelope.shape
-    blocks = max(1, length // samples(2.0))
-    tallest = envelope[:, : length - length % blocks].reshape(n_leads, blocks, -1).max(axis=2)
-    relative = envelope / (median(tallest, axis=1)[:, None] + 1e-3)
-    thinned = np.sort(relative[:, ::4], axis=1)
-    noise = thinned[:, int(0.3 * thinned.shape[1])]
-    weights = _weigh(noise)
-    combined = (weights[:, None] * relative).sum(axis=0)
-    candidates = _local_maxima(combined, audible)
-    heights = combined[candidates]
-    evidence = _evidence(heights, float(weights @ noise), _FIRST_THRESHOLD)
-    return _choose(candidates, heights, evidence, length, rr_s=1.0, regularity=0.0)
-
-
 def _refine(
-    peaks: Indices, band: Floats, envelope: Floats, broad: Floats, audible: Mask
+    peaks: Indices, band: Floats, envelope: Floats, broad: Floats, floor_uv: float
 ) -> Indices:
-    length = envelope.shape[1]
-    level = median(envelope[:, peaks], axis=1)[:, None] + 1e-3
-    relative = envelope / level
-    noise = _noise_between(relative, peaks)
-    weights = _weigh(noise)
-    combined = (weights * relative).sum(axis=0)
-    candidates = _local_maxima(combined, audible)
-    weights = weights[:, candidates]
-
-    heights = combined[candidates]
-    wide = (weights * _above_t_waves(broad, peaks, candidates)).sum(axis=0)
-    heights += _BROAD_SHARE * np.maximum(0, wide - heights)
-    match = _match_template(band / level, peaks, candidates, weights)
-    evidence = _evidence(heights, (weights * noise[:, candidates]).sum(axis=0), _THRESHOLD)
-    evidence += _MATCH_BONUS * np.maximum(0, match - _MATCH_FROM) / (1 - _MATCH_FROM)
-
-    intervals_s = np.diff(peaks) / FS_HZ
-    rr_s = float(median(intervals_s))
-    regularity = 1 / (1 + _IRREGULARITY_RELIEF * float(median(np.abs(np.log(intervals_s / rr_s)))))
-    return _choose(candidates, heights, evidence, length, rr_s, regularity)
-
-
-def _weigh(noise: Floats) -> Floats:
-    weights = (noise + _CLEANEST) ** -_WEIGHT_POWER
-    return weights / weights.sum(axis=0)
-
-
-def _local_maxima(combined: Floats, audible: Mask) -> Indices:
-    middle = combined[1:-1]
-    is_peak = (middle > combined[:-2]) & (middle >= combined[2:]) & (middle > 0.05)
-    return np.flatnonzero(is_peak & audible[1:-1]) + 1
-
-
-def _evidence(heights: Floats, noise: Floats | float, threshold: tuple[float, float]) -> Floats:
-    share, multiple = threshold
-    evidence: Floats = np.log(np.minimum(heights, _TALLEST) / np.hypot(share, multiple * noise))
-    return evidence
-
-
-def _noise_between(relative: Floats, peaks: Indices) -> Floats:
-    """Return the running root mean square of each envelope, leaving out the beats."""
-    between = np.ones(relative.shape[1], np.float32)
-    for peak in peaks:
-        between[max(0, peak - _QRS_REACH) : peak + _QRS_REACH + 1] = 0
-    power = uniform_filter1d(relative**2 * between, _NOISE_SPAN)
-    noise: Floats = np.sqrt(np.maximum(0, power) / (uniform_filter1d(between, _NOISE_SPAN) + 0.02))
-    return noise
-
-
-def _above_t_waves(broad: Floats, peaks: Indices, candidates: Indices) -> Floats:
-    """Return each candidate's height in the broad band, less what a T wave would give."""
-    level = median(broad[:, peaks], axis=1)[:, None] + 1e-3
-    t_wave = median(excerpts(broad, peaks, samples(0.16), samples(0.44))[:, :, ::5], axis=1)
-    excess = broad[:, candidates] - _T_WAVE_SHARE * t_wave.max(axis=1)[:, None]
-    return np.maximum(0, excess / level)
-
-
-def _match_template(band: Floats, peaks: Indices, candidates: Indices, weights: Floats) -> Floats:
-    """Return each candidate's best correlation with the median QRS, over small shifts."""
-    half, slack = samples(0.072), samples(0.02)
-    template = median(excerpts(band, peaks, -half, half + 1), axis=1)
-    nearby = excerpts(band, candidates, -half - slack, half + slack + 1)
-    shifted = sliding_window_view(nearby, 2 * half + 1, axis=2)
-    products = (weights[:, :, None] * np.einsum("lcsk,lk->lcs", shifted, template)).sum(axis=0)
-    energies = (weights * (nearby**2).sum(axis=2)).sum(axis=0) * ((template**2).sum(1) @ weights)
-    match: Floats = products.max(axis=1) / np.sqrt(energies + 1e-12)
-    return match
-
-
-def _choose(
-    candidates: Indices,
-    heights: Floats,
-    evidence: Floats,
-    length: int,
-    rr_s: float,
-    regularity: float,
-) -> Indices:
-    kept = evidence > _HOPELESS
-    if not (evidence > 0).any():
-        return candidates[:0]
-    arrays = (candidates[kept] / FS_HZ, heights[kept], evidence[kept])
-    times_s, heights, evidence = (array.astype(np.float64) for array in arrays)
-    path = _best_path(times_s, heights, evidence, length / FS_HZ, rr_s, regularity)
-    return candidates[kept][path]
+    level = medians_at(envelope, peaks) + 1e-3
+    candidates, heights, noise, weights = _find_candidates(envelope, level, peaks, floor_uv)
+    wide = _above_t_waves(broad, peaks, candidates, weights)
+    match = _match_template(band, level, peaks, candidates, weights)
+    return _decide(peaks, candidates, heights, noise, wide, match, envelope.shape[1])
 
 
 @kernel
-def _best_path(
-    times_s: Floats, heights: Floats, evidence: Floats, end_s: float, rr_s: float, regularity: float
-) -> Indices:
-    """Maximise the sum of the chosen candidates' evidence, less a cost for each interval.
+def between_beats(peaks: Indices, length: int) -> Row:
+    """Return 0 for the samples of QRS complexes, and 1 for the others."""
+    between = np.empty(length, np.float32)
+    for i in range(length):
+        between[i] = 1
+    for peak in peaks:
+        for i in range(max(0, peak - _QRS_REACH), min(length, peak + _QRS_REACH + 1)):
+            between[i] = 0
+    return between
 
-    An interval costs its squared log ratio to the usual one, capped for long ones so that a pause
-    is not filled with noise. A candidate also pays for being small where the T wave of the beat
-    before it, or the P wave of the beat after it, would be.
-    """
-    n = len(times_s)
-    best = np.empty(n)
-    previous = np.full(n, -1)
-    late = _LATE_COST * regularity
-    last, highest = 0, -np.inf
-    for i in range(n):
-        best[i] = -late * min(_LATE_LIMIT, np.log(max(1.0, times_s[i] / rr_s)) ** 2)
-        for j in range(i):
-            interval_s = times_s[i] - times_s[j]
-            if interval_s < _REFRACTORY_S:
-                break
-            ratio = np.log(interval_s / rr_s)
-            early = _EARLY_COST * regularity * ratio**2
-            cost = early if ratio < 0 else late * min(_LATE_LIMIT, ratio**2)
-            fading = min(1.0, (_T_MASK_S + 0.1 - interval_s) / 0.1)
-            if fading > 0:
-                cost += _MASK_COST * fading * max(0.0, np.log(_T_MASK * heights[j] / heights[i]))
-            if interval_s < _P_MASK_S:
-                cost += _MASK_COST * max(0.0, np.log(_P_MASK * heights[i] / heights[j]))
-            if best[j] - cost > best[i]:
-                best[i], previous[i] = best[j] - cost, j
-        best[i] += evidence[i]
-        total = best[i] - late * min(
-            _LATE_LIMIT, np.log(max(1.0, (end_s - times_s[i]) / rr_s)) ** 2
-        )
-        if total > highest:
-            last, highest = i, total
-    path = np.empty(n, np.intp)
-    first = n
-    while last >= 0:
-        first -= 1
-        path[first] = last
-        last = previous[last]
-    return path[first:]
+
+@kernel
+def _local_maxima(combined: Row, envelope: Signal, floor_uv: float) -> Indices:
+    maxima, found = np.empty(len(combined), np.intp), 0
+    for i in range(len(combined) - 2):
+        before, height, after = combined[i], combined[i + 1], combined[i + 2]
+        if (height > before) & (height >= after) & (height > 0.05):
+            for lead in range(len(envelope)):
+                if envelope[lead, i + 1] > floor_uv:
+                    maxima[found], found = i + 1, found + 1
+                    break
+    return maxima[:found]
+
+
+@part
+def _evidence(height: float, noise: float, threshold: tuple[float, float]) -> float:
+    share, multiple = threshold
+    return math.log(min(height, _TALLEST) / math.sqrt(share**2 + (multiple * noise) ** 2))
+
+
+@kernel
+def _first_pass(envelope: Signal, quiet_uv: Row, floor_uv: float) -> Indices:
+    """A lead's typical beat is the median of its highest values in each block."""
+    n_leads, length = envelope.shape
+    tallest, size = np.empty(length // _BLOCK), length // (length // _BLOCK)
+    combined = np.zeros(length, np.float32)
+    weights = noise = 0.0
+    for lead in range(n_leads):
+        for block in range(len(tallest)):
+            tallest[block] = extremes(envelope[lead], block * size, (block + 1) * size)[1]
+        level = median(tallest) + 1e-3
+        weight = (quiet_uv[lead] / level + _CLEANEST) ** -_WEIGHT_POWER
+        weights, noise = weights + weight, noise + weight * quiet_uv[lead] / level
+        for i in range(length):
+            combined[i] += np.float32(weight / level) * envelope[lead, i]
+    for i in range(length):
+        combined[i] *= np.float32(1 / weights)
+    candidates = _local_maxima(combined, envelope, floor_uv)
+    heights, evidence = np.empty(len(candidates)), np.empty(len(candidates))
+    for i in range(len(candidates)):
+        heights[i] = combined[candidates[i]]
+        evidence[i] = _evidence(heights[i], noise / weights, _FIRST_THRESHOLD)
+    return choose_beats(candidates, heights, evidence, length, 1.0, 0.0)
+
+
+@part
+def _running_mean(values: Row, means: Row) -> None:
+    """Over `_NOISE_SPAN`, with the ends mirrored."""
+    n, half, value = len(values), _NOISE_SPAN // 2, 0.0
+    for i in range(half):
+        value += 2 * float(values[i])
+    for i in range(half):
+        value += values[i + half]
+        means[i] = value / _NOISE_SPAN
+        value -= values[half - i - 1]
+    entering, middle = values[2 * half :], means[half:]
+    for i in range(len(entering)):
+        middle[i] = (value + entering[i]) * (1 / _NOISE_SPAN)
+        value += np.float64(entering[i] - values[i])
+    for i in range(half):
+        value += values[n - 1 - i]
+        means[n - half + i] = value / _NOISE_SPAN
+        value -= values[n - 2 * half + i]
+
+
+@kernel
+def _find_candidates(
+    envelope: Signal, level: Values, peaks: Indices, floor_uv: float
+) -> tuple[Indices, Values, Values, Signal]:
+    """Return the peaks of the weighted envelope, its height and noise there, and the weights,
+    as (leads, candidates). A lead's noise is its running RMS between the beats."""
+    n_leads, length = envelope.shape
+    between, size = between_beats(peaks, length), whole(length, LANES)
+    relative, power = np.empty(size, np.float32), np.empty(length, np.float32)
+    share, running = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    _running_mean(between, share)
+    for i in range(size):
+        share[i] = np.float32(1) / (share[i] + np.float32(0.02))
+    weights, sums = np.empty((n_leads, size), np.float32), np.zeros((3, size), np.float32)
+    for lead in range(n_leads):
+        copy_excerpt(envelope[lead], 0, relative)
+        for i in range(length):
+            relative[i] *= np.float32(1 / level[lead])
+            power[i] = relative[i] * relative[i] * between[i]
+        _running_mean(power, running)
+        # Three short loops overlap their steps better than one long one.
+        for i in range(0, size, LANES):
+            store(running, i, root(higher(load(running, i), 0) * load(share, i)))
+        for i in range(0, size, LANES):
+            store(weights, (lead, i), -_WEIGHT_POWER * log2(load(running, i) + _CLEANEST))
+        for i in range(0, size, LANES):
+            weight = exp2(higher(load(weights, (lead, i)), -100))
+            store(weights, (lead, i), weight)
+            store(sums, (0, i), load(sums, (0, i)) + weight)
+            store(sums, (1, i), load(sums, (1, i)) + weight * load(relative, i))
+            store(sums, (2, i), load(sums, (2, i)) + weight * load(running, i))
+    for i in range(length):
+        power[i] = sums[1, i] / sums[0, i]
+    candidates = _local_maxima(power, envelope, floor_uv)
+    heights, noise = np.empty(len(candidates)), np.empty(len(candidates))
+    shares = np.empty((n_leads, len(candidates)), np.float32)
+    for c in range(len(candidates)):
+        i = candidates[c]
+        heights[c], noise[c] = power[i], sums[2, i] / sums[0, i]
+        for lead in range(n_leads):
+            shares[lead, c] = weights[lead, i] / sums[0, i]
+    return candidates, heights, noise, shares
+
+
+@kernel
+def _above_t_waves(broad: Signal, peaks: Indices, candidates: Indices, weights: Signal) -> Values:
+    """Return each candidate's height in the broad band, less what a T wave would give."""
+    count, wide = len(range(_T_FROM, _T_TO, _T_STEP)), np.zeros(len(candidates))
+    table = np.zeros((len(peaks), whole(count + 1, LANES)), np.float32)
+    for lead in range(len(broad)):
+        for beat in range(len(peaks)):
+            for k in range(count):
+                table[beat, k] = at(broad, lead, (peaks[beat] + _T_FROM + k * _T_STEP) / THINNING)
+            table[beat, count] = at(broad, lead, peaks[beat] / THINNING)
+        usual = column_medians(table)
+        t_wave, level = extremes(usual, 0, count)[1], usual[count] + 1e-3
+        for c in range(len(candidates)):
+            excess = at(broad, lead, candidates[c] / THINNING) - _T_WAVE_SHARE * t_wave
+            wide[c] += weights[lead, c] * max(0.0, excess / level)
+    return wide
+
+
+@kernel
+def _match_template(
+    band: Signal, level: Values, peaks: Indices, candidates: Indices, weights: Signal
+) -> Values:
+    """Return each candidate's best correlation with the median QRS, over small shifts."""
+    width, shifts, count = 2 * _MATCH_HALF + 1, 2 * _MATCH_SLACK + 1, len(candidates)
+    nearby = np.empty(whole(width + 2 * LANES, LANES), np.float32)
+    products, energies = np.zeros((count, 2 * LANES), np.float32), np.zeros((2, count))
+    for lead in range(len(band)):
+        row = band[lead]
+        template = column_medians(excerpts(row, peaks, -_MATCH_HALF, whole(width, LANES)))
+        template_energy = 0.0
+        for k in range(width):
+            template_energy += template[k] ** 2
+        for c in range(count):
+            copy_excerpt(row, candidates[c] - _MATCH_HALF - _MATCH_SLACK, nearby)
+            early = late = power = splat(0)
+            for k in range(width):
+                early += template[k] * load(nearby, k)
+                late += template[k] * load(nearby, k + LANES)
+            for k in range(width + shifts - 1, len(nearby)):
+                nearby[k] = 0
+            for k in range(0, len(nearby), LANES):
+                power += load(nearby, k) * load(nearby, k)
+            weight = weights[lead, c] / level[lead] ** 2
+            store(products, (c, 0), load(products, (c, 0)) + weight * early)
+            store(products, (c, LANES), load(products, (c, LANES)) + weight * late)
+            energies[0, c] += weight * total(power)
+            energies[1, c] += weight * template_energy
+    match = np.empty(count)
+    for c in range(count):
+        best = extremes(products[c], 0, shifts)[1]
+        match[c] = best / math.sqrt(energies[0, c] * energies[1, c] + 1e-12)
+    return match
+
+
+@kernel
+def _decide(
+    peaks: Indices,
+    candidates: Indices,
+    heights: Values,
+    noise: Values,
+    wide: Values,
+    match: Values,
+    length: int,
+) -> Indices:
+    evidence, intervals = np.empty(len(candidates)), np.empty(len(peaks) - 1)
+    for c in range(len(candidates)):
+        heights[c] += _BROAD_SHARE * max(0.0, wide[c] - heights[c])
+        bonus = _MATCH_BONUS * max(0.0, match[c] - _MATCH_FROM) / (1 - _MATCH_FROM)
+        evidence[c] = _evidence(heights[c], noise[c], _THRESHOLD) + bonus
+    for i in range(len(intervals)):
+        intervals[i] = (peaks[i + 1] - peaks[i]) / FS_HZ
+    rr_s = median(intervals)
+    for i in range(len(intervals)):
+        intervals[i] = abs(math.log(intervals[i] / rr_s))
+    regularity = 1 / (1 + _IRREGULARITY_RELIEF * median(intervals))
+    return choose_beats(candidates, heights, evidence, length, rr_s, regularity)

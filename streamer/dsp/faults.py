@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from streamer.dsp.compiled import Signal, kernel
 from streamer.dsp.median_beat import MedianBeat
-from streamer.dsp.signal import Floats
+from streamer.dsp.rows import extremes, heights
+from streamer.dsp.signal import Floats, Mask
 
 _MAX_MISSING_S = 0.25
 _FLAT_UV = 10.0  # the electrode noise of a connected lead exceeds this, even without a heartbeat
@@ -16,6 +18,14 @@ _MAX_BEAT_UV = 12_000.0
 _MIN_TALLEST_UV = {1: 100.0, 2: 180.0, 8: 450.0}  # by the number of leads: more see more of it
 _MAX_SCATTER_SHARE = 0.2  # of the beat's height
 _MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 35.0, 0.05
+
+
+def raw_faults(raw: Floats, fs_hz: float) -> list[str | None]:
+    """Return what is wrong with each lead of a window's (leads, samples), or None."""
+    suspects = _find_suspects(raw, int(_BLOCK_S * fs_hz)).tolist()
+    return [
+        raw_fault(raw[i], fs_hz) if is_suspect else None for i, is_suspect in enumerate(suspects)
+    ]
 
 
 def raw_fault(raw: Floats, fs_hz: float) -> str | None:
@@ -40,18 +50,40 @@ def raw_fault(raw: Floats, fs_hz: float) -> str | None:
 
 def beat_faults(beat: MedianBeat) -> list[str | None]:
     """Return what is wrong with each lead of a median beat, or None."""
-    heights = np.ptp(beat.signal, axis=1)
-    too_large = heights > _MAX_BEAT_UV
-    least_uv = max(uv for count, uv in _MIN_TALLEST_UV.items() if len(heights) >= count)
-    if heights.max() < least_uv or too_large.sum() > 1:
-        return ["amplitude"] * len(heights)
-    shares = beat.scatter_uv / (heights + 1e-3)
-    is_uncertain = beat.error_uv() > _MAX_MEDIAN_ERROR_UV
-    is_noisy = (shares > _MAX_SCATTER_SHARE) | (is_uncertain & (shares > _MIN_SCATTER_SHARE))
-    causes = np.select(
-        [heights < _MIN_BEAT_UV, is_noisy, too_large], ["flat", "noise", "amplitude"], ""
-    )
-    return [str(cause) or None for cause in causes]
+    heights_uv = heights(beat.signal).tolist()
+    least_uv = max(uv for count, uv in _MIN_TALLEST_UV.items() if len(heights_uv) >= count)
+    if max(heights_uv) < least_uv or sum(uv > _MAX_BEAT_UV for uv in heights_uv) > 1:
+        return ["amplitude"] * len(heights_uv)
+    return list(map(_beat_fault, heights_uv, beat.scatter_uv.tolist(), beat.error_uv().tolist()))
+
+
+def _beat_fault(height_uv: float, scatter_uv: float, error_uv: float) -> str | None:
+    if height_uv < _MIN_BEAT_UV:
+        return "flat"
+    is_uncertain = error_uv > _MAX_MEDIAN_ERROR_UV
+    if scatter_uv / height_uv > (_MIN_SCATTER_SHARE if is_uncertain else _MAX_SCATTER_SHARE):
+        return "noise"
+    return "amplitude" if height_uv > _MAX_BEAT_UV else None
+
+
+@kernel
+def _find_suspects(raw: Signal, size: int) -> Mask:
+    """Mark the leads that `raw_fault` has to look at: those with a missing sample, with enough
+    flat blocks of `size`, or with enough samples at their extremes."""
+    suspects, length = np.empty(len(raw), np.bool_), raw.shape[1]
+    for lead in range(len(raw)):
+        row, flat, lowest, highest = raw[lead], 0, np.inf, -np.inf
+        for start in range(0, length - size + 1, size):
+            low, high = extremes(row, start, start + size if start + 2 * size <= length else length)
+            flat += high <= low + _FLAT_UV + 1
+            lowest, highest = min(lowest, low), max(highest, high)
+        bottom, top = np.float32(lowest), np.float32(highest)
+        missing = at_rails = np.int32(0)
+        for i in range(length):
+            missing = np.int32(missing + np.isnan(row[i]))
+            at_rails = np.int32(at_rails + ((row[i] == bottom) | (row[i] == top)))
+        suspects[lead] = missing or flat >= _FLAT_BLOCKS or at_rails > _MAX_CLIPPED_SHARE * length
+    return suspects
 
 
 def _is_peaked(values: Floats) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamer.dsp.baseline import BaselineEstimator
+from streamer.dsp.compiled import Row, Signal, kernel
 from streamer.dsp.mains import MainsRemover
 from streamer.dsp.resample import Resampler
 from streamer.dsp.signal import Floats, join, no_samples
@@ -41,13 +42,30 @@ class FilterChain:
         return denoised[:, : baseline.shape[1]], baseline
 
     def _bridge(self, raw: Floats) -> Floats:
-        """Replace missing samples by a straight line between their neighbours."""
-        signal: Floats = np.clip(raw, -_LIMIT_UV, _LIMIT_UV).astype(np.float32, copy=False)
-        for lead in np.flatnonzero(np.isnan(signal).any(axis=1)):
-            row = np.append(self._last[lead], signal[lead])
-            known = np.flatnonzero(~np.isnan(row))
-            everywhere = np.arange(1, len(row))
-            signal[lead] = np.interp(everywhere, known, row[known]) if len(known) else 0
-        if signal.size:
-            self._last = signal[:, -1].copy()
+        signal = np.array(raw, np.float32, order="C")
+        _clip_and_bridge(signal, self._last)
         return signal
+
+
+@kernel
+def _clip_and_bridge(signal: Signal, last: Row) -> None:
+    """Replace missing samples by a straight line between their neighbours, or by the only one.
+
+    `last` is each lead's sample before these, or NaN, and moves on to the end of these.
+    """
+    limit, count = np.float32(_LIMIT_UV), signal.shape[1]
+    for lead in range(len(signal) if count else 0):
+        row, odd = signal[lead], np.int32(0)
+        for i in range(count):
+            odd = np.int32(odd + (not abs(row[i]) <= limit))
+        known_at, known = -1, last[lead]
+        for i in range(count if odd else 0):
+            if not np.isnan(row[i]):
+                row[i] = min(max(row[i], -limit), limit)
+                start = row[i] if np.isnan(known) else known
+                for k in range(known_at + 1, i):
+                    row[k] = start + (row[i] - start) * (k - known_at) / (i - known_at)
+                known_at, known = i, row[i]
+        for k in range(known_at + 1, count if odd else 0):
+            row[k] = 0 if np.isnan(known) else known
+        last[lead] = row[count - 1]

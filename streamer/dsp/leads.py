@@ -2,10 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from streamer.dsp.signal import Floats
+from streamer.dsp.compiled import Signal, Table, as_signal, kernel
+from streamer.dsp.signal import Floats, Indices
 from streamer.protocol.leads import CHEST_LEADS, FRANK_LEADS, LIMB_LEADS, TWELVE_LEADS
 
 # Each limb lead in terms of I and II (Einthoven, Goldberger).
@@ -32,6 +34,9 @@ class LeadSet:
     sources: tuple[str, ...]
     to_vcg: tuple[tuple[float, ...], ...]
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @property
     def given(self) -> tuple[str, ...]:
         """The leads that a device with this set usually sends."""
@@ -39,7 +44,25 @@ class LeadSet:
 
     def vcg(self, signal: Floats, leads: Sequence[str]) -> Floats:
         """Return (3, samples) from a (leads, samples) signal that includes the sources."""
-        return np.array(self.to_vcg) @ signal[[leads.index(lead) for lead in self.sources]]
+        return _combine(as_signal(signal), *_vcg_weights(self, tuple(leads)))
+
+
+@lru_cache(maxsize=256)
+def _vcg_weights(lead_set: LeadSet, leads: tuple[str, ...]) -> tuple[Indices, Floats]:
+    rows = np.array([leads.index(lead) for lead in lead_set.sources])
+    return rows, np.array(lead_set.to_vcg, np.float64)
+
+
+@kernel
+def _combine(signal: Signal, rows: Indices, weights: Table) -> Table:
+    """weights @ signal[rows]."""
+    combined = np.zeros((len(weights), signal.shape[1]))
+    for axis in range(len(weights)):
+        for k in range(len(rows)):
+            row, weight, sums = signal[rows[k]], weights[axis, k], combined[axis]
+            for i in range(len(row)):
+                sums[i] += weight * row[i]
+    return combined
 
 
 KORS = LeadSet(
@@ -83,8 +106,9 @@ def lead_vector(lead: str) -> Floats:
     return np.array(_DOWER[lead])
 
 
+@lru_cache(maxsize=256)
 def complete_limb_leads(
-    leads: Sequence[str], usable: Collection[str]
+    leads: tuple[str, ...], usable: tuple[str, ...]
 ) -> tuple[tuple[str, ...], Floats]:
     """Return the usable leads with the limb leads that they imply, and the matrix that gives them.
 
@@ -97,4 +121,6 @@ def complete_limb_leads(
         inverse = np.linalg.inv(_LIMB_AXES[[LIMB_LEADS.index(lead) for lead in pair]])
         derived = _LIMB_AXES @ inverse @ [rows[lead] for lead in pair]
         rows = dict(zip(LIMB_LEADS, derived, strict=True)) | rows
-    return tuple(rows), np.array(list(rows.values()), np.float32).reshape(-1, len(leads))
+    matrix = np.array(list(rows.values()), np.float32).reshape(-1, len(leads))
+    matrix.flags.writeable = False
+    return tuple(rows), matrix

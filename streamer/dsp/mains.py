@@ -6,7 +6,9 @@ interference between the beats and subtracts it, so a signal without any passes 
 
 import numpy as np
 
-from streamer.dsp.signal import FS_HZ, Floats, join, kernel, no_samples
+from streamer.dsp.compiled import Signal, kernel, part
+from streamer.dsp.signal import FS_HZ, Floats, join, no_samples
+from streamer.dsp.vectors import LANES, Vector, higher, highest, load, lower, splat, store, total
 
 _FREQUENCIES_HZ = (50.0, 60.0, 100.0, 120.0, 70.0)  # at 250 Hz, 150 is 100 and 180 is 70
 _BLOCK = FS_HZ // 10  # holds whole cycles of each frequency
@@ -14,6 +16,14 @@ _NEIGHBOURS = 3  # blocks on each side in the median
 _BEFORE = (_NEIGHBOURS + 1) * _BLOCK
 _AFTER = (_NEIGHBOURS + 1) * _BLOCK
 _MIN_COHERENCE = 2.5  # amplitude over its scatter between blocks
+_SPAN = 2 * _NEIGHBOURS + 1
+
+# (2 blocks, lanes), with one frequency in each lane.
+_TIME = np.arange(2 * _BLOCK)[:, None]
+_PHASES = 2 * np.pi * _TIME * np.resize(_FREQUENCIES_HZ, LANES) / FS_HZ
+_WAVES = np.array([np.cos(_PHASES), np.sin(_PHASES)]) * (np.arange(LANES) < len(_FREQUENCIES_HZ))
+_COSINE, _SINE = _WAVES.astype(np.float32)
+_EVEN, _ODD = (_WAVES * (1 - np.cos(np.pi * _TIME / _BLOCK)) / _BLOCK).astype(np.float32)
 
 
 class MainsRemover:
@@ -38,59 +48,60 @@ class MainsRemover:
             held = join(held, held[:, -_AFTER:], held[:, -_BLOCK:])
         blocks = max(0, (held.shape[1] - _BEFORE - _AFTER) // _BLOCK)
         self._input = held[:, blocks * _BLOCK :].copy()
-        return _subtract_mains(np.ascontiguousarray(held), blocks)[:, :wanted]
+        output = held[:, _BEFORE : _BEFORE + blocks * _BLOCK].copy()
+        if blocks:
+            _subtract_mains(held, output)
+        return output[:, :wanted]
+
+
+@part
+def _median_of_seven(table: Signal, first: int) -> Vector:
+    """Of three pairs, the lowest of the low ones and the highest of the high ones cannot be the
+    median. That leaves five, and the same step leaves three."""
+    a, b, c = load(table, (first, 0)), load(table, (first + 1, 0)), load(table, (first + 2, 0))
+    d, e, f = load(table, (first + 3, 0)), load(table, (first + 4, 0)), load(table, (first + 5, 0))
+    a, b, c, d = lower(a, b), higher(a, b), lower(c, d), higher(c, d)
+    e, f = lower(e, f), higher(e, f)
+    a, c, b, d = lower(a, c), higher(a, c), lower(b, d), higher(b, d)
+    a, d = higher(a, e), lower(d, f)
+    a, b, c, d = lower(a, b), higher(a, b), lower(c, d), higher(c, d)
+    a, b = higher(a, c), lower(b, d)
+    return higher(lower(a, b), lower(higher(a, b), load(table, (first + 6, 0))))
 
 
 @kernel
-def _subtract_mains(signal: Floats, blocks: int) -> Floats:
+def _subtract_mains(signal: Signal, output: Signal) -> None:
     """Subtract Re(a(t) exp(iwt)), with a(t) linear between its values at the block edges.
 
     At each edge, a is the median of seven Hann-windowed Fourier coefficients, which ignores the
     few that hold a QRS complex. It is zero unless it stands well above their scatter.
     """
-    output = signal[:, _BEFORE : _BEFORE + blocks * _BLOCK].copy()
-    time = np.arange(2 * _BLOCK)
-    hann = (1 - np.cos(np.pi * time / _BLOCK)) / _BLOCK
-    span = 2 * _NEIGHBOURS + 1
-    coefficients = np.empty((2, blocks + span))
-    amplitudes = np.empty((2, blocks + 1))
-    scratch = np.empty(span)
-    for frequency in _FREQUENCIES_HZ:
-        cosine = np.cos(2 * np.pi * frequency / FS_HZ * time)
-        sine = np.sin(2 * np.pi * frequency / FS_HZ * time)
-        even, odd = (hann * cosine).astype(np.float32), (hann * sine).astype(np.float32)
-        for lead in range(signal.shape[0] if blocks else 0):
-            for edge in range(blocks + span):
-                piece = signal[lead, edge * _BLOCK : (edge + 2) * _BLOCK]
-                in_phase = quadrature = np.float32(0)
-                for k in range(len(piece)):
-                    in_phase += piece[k] * even[k]
-                    quadrature += piece[k] * odd[k]
-                coefficients[0, edge], coefficients[1, edge] = in_phase, quadrature
-            for edge in range(blocks + 1):
-                for part in range(2):
-                    for k in range(span):
-                        scratch[k] = coefficients[part, edge + k]
-                    amplitudes[part, edge] = _median(scratch)
-                real, imaginary = amplitudes[0, edge], amplitudes[1, edge]
-                for k in range(span):
-                    scratch[k] = (coefficients[0, edge + k] - real) ** 2
-                    scratch[k] += (coefficients[1, edge + k] - imaginary) ** 2
-                if real**2 + imaginary**2 <= _MIN_COHERENCE**2 * _median(scratch):
-                    amplitudes[0, edge] = amplitudes[1, edge] = 0.0
-            for edge in range(blocks):
+    blocks = output.shape[1] // _BLOCK
+    in_phase = np.empty((blocks + _SPAN, LANES), np.float32)
+    quadrature = np.empty((blocks + _SPAN, LANES), np.float32)
+    scatter = np.empty((_SPAN, LANES), np.float32)
+    for lead in range(len(signal)):
+        for edge in range(blocks + _SPAN):
+            a = b = c = d = splat(0)
+            before, after = signal[lead, edge * _BLOCK :], signal[lead, (edge + 1) * _BLOCK :]
+            for k in range(_BLOCK):
+                a += before[k] * load(_EVEN, (k, 0))
+                b += before[k] * load(_ODD, (k, 0))
+                c += after[k] * load(_EVEN, (_BLOCK + k, 0))
+                d += after[k] * load(_ODD, (_BLOCK + k, 0))
+            store(in_phase, (edge, 0), a + c)
+            store(quadrature, (edge, 0), b + d)
+        last_x = last_y = splat(0)
+        for edge in range(blocks + 1):
+            x, y = _median_of_seven(in_phase, edge), _median_of_seven(quadrature, edge)
+            for k in range(_SPAN):
+                dx, dy = load(in_phase, (edge + k, 0)) - x, load(quadrature, (edge + k, 0)) - y
+                store(scatter, (k, 0), dx * dx + dy * dy)
+            is_steady = x * x + y * y > _MIN_COHERENCE**2 * _median_of_seven(scatter, 0)
+            x, y = x * is_steady, y * is_steady
+            if edge and highest(abs(x) + abs(y) + abs(last_x) + abs(last_y)) > 0:
                 for k in range(_BLOCK):
-                    late = k / _BLOCK
-                    real = (1 - late) * amplitudes[0, edge] + late * amplitudes[0, edge + 1]
-                    imaginary = (1 - late) * amplitudes[1, edge] + late * amplitudes[1, edge + 1]
-                    output[lead, edge * _BLOCK + k] -= real * cosine[k] + imaginary * sine[k]
-    return output
-
-
-@kernel
-def _median(values: Floats) -> float:
-    """Sort a few values in place, without branches, and return the middle one."""
-    for end in range(len(values) - 1, len(values) // 2 - 1, -1):
-        for i in range(end):
-            values[i], values[i + 1] = min(values[i], values[i + 1]), max(values[i], values[i + 1])
-    return values[len(values) // 2]
+                    hum = (last_x + k / _BLOCK * (x - last_x)) * load(_COSINE, (k, 0))
+                    hum += (last_y + k / _BLOCK * (y - last_y)) * load(_SINE, (k, 0))
+                    output[lead, (edge - 1) * _BLOCK + k] -= total(hum)
+            last_x, last_y = x, y

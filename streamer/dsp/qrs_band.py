@@ -4,60 +4,99 @@ from functools import cache
 
 import numpy as np
 
-from streamer.dsp.signal import FS_HZ, Floats, kernel
+from streamer.dsp.compiled import Row, Signal, as_signal, kernel, part
+from streamer.dsp.rows import STRIDE, copy_excerpt, correlate, store_stride, whole
+from streamer.dsp.signal import FS_HZ, Floats
+from streamer.dsp.vectors import LANES, Vector, load, root, splat, total
 
 SHARP_HZ = 17.4  # little of a T wave reaches this band, however tall it is
 BROAD_HZ = 6.2  # where wide ventricular beats are strongest
 _CYCLES = 0.47  # the Gaussian window's standard deviation, in cycles
 _SMOOTHING_S = 0.017
+THINNING = 4
+"""The broad band is so slow that every fourth sample of it is enough."""
+_TRIANGLE = np.array([1, 2, 3, 4, 3, 2, 1, 0], np.float32) / 16
+
+
+def gaussian(deviation_s: float, reach: float = 2.5, fs_hz: float = FS_HZ) -> Floats:
+    """Return the taps of a smoothing filter, out to `reach` standard deviations."""
+    half = int(reach * deviation_s * fs_hz + 0.5)
+    window: Floats = np.exp(-0.5 * (np.arange(-half, half + 1) / (deviation_s * fs_hz)) ** 2)
+    return (window / window.sum()).astype(np.float32)
 
 
 def band_envelope(signal: Floats, centre_hz: float) -> tuple[Floats, Floats]:
     """Return (leads, samples) filtered by a Gabor wavelet, and the smoothed amplitude of that."""
-    even, odd = _gabor_pair(centre_hz)
-    in_phase = correlate(signal, even)
-    power = in_phase**2 + correlate(signal, odd) ** 2
-    return in_phase, np.sqrt(smooth(power, _SMOOTHING_S))
+    return _band_envelope(as_signal(signal), *band_filters(centre_hz, FS_HZ))
 
 
-def smooth(signal: Floats, deviation_s: float) -> Floats:
-    """Return (leads, samples) smoothed by a Gaussian."""
-    return correlate(signal, _gaussian(deviation_s, 2.5))
-
-
-def correlate(signal: Floats, taps: Floats) -> Floats:
-    """Apply a centred filter of odd length to each lead, extending the ends with their value."""
-    return _correlate(np.array(signal, np.float32, order="C"), taps.astype(np.float32))
+def thinned_broad_envelope(signal: Floats) -> Floats:
+    """Return the amplitude in the broad band at every `THINNING`th sample, to a few percent."""
+    return _band_envelope(_thin(as_signal(signal)), *band_filters(BROAD_HZ, FS_HZ / THINNING))[1]
 
 
 @cache
-def _gaussian(deviation_s: float, reach: float) -> Floats:
-    half = int(reach * deviation_s * FS_HZ + 0.5)
-    window: Floats = np.exp(-0.5 * (np.arange(-half, half + 1) / (deviation_s * FS_HZ)) ** 2)
-    return window / window.sum()
-
-
-@cache
-def _gabor_pair(centre_hz: float) -> tuple[Floats, Floats]:
-    """Return the cosine and sine filters, corrected to ignore levels and slopes."""
-    window = _gaussian(_CYCLES / centre_hz, 3.0)
-    phase = 2 * np.pi * centre_hz * (np.arange(len(window)) - len(window) // 2) / FS_HZ
+def band_filters(centre_hz: float, fs_hz: float) -> tuple[Floats, Floats, Floats]:
+    """Return the cosine and sine filters, which ignore levels and slopes, and the smoothing."""
+    window = gaussian(_CYCLES / centre_hz, 3.0, fs_hz).astype(np.float64)
+    phase = 2 * np.pi * centre_hz * (np.arange(len(window)) - len(window) // 2) / fs_hz
     even, odd = window * np.cos(phase), window * np.sin(phase)
-    return even - window * even.sum(), odd - window * phase * (odd @ phase) / (window @ phase**2)
+    even -= window * even.sum()
+    odd -= window * phase * (odd @ phase) / (window @ phase**2)
+    return as_signal(even), as_signal(odd), gaussian(_SMOOTHING_S, fs_hz=fs_hz)
 
 
 @kernel
-def _correlate(signal: Floats, taps: Floats) -> Floats:
-    """y[n] = sum_k taps[k] x[n + k - half]."""
-    half, n = len(taps) // 2, signal.shape[1]
-    output = np.zeros(signal.shape, np.float32)
-    padded = np.empty(n + 2 * half, np.float32)
+def _thin(signal: Signal) -> Signal:
+    """Return every fourth sample of a triangular mean over seven."""
+    thinned = np.empty((len(signal), (signal.shape[1] + THINNING - 1) // THINNING), np.float32)
+    x = np.empty(signal.shape[1] + 2 * THINNING, np.float32)
     for lead in range(len(signal)):
-        row, total = signal[lead], output[lead]
-        for i in range(len(padded)):
-            padded[i] = row[min(max(i - half, 0), n - 1)]
-        for k in range(len(taps)):
-            tap, shifted = taps[k], padded[k : k + n]
-            for i in range(n):
-                total[i] += tap * shifted[i]
-    return output
+        copy_excerpt(signal[lead], 1 - THINNING, x)
+        for i in range(thinned.shape[1]):
+            thinned[lead, i] = total(load(_TRIANGLE, 0) * load(x, THINNING * i))
+    return thinned
+
+
+@part
+def _add_taps(
+    x: Row, at: int, k: int, even: float, odd: float, real: Vector, imaginary: Vector
+) -> tuple[Vector, Vector]:
+    after, before = load(x, at + k), load(x, at - k)
+    return real + even * (after + before), imaginary + odd * (after - before)
+
+
+@kernel
+def _band_envelope(signal: Signal, even: Row, odd: Row, smoothing: Row) -> tuple[Signal, Signal]:
+    """c = even * x and sqrt(smoothing * (c^2 + (odd * x)^2)), with the ends of each extended.
+
+    The filters are symmetric and antisymmetric, so two samples share each multiplication.
+    """
+    n, half, size = signal.shape[1], len(even) // 2, whole(signal.shape[1], STRIDE)
+    band = np.empty((len(signal), n), np.float32)
+    envelope = np.empty((len(signal), n), np.float32)
+    x = np.empty(size + 2 * half, np.float32)
+    padded = np.empty(size + len(smoothing) - 1, np.float32)
+    in_phase, power = np.empty(size, np.float32), np.empty(size, np.float32)
+    for lead in range(len(signal)):
+        copy_excerpt(signal[lead], -half, x)
+        for i in range(0, size, STRIDE):
+            at = i + half
+            a, b = even[half] * load(x, at), even[half] * load(x, at + LANES)
+            c, d = even[half] * load(x, at + 2 * LANES), even[half] * load(x, at + 3 * LANES)
+            e = f = g = h = splat(0)
+            for k in range(1, half + 1):
+                cosine, sine = even[half + k], odd[half + k]
+                a, e = _add_taps(x, at, k, cosine, sine, a, e)
+                b, f = _add_taps(x, at + LANES, k, cosine, sine, b, f)
+                c, g = _add_taps(x, at + 2 * LANES, k, cosine, sine, c, g)
+                d, h = _add_taps(x, at + 3 * LANES, k, cosine, sine, d, h)
+            store_stride(in_phase, i, a, b, c, d)
+            store_stride(power, i, a * a + e * e, b * b + f * f, c * c + g * g, d * d + h * h)
+        copy_excerpt(in_phase, 0, band[lead])
+        copy_excerpt(power[:n], -(len(smoothing) // 2), padded)
+        for i in range(0, size, STRIDE):
+            a, b, c, d = correlate(padded, i, smoothing)
+            store_stride(power, i, root(a), root(b), root(c), root(d))
+        copy_excerpt(power, 0, envelope[lead])
+    return band, envelope

@@ -6,12 +6,15 @@ import numpy as np
 
 from streamer.dsp import rhythm
 from streamer.dsp.beats import Detection
-from streamer.dsp.faults import beat_faults, raw_fault
+from streamer.dsp.faults import beat_faults, raw_faults
 from streamer.dsp.leads import complete_limb_leads
-from streamer.dsp.median_beat import MedianBeat, build_median_beat, sort_beats
+from streamer.dsp.median_beat import MedianBeat, build_median_beat
 from streamer.dsp.pacing import is_paced
+from streamer.dsp.ranks import medians_at
 from streamer.dsp.reversal import arms_are_reversed
-from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, median
+from streamer.dsp.rows import heights
+from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
+from streamer.dsp.sorting import sort_beats
 from streamer.dsp.windows import Window
 
 _BEATS_STILL_SHOW = {"saturated", "amplitude"}
@@ -49,8 +52,10 @@ class Reading:
         """The mean rate. An odd beat at either end is left out: its pause lies outside."""
         if not self.has_rate:
             return None
-        first, last = (int(not ok and len(self.r_s) > 4) for ok in self.measured[[0, -1]])
-        return 60 / float(np.diff(self.r_s[first : len(self.r_s) - last]).mean())
+        r_s, measured = self.r_s.tolist(), self.measured.tolist()
+        if len(r_s) > 4:
+            r_s = r_s[not measured[0] : len(r_s) - (not measured[-1])]
+        return 60 * (len(r_s) - 1) / (r_s[-1] - r_s[0])
 
 
 class Reader:
@@ -62,7 +67,7 @@ class Reader:
 
     def read(self, window: Window) -> Reading:
         """Find the beats, leave out faulty leads, and judge what remains."""
-        causes = [raw_fault(lead, window.fs_hz) for lead in window.raw]
+        causes = raw_faults(window.raw, window.fs_hz)
         faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
         rows = [i for i, cause in enumerate(causes) if not cause]
         rows = rows or [i for i, cause in enumerate(causes) if cause in _BEATS_STILL_SHOW]
@@ -101,29 +106,34 @@ class Reader:
         causes = beat_faults(beat)
         faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
         usable = [lead for lead in window.leads if lead not in faults]
-        reading = replace(reading, faults=reading.faults | faults)
+        if faults:
+            reading = replace(reading, faults=reading.faults | faults)
         if not usable:
             return replace(reading, reasons=tuple(sorted(set(faults.values()))))
         self._remember(window, found, beat, usable)
-        reading = replace(reading, beat=beat)
         self._is_paced = is_paced(window, beat, self._is_paced)
         if self._is_paced:
-            return replace(reading, reasons=("paced",))
-        leads, matrix = complete_limb_leads(window.leads, usable)
-        beat = replace(beat, signal=matrix @ beat.signal, scatter_uv=abs(matrix) @ beat.scatter_uv)
-        if arms_are_reversed(beat, leads):
-            return replace(reading, reasons=("reversed_arms",))
-        return replace(reading, reasons=(), morphology=Morphology(leads, beat, matrix @ signal))
+            return replace(reading, reasons=("paced",), beat=beat)
+        leads, matrix = complete_limb_leads(window.leads, tuple(usable))
+        whole = beat
+        if leads != window.leads or faults:
+            scatter_uv, signal = abs(matrix) @ beat.scatter_uv, matrix @ signal
+            whole = replace(beat, signal=matrix @ beat.signal, scatter_uv=scatter_uv)
+        if arms_are_reversed(whole, leads):
+            return replace(reading, reasons=("reversed_arms",), beat=beat)
+        return replace(reading, reasons=(), beat=beat, morphology=Morphology(leads, whole, signal))
 
     def _remember(
         self, window: Window, detection: Detection, beat: MedianBeat, usable: list[str]
     ) -> None:
-        envelopes = median(detection.envelope[:, detection.peaks], axis=1)
         measures = zip(
-            envelopes, np.ptp(beat.signal, axis=1), rhythm.roughness_uv(window.raw), strict=True
+            medians_at(detection.envelope, detection.peaks).tolist(),
+            heights(beat.signal).tolist(),
+            rhythm.roughness_uv(window.raw).tolist(),
+            strict=True,
         )
         self._histories = {
-            lead: rhythm.LeadHistory(*map(float, values))
+            lead: rhythm.LeadHistory(*values)
             for lead, values in zip(window.leads, measures, strict=True)
             if lead in usable
         }

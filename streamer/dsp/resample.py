@@ -5,7 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from streamer.dsp.signal import FS_HZ, Floats, join, kernel, no_samples
+from streamer.dsp.compiled import Row, Signal, Values, kernel
+from streamer.dsp.rows import copy_excerpt, whole
+from streamer.dsp.signal import FS_HZ, Floats, join, no_samples
+from streamer.dsp.vectors import LANES, load, splat, total
 
 _REACH = 12  # samples on each side, at the lower of the two rates
 _CUTOFF = 0.45  # of the lower rate
@@ -37,17 +40,15 @@ class Resampler:
         held = join(self._input, signal)
         last_position = self._first + held.shape[1] - self._reach - 1.0
         if final:
-            held = np.pad(held, ((0, 0), (0, self._reach + 1)), mode="edge")
+            held = join(held, np.repeat(held[:, -1:], self._reach + 1, axis=1))
             last_position += self._reach + 1 - 1e-6
-        total = max(self._produced, math.floor((last_position - self._phase) / self._step) + 1)
-        positions = self._phase + np.arange(self._produced, total + 1) * self._step - self._first
-        output = _interpolate(
-            np.ascontiguousarray(held), positions[:-1], self._reach, max(1.0, self._step), _table()
-        )
+        count = max(self._produced, math.floor((last_position - self._phase) / self._step) + 1)
+        positions = self._phase + np.arange(self._produced, count + 1) * self._step - self._first
+        output = _interpolate(held, positions[:-1], self._reach, max(1.0, self._step), _table())
         spent = max(0, math.floor(positions[-1]) - self._reach)
         self._input = held[:, spent:].copy()
         self._first += spent
-        self._produced = total
+        self._produced = count
         return output
 
 
@@ -62,24 +63,34 @@ def _table() -> Floats:
 
 @kernel
 def _interpolate(
-    signal: Floats, positions: Floats, reach: int, stretch: float, table: Floats
-) -> Floats:
+    signal: Signal, positions: Values, reach: int, stretch: float, table: Row
+) -> Signal:
     """y(p) = sum_i h((i - p) / stretch) x[i] / sum_i h((i - p) / stretch)."""
-    output = np.empty((signal.shape[0], len(positions)), np.float32)
-    weights = np.empty(2 * reach, np.float32)
-    fraction = -1.0
-    for n in range(len(positions)):
-        whole = int(positions[n])
-        if positions[n] - whole != fraction:
-            fraction = positions[n] - whole
-            for k in range(2 * reach):
-                distance = abs(k - reach + 1 - fraction) / stretch
-                weights[k] = table[min(int(distance * _TABLE_STEPS + 0.5), len(table) - 1)]
-            weights /= weights.sum()
-        for lead in range(signal.shape[0]):
-            nearby = signal[lead, whole - reach + 1 : whole + reach + 1]
-            total = np.float32(0)
-            for k in range(len(nearby)):
-                total += weights[k] * nearby[k]
-            output[lead, n] = total
+    width, count = whole(2 * reach, LANES), len(positions)
+    weights = np.empty((count, width), np.float32)  # one row for each new fraction
+    row_of, first = np.empty(count, np.intp), np.empty(count, np.intp)
+    fraction, row = -1.0, -1
+    for n in range(count):
+        first[n] = int(positions[n]) - reach + 1
+        if positions[n] - int(positions[n]) != fraction:
+            fraction, row, gain = positions[n] - int(positions[n]), row + 1, 0.0
+            for k in range(width):
+                step = int(abs(k - reach + 1 - fraction) / stretch * _TABLE_STEPS + 0.5)
+                weights[row, k] = table[min(step, len(table) - 1)]
+                gain += weights[row, k]
+            for k in range(width):
+                weights[row, k] /= gain
+        row_of[n] = row
+
+    output = np.empty((len(signal), count), np.float32)
+    padded = np.empty(signal.shape[1] + LANES, np.float32)
+    for lead in range(len(signal)):
+        copy_excerpt(signal[lead], 0, padded)
+        for n in range(0, count, 2):  # two at a time, so that neither waits for its own sum
+            m = min(n + 1, count - 1)
+            a = b = splat(0)
+            for k in range(0, width, LANES):
+                a += load(weights, (row_of[n], k)) * load(padded, first[n] + k)
+                b += load(weights, (row_of[m], k)) * load(padded, first[m] + k)
+            output[lead, n], output[lead, m] = total(a), total(b)
     return output

@@ -21,8 +21,8 @@ def arms_are_reversed(beat: MedianBeat, leads: Sequence[str]) -> bool:
         return False
     lead_i = beat.signal[leads.index("I")]
     onset, j_point = round(beat.waves.qrs_onset), round(beat.waves.j_point)
-    qrs = lead_i[onset : j_point + 1]
-    if qrs.max() + qrs.min() >= _NEGATIVE_QRS * np.ptp(qrs):
+    qrs = lead_i[onset : j_point + 1].tolist()
+    if max(qrs) + min(qrs) >= _NEGATIVE_QRS * (max(qrs) - min(qrs)):
         return False
     start = max(0, onset - samples(0.22))
     p_wave = lead_i[start : onset - samples(0.012)]

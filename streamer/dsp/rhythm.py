@@ -1,13 +1,19 @@
 """Whether detected beats are real, and whether their absence is."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from streamer.dsp.beats import Detection, find_beats
-from streamer.dsp.median_beat import Beats, MedianBeat
+from streamer.dsp.beats import Detection, between_beats, find_beats
+from streamer.dsp.compiled import Signal, as_signal, kernel
+from streamer.dsp.median_beat import MedianBeat
 from streamer.dsp.qrs_band import BROAD_HZ, band_envelope
-from streamer.dsp.signal import Floats, Indices, median, samples
+from streamer.dsp.ranks import median, medians_at
+from streamer.dsp.rows import heights
+from streamer.dsp.signal import Floats, Indices, samples
+from streamer.dsp.sorting import Beats, intervals
 
 PAUSE_S = 6.0
 """The shortest time without a beat that counts as beats having stopped."""
@@ -32,7 +38,7 @@ class LeadHistory:
 def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
     """Find beats, without mistaking what is left after they stop for smaller ones."""
     known_uv = max((history.envelope_uv for history in histories if history), default=0.0)
-    detection = find_beats(signal, float(np.clip(_FLOOR_SHARE * known_uv, *_FLOOR_UV)))
+    detection = find_beats(signal, min(max(_FLOOR_SHARE * known_uv, _FLOOR_UV[0]), _FLOOR_UV[1]))
     pause = longest_pause(detection.peaks, slice(0, signal.shape[1]))
     if not known_uv or not pause:
         return detection
@@ -40,23 +46,12 @@ def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
     start = pause.start + samples(0.4) if pause.start else 0
     stop = pause.stop - samples(0.3) if pause.stop < signal.shape[1] else pause.stop
     faint = find_beats(signal[:, start:stop], _FLOOR_UV[0])
-    if len(faint.peaks) < 3 or contrast(faint) < _CLEAR_CONTRAST:
+    if len(faint.peaks) < 3 or _contrast(faint.envelope, faint.peaks) < _CLEAR_CONTRAST:
         return detection
     broad = band_envelope(signal[:, start:stop], BROAD_HZ)[1][:, faint.peaks]
-    if median(faint.envelope[:, faint.peaks].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
+    if np.median(faint.envelope[:, faint.peaks].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
         return detection
     return Detection(np.union1d(detection.peaks, start + faint.peaks), detection.envelope)
-
-
-def contrast(detection: Detection) -> float:
-    """Return how far the beats stand above what lies between them, in the best lead."""
-    between = np.ones(detection.envelope.shape[1], np.bool_)
-    for peak in detection.peaks:
-        between[max(0, peak - samples(0.108)) : peak + samples(0.108) + 1] = False
-    if not between.any():
-        return 0.0
-    noise = np.sqrt((detection.envelope[:, between] ** 2).mean(axis=1))
-    return float((median(detection.envelope[:, detection.peaks], axis=1) / (noise + 1e-3)).max())
 
 
 def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
@@ -64,32 +59,34 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
     time, and the less they do of one, the more they must do of another."""
     if len(beats.r) < 2:
         return False
-    standing = contrast(detection)
+    standing = _contrast(detection.envelope, detection.peaks)
     if beat is None:
         return standing > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
-    clarity = float((np.ptp(beat.signal, axis=1) / (beat.scatter_uv + 1e-3)).max())
-    intervals = np.diff(beats.r).astype(np.float64)
-    on_time = np.abs(intervals / max(1.0, float(median(intervals))) - 1) < 0.12
-    is_alike = beats.dominant.mean() >= 0.55 and len(beat.members) >= len(beats.r) / 4
-    if len(intervals) >= 4 and on_time.mean() >= 0.75 and is_alike:
+    clarity = max((heights(beat.signal) / (beat.scatter_uv + 1e-3)).tolist())
+    count, gaps = len(beats.r), intervals(beats.r)
+    usual = max(1.0, median(gaps))
+    on_time = sum(abs(gap / usual - 1) < 0.12 for gap in gaps.tolist()) / len(gaps)
+    is_alike = np.count_nonzero(beats.dominant) / count >= 0.55 and len(beat.members) >= count / 4
+    if len(gaps) >= 4 and on_time >= 0.75 and is_alike:
         return standing * clarity > _REGULAR_PRODUCT
     return standing * clarity > _CLEAR_PRODUCT and bool(is_alike or standing > _CLEAR_CONTRAST)
 
 
 def longest_pause(r: Indices, inside: slice) -> slice | None:
     """Return the longest stretch without a beat that ends in the window, if it is a pause."""
-    earlier = r[r < inside.start]
-    edges = [earlier[-1] if len(earlier) else 0, *r[(r >= inside.start) & (r < inside.stop)]]
-    edges.append(inside.stop)
-    longest = int(np.diff(edges).argmax())
-    start, stop = int(edges[longest]), int(edges[longest + 1])
+    places = r.tolist()
+    earlier = [0, *(place for place in places if place < inside.start)]
+    within = [place for place in places if inside.start <= place < inside.stop]
+    start, stop = max(pairwise([earlier[-1], *within, inside.stop]), key=lambda s: s[1] - s[0])
     return slice(start, stop) if stop - start >= samples(PAUSE_S) else None
 
 
 def roughness_uv(raw: Floats) -> Floats:
     """Return each lead's usual step between samples: its noise and its mains pickup."""
-    steps = raw[:, 1::4].astype(np.float64) - raw[:, :-1:4]
-    return median(np.nan_to_num(np.abs(steps)), axis=1)
+    steps = _some_steps(as_signal(raw))
+    middle = steps.shape[1] // 2
+    steps.partition(middle)
+    return steps[:, middle]
 
 
 def is_still(signal: Floats, envelope: Floats, roughness: float, history: LeadHistory) -> bool:
@@ -104,3 +101,29 @@ def is_still(signal: Floats, envelope: Floats, roughness: float, history: LeadHi
         and envelope[quiet].max() < 0.35 * history.envelope_uv
         and roughness < 3 * history.roughness_uv + 40.0
     )
+
+
+@kernel
+def _contrast(envelope: Signal, peaks: Indices) -> float:
+    """Return how far the beats stand above what lies between them, in the best lead."""
+    between, levels = between_beats(peaks, envelope.shape[1]), medians_at(envelope, peaks)
+    best = 0.0
+    for lead in range(len(envelope)):
+        count = power = np.float32(0)
+        for i in range(len(between)):
+            count += between[i]
+            power += between[i] * envelope[lead, i] * envelope[lead, i]
+        if count:
+            best = max(best, levels[lead] / (math.sqrt(power / count) + 1e-3))
+    return best
+
+
+@kernel
+def _some_steps(raw: Signal) -> Signal:
+    """Return the size of every fourth step, or 0 where a sample is missing."""
+    steps = np.empty((len(raw), (raw.shape[1] + 2) // 4), np.float32)
+    for lead in range(len(raw)):
+        for i in range(steps.shape[1]):
+            step = abs(raw[lead, 4 * i + 1] - raw[lead, 4 * i])
+            steps[lead, i] = step if step > 0 else np.float32(0)
+    return steps

@@ -11,6 +11,8 @@ import math
 import numpy as np
 import pywt
 
+from streamer.dsp.compiled import Signal, kernel
+from streamer.dsp.rows import STRIDE, add_two_correlations, whole
 from streamer.dsp.signal import Floats, join, no_samples
 
 WAVELET = pywt.Wavelet("coif4")
@@ -21,6 +23,11 @@ THRESHOLD_PER_MEDIAN = math.sqrt(2 * math.log(GROUP)) / 0.6745  # Donoho and Joh
 MAX_THRESHOLD_UV = 100.0  # more would reshape the QRS, and hide the noise from the quality checks
 
 _OVERLAP = WAVELET.dec_len // 2 - 1  # coefficients that two pieces of the stream share
+# For even and for odd samples, the taps that give the approximation and the details.
+_ANALYSIS = np.array([WAVELET.rec_lo, WAVELET.rec_hi], np.float32).reshape(2, -1, 2)
+_ANALYSIS = _ANALYSIS.transpose(2, 0, 1).copy()
+# For the approximation and for the details, the taps that give even and odd samples.
+_SYNTHESIS = _ANALYSIS.transpose(1, 0, 2)[:, :, ::-1].copy()
 
 
 class WaveletDenoiser:
@@ -59,10 +66,11 @@ class WaveletDenoiser:
             signal, details = level.analyse(signal)
             if depth == 1:
                 self._measure_noise(details)
-            groups = (np.arange(first, level.analysed) << depth) // GROUP - self._first_group
-            level.hold(_garrote(details, self._thresholds[:, groups]))
+            size = GROUP >> depth
+            _garrote(details, self._thresholds, first - self._first_group * size, size)
+            level.hold(details)
         spent = (self._levels[-1].analysed << LEVELS) // GROUP - self._first_group
-        self._thresholds = self._thresholds[:, spent:]
+        self._thresholds = self._thresholds[:, spent:].copy()
         self._first_group += spent
         for level in reversed(self._levels):
             signal = level.synthesise(signal)
@@ -71,12 +79,13 @@ class WaveletDenoiser:
     def _measure_noise(self, details: Floats) -> None:
         held = join(self._finest, details)
         size = GROUP // 2
-        whole = held.shape[1] // size
-        groups = np.abs(held[:, : whole * size]).reshape(len(held), whole, size)
-        middle = np.sort(groups, axis=2)[:, :, size // 2 - 1 : size // 2 + 1].mean(axis=2)
+        count = held.shape[1] // size
+        groups = np.abs(held[:, : count * size]).reshape(len(held), count, size)
+        groups.sort()
+        middle = (groups[:, :, size // 2 - 1] + groups[:, :, size // 2]) / 2
         thresholds = np.minimum(THRESHOLD_PER_MEDIAN * middle, MAX_THRESHOLD_UV)
         self._thresholds = join(self._thresholds, thresholds)
-        self._finest = held[:, whole * size :].copy()
+        self._finest = held[:, count * size :].copy()
 
 
 class Level:
@@ -91,11 +100,9 @@ class Level:
     def analyse(self, signal: Floats) -> tuple[Floats, Floats]:
         held = join(self._input, signal)
         count = held.shape[1] // 2 - _OVERLAP
-        approximation, details = pywt.dwt(held, WAVELET, mode="zero")
         self._input = held[:, 2 * count :].copy()
         self.analysed += count
-        new = slice(_OVERLAP, _OVERLAP + count)
-        return approximation[:, new], details[:, new]
+        return _analyse(held)
 
     def hold(self, details: Floats) -> None:
         self._details = join(self._details, details)
@@ -105,13 +112,57 @@ class Level:
         count = held.shape[1]
         if count <= _OVERLAP:
             return held[:, :0]
-        output: Floats = pywt.idwt(held, self._details[:, :count], WAVELET, mode="zero")
+        output = _synthesise(held, self._details)
         self._approximation = held[:, count - _OVERLAP :].copy()
         self._details = self._details[:, count - _OVERLAP :].copy()
         return output
 
 
-def _garrote(details: Floats, thresholds: Floats) -> Floats:
-    """d - t^2 / d where |d| > t, else 0."""
-    large = np.abs(details) > thresholds
-    return np.where(large, details - thresholds**2 / np.where(large, details, 1), 0)
+@kernel
+def _analyse(signal: Signal) -> tuple[Signal, Signal]:
+    """One step of the wavelet transform: the coefficients whose samples are all there."""
+    pairs = signal.shape[1] // 2
+    count = pairs - _OVERLAP
+    approximation = np.empty((len(signal), count), np.float32)
+    details = np.empty((len(signal), count), np.float32)
+    even = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
+    odd = np.zeros(len(even), np.float32)
+    for lead in range(len(signal)):
+        for i in range(pairs):
+            even[i], odd[i] = signal[lead, 2 * i], signal[lead, 2 * i + 1]
+        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
+        add_two_correlations(even, _ANALYSIS[0], sums)
+        add_two_correlations(odd, _ANALYSIS[1], sums)
+        for i in range(count):
+            approximation[lead, i], details[lead, i] = sums[0, i], sums[1, i]
+    return approximation, details
+
+
+@kernel
+def _synthesise(approximation: Signal, details: Signal) -> Signal:
+    """The inverse step: the samples whose coefficients are all there."""
+    count = approximation.shape[1] - _OVERLAP
+    signal = np.empty((len(details), 2 * count), np.float32)
+    coarse = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
+    fine = np.zeros(len(coarse), np.float32)
+    for lead in range(len(signal)):
+        for i in range(approximation.shape[1]):
+            coarse[i], fine[i] = approximation[lead, i], details[lead, i]
+        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
+        add_two_correlations(coarse, _SYNTHESIS[0], sums)
+        add_two_correlations(fine, _SYNTHESIS[1], sums)
+        for i in range(count):
+            signal[lead, 2 * i], signal[lead, 2 * i + 1] = sums[0, i], sums[1, i]
+    return signal
+
+
+@kernel
+def _garrote(details: Signal, thresholds: Signal, first: int, size: int) -> None:
+    """d - t^2 / d where |d| > t, else 0. Each t is for `size` details, and these follow `first`."""
+    for lead in range(len(details)):
+        for group in range(first // size, (first + details.shape[1] + size - 1) // size):
+            some = details[lead, max(0, group * size - first) : (group + 1) * size - first]
+            t = thresholds[lead, group]
+            for i in range(len(some)):
+                shrunk = some[i] - t * t / some[i]
+                some[i] = shrunk if abs(some[i]) > t else np.float32(0)

@@ -84,7 +84,7 @@ class WindowCutter:
     def _restart(self, number: int) -> None:
         self._go_to(number)
         self._first = self._filtered_to = self._end = self._index_at(0)
-        self._first_output = round(number * self._hop * FS_HZ)
+        self._first_output = self._output_at_start()
         phase = max(0.0, float(self._first_output * self._fs / FS_HZ - self._first))
         self._filters = FilterChain(len(self._leads), self._fs_hz, phase)
         self._denoised = self._baseline = no_samples(len(self._leads))
@@ -97,7 +97,14 @@ class WindowCutter:
 
     def _index_at(self, seconds: int) -> int:
         """Return the input index at `seconds` into the next window."""
-        return math.floor((self._number * self._hop + seconds) * self._fs)
+        hop, fs = self._hop, self._fs  # as whole numbers, which is ten times quicker
+        time = self._number * hop.numerator + seconds * hop.denominator
+        return time * fs.numerator // (hop.denominator * fs.denominator)
+
+    def _output_at_start(self) -> int:
+        """Return the index at `FS_HZ` of the next window's start."""
+        index, rest = divmod(self._number * self._hop.numerator * FS_HZ, self._hop.denominator)
+        return round(self._number * self._hop * FS_HZ) if rest else index
 
     def _skip_to(self, index: int) -> Iterator[Window]:
         """Pass a gap as missing samples; in a long one, only its two ends are computed."""
@@ -130,12 +137,12 @@ class WindowCutter:
 
     def _cut(self) -> Iterator[Window]:
         start, end = self._index_at(0), self._index_at(WINDOW_S)
-        offset = round(self._number * self._hop * FS_HZ) - self._first_output
+        offset = self._output_at_start() - self._first_output
         window = Window(
-            start_s=round(float(self._number * self._hop), 6),
+            start_s=round(self._number * self._hop.numerator / self._hop.denominator, 6),
             leads=self._leads,
             fs_hz=self._fs_hz,
-            raw=self._raw[0][:, start - self._first : end - self._first],
+            raw=self._raw[0][:, start - self._first : end - self._first].copy(),
             denoised=self._denoised,
             baseline=self._baseline,
             inside=slice(offset, min(offset + samples(WINDOW_S), self._denoised.shape[1])),
@@ -152,7 +159,7 @@ class WindowCutter:
         self._raw = [self._raw[0][:, start - self._first :].copy()]
         self._first = start
         self._gaps = [gap for gap in self._gaps if gap[1] > start]
-        spent = max(0, round(self._number * self._hop * FS_HZ) - _HISTORY - self._first_output)
+        spent = max(0, self._output_at_start() - _HISTORY - self._first_output)
         self._denoised = self._denoised[:, spent:].copy()
         self._baseline = self._baseline[:, spent:].copy()
         self._first_output += spent

@@ -1,6 +1,7 @@
 """Every feature by name: its family, that family's version, and how to compute it."""
 
-from collections.abc import Callable, Collection, Iterable
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.reading import Morphology
+from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.timing import StageTimer
 from streamer.features.dynamics import Series
 from streamer.features.entropy import Entropies, entropies
@@ -33,7 +35,42 @@ class _Group:
     family: str
     stage: str
     names: tuple[str, ...]
-    compute: Callable[[Series], Iterable[float]]
+    compute: Callable[[Series], Sequence[float] | Floats]
+
+
+class _Plan:
+    """The groups to compute, by stage, and the place of each of their features among the values."""
+
+    def __init__(self, groups: list[_Group]) -> None:
+        self.stages: dict[str, list[_Group]] = {}
+        for group in groups:
+            self.stages.setdefault(group.stage, []).append(group)
+        names = (name for some in self.stages.values() for group in some for name in group.names)
+        self.places = {name: place for place, name in enumerate(names)}
+
+
+class Features(Mapping[str, float]):
+    """One window's features by name. There are hundreds, so they stay in an array."""
+
+    def __init__(self, plan: _Plan, values: Floats) -> None:
+        self._plan = plan
+        self._values = values
+
+    def __getitem__(self, name: str) -> float:
+        return self._values.item(self._plan.places[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._plan.places)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def take(self, names: tuple[str, ...]) -> Floats:
+        """Return the named features, in that order."""
+        return self._values.take(_places(self._plan, names))
+
+    def to_dict(self) -> dict[str, float]:
+        return dict(zip(self, self._values.tolist(), strict=True))
 
 
 @cache
@@ -44,14 +81,13 @@ def families(lead_set: LeadSet) -> dict[str, str]:
 
 def measure(
     morphology: Morphology, lead_set: LeadSet, wanted: frozenset[str] | None, timer: StageTimer
-) -> dict[str, float]:
+) -> Features:
     """Return the wanted features and those that come with them, or all of them for None."""
-    series, features = Series(morphology, lead_set), dict[str, float]()
-    for stage, groups in _plan(lead_set, wanted).items():
+    series, plan, values = Series(morphology, lead_set), _plan(lead_set, wanted), []
+    for stage, groups in plan.stages.items():
         with timer(stage):
-            for group in groups:
-                features.update(zip(group.names, group.compute(series), strict=True))
-    return features
+            values += [group.compute(series) for group in groups]
+    return Features(plan, np.concatenate(values))
 
 
 def loop_features(loop: str) -> tuple[str, ...]:
@@ -67,12 +103,14 @@ def versions_of(names: Collection[str], lead_set: LeadSet) -> dict[str, int]:
 
 
 @lru_cache(maxsize=64)
-def _plan(lead_set: LeadSet, wanted: frozenset[str] | None) -> dict[str, list[_Group]]:
-    stages: dict[str, list[_Group]] = {}
-    for group in _groups(lead_set):
-        if wanted is None or not wanted.isdisjoint(group.names):
-            stages.setdefault(group.stage, []).append(group)
-    return stages
+def _plan(lead_set: LeadSet, wanted: frozenset[str] | None) -> _Plan:
+    groups = _groups(lead_set)
+    return _Plan([g for g in groups if wanted is None or not wanted.isdisjoint(g.names)])
+
+
+@lru_cache(maxsize=128)
+def _places(plan: _Plan, names: tuple[str, ...]) -> Indices:
+    return np.array([plan.places[name] for name in names], np.intp)
 
 
 @cache
@@ -91,12 +129,12 @@ def _groups(lead_set: LeadSet) -> tuple[_Group, ...]:
     )
 
 
-def _cdg_indices(series: Series) -> Iterable[float]:
+def _cdg_indices(series: Series) -> Sequence[float]:
     indices = (temporal_heterogeneity, spatial_heterogeneity, spatial_lempel_ziv)
     return [index(series.cdg) for index in indices]
 
 
-def _vcg_indices(series: Series) -> Iterable[float]:
+def _vcg_indices(series: Series) -> Sequence[float]:
     return temporal_heterogeneity(series.vcg), spatial_heterogeneity(series.vcg)
 
 
@@ -108,11 +146,12 @@ def _of_lead(lead: str, series: Series) -> Entropies:
     return entropies(series.lead(lead))
 
 
-def _morphology(series: Series) -> Iterable[float]:
+def _morphology(series: Series) -> Floats:
     return measure_morphology(series.morphology, series.lead_set)
 
 
-def _beat_error(series: Series) -> Iterable[float]:
+def _beat_error(series: Series) -> Sequence[float]:
     """The RMS over the leads that the set is derived from."""
-    rows = [series.morphology.leads.index(lead) for lead in series.lead_set.sources]
-    return [float(np.sqrt(np.mean(series.morphology.beat.error_uv()[rows] ** 2)))]
+    errors_uv = series.morphology.beat.error_uv().tolist()
+    own = [errors_uv[series.morphology.leads.index(lead)] for lead in series.lead_set.sources]
+    return [math.hypot(*own) / math.sqrt(len(own))]

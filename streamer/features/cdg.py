@@ -5,9 +5,14 @@ that follows it. The cardiodynamicsgram is that network's output along the traje
 give no parameters; see docs/methods.md for these.
 """
 
+import math
+
 import numpy as np
 
-from streamer.dsp.signal import Floats, Indices, kernel
+from streamer.dsp.compiled import Row, Signal, Strides, Table, as_axes, kernel, part
+from streamer.dsp.rows import exp2, whole
+from streamer.dsp.signal import Floats, Indices
+from streamer.dsp.vectors import LANES, Vector, load, splat, store, swap_halves
 
 RADIUS = 0.9  # the trajectory is scaled to this largest norm
 GRID_STEP = 0.03
@@ -17,6 +22,14 @@ PASSES = 5
 LEARNING_RATE = 0.5
 OBSERVER_GAIN = 0.25
 
+# A centre's weights take half a vector: x, y, z and a zero. So the nearest centres are 16 rows
+# along z, of two vectors each.
+_CELL, _ROWS = LANES // 2, NEIGHBOURS**2
+assert NEIGHBOURS * _CELL == 2 * LANES
+_STEEPNESS = -((GRID_STEP / WIDTH) ** 2) / math.log(2)
+# The columns of a point's terms: the Gaussians of the rows, those along z, the step, the rate.
+_ALONG_Z, _STEP, _RATE = _ROWS, _ROWS + 2 * LANES, _ROWS + 3 * LANES
+
 
 def learn_dynamics(
     trajectory: Floats, *, grid_step: float = GRID_STEP, passes: int = PASSES
@@ -25,93 +38,118 @@ def learn_dynamics(
 
     The Gaussians' width keeps its ratio to `grid_step`.
     """
-    scale = float(np.linalg.norm(trajectory, axis=1).max(initial=0)) / RADIUS
+    axes = as_axes(trajectory)
+    scale = math.sqrt((axes * axes).sum(axis=0).max(initial=0)) / RADIUS
     if not 0 < scale < np.inf:
         return np.zeros(trajectory.shape)
-    points = np.array(trajectory / scale, dtype=np.float64, order="C")
-    basis, centres = _nearby_gaussians(points / grid_step)
-    return _learn(points, basis, centres, passes) * scale
+    unit = scale * grid_step
+    axes /= unit
+    corners, strides, size = _place_on_grid(axes)
+    terms = _describe_points(axes)
+    return _recall(terms, corners, strides, _learn(terms, corners, strides, size, passes), unit).T
 
 
 @kernel
-def _nearby_gaussians(x: Floats) -> tuple[Floats, Indices]:
-    """For points in grid steps, return S(x) at the nearest centres, and those centres' numbers.
+def _place_on_grid(x: Table) -> tuple[Indices, Strides, int]:
+    """For (3, points) in grid steps, return where each point's nearest centres begin among the
+    weights, how far apart the weights are along x and y, and their number. The grid is just large
+    enough for the path."""
+    corners, size, strides = np.zeros(x.shape[1], np.intp), _CELL, (0, 0)
+    for axis in (2, 1, 0):
+        low = high = math.floor(x[axis, 0])
+        for k in range(len(corners)):
+            low, high = min(low, math.floor(x[axis, k])), max(high, math.floor(x[axis, k]))
+        for k in range(len(corners)):
+            corners[k] += (math.floor(x[axis, k]) - low) * size
+        size, strides = size * (high - low + NEIGHBOURS), (size, strides[0])
+    return corners, strides, size
 
-    Centres are numbered as the path meets them, so only they need weights.
-    """
-    n, size = len(x), NEIGHBOURS**3
-    half = int(np.abs(x).max()) + NEIGHBOURS // 2 + 1
-    side = 2 * half + 1
-    numbers = np.zeros(side**3, np.int32)
-    basis = np.empty((n, size))
-    centres = np.empty((n, size), np.uint32)
-    along = np.empty((3, NEIGHBOURS))
-    corner = np.empty(3, np.int64)
-    met = 0
+
+@kernel
+def _describe_points(x: Table) -> Signal:
+    """Return each point's terms. S(x) is a product of one Gaussian along each axis."""
+    n = x.shape[1]
+    fractions = np.zeros(whole(n, LANES), np.float32)
+    along = np.empty((3, NEIGHBOURS, len(fractions)), np.float32)
+    for axis in range(3):
+        for k in range(n):
+            fractions[k] = x[axis, k] - np.floor(x[axis, k])
+        for i in range(NEIGHBOURS):
+            for k in range(0, n, LANES):
+                distance = load(fractions, k) + (NEIGHBOURS // 2 - 1 - i)
+                store(along, (axis, i, k), exp2(_STEEPNESS * distance * distance))
+    terms = np.zeros((n, _RATE + LANES), np.float32)
     for k in range(n):
+        for i in range(NEIGHBOURS):
+            for j in range(NEIGHBOURS):
+                terms[k, i * NEIGHBOURS + j] = along[0, i, k] * along[1, j, k]
+                terms[k, _ALONG_Z + i * _CELL + j] = along[2, i, k]
+        power = np.float32(1)
         for axis in range(3):
-            first = int(np.floor(x[k, axis])) - NEIGHBOURS // 2 + 1
-            corner[axis] = first + half
+            step = x[axis, min(k + 1, n - 1)] - x[axis, k]
+            terms[k, _STEP + axis] = terms[k, _STEP + _CELL + axis] = step
+            squares = np.float32(0)
             for i in range(NEIGHBOURS):
-                along[axis, i] = np.exp(-(((x[k, axis] - first - i) * GRID_STEP / WIDTH) ** 2))
-        for m in range(size):
-            i, j, h = m // NEIGHBOURS**2, m // NEIGHBOURS % NEIGHBOURS, m % NEIGHBOURS
-            basis[k, m] = along[0, i] * along[1, j] * along[2, h]
-            cell = ((corner[0] + i) * side + corner[1] + j) * side + corner[2] + h
-            if not numbers[cell]:
-                met += 1
-                numbers[cell] = met
-            centres[k, m] = numbers[cell] - 1
-    return basis, centres  # type: ignore[return-value]
+                squares += along[axis, i, k] * along[axis, i, k]
+            power *= squares
+        terms[k, _RATE] = LEARNING_RATE / power
+    return terms
+
+
+@part
+def _output(weights: Row, corner: int, strides: Strides, terms: Signal, k: int) -> Vector:
+    """W' S(x[k]), in each half of the vector."""
+    a = b = c = d = splat(0)
+    for row in range(0, _ROWS, 2):
+        here = corner + row // NEIGHBOURS * strides[0] + row % NEIGHBOURS * strides[1]
+        there = here + strides[1]
+        a += terms[k, row] * load(weights, here)
+        b += terms[k, row] * load(weights, here + LANES)
+        c += terms[k, row + 1] * load(weights, there)
+        d += terms[k, row + 1] * load(weights, there + LANES)
+    halves = (a + c) * load(terms, (k, _ALONG_Z)) + (b + d) * load(terms, (k, _ALONG_Z + LANES))
+    return halves + swap_halves(halves)
+
+
+@part
+def _descend(
+    weights: Row, corner: int, strides: Strides, terms: Signal, k: int, by: Vector
+) -> None:
+    """W <- W - S(x[k]) by'."""
+    first, second = by * load(terms, (k, _ALONG_Z)), by * load(terms, (k, _ALONG_Z + LANES))
+    for row in range(_ROWS):
+        here = corner + row // NEIGHBOURS * strides[0] + row % NEIGHBOURS * strides[1]
+        share = terms[k, row]
+        store(weights, here, load(weights, here) - share * first)
+        store(weights, here + LANES, load(weights, here + LANES) - share * second)
 
 
 @kernel
-def _learn(x: Floats, basis: Floats, centres: Indices, passes: int) -> Floats:
-    """Train an observer, and return mean(W)' S(x) with W averaged over the last pass.
+def _learn(terms: Signal, corners: Indices, strides: Strides, size: int, passes: int) -> Row:
+    """Train an observer, and return its weights W, averaged over the last pass.
 
     z[k+1] = x[k] + a (z[k] - x[k]) + W' S(x[k])
     W <- W - g S(x[k]) (z[k+1] - x[k+1])' / |S(x[k])|^2
     """
-    n, size = basis.shape
-    weights = np.zeros((int(centres.max()) + 1, 3))
-    mean = weights
-    for number in range(passes):
-        is_last = number == passes - 1
-        if is_last:
-            mean = weights.copy()
-        ex = ey = ez = 0.0
+    n, weights = len(terms), np.zeros(size, np.float32)
+    updates = np.zeros((n, LANES), np.float32)
+    for _ in range(passes):
+        error = splat(0)
         for k in range(n - 1):
-            fx = fy = fz = power = 0.0
-            for m in range(size):
-                s, centre = basis[k, m], centres[k, m]
-                fx += s * weights[centre, 0]
-                fy += s * weights[centre, 1]
-                fz += s * weights[centre, 2]
-                power += s * s
-            ex = OBSERVER_GAIN * ex + x[k, 0] + fx - x[k + 1, 0]
-            ey = OBSERVER_GAIN * ey + x[k, 1] + fy - x[k + 1, 1]
-            ez = OBSERVER_GAIN * ez + x[k, 2] + fz - x[k + 1, 2]
-            rate = LEARNING_RATE / power
-            _descend(weights, centres[k], basis[k], rate, ex, ey, ez)
-            if is_last:  # an update counts in the mean for the rest of the pass
-                _descend(mean, centres[k], basis[k], rate * (1 - k / n), ex, ey, ez)
-
-    learned = np.zeros((n, 3))
-    for k in range(n):
-        for axis in range(3):
-            total = 0.0
-            for m in range(size):
-                total += basis[k, m] * mean[centres[k, m], axis]
-            learned[k, axis] = total
-    return learned
+            output = _output(weights, corners[k], strides, terms, k)
+            error = OBSERVER_GAIN * error - load(terms, (k, _STEP)) + output
+            store(updates, (k, 0), terms[k, _RATE] * error)
+            _descend(weights, corners[k], strides, terms, k, terms[k, _RATE] * error)
+    for k in range(n - 1):  # an update counts in the mean only for the rest of the pass
+        _descend(weights, corners[k], strides, terms, k, -k / n * load(updates, (k, 0)))
+    return weights
 
 
 @kernel
-def _descend(
-    weights: Floats, centres: Indices, basis: Floats, rate: float, ex: float, ey: float, ez: float
-) -> None:
-    for m in range(len(centres)):
-        step = rate * basis[m]
-        weights[centres[m], 0] -= step * ex
-        weights[centres[m], 1] -= step * ey
-        weights[centres[m], 2] -= step * ez
+def _recall(terms: Signal, corners: Indices, strides: Strides, weights: Row, unit: float) -> Table:
+    learned, output = np.empty((3, len(terms))), np.empty(LANES, np.float32)
+    for k in range(len(terms)):
+        store(output, 0, _output(weights, corners[k], strides, terms, k))
+        for axis in range(3):
+            learned[axis, k] = unit * output[axis]
+    return learned

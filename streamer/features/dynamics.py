@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from streamer.dsp.compiled import Signal, kernel
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.median_beat import R_INDEX
 from streamer.dsp.reading import Morphology
-from streamer.dsp.signal import Floats
+from streamer.dsp.rows import copy_excerpt
+from streamer.dsp.signal import Floats, Indices
 from streamer.features.cdg import learn_dynamics
 
 
@@ -22,9 +24,8 @@ class Series:
     def spliced(self) -> Floats:
         """(leads, points): the normal beats from J point to T end, one after another."""
         beat = self.morphology.beat
-        segment = np.arange(round(beat.waves.j_point), round(beat.waves.t_end) + 1) - R_INDEX
-        positions = (beat.members[:, None] + segment).ravel()
-        return np.take(self.morphology.signal, positions, 1, mode="clip")
+        start, stop = round(beat.waves.j_point) - R_INDEX, round(beat.waves.t_end) + 1 - R_INDEX
+        return _splice(self.morphology.signal, beat.members, start, max(0, stop - start))
 
     @cached_property
     def vcg(self) -> Floats:
@@ -39,3 +40,12 @@ class Series:
     def lead(self, name: str) -> Floats:
         """Return one lead's spliced ST-T segments."""
         return self.spliced[self.morphology.leads.index(name)]
+
+
+@kernel
+def _splice(signal: Signal, r: Indices, start: int, length: int) -> Signal:
+    spliced = np.empty((len(signal), len(r) * length), np.float32)
+    for lead in range(len(signal)):
+        for i in range(len(r)):
+            copy_excerpt(signal[lead], r[i] + start, spliced[lead, i * length : (i + 1) * length])
+    return spliced

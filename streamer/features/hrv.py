@@ -5,7 +5,6 @@ Ectopic beats are kept. An artefact is any stretch that no trusted interval cove
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.signal import periodogram
 
 from streamer.dsp.signal import Floats, Mask
 
@@ -82,11 +81,20 @@ def _resample(ends_s: Floats, rr_ms: Floats, follows: Mask) -> Floats:
     return np.where(is_bridged, line, CubicSpline(ends_s, rr_ms)(times_s))
 
 
+def _periodogram(series: Floats) -> tuple[Floats, Floats]:
+    """One-sided, with a Hamming window. Importing scipy's would slow every start by a third."""
+    window = np.hamming(len(series) + 1)[:-1]
+    power = np.abs(np.fft.rfft((series - series.mean()) * window)) ** 2
+    return np.fft.rfftfreq(len(series), 1 / _RESAMPLED_HZ), 2 * power / _RESAMPLED_HZ / (
+        window @ window
+    )
+
+
 def _of_series(series: Floats) -> dict[str, float]:
     if series.std() <= _NO_VARIATION_MS:
         undefined = ("lf_norm", "hf_norm", "lf_hf", "fractal_dimension", "beta")
         return {"lf_ms2": 0.0, "hf_ms2": 0.0, **dict.fromkeys(undefined, np.nan)}
-    hz, density = periodogram(series, _RESAMPLED_HZ, window="hamming")
+    hz, density = _periodogram(series)
     lf, hf, band = ((hz >= a) & (hz <= b + 1e-9) for a, b in (_LF_HZ, _HF_HZ, _BETA_HZ))
     lf_ms2, hf_ms2 = (float(density[each].sum()) / SEGMENT_S for each in (lf, hf))
     return {

@@ -4,8 +4,11 @@ Names that end in `_uv` are microvolts above the PR level. Ratios and logarithms
 added to their divisor or argument, so that noise in a small wave cannot throw them about.
 """
 
+import math
+
 import numpy as np
 
+from streamer.dsp.compiled import Row, Signal, Table, Values, kernel, part
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.reading import Morphology
 from streamer.dsp.signal import FS_HZ, Floats
@@ -34,6 +37,20 @@ _T_MEASURES = (
 WAVES = {"qrs": _QRS_MEASURES, "st": _ST_MEASURES, "t": _T_MEASURES}
 """What is measured in each lead, by the part of the beat that it describes."""
 
+# Where a beat is sampled: the QRS, the ST-T, then the points named above, in that order. Each is a
+# share of the QRS, plus a share of the ST-T, plus some samples, after the QRS onset.
+_SAMPLING = np.array(
+    [
+        *((share, 0, 0) for share in np.linspace(0, 1, _POINTS)),
+        *((1, share, 0) for share in np.linspace(0, 1, _POINTS)),
+        *((0, 0, ms * FS_HZ / 1000) for ms in (*_QRS_TIMES_MS, *_QRS_FORM_MS)),
+        *((1, percent / 100, 0) for percent in _STT_PERCENTS),
+    ]
+)
+_EARLY, _FORM = 2 * _POINTS, 2 * _POINTS + len(_QRS_TIMES_MS)
+_LATE = _FORM + len(_QRS_FORM_MS)
+_N_QRS, _N_MEASURES = len(_QRS_MEASURES), sum(map(len, WAVES.values()))
+
 
 def morphology_names(lead_set: LeadSet) -> tuple[str, ...]:
     """Return the names of the values of `measure_morphology`, in order."""
@@ -41,75 +58,93 @@ def morphology_names(lead_set: LeadSet) -> tuple[str, ...]:
     return (*_INTERVALS, *(f"{lead}_{name}" for name in measures for lead in lead_set.leads))
 
 
-def measure_morphology(morphology: Morphology, lead_set: LeadSet) -> list[float]:
+def measure_morphology(morphology: Morphology, lead_set: LeadSet) -> Floats:
     """Return two intervals, and the QRS and ST-T measures of the leads of `lead_set` alone."""
     beat, waves = morphology.beat, morphology.beat.waves
     rows = [morphology.leads.index(lead) for lead in lead_set.leads]
     qrs_ms = (waves.j_point - waves.qrs_onset) * 1000 / FS_HZ
     qt_ms = (waves.t_end - waves.qrs_onset) * 1000 / FS_HZ
-    qrs = beat.at(np.linspace(waves.qrs_onset, waves.j_point, _POINTS))[rows]
-    stt = beat.at(np.linspace(waves.j_point, waves.t_end, _POINTS))[rows]
-    early = beat.at(waves.qrs_onset + np.array(_QRS_TIMES_MS) * FS_HZ / 1000)[rows]
-    form = beat.at(waves.qrs_onset + np.array(_QRS_FORM_MS) * FS_HZ / 1000)[rows]
-    late = beat.at(np.interp(_STT_PERCENTS, (0, 100), (waves.j_point, waves.t_end)))[rows]
-    height = np.ptp(qrs, axis=1) + 60
-    columns = {
-        **_qrs_columns(qrs, height, qrs_ms),
-        **_stt_columns(stt, late, height),
-        **{f"qrs_{ms}ms_uv": early[:, i] for i, ms in enumerate(_QRS_TIMES_MS)},
-    }
-    form = form / (_rms(qrs)[:, None] + 30)
-    columns |= {f"qrs_{ms}ms_form": form[:, i] for i, ms in enumerate(_QRS_FORM_MS)}
-    table = np.concatenate([columns[name] for wave in WAVES.values() for name in wave])
-    return [qrs_ms, qt_ms / beat.rr_s ** (1 / 3), *table.tolist()]  # Fridericia's correction
+    lengths = waves.j_point - waves.qrs_onset, waves.t_end - waves.j_point, 1
+    table = _measure(beat.at(waves.qrs_onset + _SAMPLING @ lengths).take(rows, axis=0), qrs_ms)
+    qtc_ms = qt_ms / beat.rr_s ** (1 / 3)  # Fridericia's correction
+    return np.concatenate(((qrs_ms, qtc_ms), table.T.ravel()))
 
 
-def _qrs_columns(qrs: Floats, height: Floats, qrs_ms: float) -> dict[str, Floats]:
-    # The Q wave is what lies below the PR level before anything has risen above it.
-    q = np.minimum(qrs, 0) * np.clip(1 - np.maximum.accumulate(qrs, axis=1) / 60, 0, 1)
-    steps = np.diff(qrs, axis=1)
-    q_uv, r_uv, path_uv = q.min(axis=1), qrs.max(axis=1), np.abs(steps).sum(axis=1)
-    return {
-        "q_uv": q_uv,
-        "q_mean_uv": q.mean(axis=1),
-        "r_uv": r_uv,
-        "s_uv": qrs.min(axis=1),
-        "qrs_mean_uv": qrs.mean(axis=1),
-        "qrs_path_uv": path_uv,
-        "q_ms": np.minimum(-q / 40, 1).mean(axis=1) * qrs_ms,
-        "q_ratio": q_uv / height,
-        "r_ratio": r_uv / height,
-        "qrs_log_height": np.log(height),
-        "qrs_path_ratio": path_uv / height,
-        "qrs_bend_ratio": np.abs(np.diff(steps, axis=1)).sum(axis=1) / height,
-        "qrs_rise_ratio": steps.max(axis=1) / height,
-        "qrs_fall_ratio": steps.min(axis=1) / height,
-        "r_centre": _centre(np.maximum(qrs, 0)),
-    }
+@part
+def _rms(wave: Row) -> float:
+    squares = 0.0
+    for value in wave:
+        squares += float(value) ** 2
+    return math.sqrt(squares / len(wave))
 
 
-def _stt_columns(stt: Floats, late: Floats, height: Floats) -> dict[str, Floats]:
-    t_wave, size = stt[:, _POINTS // 3 :], _rms(stt)
-    t_max_uv, t_min_uv, form = t_wave.max(axis=1), t_wave.min(axis=1), late / (size[:, None] + 25)
-    return {
-        "st_ratio": np.arcsinh(20 * late[:, 1] / height),
-        "st_slope": np.arcsinh((late[:, 2] - late[:, 0]) / 30),
-        "t_max_uv": t_max_uv,
-        "t_min_uv": t_min_uv,
-        "t_max_ratio": np.arcsinh(10 * t_max_uv / height),
-        "t_min_ratio": np.arcsinh(10 * t_min_uv / height),
-        "t_log_height": np.log(size + 20),
-        "t_centre": _centre(stt),
-        **{f"stt_{percent}pc_uv": late[:, i] for i, percent in enumerate(_STT_PERCENTS)},
-        **{f"stt_{percent}pc_form": form[:, i] for i, percent in enumerate(_STT_PERCENTS)},
-    }
+@part
+def _centre(wave: Row, floor_uv: float) -> float:
+    """Return where the energy lies, from 0 to 1, of a wave cut off below. A flat one gives 0.5."""
+    moment = energy = 0.0
+    for i in range(_POINTS):
+        here = max(wave[i], floor_uv) ** 2 + 2000 / _POINTS
+        moment, energy = moment + here * i / (_POINTS - 1), energy + here
+    return moment / energy
 
 
-def _rms(waves: Floats) -> Floats:
-    return np.sqrt((waves**2).mean(axis=1))
+@part
+def _measure_qrs(points: Row, qrs_ms: float, measures: Values) -> float:
+    """Fill in `_QRS_MEASURES`, in order, and return the height that ratios are divided by."""
+    q_uv = q_sum = q_points = level_sum = path_uv = bends = step = 0.0
+    r_uv, s_uv, rise, fall = -np.inf, np.inf, -np.inf, np.inf
+    for i in range(_POINTS):
+        value = float(points[i])
+        r_uv, s_uv, level_sum = max(r_uv, value), min(s_uv, value), level_sum + value
+        # The Q wave is what lies below the PR level before anything has risen above it.
+        q = min(value, 0.0) * min(max(1 - r_uv / 60, 0.0), 1.0)
+        q_uv, q_sum, q_points = min(q_uv, q), q_sum + q, q_points + min(-q / 40, 1.0)
+        if i:
+            before, step = step, value - points[i - 1]
+            path_uv, rise, fall = path_uv + abs(step), max(rise, step), min(fall, step)
+            bends += abs(step - before) if i > 1 else 0.0
+    height, size = r_uv - s_uv + 60, _rms(points[:_POINTS]) + 30
+    named = (
+        *(q_uv, q_sum / _POINTS, r_uv, s_uv, level_sum / _POINTS, path_uv),
+        *(q_points / _POINTS * qrs_ms, q_uv / height, r_uv / height, math.log(height)),
+        *(path_uv / height, bends / height, rise / height, fall / height, _centre(points, 0.0)),
+    )
+    for i in range(len(named)):
+        measures[i] = named[i]
+    for i in range(_EARLY, _LATE):
+        measures[len(named) + i - _EARLY] = points[i] / (1.0 if i < _FORM else size)
+    return height
 
 
-def _centre(waves: Floats) -> Floats:
-    """Return where each wave's energy lies, from 0 to 1. A flat wave gives 0.5."""
-    energy = waves**2 + 2000 / _POINTS
-    return energy @ np.linspace(0, 1, _POINTS) / energy.sum(axis=1)
+@part
+def _add_levels(levels: Row, size: float, measures: Values) -> None:
+    """The levels in microvolts, and then as a form."""
+    for i in range(len(levels)):
+        measures[i], measures[len(levels) + i] = levels[i], levels[i] / (size + 25)
+
+
+@part
+def _measure_stt(stt: Row, late: Row, height: float, measures: Values) -> None:
+    """Fill in `_ST_MEASURES` and `_T_MEASURES`, in order."""
+    size, t_max_uv, t_min_uv = _rms(stt), -np.inf, np.inf
+    for value in stt[_POINTS // 3 :]:
+        t_max_uv, t_min_uv = max(t_max_uv, value), min(t_min_uv, value)
+    measures[0] = math.asinh(20 * late[1] / height)
+    measures[1] = math.asinh((late[2] - late[0]) / 30)
+    _add_levels(late[:3], size, measures[2:])
+    t_wave = measures[len(_ST_MEASURES) :]
+    t_wave[0], t_wave[1] = t_max_uv, t_min_uv
+    t_wave[2], t_wave[3] = math.asinh(10 * t_max_uv / height), math.asinh(10 * t_min_uv / height)
+    t_wave[4], t_wave[5] = math.log(size + 20), _centre(stt, -np.inf)
+    _add_levels(late[3:], size, t_wave[6:])
+
+
+@kernel
+def _measure(points: Signal, qrs_ms: float) -> Table:
+    """Return (leads, measures) from the beat at the places of `_SAMPLING`."""
+    table = np.empty((len(points), _N_MEASURES))
+    for lead in range(len(points)):
+        row = points[lead]
+        height = _measure_qrs(row, qrs_ms, table[lead])
+        _measure_stt(row[_POINTS:_EARLY], row[_LATE:], height, table[lead, _N_QRS:])
+    return table

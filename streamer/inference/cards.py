@@ -48,14 +48,15 @@ def write_card(folder: Path, graph: bytes, card: Mapping[str, Any]) -> None:
 
 def run_graph(graph: bytes, rows: Floats) -> dict[str, Floats]:
     """Return each of the graph's outputs, by name, for a (rows, features) array."""
-    session = _session(graph)
-    values = session.run(None, {"features": rows.astype(np.float32)})
-    return {output.name: v for output, v in zip(session.get_outputs(), values, strict=True)}
+    session, names = _session(graph)
+    values = session.run(names, {"features": np.ascontiguousarray(rows, np.float32)})
+    return dict(zip(names, values, strict=True))
 
 
 @lru_cache(maxsize=32)
-def _session(graph: bytes) -> Any:
+def _session(graph: bytes) -> tuple[Any, list[str]]:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 3
-    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+    return session, [output.name for output in session.get_outputs()]

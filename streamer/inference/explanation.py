@@ -1,12 +1,14 @@
 """Which findings, in which leads, made a score positive."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 
-from streamer.dsp.signal import Mask
+from streamer.dsp.signal import Floats, Mask
+from streamer.features.catalog import Features
 from streamer.features.morphology import WAVES
 from streamer.inference.model import Model, log_odds
 from streamer.protocol.events import Driver
@@ -17,6 +19,33 @@ _WAVE_OF = {measure: wave for wave, measures in WAVES.items() for measure in mea
 _INTERVALS = {"qrs_ms": "qrs_duration", "qtc_ms": "qt_interval"}
 
 _Part = tuple[str, tuple[str, ...]]  # a wave or a finding, and its leads
+
+_AMPLITUDES = ("r_uv", "s_uv", "stt_15pc_uv", "t_max_uv", "t_min_uv")
+_NAMED_FROM = {"qrs": ("q_ms", "q_uv", "r_uv"), "st": ("stt_15pc_uv",), "t": _AMPLITUDES[-2:]}
+_STILL_UV, _STILL_SHARE = 30.0, 0.15  # of the amplitude; breathing moves it this much
+_MOST_REPEATS = 11
+
+
+class Explainer:
+    """Explains one patient's positive windows. That costs some 75 runs of the model, so the
+    findings stand for a few more windows while no wave of any lead changes its amplitude."""
+
+    def __init__(self) -> None:
+        self._model = 0
+        self._amplitudes_uv: Floats = np.empty(0)
+        self._drivers: tuple[Driver, ...] = ()
+        self._repeats_left = 0
+
+    def explain(self, model: Model, features: Features) -> tuple[Driver, ...]:
+        identity, names = _watched(model)
+        now_uv, then_uv = features.take(names), self._amplitudes_uv
+        may_repeat = bool(names and self._repeats_left and identity == self._model)
+        if may_repeat and (abs(now_uv - then_uv) <= _STILL_UV + _STILL_SHARE * abs(then_uv)).all():
+            self._repeats_left -= 1
+        else:
+            self._drivers, self._repeats_left = explain(model, features), _MOST_REPEATS
+            self._model, self._amplitudes_uv = identity, now_uv
+        return self._drivers
 
 
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:
@@ -29,17 +58,16 @@ def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:
     if not model.typical:
         return ()
     parts, masks = _parts(model)
-    row, usual = model.row(features), np.array(model.typical, dtype=np.float32)
-    odds = log_odds(model.score_rows(np.where([*masks, *~masks], row, usual)))
+    usual, typical = _typical(model)
+    odds = log_odds(model.score_rows(np.where(masks, model.row(features), usual)))
     alone, without = odds.reshape(2, -1)  # the last of each is `usual`, and `row`
     effects = (alone - alone[-1] + without[-1] - without)[:-1]
 
-    typical = dict(zip(model.features, model.typical, strict=True))
     found: defaultdict[str, list[tuple[tuple[str, ...], float]]] = defaultdict(list)
-    for i in np.argsort(-effects, kind="stable"):
-        if effects[i] > 0:
-            kind, leads = parts[i]
-            found[_finding(kind, leads, features, typical)].append((leads, float(effects[i])))
+    ranked = sorted(zip(effects.tolist(), parts, strict=True), key=lambda pair: -pair[0])
+    for effect, (kind, leads) in ranked:
+        if effect > 0:
+            found[_finding(kind, leads, features, typical)].append((leads, effect))
     total = float(effects.clip(0).sum())
     drivers = sorted((_driver(*item, total) for item in found.items()), key=lambda d: -d.share)
     return (*drivers[:1], *(d for d in drivers[1:_MAX_FINDINGS] if d.share >= _MIN_SHARE))
@@ -52,11 +80,25 @@ def _driver(finding: str, effects: list[tuple[tuple[str, ...], float]], total: f
 
 
 @lru_cache(maxsize=32)
+def _watched(model: Model) -> tuple[int, tuple[str, ...]]:
+    """Return what tells a model from others after a restart too, and its waves' amplitudes."""
+    names = tuple(name for name in model.features if name.partition("_")[2] in _AMPLITUDES)
+    return zlib.crc32(model.graph + repr((names, model.typical)).encode()), names
+
+
+@lru_cache(maxsize=32)
+def _typical(model: Model) -> tuple[Floats, dict[str, float]]:
+    by_name = dict(zip(model.features, model.typical, strict=True))
+    return np.array(model.typical, np.float32), by_name
+
+
+@lru_cache(maxsize=32)
 def _parts(model: Model) -> tuple[list[_Part], Mask]:
-    """Return the parts, and (parts + 1, features): each one's features, and last none."""
+    """Return the parts, and a mask of each one's features, an empty one, and their opposites."""
     of_feature = [_part_of(name) for name in model.features]
     parts = list(dict.fromkeys(of_feature))
-    return parts, np.array([[own == part for own in of_feature] for part in [*parts, None]])
+    masks = np.array([[own == part for own in of_feature] for part in [*parts, None]])
+    return parts, np.concatenate([masks, ~masks])
 
 
 def _part_of(name: str) -> _Part:
@@ -78,9 +120,9 @@ def _finding(
     """Name a wave's departure from the typical one. What fits no rule is called its shape."""
     if kind not in WAVES:
         return kind
-    names = {measure: f"{leads[0]}_{measure}" for measure in WAVES[kind]}
+    names = {measure: f"{leads[0]}_{measure}" for measure in _NAMED_FROM[kind]}
     seen = {measure: features[name] for measure, name in names.items()}
-    usual = {measure: typical.get(name, features[name]) for measure, name in names.items()}
+    usual = {measure: typical.get(name, seen[measure]) for measure, name in names.items()}
     return {"qrs": _qrs_finding, "st": _st_finding, "t": _t_finding}[kind](seen, usual)
 
 

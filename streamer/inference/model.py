@@ -7,11 +7,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.special import logit
 
 from streamer.dsp.leads import MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
-from streamer.features.catalog import families, versions_of
+from streamer.features.catalog import Features, families, versions_of
 from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
 
 ISCHEMIA = "ischemia or infarction, new or old"
@@ -32,6 +31,8 @@ class Doubt:
 
     def covers(self, score: float, threshold: float, error_uv: float) -> bool:
         excess_uv = math.sqrt(max(0.0, error_uv**2 - self.quiet_uv**2))
+        if not excess_uv:
+            return False
         odds, limit = log_odds(np.array([score, threshold]))
         return bool(-self.below * excess_uv < odds - limit < self.above * excess_uv)
 
@@ -56,7 +57,9 @@ class Model:
 
     def row(self, features: Mapping[str, float]) -> Floats:
         """Return the graph's input for one window."""
-        return np.array([features[name] for name in self.features], dtype=np.float32)
+        if isinstance(features, Features):
+            return features.take(self.features).astype(np.float32)
+        return np.array([features[name] for name in self.features], np.float32)
 
     def run(self, rows: Floats) -> dict[str, Floats]:
         """Return each of the graph's outputs, by name, for a (rows, features) array."""
@@ -68,7 +71,8 @@ class Model:
 
 
 def log_odds(scores: Floats) -> Floats:
-    return logit(np.clip(scores.astype(np.float64), _SURE, 1 - _SURE))
+    chances = scores.astype(np.float64).clip(_SURE, 1 - _SURE)
+    return np.log(chances / (1 - chances))
 
 
 def load_model(card_path: Path) -> Model:

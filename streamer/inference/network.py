@@ -1,6 +1,7 @@
 """The two networks that judge more than one window: the serial ECG, and a day's variability."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,8 +37,9 @@ class Network:
 
     def score(self, row: Floats | Sequence[float]) -> float | None:
         """Return the probability of the positive class, or None if an input is undefined."""
-        score = float(self.score_rows(np.array([row]))[0]) if np.isfinite(row).all() else np.nan
-        return round(min(1.0, max(0.0, score)), 4) if np.isfinite(score) else None
+        rows = np.array([row])
+        score = self.score_rows(rows).item() if math.isfinite(sum(rows[0].tolist())) else math.nan
+        return round(min(1.0, max(0.0, score)), 4) if math.isfinite(score) else None
 
 
 def load_network(card_path: Path, kind: str) -> Network:

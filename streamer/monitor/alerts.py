@@ -46,6 +46,9 @@ class AlertBook:
     def open(self) -> tuple[Alert, ...]:
         return tuple(self._open.values())
 
+    def is_open(self, kind: str) -> bool:
+        return kind in self._open
+
     def update(self, kind: str, news: Finding | Recovery | None, now: Moment) -> list[Alert]:
         """Raise or clear an alert, unless it already is. None is no news either way."""
         if isinstance(news, Recovery) and kind in self._open:

@@ -1,8 +1,9 @@
 """A patient's own references: which leads have one, and learning one for those that do not."""
 
 from streamer.dsp.reading import Reading
+from streamer.monitor.deviation import Deviation
 from streamer.monitor.normal_st import has_settled
-from streamer.monitor.reference import Deviation, Reference, Sample
+from streamer.monitor.reference import Reference, Sample
 
 LEARNING_S = 60.0
 SAMPLE_S = 5.0

@@ -89,10 +89,9 @@ class Monitor:
         if not session.add(frame):
             self._duplicates += 1
             return events
-        self._now = _moment(session, session.received_s)
-        events += self._alerts.update(
-            "device_silent", Recovery("Data is arriving again."), self._now
-        )
+        if self._alerts.is_open("device_silent"):
+            now = _moment(session, session.received_s)
+            events += self._alerts.update("device_silent", Recovery("Data is arriving again."), now)
         return events + self._drain(session, final=False)
 
     def finish(self) -> list[Event]:
@@ -182,8 +181,11 @@ class Monitor:
         wearer, every_feature = self._wearer, self._settings.features
         with self._timer("beats"):
             reading = wearer.reader.read(window)
-        shape = reading.morphology
-        verdict = score_window(shape, self._models, every_feature, self._timer) if shape else None
+        verdict = None
+        if shape := reading.morphology:
+            verdict = score_window(
+                shape, self._models, wearer.explainer, every_feature, self._timer
+            )
         seen = Observation(window.end_s, session.hop_s, *session.step_to(window), reading, verdict)
         with self._timer("change"):
             st_change_uv, st_news = wearer.st.observe(seen, wearer.st_thresholds)

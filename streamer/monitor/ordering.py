@@ -34,6 +34,9 @@ class Sequencer:
 
     def add(self, frame: Frame) -> bool:
         """Keep the frame's new samples; return False if it is a duplicate."""
+        if frame.index == self._next < frame.end_index and not (self._held or frame.last):
+            self._held.append(frame)
+            return True
         cursor, is_new = max(frame.index, self._next), False
         first = max(0, bisect.bisect(self._held, cursor, key=lambda held: held.index) - 1)
         for held in self._held[first:]:

@@ -43,7 +43,7 @@ def describe(
         explanation=verdict.explanation if verdict else (),
         cdg=_describe_cdg(verdict),
         serial_score=serial_score,
-        features=(verdict.features if verdict else {}) if every_feature else None,
+        features=_describe_features(verdict) if every_feature else None,
     )
 
 
@@ -63,33 +63,40 @@ def _describe_quality(reading: Reading, verdict: Verdict | None, highpass_hz: fl
 
 def describe_beats(reading: Reading) -> Beats:
     """Place the median beat's boundaries on each beat of the dominant shape."""
-    r_s = [round(r, 3) for r in reading.r_s.tolist()]
+    r_s = reading.r_s.tolist()
     if reading.beat is None:
         nothing = (None,) * len(r_s)
-        return Beats(tuple(r_s), nothing, nothing, nothing)
+        return Beats(tuple(round(r, 3) for r in r_s), nothing, nothing, nothing)
     waves = reading.beat.waves
-    next_r_s = np.append(reading.r_s[1:], np.inf)
-
-    def place(position: float) -> tuple[float | None, ...]:
-        times_s = reading.r_s + (position - R_INDEX) / FS_HZ
-        known = reading.measured & (times_s < next_r_s) & (times_s >= 0)
-        return tuple(
-            round(float(t), 3) if ok else None for t, ok in zip(times_s, known, strict=True)
+    places = np.array([[R_INDEX], [waves.j_point], [waves.t_end], [waves.qrs_onset]])
+    rounded_s, *boundaries = (reading.r_s + (places - R_INDEX) / FS_HZ).round(3).tolist()
+    beats = list(zip(reading.measured.tolist(), [*r_s[1:], np.inf], strict=False))
+    known = (
+        tuple(
+            [
+                t if ok and 0 <= t < next_s else None
+                for t, (ok, next_s) in zip(row, beats, strict=True)
+            ]
         )
-
-    return Beats(tuple(r_s), place(waves.j_point), place(waves.t_end), place(waves.qrs_onset))
+        for row in boundaries
+    )
+    return Beats(tuple(rounded_s), *known)
 
 
 def _describe_st(reading: Reading) -> dict[str, float]:
     """Return the ST level of each usable lead, in the standard order."""
     if reading.morphology is None:
         return {}
-    leads, levels = reading.morphology.leads, reading.morphology.beat.st_level_uv()
+    leads, levels = reading.morphology.leads, reading.morphology.beat.st_level_uv().tolist()
     return {
-        leads[i]: round(float(levels[i]), 1) + 0.0
+        leads[i]: round(10 * levels[i]) / 10
         for i in lead_order(leads)
         if leads[i] not in reading.faults
     }
+
+
+def _describe_features(verdict: Verdict | None) -> dict[str, float]:
+    return verdict.features.to_dict() if verdict and verdict.features else {}
 
 
 def _describe_cdg(verdict: Verdict | None) -> dict[str, float] | None:

@@ -6,9 +6,9 @@ from a clinical condition.
 """
 
 from dataclasses import asdict, dataclass
+from itertools import pairwise
+from statistics import fmean, median
 from typing import Protocol
-
-import numpy as np
 
 from streamer.dsp.reading import Reading
 from streamer.dsp.windows import WINDOW_S
@@ -127,10 +127,11 @@ class ExtremeRate:
         if self._calm_s >= self._CLEAR_S:
             return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
         # One long or a few short intervals move the mean, but not both halves and the median.
-        intervals = np.diff(seen.reading.r_s)
-        halves = np.array_split(intervals, min(2, len(intervals)))
-        rates = 60 / np.array([np.median(intervals), *(half.mean() for half in halves)])
-        if not ((rates < low).all() or (rates > high).all()):
+        intervals = [later - r for r, later in pairwise(seen.reading.r_s.tolist())]
+        middle = (len(intervals) + 1) // 2
+        halves = [fmean(half) for half in (intervals[:middle], intervals[middle:]) if half]
+        intervals_s = median(intervals), *halves
+        if not (min(intervals_s) * low > 60 or max(intervals_s) * high < 60):
             return None
         side, limit = ("below", low) if rate < low else ("above", high)
         return Finding(

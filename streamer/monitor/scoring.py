@@ -8,9 +8,9 @@ from functools import lru_cache
 from streamer.dsp.leads import best_lead_set
 from streamer.dsp.reading import Morphology
 from streamer.dsp.timing import StageTimer
-from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, measure
+from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, Features, measure
 from streamer.inference.catalog import choose_model
-from streamer.inference.explanation import explain
+from streamer.inference.explanation import Explainer
 from streamer.inference.model import Model
 from streamer.protocol.events import Driver
 
@@ -21,7 +21,7 @@ MAX_SCORED_RATE_BPM = 150.0  # the training data is of resting patients
 class Verdict:
     """Either `score` and `model` are set, or `reason` says why not."""
 
-    features: dict[str, float]
+    features: Features | None
     reason: str | None = None
     model: Model | None = None
     score: float | None = None
@@ -30,23 +30,27 @@ class Verdict:
 
 
 def score_window(
-    morphology: Morphology, models: Sequence[Model], every_feature: bool, timer: StageTimer
+    morphology: Morphology,
+    models: Sequence[Model],
+    explainer: Explainer,
+    every_feature: bool,
+    timer: StageTimer,
 ) -> Verdict:
     """Compute the features from the source that the model was trained on, and run it."""
     model = choose_model(models, morphology.leads)
     lead_set = model.lead_set if model else best_lead_set(morphology.leads)
     if lead_set is None:
-        return Verdict({}, "no_model")
+        return Verdict(None, "no_model")
     features = measure(morphology, lead_set, None if every_feature else _needed(model), timer)
     if model is None:
         return Verdict(features, "no_model")
     if 60 / morphology.beat.rr_s > MAX_SCORED_RATE_BPM:
         return Verdict(features, "rate_too_high")
     with timer("classify"):
-        return _classify(model, features)
+        return _classify(model, features, explainer)
 
 
-def _classify(model: Model, features: dict[str, float]) -> Verdict:
+def _classify(model: Model, features: Features, explainer: Explainer) -> Verdict:
     outputs = model.run(model.row(features)[None])
     score = float(outputs["probabilities"][0, 1])
     if not math.isfinite(score):
@@ -58,7 +62,7 @@ def _classify(model: Model, features: dict[str, float]) -> Verdict:
         features,
         model=model,
         score=score,
-        explanation=explain(model, features) if score >= model.threshold else (),
+        explanation=explainer.explain(model, features) if score >= model.threshold else (),
         cdg_value=outputs["cdg_value"].item() if "cdg_value" in outputs else None,
     )
 

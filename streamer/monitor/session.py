@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.windows import WINDOW_S, Window, WindowCutter
 from streamer.monitor.ordering import Sequencer
@@ -36,7 +37,7 @@ class Session:
 
     def add(self, frame: Frame) -> bool:
         """Take a frame of this session; return False if it is a duplicate."""
-        if frame.fs_hz != self._fs_hz or set(map(lead_key, frame.leads)) != set(self._keys):
+        if frame.fs_hz != self._fs_hz or not self._has_our_leads(frame):
             raise ProtocolError(
                 "session_mismatch",
                 f"'fs' or 'leads' changed within session {quote(self.name)}: start a new session",
@@ -52,9 +53,7 @@ class Session:
                 self._origin_us = frame.time_us - frame.index / self._fs_hz * 1e6
             if frame.highpass_hz is not None:
                 self.highpass_hz = frame.highpass_hz
-            keys = [lead_key(lead) for lead in frame.leads]
-            rows = [keys.index(key) for key in self._keys]
-            yield from self._cutter.push(frame.index, frame.samples_uv.T[rows])
+            yield from self._cutter.push(frame.index, self._by_lead(frame))
         if final or self.sequencer.is_complete:
             yield from self._cutter.finish()
 
@@ -77,3 +76,13 @@ class Session:
     def time_at(self, seconds: float) -> str | None:
         """Return the UTC time at `seconds` of signal, if the gateway gave any."""
         return None if self._origin_us is None else format_time(self._origin_us + seconds * 1e6)
+
+    def _has_our_leads(self, frame: Frame) -> bool:
+        return frame.leads == self._leads or set(map(lead_key, frame.leads)) == set(self._keys)
+
+    def _by_lead(self, frame: Frame) -> Floats:
+        """Return (leads, samples), in the session's order of leads."""
+        if frame.leads == self._leads:
+            return frame.samples_uv.T.copy()
+        keys = [lead_key(lead) for lead in frame.leads]
+        return frame.samples_uv.T.take([keys.index(key) for key in self._keys], axis=0)

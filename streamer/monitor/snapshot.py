@@ -25,6 +25,7 @@ from streamer.dsp import (
     wavelet,
     windows,
 )
+from streamer.inference import explanation
 from streamer.monitor import (
     alerts,
     baseline,
@@ -42,12 +43,12 @@ from streamer.monitor import (
 )
 from streamer.protocol import control, events, frames
 
-FORMAT = 1
+FORMAT = 2
 
 CLASSES: dict[str, type] = {
     each.__name__: each
     for each in (
-        *(control.Profile, events.Alert, frames.Frame),
+        *(control.Profile, events.Alert, events.Driver, frames.Frame, explanation.Explainer),
         *(resample.Resampler, mains.MainsRemover, wavelet.WaveletDenoiser, wavelet.Level),
         *(wander.BaselineEstimator, wander.MovingMedian, filters.FilterChain, windows.WindowCutter),
         *(reading.Reader, rhythm.LeadHistory, median_beat.MedianBeat, delineation.Waves),
@@ -77,14 +78,20 @@ def unpack(saved: bytes) -> tuple[dict[str, Any], Any]:
     try:
         envelope = msgpack.unpackb(saved)
         version = envelope["format"]
-        is_whole = version == FORMAT and zlib.crc32(envelope["body"]) == envelope["crc32"]
+        is_known = version in range(1, FORMAT + 1)
+        is_whole = is_known and zlib.crc32(envelope["body"]) == envelope["crc32"]
     except (ValueError, KeyError, TypeError):
         raise StateError("this is not a monitor's saved state, or it is cut short") from None
-    if version != FORMAT:
-        raise StateError(f"the saved state has format {version!r}; this version reads {FORMAT}")
+    if not is_known:
+        raise StateError(
+            f"the saved state has format {version!r}; this version reads 1 to {FORMAT}"
+        )
     if not is_whole:
         raise StateError("the saved state is damaged: its checksum is wrong")
     header, state = msgpack.unpackb(envelope["body"], unicode_errors="surrogatepass")
+    if version < 2:
+        _, _, attributes = state["_wearer"]
+        attributes["explainer"] = _flatten(explanation.Explainer(), {})
     return header, state
 
 
@@ -106,7 +113,7 @@ def revive(flat: Any, given: Mapping[str, object]) -> Any:
         case ["fraction", text]:
             return Fraction(text)
         case ["array", dtype, order, shape, data] if dtype in _DTYPES:
-            return np.frombuffer(data, dtype).reshape(shape, order=order).copy(order)
+            return np.frombuffer(data, dtype).reshape(shape, order=order).copy()
         case ["given", name]:
             return given[name]
         case ["object", name, attributes] if name in CLASSES:
@@ -134,9 +141,7 @@ def _flatten(value: Any, given: Mapping[int, str]) -> Any:
     if isinstance(value, Fraction):
         return ["fraction", str(value)]
     if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:
-        # The order in memory decides the order of sums, and with it their last bit.
-        order: Any = "F" if value.ndim == 2 and value.strides[0] < value.strides[1] else "C"
-        return ["array", value.dtype.str, order, value.shape, value.tobytes(order)]
+        return ["array", value.dtype.str, "C", value.shape, value.tobytes()]
     if CLASSES.get(type(value).__name__) is not type(value):
         raise TypeError(f"a {type(value).__name__} cannot be saved")
     return ["object", type(value).__name__, _flatten(vars(value), given)]

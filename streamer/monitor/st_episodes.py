@@ -7,8 +7,8 @@ from statistics import fmean
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.baseline import Baseline, sample_of
+from streamer.monitor.deviation import Deviation
 from streamer.monitor.evidence import STALE_S
-from streamer.monitor.reference import Deviation
 from streamer.monitor.rules import Observation
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.leads import lead_order
@@ -172,4 +172,4 @@ def _finding(
 def _by_lead(deviations: Collection[Deviation]) -> dict[str, float]:
     leads = [lead for each in deviations for lead in each.leads]
     changes_uv = [change for each in deviations for change in each.change_uv.tolist()]
-    return {leads[i]: round(changes_uv[i], 1) + 0.0 for i in lead_order(leads)}
+    return {leads[i]: round(10 * changes_uv[i]) / 10 for i in lead_order(leads)}

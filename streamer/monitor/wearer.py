@@ -1,6 +1,7 @@
 """Everything that a monitor has learned about one patient, and forgets at discharge."""
 
 from streamer.dsp.reading import Reader
+from streamer.inference.explanation import Explainer
 from streamer.monitor.rules import make_rules
 from streamer.monitor.serial import SerialWatch
 from streamer.monitor.settings import Settings
@@ -16,6 +17,7 @@ class Wearer:
         self.patient: str | None = None
         self.profile = Profile()
         self.reader = Reader()
+        self.explainer = Explainer()
         self.rules = make_rules(settings)
         self.variability = Variability(device)
         self.reset_baseline()

@@ -3,8 +3,9 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any, Literal
 
 from streamer.protocol.frames import VERSION
@@ -22,6 +23,7 @@ SEVERITIES = {
 }
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 
 
 @dataclass(frozen=True)
@@ -167,26 +169,34 @@ Event = Result | Alert | Hrv | HrvSummary
 
 def to_json(message: Mapping[str, Any]) -> str:
     """Serialise a message as one line of strict, ASCII JSON."""
-    return json.dumps(message, allow_nan=False, separators=(",", ":"))
+    return _ENCODER.encode(message)
 
 
 def format_time(time_us: float) -> str | None:
     """Return Unix microseconds as ISO 8601 in UTC, to the millisecond; None if off the calendar."""
     try:
-        moment = _EPOCH + timedelta(milliseconds=round(time_us / 1000))
+        minute, ms = divmod(round(time_us / 1000), 60_000)
+        start = _format_minute(minute)
     except OverflowError:
         return None
-    precision = "milliseconds" if moment.microsecond else "seconds"
-    return moment.isoformat(timespec=precision).replace("+00:00", "Z")
+    return f"{start}:{ms // 1000:02}.{ms % 1000:03}Z" if ms % 1000 else f"{start}:{ms // 1000:02}Z"
+
+
+@lru_cache(maxsize=1024)
+def _format_minute(minute: int) -> str:
+    return (_EPOCH + timedelta(minutes=minute)).isoformat(timespec="minutes").removesuffix("+00:00")
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    # Most values are finite numbers, which need no call of their own. For them, x - x is 0.
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return [x if type(x) is float and x - x == 0 else _plain(x) for x in value]
     if is_dataclass(value):
-        return {item.name: _plain(getattr(value, item.name)) for item in fields(value)}
+        return {name: _plain(getattr(value, name)) for name in value.__dataclass_fields__}
+    if isinstance(value, Mapping):
+        return {k: x if type(x) is float and x - x == 0 else _plain(x) for k, x in value.items()}
     return value

@@ -41,7 +41,7 @@ def invalid(key: str, expected: str, value: object) -> ProtocolError:
 
 def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` if it is a finite number from `low` to `high`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    is_number = type(value) in (float, int) or _is_other(value, Real)
     if is_number and -1e300 < value < 1e300 and low <= value <= high:
         return float(value)
     span = f"a number from {low:g} to {high:g}" if math.isfinite(high) else "a finite number"
@@ -50,7 +50,8 @@ def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf)
 
 def integer(key: str, value: Any, low: int, high: int = INT64_MAX) -> int:
     """Return `value` if it is an integer from `low` to `high`."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high:
+    is_whole = type(value) is int or _is_other(value, Integral)
+    if is_whole and low <= int(value) <= high:
         return int(value)
     raise invalid(key, f"an integer from {low} to {high}", value)
 
@@ -60,3 +61,8 @@ def text(key: str, value: object, longest: int) -> str:
     if isinstance(value, str) and 1 <= len(value) <= longest:
         return value
     raise invalid(key, f"a string of 1 to {longest} characters", value)
+
+
+def _is_other(value: object, kind: type) -> bool:
+    """Tell whether it is such a number, as numpy's are. Asking that is slow, so it comes last."""
+    return isinstance(value, kind) and not isinstance(value, bool)

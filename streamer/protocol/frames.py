@@ -1,6 +1,7 @@
 """The frame: a run of samples from one device, and its MessagePack and JSON forms."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import msgpack
@@ -22,6 +23,7 @@ _FORMATS: dict[str, np.dtype[Any]] = {
     "i32": np.dtype("<i4"),
     "f32": np.dtype("<f4"),
 }
+_MISSING = {"i16": -(2**15), "i32": -(2**31), "f32": float(np.finfo(np.float32).min)}
 # JSON opens with a brace, white space or a byte-order mark; no MessagePack map does.
 _JSON_FIRST_BYTES = b"{[ \t\r\n\xef"
 _ROW_TYPES = {int, float, type(None)}
@@ -58,8 +60,7 @@ class Frame:
         if not isinstance(self.last, bool):
             raise fields.invalid("last", "true or false", self.last)
         checked["samples_uv"] = _check_samples(self.samples_uv, len(self.leads), self.fs_hz)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
     @property
     def end_index(self) -> int:
@@ -79,9 +80,10 @@ def decode_frame(payload: bytes) -> Frame:
             "unsupported_version", f"'v' must be {VERSION}, but is {quote(get('v'))}"
         )
     leads = _check_leads(get("leads"))
-    counts = _decode_counts(get("samples"), get("format"), len(leads))
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples_uv = counts * _decode_gains(get("uv_per_lsb"), len(leads))
+    counts, missing = _decode_counts(get("samples"), get("format"), len(leads))
+    samples_uv = _scale(counts, _decode_gains(get("uv_per_lsb"), len(leads)))
+    if counts.size and not counts.min() > missing:
+        samples_uv[counts == missing] = np.nan
     return Frame(
         session=get("session"),
         index=get("index"),
@@ -133,16 +135,23 @@ def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
 def _check_leads(leads: object) -> tuple[str, ...]:
     if not isinstance(leads, list | tuple) or not 1 <= len(leads) <= MAX_LEADS:
         raise fields.invalid("leads", f"a list of 1 to {MAX_LEADS} names", leads)
+    try:
+        return _canonical_leads(*leads)
+    except TypeError:  # a name that is a list or a map, which the cache cannot take
+        return _canonical_leads.__wrapped__(*leads)
+
+
+@lru_cache(maxsize=256)
+def _canonical_leads(*leads: object) -> tuple[str, ...]:
     names = tuple(canonical_lead(fields.text("leads[]", name, MAX_LEAD_NAME)) for name in leads)
     if len({lead_key(name) for name in names}) < len(names):
-        raise fields.invalid("leads", "distinct, whatever their letter case", leads)
+        raise fields.invalid("leads", "distinct, whatever their letter case", list(leads))
     return names
 
 
 def _check_samples(samples: object, n_leads: int, fs_hz: float) -> NDArray[np.float32]:
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            array = np.array(samples, dtype=np.float32, order="C")
+        array = _copy_as_float32(samples)
     except (TypeError, ValueError):
         raise fields.invalid("samples", "an array of numbers", samples) from None
     if array.ndim != 2 or array.shape[1] != n_leads:
@@ -152,22 +161,32 @@ def _check_samples(samples: object, n_leads: int, fs_hz: float) -> NDArray[np.fl
             "too_large",
             f"the frame holds {len(array) / fs_hz:.1f} s of signal; the limit is {MAX_FRAME_S:g} s",
         )
-    array[~np.isfinite(array)] = np.nan
-    array.flags.writeable = False
+    if np.count_nonzero(is_finite := np.isfinite(array)) < array.size:
+        array[~is_finite] = np.nan
+    array.setflags(write=False)
     return array
 
 
-def _decode_gains(value: object, n_leads: int) -> NDArray[np.float64]:
-    listed = value if isinstance(value, list) else [value] * n_leads
-    if len(listed) != n_leads:
+def _copy_as_float32(samples: object) -> NDArray[np.float32]:
+    if type(samples) is np.ndarray and samples.dtype == np.float32:
+        return samples.copy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(samples, dtype=np.float32, order="C")
+
+
+def _decode_gains(value: object, n_leads: int) -> float | NDArray[np.float64]:
+    """Return one number if it holds for all leads."""
+    if isinstance(value, list) and len(value) != n_leads:
         raise fields.invalid("uv_per_lsb", f"one number, or one for each of {n_leads} leads", value)
-    gains = np.array([fields.number("uv_per_lsb", gain) for gain in listed])
-    if not gains.all():
+    listed = value if isinstance(value, list) else [value]
+    gains = [fields.number("uv_per_lsb", gain) for gain in listed]
+    if not all(gains):
         raise fields.invalid("uv_per_lsb", "other than zero", value)
-    return gains
+    return gains[0] if len(set(gains)) == 1 else np.array(gains)
 
 
-def _decode_counts(samples: object, kind: object, n_leads: int) -> NDArray[np.float64]:
+def _decode_counts(samples: object, kind: object, n_leads: int) -> tuple[NDArray[Any], float]:
+    """Return (samples, leads), and the count that stands for a missing sample."""
     kind = "i16" if kind is None else kind
     if not isinstance(kind, str) or kind not in _FORMATS:
         raise fields.invalid("format", "i16, i32 or f32", kind)
@@ -178,15 +197,25 @@ def _decode_counts(samples: object, kind: object, n_leads: int) -> NDArray[np.fl
                 "invalid_field",
                 f"'samples' has {len(samples)} bytes: not whole rows of {n_leads} {kind} values",
             )
-        with np.errstate(invalid="ignore"):
-            counts = np.frombuffer(samples, dtype).reshape(-1, n_leads).astype(np.float64)
-    elif isinstance(samples, list):
-        counts = _decode_rows(samples, n_leads)
-    else:
-        raise fields.invalid("samples", "binary data or a list of rows", samples)
-    lowest = np.iinfo(dtype).min if dtype.kind == "i" else np.finfo(dtype).min
-    counts[counts == lowest] = np.nan
-    return counts
+        return np.frombuffer(samples, dtype).reshape(-1, n_leads), _MISSING[kind]
+    if isinstance(samples, list):
+        return _decode_rows(samples, n_leads), _MISSING[kind]
+    raise fields.invalid("samples", "binary data or a list of rows", samples)
+
+
+def _scale(counts: NDArray[Any], gains: float | NDArray[np.float64]) -> NDArray[np.float32]:
+    """Multiply in float64 and round once, so that all forms of a frame give the same samples."""
+    if counts.itemsize == 2 and isinstance(gains, float) and _is_exact_in_float32(gains):
+        samples_uv = counts.astype(np.float32)  # the same product, in a quarter of the time
+        samples_uv *= gains
+        return samples_uv
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (counts.astype(np.float64) * gains).astype(np.float32)
+
+
+@lru_cache(maxsize=256)
+def _is_exact_in_float32(gain: float) -> bool:
+    return 1e-9 < abs(gain) < 1e9 and float(np.float32(gain)) == gain
 
 
 def _decode_rows(rows: list[Any], n_leads: int) -> NDArray[np.float64]:

@@ -1,6 +1,7 @@
 """Lead names: one spelling and one order, whatever the sender used."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from functools import lru_cache
 
 LIMB_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF")
 CHEST_LEADS = ("V1", "V2", "V3", "V4", "V5", "V6")
@@ -22,8 +23,12 @@ def lead_key(name: str) -> str:
     return canonical_lead(name).casefold()
 
 
-def lead_order(leads: Sequence[str]) -> list[int]:
+def lead_order(leads: Iterable[str]) -> tuple[int, ...]:
     """Return the positions that sort canonical names: standard leads first, then by name."""
-    return sorted(
-        range(len(leads)), key=lambda i: (_RANKS.get(leads[i], len(_RANKS)), leads[i].casefold())
-    )
+    return _order(tuple(leads))
+
+
+@lru_cache(maxsize=256)
+def _order(leads: tuple[str, ...]) -> tuple[int, ...]:
+    ranks = [(_RANKS.get(lead, len(_RANKS)), lead.casefold()) for lead in leads]
+    return tuple(sorted(range(len(leads)), key=ranks.__getitem__))

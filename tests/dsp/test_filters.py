@@ -5,13 +5,12 @@ import pytest
 import pywt
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.ndimage import median_filter
+from scipy.ndimage import correlate1d, median_filter
 
-from streamer.dsp import wavelet
+from streamer.dsp import qrs_band, wavelet
 from streamer.dsp.baseline import BaselineEstimator
 from streamer.dsp.filters import MAX_DELAY_S, FilterChain
 from streamer.dsp.mains import MainsRemover
-from streamer.dsp.qrs_band import correlate
 from streamer.dsp.resample import Resampler
 from tests.support import real_ecg
 
@@ -104,7 +103,12 @@ def test_the_stated_delay_holds(fs):
         assert fed < 3 * fs or fed / fs - produced / 250 <= MAX_DELAY_S
 
 
-def test_the_correlation_kernel_equals_numpy():
-    taps = np.random.default_rng(1).normal(size=9)
-    expected = [np.correlate(np.pad(lead, 4, mode="edge"), taps) for lead in ecg()]
-    np.testing.assert_allclose(correlate(ecg(), taps), expected, atol=TOLERANCE_UV)
+@pytest.mark.parametrize("centre_hz", [qrs_band.SHARP_HZ, qrs_band.BROAD_HZ])
+@pytest.mark.parametrize("length", [40, 1001, 2496])
+def test_the_band_envelope_equals_scipy(centre_hz, length):
+    signal = ecg()[:, :length].astype(float)
+    *pair, smoothing = qrs_band.band_filters(centre_hz, 250)
+    even, odd = (correlate1d(signal, taps, mode="nearest") for taps in pair)
+    envelope = np.sqrt(correlate1d(even**2 + odd**2, smoothing, mode="nearest"))
+    found = qrs_band.band_envelope(signal, centre_hz)
+    np.testing.assert_allclose(found, (even, envelope), atol=TOLERANCE_UV)

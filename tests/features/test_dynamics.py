@@ -60,12 +60,18 @@ def plain_learner(x):
 def test_the_kernel_equals_the_plain_learner():
     points = orbit(2.5, 0.2, 90)
     points *= cdg.RADIUS / np.linalg.norm(points, axis=1).max()
-    np.testing.assert_allclose(cdg.learn_dynamics(points), plain_learner(points), atol=1e-9)
+    np.testing.assert_allclose(cdg.learn_dynamics(points), plain_learner(points), atol=1e-6)
 
 
 @given(st.lists(st.booleans(), min_size=2, max_size=200))
 def test_lempel_ziv_words_equal_antropy(bits):
     assert count_words(np.array(bits)) == antropy.lziv_complexity(np.array(bits, int))
+
+
+@given(st.integers(0, 1000), st.integers(60, 1300), st.sampled_from([0.5, 0.05, 0.002]))
+def test_lempel_ziv_words_of_long_series_equal_antropy(seed, length, chance):
+    bits = np.random.default_rng(seed).random(length) < chance
+    assert count_words(bits) == antropy.lziv_complexity(bits.astype(int))
 
 
 def test_shi_equals_the_plain_formula():

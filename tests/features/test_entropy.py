@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from numpy.lib.stride_tricks import sliding_window_view
 
-from streamer.features.entropy import entropies
+from streamer.features.entropy import count_matches, entropies
 from tests.support import real_ecg
 
 
@@ -37,3 +38,12 @@ def test_short_and_read_only_series_stay_finite(series):
 @pytest.mark.parametrize("level", [0.0, 0.1, 20_000.3])
 def test_a_constant_has_no_entropy(level):
     assert entropies(np.full(1000, level)) == pytest.approx((0, 0, 0), abs=1e-9)
+
+
+@given(st.integers(0, 1000), st.integers(4, 300), st.sampled_from([0.05, 0.1, 1e-6]))
+def test_the_bit_sets_count_what_all_pairs_would(seed, length, step):
+    x = (np.random.default_rng(seed).normal(0, 0.3, length) // step * step).astype(np.float32)
+    for size, counts in zip((2, 3), count_matches(x, x.argsort(), 0.1), strict=True):
+        templates = sliding_window_view(x, size)
+        are_near = np.abs(templates[:, None] - templates).max(axis=2) <= np.float32(0.1)
+        np.testing.assert_array_equal(counts, are_near.sum(axis=1))

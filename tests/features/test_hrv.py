@@ -3,8 +3,9 @@ import neurokit2
 import numpy as np
 import pytest
 from scipy.interpolate import interp1d
+from scipy.signal import periodogram
 
-from streamer.features.hrv import PARAMETERS, higuchi_dimension, measure_hrv
+from streamer.features.hrv import PARAMETERS, _periodogram, higuchi_dimension, measure_hrv
 
 
 def beats_of(rr_s_at):
@@ -105,3 +106,9 @@ def test_a_fixed_rate_has_no_ratios():
     measured = measure_hrv(np.arange(1, 300.0), np.ones(299))
     assert (measured["mean_rr_ms"], measured["sdrr_ms"], measured["lf_ms2"]) == (1000, 0, 0)
     assert np.isnan([measured[name] for name in ("lf_hf", "sd1_sd2", "beta")]).all()
+
+
+def test_the_periodogram_equals_scipy():
+    series = np.random.default_rng(0).normal(800, 30, 600)
+    ours, theirs = np.array(_periodogram(series)), np.array(periodogram(series, 2, "hamming"))
+    np.testing.assert_allclose(ours[:, 1:-1], theirs[:, 1:-1])

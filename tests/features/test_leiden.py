@@ -40,6 +40,16 @@ def test_a_beat_of_known_shape():
     )
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_complexity_is_the_ratio_of_singular_values(seed):
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(3, 3)) ** 3 @ rng.normal(0, 300, (3, BEAT_LENGTH))
+    beat = MedianBeat(signal, Waves(70.5, 134.5, 198.5), np.arange(5), 0.8, np.zeros(3))
+    measured = measure_leiden(Morphology(("X", "Y", "Z"), beat, signal))["frank"]
+    first, second, _ = np.linalg.svd(signal[:, 71:135], compute_uv=False)
+    assert measured[LEIDEN.index("qrs_complexity_pc")] == pytest.approx(100 * second / first, 1e-4)
+
+
 def test_only_the_angle_loses_its_sign():
     wide, narrow = features_of((0, 0, 1)), features_of((0.5, 0, 0))
     differences = dict(zip(LEIDEN, serial_differences(wide, narrow), strict=True))

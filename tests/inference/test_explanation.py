@@ -1,9 +1,13 @@
 """What a positive result says about its cause, where the cause is known because it was added."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from streamer.dsp.leads import lead_vector
+from streamer.inference import explanation
+from streamer.protocol.events import Driver
 from streamer.protocol.findings import PHRASES
 from streamer.protocol.leads import TWELVE_LEADS
 from tests.brokers import ROOT
@@ -40,6 +44,24 @@ def test_the_alert_gives_the_findings_in_words_and_as_evidence():
     findings = {driver["finding"] for driver in alert.evidence["explanation"]}
     assert findings >= {"st_depression", "t_inversion"}
     assert "ST depression in " in alert.message
+
+
+def test_findings_stand_while_the_waves_do_and_for_twelve_windows_at_most(monkeypatch):
+    count = itertools.count(1)
+    monkeypatch.setattr(explanation, "explain", lambda *_: (Driver("q_wave", (), next(count)),))
+    results, _ = analyse(simulated(170, episode_s=(0, 999))[10 * FS :])
+    numbers = [result.explanation[0].share for result in results]
+    assert len(numbers) == 31
+    assert max(map(numbers.count, numbers)) <= 12
+    assert numbers[-1] <= 6
+
+
+def test_a_new_injury_changes_the_findings_at_once():
+    inferior, anterior = (with_st_shift(real_ecg(), way, 600) for way in [(0, 1, 0), (0, 0, -1)])
+    results, _ = analyse(np.vstack([inferior, anterior]), hop_s=10)
+    before, after = ({d.finding: d.leads for d in r.explanation}["st_elevation"] for r in results)
+    assert before[0] in {"II", "III", "aVF"}
+    assert after[0] in {"V1", "V2", "V3", "V4"}
 
 
 def test_every_finding_is_documented():

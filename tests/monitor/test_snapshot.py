@@ -12,8 +12,9 @@ from streamer.monitor import snapshot
 from tests.brokers import ROOT
 from tests.support import changes, frames_of, only, push_all, simulated, split
 
-FIXTURE = ROOT / "tests" / "fixtures" / "monitor-format-1.msgpack"
-"""`fixture_monitor().save()`, of a simulated patient. It must open in every later version."""
+FIXTURES = ROOT / "tests" / "fixtures"
+"""`monitor-format-N.msgpack` is `fixture_monitor(N).save()` as format N was written, of a simulated
+patient. Each must open in every later version."""
 
 
 @cache
@@ -85,24 +86,34 @@ def test_damage_is_refused(place, change, is_cut):
 
 
 def test_a_later_format_and_foreign_classes_are_refused():
-    with pytest.raises(StateError, match="format 2"):
-        Monitor.restore(msgpack.packb({"format": 2}))
+    with pytest.raises(StateError, match="format 99"):
+        Monitor.restore(msgpack.packb({"format": 99}))
     with pytest.raises(StateError, match="unknown kind"):
         snapshot.revive(["object", "Popen", {}], {})
 
 
 @cache
-def fixture_frames():
-    signal = only(simulated(310, 125, episode_s=(80, 200)), "V5", "aVF", "V2")
+def fixture_frames(version):
+    """Format 1 has leads without a model. Format 2 has one, and so the findings of its score."""
+    whole = simulated(310, 125, episode_s=(80, 200))
+    if version == 2:
+        return frames_of(only(whole, "II"), 125, 125, ("II",))
+    signal = only(whole, "V5", "aVF", "V2")
     late = np.where(np.arange(len(signal)) < 55 * 125, np.nan, signal[:, 0])
     return frames_of(np.column_stack([signal, late]), 125, 125, ("X", "Y", "Z", "late"))
 
 
-def fixture_monitor():
-    monitor, frames = Monitor("bed"), fixture_frames()
+def fixture_monitor(version):
+    monitor, frames = Monitor("bed"), fixture_frames(version)
     monitor.set_profile(Profile(patient="simulated", age=50))
     push_all(monitor, [*frames[:160], frames[161]])
     return monitor
+
+
+def stored_monitor(version):
+    saved = (FIXTURES / f"monitor-format-{version}.msgpack").read_bytes()
+    assert msgpack.unpackb(saved)["format"] == version
+    return Monitor.restore(saved)
 
 
 def layout(flat):
@@ -115,17 +126,25 @@ def layout(flat):
     return own.union(*map(layout, flat))
 
 
-def test_a_state_of_format_1_opens_and_goes_on():
-    old, new = Monitor.restore(FIXTURE.read_bytes()), fixture_monitor()
-    stored, current = (layout(snapshot.unpack(each.save())[1]) for each in (old, new))
-    assert stored == current
-    assert {name for name, _ in stored} == set(snapshot.CLASSES)
+def layout_of(monitor):
+    return layout(snapshot.unpack(monitor.save())[1])
+
+
+def test_the_fixtures_hold_every_stored_class():
+    monitors = map(stored_monitor, range(1, snapshot.FORMAT + 1))
+    assert {name for each in monitors for name, _ in layout_of(each)} == set(snapshot.CLASSES)
+
+
+@pytest.mark.parametrize("version", range(1, snapshot.FORMAT + 1))
+def test_a_state_of_each_format_opens_and_goes_on(version):
+    old, new = stored_monitor(version), fixture_monitor(version)
+    assert layout_of(old) == layout_of(new)
     assert (old.patient, [a.id for a in old.open_alerts]) == (
         "simulated",
         [a.id for a in new.open_alerts],
     )
     (results, alerts), (expected, due) = (
-        split(push_all(m, fixture_frames()[160:])) for m in (old, new)
+        split(push_all(m, fixture_frames(version)[160:])) for m in (old, new)
     )
     assert ("st_episode", "cleared") in changes(alerts) == changes(due)
     assert results[0].st_change_uv == pytest.approx(expected[0].st_change_uv, abs=2)

@@ -1,5 +1,6 @@
 import json
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 
 import msgpack
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 from streamer import Frame, ProtocolError, decode_frame, encode_frame
 from streamer.protocol.control import decode_command, decode_profile
+from streamer.protocol.events import format_time
 
 GOOD = {
     "v": 1,
@@ -123,3 +125,20 @@ def test_any_value_gives_a_profile_or_command_or_a_refusal(key, value):
         assert all(isinstance(kind, str) for kind in decode_profile(payload).muted)
     with suppress(ProtocolError):
         assert isinstance(decode_command(payload).alert, str)
+
+
+@given(arrays("<i2", (7, 2)), st.sampled_from([1, 0.5, -2.44140625, 4.88, 1e-12, 1e36]))
+def test_binary_counts_give_the_same_samples_as_rows(counts, gain):
+    binary, rows = (
+        decode_frame(msgpack.packb(GOOD | {"uv_per_lsb": gain, "samples": samples})).samples_uv
+        for samples in (counts.tobytes(), counts.tolist())
+    )
+    np.testing.assert_array_equal(binary, rows)
+    assert np.isnan(binary[counts == -32768]).all()
+
+
+@given(st.integers(-6 * 10**13, 2 * 10**14), st.sampled_from([1, 1000]))
+def test_times_are_written_as_the_standard_library_does(ms, unit):
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=ms // unit * unit)
+    text = moment.isoformat(timespec="milliseconds").replace("+00:00", "Z").replace(".000", "")
+    assert format_time(ms // unit * unit * 1000) == text

@@ -1,4 +1,4 @@
-"""Compiling the kernels before the first patient has to wait for them."""
+"""Loading the kernels and the models before the first patient has to wait for them."""
 
 import numpy as np
 

@@ -1,0 +1,171 @@
+"""The compiled kernels against plain numpy and scipy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from streamer.dsp import beats, faults, pacing, qrs_band, ranks, rows, sorting
+from streamer.dsp.alignment import find_lag
+from streamer.dsp.baseline import moving_median
+from streamer.dsp.compiled import as_signal
+from streamer.dsp.filters import _clip_and_bridge
+from streamer.dsp.spline import subtract_spline
+from tests.support import real_ecg
+
+SEEDS = st.integers(0, 10**6)
+
+
+def noise(seed, *shape, levels=None):
+    """With `levels`, many values are equal."""
+    values = np.random.default_rng(seed).normal(0, 100, shape)
+    return as_signal(np.rint(values / 400 * levels) if levels else values)
+
+
+def ecg():
+    signal = real_ecg()[::2].T
+    return as_signal(signal - np.median(signal, axis=1, keepdims=True))
+
+
+def around(signal, centres, start, stop):
+    return np.take(signal, centres[:, None] + np.arange(start, stop), axis=-1, mode="clip")
+
+
+@given(SEEDS, st.integers(1, 260), st.sampled_from([8, 24, 264]), st.sampled_from([None, 3]))
+def test_sorting_and_medians(seed, count, width, levels):
+    table = noise(seed, count, width, levels=levels)
+    ordered, medians = np.sort(table, axis=0), np.median(table, axis=0)
+    assert ranks.median(table[:, 0].astype(float)) == pytest.approx(medians[0])
+    np.testing.assert_allclose(ranks.medians_at(table.T[:5].copy(), np.arange(count)), medians[:5])
+    np.testing.assert_array_equal(ranks.column_medians(table), medians)
+    np.testing.assert_array_equal(table, ordered)
+
+
+@given(
+    SEEDS, st.integers(1, 9), st.integers(0, 200), st.sampled_from([127, 151, 301]), st.booleans()
+)
+def test_the_moving_median_is_exact(seed, n_leads, extra, width, has_ties):
+    signal = noise(seed, n_leads, width + extra, levels=5 if has_ties else None)
+    expected = np.median(sliding_window_view(signal, width, axis=1), axis=2)
+    np.testing.assert_array_equal(moving_median(signal, width), expected)
+
+
+@given(SEEDS, st.integers(1, 50), st.integers(-70, 70), st.integers(0, 40))
+def test_excerpts_extend_the_ends(seed, length, start, width):
+    row, centres = noise(seed, length), np.array([0, length // 2, length - 1])
+    expected = around(row, centres, start, start + width)
+    np.testing.assert_array_equal(rows.excerpts(row, centres, start, width), expected)
+
+
+@given(SEEDS, st.integers(1, 40), st.sampled_from([0, 0.3, 0.9, 1]), st.booleans())
+def test_missing_samples_are_bridged(seed, length, share, has_past):
+    row = noise(seed, length + 1)
+    row[np.random.default_rng(seed).random(length + 1) < share] = np.nan
+    row[0] = 7 if has_past else np.nan
+    known = np.flatnonzero(~np.isnan(row))
+    expected = np.interp(np.arange(1, len(row)), known, row[known]) if len(known) else 0 * row[1:]
+    signal, last = row[None, 1:].copy(), row[:1].copy()
+    _clip_and_bridge(signal, last)
+    np.testing.assert_allclose(signal[0], np.nan_to_num(expected), atol=1e-4)
+    assert last[0] == signal[0, -1]
+
+
+@given(SEEDS, st.integers(2, 12), st.integers(-25, -10), st.sampled_from([4, 5]))
+def test_the_spline_equals_scipy(seed, count, start, span):
+    signal = noise(seed, 2, 1500)
+    r = np.sort(np.random.default_rng(seed).choice(np.arange(30, 1500, 50), count, replace=False))
+    knots, levels = r + start + (span - 1) / 2, around(signal, r, start, start + span).mean(axis=2)
+    spline = CubicSpline(knots, levels, axis=1, bc_type="natural")
+    expected = signal - spline(np.clip(np.arange(1500), knots[0], knots[-1]))
+    subtract_spline(signal, r, start, start + span)
+    np.testing.assert_allclose(signal, expected, atol=0.01)
+
+
+@given(SEEDS, st.sampled_from(["nan", "flat", "clipped", "tiny", "none"]), st.floats(0, 1))
+def test_the_screen_hides_no_fault_of_a_lead(seed, kind, size):
+    raw, rng = as_signal(real_ecg().T[:2, : 5000 - seed % 300]), np.random.default_rng(seed)
+    span = slice(start := rng.integers(4000), start + int(2000 * size**3))
+    match kind:
+        case "nan":
+            raw[0, span] = np.nan
+        case "flat":
+            raw[0, span] = rng.uniform(0, 10.5, len(raw[0, span]))
+        case "clipped":
+            raw[0] = np.minimum(3 * raw[0], 3 * np.quantile(raw[0], 1 - 0.03 * size))
+        case "tiny":
+            raw[0] *= 0.03 * size
+    assert faults.raw_faults(raw, 500) == [faults.raw_fault(lead, 500) for lead in raw]
+
+
+def test_the_thinned_broad_band_follows_the_whole_one():
+    whole = qrs_band.band_envelope(ecg(), qrs_band.BROAD_HZ)[1][:, :: qrs_band.THINNING]
+    errors = np.abs(qrs_band.thinned_broad_envelope(ecg()) - whole)[:, 20:-20]
+    assert (errors.max(axis=1) < 0.06 * whole.max(axis=1)).all()
+
+
+@pytest.mark.parametrize("noise_uv", [0, 200])
+def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
+    signal = ecg() + noise(0, 12, 2500) * np.linspace(0, noise_uv / 100, 12)[:, None]
+    band, envelope = qrs_band.band_envelope(signal, qrs_band.SHARP_HZ)
+    peaks = beats.find_beats(signal, 30).peaks
+    level = np.median(envelope[:, peaks], axis=1).astype(float)
+    relative = envelope / level[:, None]
+    between = (np.abs(np.arange(2500) - peaks[:, None]).min(axis=0) > 27).astype(float)
+    power = uniform_filter1d(relative**2 * between, 325) / (uniform_filter1d(between, 325) + 0.02)
+    weights = (np.sqrt(power) + 0.04) ** -1.1
+    weights /= weights.sum(axis=0)
+
+    at, heights, noises, shares = beats._find_candidates(envelope, level, peaks, 0.0)
+    assert set(peaks) <= set(at)
+    np.testing.assert_allclose(shares, weights[:, at], rtol=1e-4)
+    np.testing.assert_allclose(heights, (weights * relative).sum(axis=0)[at], rtol=1e-4)
+    np.testing.assert_allclose(noises, (weights * np.sqrt(power)).sum(axis=0)[at], rtol=1e-4)
+
+    template = np.median(around(band / level[:, None], peaks, -18, 19), axis=1)
+    nearby = around(band / level[:, None], at, -23, 24)
+    products = np.einsum("lc,lcsk,lk->cs", shares, sliding_window_view(nearby, 37, 2), template)
+    energies = (shares * (nearby**2).sum(2)).sum(0) * ((template**2).sum(1) @ shares)
+    match = beats._match_template(band, level, peaks, at, shares)
+    np.testing.assert_allclose(match, products.max(axis=1) / np.sqrt(energies), atol=1e-4)
+
+
+def test_the_likeness_of_beats_is_their_best_correlation():
+    signal = ecg() + noise(1, 12, 2500)
+    nearby, _ = sorting._cut_complexes(signal, beats.find_beats(signal, 30).peaks[:6])
+    shapes = sliding_window_view(nearby[:, :, :65].astype(float), 41, axis=2)
+    shapes = shapes - shapes.mean(axis=3, keepdims=True)
+    shapes /= np.sqrt((shapes**2).sum(axis=(0, 3), keepdims=True))
+    expected = np.einsum("lbsk,lok->bos", shapes, shapes[:, :, 12])
+    best, shifts = sorting._best_matches(
+        nearby, sorting._inverse_norms(nearby), as_signal(shapes[:, :, 12])
+    )
+    np.testing.assert_allclose(best, expected.max(axis=2), atol=1e-4)
+    np.testing.assert_array_equal(shifts, expected.argmax(axis=2))
+
+
+@given(SEEDS, st.integers(1, 5), st.integers(0, 8))
+@settings(max_examples=30)
+def test_the_sharpness_of_pacing_pulses(seed, step, reach):
+    raw, starts = noise(seed, 3, 600), np.array([-20, 100, 250, 540])
+    raw[1, 130] = np.nan
+    near = around(raw, starts, -step, 101 + step)
+    bend = near[:, :, 2 * step :] + near[:, :, : -2 * step] - 2 * near[:, :, step:-step]
+    size = maximum_filter1d(np.nan_to_num(np.linalg.norm(bend, axis=0)), 2 * reach + 1)
+    sharpness = pacing._sharpness(raw, starts, 101, step, reach)
+    np.testing.assert_allclose(sharpness, np.median(size, axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("lag", [-9.3, 0, 0.5, 12])
+def test_a_known_lag_is_found(lag):
+    def beat(centre):
+        return as_signal(np.outer([900, -400], np.exp(-(((np.arange(260) - centre) / 5) ** 2))))
+
+    assert find_lag(beat(80 + lag), beat(80)) == pytest.approx(lag, abs=0.05)
+
+
+def test_a_kernel_refuses_an_array_that_it_would_misread():
+    with pytest.raises(TypeError):
+        rows.heights(ecg()[:, ::2])
