@@ -8,7 +8,7 @@ from typing import Any
 
 from streamer.records.decoding import read_text
 
-SIMULATOR_COMMANDS = ("replay",)
+SIMULATOR_COMMANDS = ("replay", "load")
 
 
 def read_settings(

@@ -14,6 +14,7 @@ from prometheus_client import (
 from streamer.dsp.timing import STAGES
 from streamer.protocol.errors import CODES
 from streamer.protocol.events import SEVERITIES
+from streamer.service.usage import ProcessUsage
 
 _OUTCOMES = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
 _STAGE_BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 1.0)
@@ -26,6 +27,8 @@ class Metrics:
     def __init__(self) -> None:
         own = self._registry = CollectorRegistry()
         ProcessCollector(registry=own)
+        self.processes = ProcessUsage()
+        own.register(self.processes)
         self.frames = Counter("ecg_frames", "Frames received", ["outcome"], registry=own)
         self.windows = Counter("ecg_windows", "Windows analysed", ["quality"], registry=own)
         self.alerts = Counter("ecg_alerts", "Alerts raised", ["kind"], registry=own)

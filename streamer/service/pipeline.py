@@ -170,8 +170,9 @@ class Pipeline:
     def _announcement(self, online: bool) -> tuple[str, str]:
         instance = self._state.instance
         body = {"v": VERSION, "type": "service", "instance": instance, "online": online}
-        figures = {"metrics": self._metrics.headline()} if online else {}
-        return self._config.topics.service(instance), to_json(body | figures)
+        if online:
+            body |= {"hop_s": self._config.monitor.hop_s, "metrics": self._metrics.headline()}
+        return self._config.topics.service(instance), to_json(body)
 
 
 async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:

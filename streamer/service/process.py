@@ -54,6 +54,7 @@ class WorkerProcess:
     """The first request is the settings, and each later one a list of turns."""
 
     def __init__(self, process: asyncio.subprocess.Process, mark: int) -> None:
+        self.pid = process.pid
         self._process = process
         self._mark = mark
 

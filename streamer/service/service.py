@@ -5,6 +5,7 @@ import logging
 import shutil
 from collections.abc import Coroutine, Iterable
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Any
 
 from streamer.service.broker.embedded import embedded_broker
@@ -71,7 +72,10 @@ class Service:
                 await store.prove_room()
             stored = await store.recall()
             if config.broker is None:
-                embedded = await stack.enter_async_context(embedded_broker(config, state.folder))
+                watch = partial(self.metrics.processes.watch, "broker")
+                embedded = await stack.enter_async_context(
+                    embedded_broker(config, state.folder, watch)
+                )
                 self.broker, settle = embedded.broker, embedded.settle
                 duties.append(embedded.keep_running())
             assert self.broker

@@ -59,6 +59,7 @@ class Worker:
         while True:
             try:
                 async with worker_process() as process:
+                    self._metrics.processes.watch("worker", process.pid)
                     await self._start(process)
                     await self._feed(process)
             except WorkerDied as death:

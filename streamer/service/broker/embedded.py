@@ -9,7 +9,7 @@ import signal
 import socket
 import sysconfig
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
@@ -28,14 +28,17 @@ _SETTLE_S = ACK_WAIT_S + 0.5
 
 
 @asynccontextmanager
-async def embedded_broker(config: ServiceConfig, folder: Path) -> AsyncIterator["EmbeddedBroker"]:
-    """Run the broker, with its files in `folder`, and stop it on the way out."""
+async def embedded_broker(
+    config: ServiceConfig, folder: Path, on_start: Callable[[int], None]
+) -> AsyncIterator["EmbeddedBroker"]:
+    """Run the broker, with its files in `folder`, and stop it on the way out.
+    `on_start` is told the id of each process."""
     with disk_errors(folder):
         owner = os.open(folder / "broker.pid", os.O_RDWR | os.O_CREAT, 0o600)
     try:
         await asyncio.to_thread(_take_over, owner)
         address = await asyncio.to_thread(_claim, config.listen)
-        broker = EmbeddedBroker(config, address, folder, owner)
+        broker = EmbeddedBroker(config, address, folder, owner, on_start)
         try:
             await broker.start()
             _log.info("the embedded broker listens on %s", address)
@@ -49,10 +52,18 @@ async def embedded_broker(config: ServiceConfig, folder: Path) -> AsyncIterator[
 class EmbeddedBroker:
     """`broker` is how the service reaches it. The process shares the lock on the file `owner`."""
 
-    def __init__(self, config: ServiceConfig, address: Address, folder: Path, owner: int) -> None:
+    def __init__(
+        self,
+        config: ServiceConfig,
+        address: Address,
+        folder: Path,
+        owner: int,
+        on_start: Callable[[int], None],
+    ) -> None:
         self.broker, self._settings = describe_broker(config, address, folder.resolve() / "broker")
         self._folder = folder
         self._owner = owner
+        self._on_start = on_start
         self._is_unused = not (folder / "broker").exists()
         self._ready_at = math.inf
         self._process: asyncio.subprocess.Process | None = None
@@ -72,6 +83,7 @@ class EmbeddedBroker:
                 **child_options(signal.SIGTERM),
             )
             os.pwrite(self._owner, f"{process.pid:<10}\n".encode(), 0)
+        self._on_start(process.pid)
         assert process.stdout
         last = b"it said nothing"
         with suppress(TimeoutError):

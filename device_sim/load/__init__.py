@@ -1,0 +1,1 @@
+"""The load test: many devices in real time, and the service measured from outside."""

@@ -1,0 +1,100 @@
+"""Which windows have come back, and how soon."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from device_sim.load.delays import Delays
+from device_sim.load.plan import Plan, Sender
+
+_EXAMPLES = 10
+_MAX_CODES = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class Windows:
+    """`received` counts each expected window once, and `scored` those of them with a score.
+    An `unexpected` one is of this run, but at a start that the hop and the frames do not give."""
+
+    expected: int
+    received: int
+    lost: int
+    duplicates: int
+    unexpected: int
+    scored: int
+    first_lost: list[dict[str, object]]
+
+
+class Ledger:
+    """Latency counts from when a frame was due, so a late sender cannot improve it."""
+
+    def __init__(self, plan: Plan, senders: Sequence[Sender]) -> None:
+        self.received = 0
+        self.latency = Delays()
+        self.errors: Counter[str] = Counter()
+        self._hop_s = plan.hop_s
+        self._duplicates = self._unexpected = self._scored = 0
+        self._devices = {
+            sender.name: (sender, bytearray(sender.count_windows(plan.n_frames)))
+            for sender in senders
+        }
+
+    @property
+    def expected(self) -> int:
+        """The windows that the frames sent so far complete."""
+        return sum(sender.count_windows(sender.sent) for sender, _ in self._devices.values())
+
+    @property
+    def answered(self) -> set[str]:
+        """The devices that have had a result."""
+        return {name for name, (_, seen) in self._devices.items() if 1 in seen}
+
+    def note_result(self, device: str, result: Mapping[str, Any], at_s: float) -> None:
+        """Take a result that came `at_s` into the run. Those of others are passed over."""
+        if device not in self._devices:
+            return
+        sender, seen = self._devices[device]
+        if result.get("session") != sender.session:
+            return
+        window = self._number(result.get("start_s"), sender.count_windows(sender.sent))
+        if window is None:
+            self._unexpected += 1
+        elif seen[window]:
+            self._duplicates += 1
+        else:
+            seen[window] = 1
+            self.received += 1
+            self._scored += result.get("score") is not None
+            self.latency.add(at_s - sender.completed_s(window))
+
+    def note_error(self, device: str, error: Mapping[str, Any]) -> None:
+        code = str(error.get("code"))
+        if device in self._devices and (code in self.errors or len(self.errors) < _MAX_CODES):
+            self.errors[code] += 1
+
+    def windows(self) -> Windows:
+        expected = self.expected
+        lost: Iterator[dict[str, object]] = (
+            {"device": name, "session": sender.session, "start_s": round(number * self._hop_s, 6)}
+            for name, (sender, seen) in self._devices.items()
+            if 0 in seen
+            for number in range(sender.count_windows(sender.sent))
+            if not seen[number]
+        )
+        return Windows(
+            expected=expected,
+            received=self.received,
+            lost=expected - self.received,
+            duplicates=self._duplicates,
+            unexpected=self._unexpected,
+            scored=self._scored,
+            first_lost=list(islice(lost, _EXAMPLES)),
+        )
+
+    def _number(self, start_s: object, count: int) -> int | None:
+        if not (isinstance(start_s, int | float) and 0 <= start_s < (count - 0.5) * self._hop_s):
+            return None
+        number = round(start_s / self._hop_s)
+        return number if abs(number * self._hop_s - start_s) < 1e-5 else None

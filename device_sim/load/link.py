@@ -1,0 +1,139 @@
+"""One connection to the broker for all devices: paho, polled, with no thread or task a message."""
+
+import json
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from streamer.protocol.addresses import Broker
+
+_TICK_S = 0.005
+_ANSWER_S = 10.0
+_KEEPALIVE_S = 30
+_READ_S = 0.05  # at one go, so that a flood cannot stop the sending
+
+Listener = Callable[[str, dict[str, Any]], None]
+"""Takes a topic and the JSON object that came on it."""
+
+
+class BrokerFailure(Exception):
+    """The broker cannot be reached, refuses something, or has gone."""
+
+
+class Link:
+    """`unconfirmed` counts the messages that the broker has yet to acknowledge.
+    Any method may raise `BrokerFailure`."""
+
+    def __init__(self, broker: Broker, client: Client) -> None:
+        self.listener: Listener = lambda _topic, _message: None
+        self.unconfirmed = 0
+        self._hears_retained = True
+        self._broker = broker
+        self._client = client
+        self._answers: list[ReasonCode] = []
+        self._has_read = False
+        client.on_connect = lambda _c, _d, _flags, reason, _: self._answers.append(reason)
+        client.on_subscribe = lambda _c, _d, _mid, reasons, _: self._answers.extend(reasons)
+        client.on_message = self._on_message
+        client.on_publish = self._on_publish
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        self._check(self._client.publish(topic, payload, qos=1).rc)
+        self.unconfirmed += 1
+
+    def subscribe(self, topic: str, qos: int) -> None:
+        self._client.subscribe(topic, qos)
+        self.await_answer(f"a subscription to {topic}")
+
+    @contextmanager
+    def subscribed(self, topic: str) -> Iterator[None]:
+        """Hear a topic for a while, from now on: what the broker has retained is passed over."""
+        self._client.subscribe(topic, 0)
+        self._hears_retained = False
+        try:
+            yield
+        finally:
+            self._client.unsubscribe(topic)
+
+    def poll(self) -> None:
+        """Pause for a tick, then write what waits and read what has come."""
+        time.sleep(_TICK_S)
+        client, deadline = self._client, time.monotonic() + _READ_S
+        if client.want_write():
+            self._check(client.loop_write())
+        self._has_read = True
+        while self._has_read and time.monotonic() < deadline:
+            self._has_read = False
+            self._check(client.loop_read())
+        self._check(client.loop_misc())
+
+    def wait_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
+        """Poll until the condition holds, and tell whether it came to."""
+        deadline = time.monotonic() + timeout_s
+        while not condition():
+            if time.monotonic() > deadline:
+                return False
+            self.poll()
+        return True
+
+    def await_answer(self, request: str) -> None:
+        try:
+            self.wait_until(lambda: self._answers, _ANSWER_S)
+        except BrokerFailure:
+            if not self._answers:
+                raise
+        if not self._answers:
+            raise BrokerFailure(f"{self._broker} did not answer {request} in {_ANSWER_S:g} s")
+        if (reason := self._answers.pop()).is_failure:
+            raise BrokerFailure(f"{self._broker} refused {request} ({reason})")
+
+    def _check(self, status: MQTTErrorCode) -> None:
+        if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
+            raise BrokerFailure(f"lost the connection to {self._broker}")
+
+    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        self._has_read = True
+        if message.retain and not self._hears_retained:
+            return
+        try:
+            topic, document = message.topic, json.loads(message.payload)
+        except (ValueError, RecursionError):
+            return
+        if isinstance(document, dict):
+            self.listener(topic, document)
+
+    def _on_publish(self, *_: Any) -> None:
+        self._has_read = True
+        self.unconfirmed -= 1
+
+
+@contextmanager
+def open_link(broker: Broker) -> Iterator[Link]:
+    """Connect and log in. Raises `BrokerFailure`."""
+    client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    client.max_inflight_messages_set(0)
+    if broker.username:
+        client.username_pw_set(broker.username, broker.password)
+    if broker.tls:
+        client.tls_set_context(broker.context)
+    link = Link(broker, client)
+    try:
+        client.connect(broker.address.host, broker.address.port, _KEEPALIVE_S)
+    except (OSError, UnicodeError) as error:
+        raise BrokerFailure(f"no connection to {broker}: {error}") from None
+    try:
+        if isinstance(sock := client.socket(), socket.socket):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.await_answer("the login")
+        yield link
+    finally:
+        client.disconnect()
+        with suppress(OSError):
+            if sock := client.socket():
+                sock.close()

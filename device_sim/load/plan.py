@@ -1,0 +1,153 @@
+"""When each frame of a run is due, and which windows it completes, by the protocol alone."""
+
+import math
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from device_sim.load.tapes import Tape
+from streamer.protocol.fields import MAX_PAYLOAD_BYTES
+from streamer.protocol.frames import MAX_FRAME_S
+from streamer.protocol.topics import DEVICE_ID_RULE, Topics, is_device_id
+
+WINDOW_S, LOOK_AHEAD_S = 10, 2
+DEFAULT_HOP_S = 5.0
+MAX_DEVICES, MAX_DURATION_S = 100_000, 86_400.0
+
+_MAX_WINDOWS = 10**8  # each takes a byte
+_LEAST_FRAME_S = 0.01
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly over any span, and over each part of it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A run. Each device sends `duration_s` of signal, rounded up to whole frames."""
+
+    tapes: Sequence[Tape]
+    devices: int
+    duration_s: float
+    frame_s: float = 1.0
+    hop_s: float = DEFAULT_HOP_S
+    name: str = "load"
+    topics: Topics = field(default_factory=Topics)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.devices <= MAX_DEVICES:
+            raise ValueError(f"there must be from 1 to {MAX_DEVICES} devices, not {self.devices}")
+        if not WINDOW_S <= self.duration_s <= MAX_DURATION_S:
+            raise ValueError(
+                f"--duration must be from {WINDOW_S} to {MAX_DURATION_S:g} s: no window can be "
+                f"expected from less than {WINDOW_S} s of signal"
+            )
+        if not _LEAST_FRAME_S <= self.frame_s <= MAX_FRAME_S:
+            raise ValueError(f"--frame-ms must be from 10 to {1000 * MAX_FRAME_S:g}")
+        if not 1 <= self.hop_s <= WINDOW_S:
+            raise ValueError(f"--hop must be from 1 to {WINDOW_S} s")
+        if not is_device_id(last := f"{self.name}-{self.devices}"):
+            raise ValueError(f"{last!r} is no device id, which is {DEVICE_ID_RULE}")
+        if self.devices * self.duration_s / self.hop_s > _MAX_WINDOWS:
+            raise ValueError(f"a run can have {_MAX_WINDOWS:,} windows: shorten --duration")
+        if self.frame_bytes > MAX_PAYLOAD_BYTES:
+            raise ValueError("a frame would exceed 1 MiB: lower --frame-ms")
+
+    @property
+    def n_frames(self) -> int:
+        return math.ceil(_exact(self.duration_s) / _exact(self.frame_s))
+
+    @property
+    def frame_bytes(self) -> int:
+        """The most that one frame takes."""
+        fields = {"session": "-" * 12, "index": 2**31, "time_us": 2**60, "last": True}
+        return max(
+            len(tape.encode(0, math.ceil(self.frame_s * tape.fs_hz), **fields))
+            for tape in self.tapes
+        )
+
+    @property
+    def spread_s(self) -> float:
+        """The span over which the devices start."""
+        return max(self.hop_s, self.frame_s)
+
+    @property
+    def steady_s(self) -> tuple[float, float]:
+        """From when every device yields windows, until the first one ends."""
+        return self.spread_s + WINDOW_S + LOOK_AHEAD_S, self.n_frames * self.frame_s
+
+
+class Sender:
+    """One device in one run. Times count from the run's start, and `sent` counts frames."""
+
+    def __init__(self, plan: Plan, number: int) -> None:
+        self.name = f"{plan.name}-{number + 1}"
+        self.session = secrets.token_hex(6)
+        self.topic = plan.topics.of(self.name, "frames")
+        self.offset_s = number * _GOLDEN % 1 * plan.spread_s
+        self.sent = 0
+        self._tape = tape = plan.tapes[number % len(plan.tapes)]
+        self._position = int(number // len(plan.tapes) * _GOLDEN % 1 * tape.n_samples)
+        self._frame_s, self._n_frames = plan.frame_s, plan.n_frames
+        # Whole numbers, as in the service: a rounding error would name the wrong frame.
+        fs = _exact(tape.fs_hz)
+        self._frame = (_exact(plan.frame_s) * fs).as_integer_ratio()
+        hop = _exact(plan.hop_s) * fs
+        self._parts = math.lcm(hop.denominator, fs.denominator)
+        self._hop_parts, self._second_parts = int(hop * self._parts), int(fs * self._parts)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.sent == self._n_frames
+
+    def next_frame(self, start_us: int) -> bytes:
+        """Return the next frame. `start_us` is the Unix time of the run's start."""
+        self.sent += 1
+        return self._encode(self.sent - 1, self.sent, start_us, self.is_finished)
+
+    def farewell(self, start_us: int) -> bytes:
+        """Return an empty frame that ends the session early."""
+        return self._encode(self.sent, self.sent, start_us, True)
+
+    def due_s(self, n_frames: int) -> float:
+        """Return when the last of so many frames has been recorded, and so is to be sent."""
+        return self.offset_s + n_frames * self._frame_s
+
+    def completed_s(self, window: int) -> float:
+        """Return when the frame that completes a window is due."""
+        needed = window * self._hop_parts + (WINDOW_S + LOOK_AHEAD_S) * self._second_parts
+        n_frames = -(-(needed // self._parts) * self._frame[1] // self._frame[0])
+        return self.due_s(min(n_frames, self._n_frames))
+
+    def count_windows(self, n_frames: int) -> int:
+        """Return how many windows so many frames complete."""
+        reach_s = WINDOW_S + (0 if n_frames == self._n_frames else LOOK_AHEAD_S)
+        room = (self._index(n_frames) + 1) * self._parts - 1 - reach_s * self._second_parts
+        return max(0, room // self._hop_parts + 1)
+
+    def _index(self, n_frames: int) -> int:
+        return n_frames * self._frame[0] // self._frame[1]
+
+    def _encode(self, first: int, stop: int, start_us: int, is_last: bool) -> bytes:
+        index = self._index(first)
+        return self._tape.encode(
+            self._position + index,
+            self._index(stop) - index,
+            session=self.session,
+            index=index,
+            time_us=start_us + round((self.offset_s + index / self._tape.fs_hz) * 1e6),
+            last=is_last,
+        )
+
+
+def schedule(plan: Plan, senders: Sequence[Sender]) -> Iterator[tuple[float, Sender]]:
+    """Yield when each frame is due, and whose it is, in order of time."""
+    places = [(*divmod(sender.offset_s, plan.frame_s), sender) for sender in senders]
+    places.sort(key=lambda place: place[1])
+    n_frames = plan.n_frames
+    for turn in range(1, n_frames + math.ceil(plan.spread_s / plan.frame_s) + 1):
+        for turns_late, phase_s, sender in places:
+            if 0 < turn - turns_late <= n_frames:
+                yield turn * plan.frame_s + phase_s, sender
+
+
+def _exact(value: float) -> Fraction:
+    return Fraction(str(value))

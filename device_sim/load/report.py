@@ -1,0 +1,76 @@
+"""What a run found, and whether that is a pass."""
+
+from dataclasses import dataclass
+
+from device_sim.load.delays import Percentiles
+from device_sim.load.ledger import Windows
+from device_sim.load.usage import Usage
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """`wait_s` is the patience with the service and the broker. The others bound a 99th
+    percentile: of the latency, if at all, and of the simulator's lateness."""
+
+    wait_s: float = 15.0
+    p99_s: float | None = None
+    lateness_s: float = 0.5
+
+    def __post_init__(self) -> None:
+        named = {"--wait": self.wait_s, "--max-p99": self.p99_s, "--max-lateness": self.lateness_s}
+        for name, value in named.items():
+            if value is not None and not 0 < value <= 3600:
+                raise ValueError(f"{name} must be above 0 and at most 3600 s, not {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulator:
+    """`lateness_s` is how long after its time a frame was handed to the connection."""
+
+    frames_planned: int
+    frames_sent: int
+    cpu_cores: float
+    lateness_s: Percentiles | None
+    kept_up: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """One run. `errors` counts the service's refusals by code. If `usage` is None,
+    `usage_unknown` says why."""
+
+    passed: bool
+    failures: list[str]
+    devices: int
+    duration_s: float
+    signal: str
+    leads: list[int]
+    fs_hz: list[float]
+    frame_s: float
+    hop_s: float
+    windows: Windows
+    latency_s: Percentiles | None
+    errors: dict[str, int]
+    simulator: Simulator
+    usage: Usage | None
+    usage_unknown: str | None
+
+
+def find_failures(
+    windows: Windows, latency_s: Percentiles | None, simulator: Simulator, limits: Limits
+) -> list[str]:
+    """Return why a run with these figures does not pass."""
+    failures = []
+    if not windows.expected:
+        failures.append("no window could be expected from the frames that were sent")
+    elif not windows.received and not windows.unexpected:
+        failures.append("no service answered: check that one runs on this broker and prefix")
+    if windows.lost:
+        failures.append(f"{windows.lost} of {windows.expected} windows were lost")
+    if windows.unexpected:
+        failures.append(f"{windows.unexpected} windows were not expected: check --hop")
+    if limits.p99_s and latency_s and latency_s.p99 >= limits.p99_s:
+        failures.append(f"the p99 latency of {latency_s.p99:.3f} s is not under {limits.p99_s:g} s")
+    if not simulator.kept_up:
+        failures.append("the frames were not sent on time: the simulator or the broker fell behind")
+    return failures

@@ -1,0 +1,102 @@
+"""`device-sim replay`."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated, Any
+
+import aiomqtt
+import typer
+from typer import Option
+
+from device_sim import gateway, options
+from device_sim.faults import Faults
+from device_sim.synthetic import FOREVER_S, Patient
+from streamer.protocol.addresses import Broker
+from streamer.protocol.topics import Topics
+from streamer.records.credentials import Certificate, describe_login
+from streamer.records.recording import Recording
+
+
+def _simulated(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Simulated patients, without RECORD")
+
+
+def _fault(text: str) -> Any:
+    return Option(help=f"Probability that a frame is {text}.", rich_help_panel="Network faults")
+
+
+def replay(
+    records: options.Records = None,
+    broker: options.BrokerUrl = options.LOCAL_BROKER,
+    devices: Annotated[int | None, Option(min=1, help="By default, one a record.")] = None,
+    speed: Annotated[float, Option(help="1 is real time; 0 is as fast as possible.")] = 1.0,
+    frame_ms: options.FrameMs = 1000.0,
+    loop: Annotated[bool, Option("--loop", help="Repeat each record.")] = False,
+    duration: Annotated[
+        float | None, Option(min=1, max=FOREVER_S, help="Seconds of signal.")
+    ] = None,
+    name: options.Name = "sim",
+    prefix: options.Prefix = "ecg",
+    fs: Annotated[float | None, Option(help="Sampling rate, if the files omit it.")] = None,
+    unit: options.Unit = None,
+    rate: Annotated[float, _simulated("Beats a minute.")] = 70.0,
+    variability: Annotated[float, _simulated("Relative spread of the RR intervals.")] = 0.04,
+    noise: Annotated[float, _simulated("White noise, in microvolts RMS.")] = 10.0,
+    episode_at: Annotated[float | None, _simulated("Second at which ischemia starts.")] = None,
+    episode_for: Annotated[float, _simulated("Seconds that it lasts.")] = 120.0,
+    loss: Annotated[float, _fault("lost")] = 0.0,
+    duplicates: Annotated[float, _fault("sent twice")] = 0.0,
+    reorder: Annotated[float, _fault("overtaken")] = 0.0,
+    seed: Annotated[int, Option(min=0, help="For simulated patients and faults.")] = 0,
+    username: options.Username = None,
+    password_file: options.PasswordFile = None,
+    ca_file: options.CaFile = None,
+    cert_file: options.CertFile = None,
+    key_file: options.KeyFile = None,
+    config: options.Config = None,
+) -> None:
+    """Stream recordings (WFDB, EDF, DICOM, CSV) or simulated 12-lead patients as devices."""
+    try:
+        episode_s = None if episode_at is None else (episode_at, episode_at + episode_for)
+        recordings = [_open(path, fs, unit, loop, duration) for path in records or []] or [
+            Patient(
+                rate_bpm=rate,
+                variability=variability,
+                noise_uv=noise,
+                episode_s=episode_s,
+                seed=seed + number,
+            ).record(duration or FOREVER_S)
+            for number in range(devices or 1)
+        ]
+        if devices and devices < len(recordings):
+            raise ValueError(f"{len(recordings)} records need at least as many --devices")
+        chosen = [recordings[n % len(recordings)] for n in range(devices or len(recordings))]
+        ward = [gateway.Device(f"{name}-{n}", r, r.name) for n, r in enumerate(chosen, start=1)]
+        playback = gateway.Playback(
+            speed=speed,
+            frame_s=frame_ms / 1000,
+            faults=Faults(loss=loss, duplicates=duplicates, reorder=reorder),
+            seed=seed,
+            topics=Topics(prefix),
+        )
+        certificate = Certificate.of(cert_file, key_file)
+        target = describe_login(broker, username, password_file, ca_file, certificate)
+        sent = asyncio.run(_publish(target, ward, playback))
+    except ValueError as error:
+        raise options.fail(error) from None
+    except aiomqtt.MqttError as error:
+        raise options.fail(f"no connection to {target}: {error}", status=1) from None
+    typer.echo(f"Sent {sent} frames from {len(ward)} device(s) to {target}.")
+
+
+def _open(
+    path: Path, fs_hz: float | None, unit: str | None, loop: bool, duration_s: float | None
+) -> Recording:
+    recording = options.open_record(path, fs_hz, unit)
+    longest_s = FOREVER_S if loop else recording.duration_s
+    return gateway.looped(recording, min(duration_s or longest_s, longest_s))
+
+
+async def _publish(broker: Broker, ward: list[gateway.Device], playback: gateway.Playback) -> int:
+    async with gateway.connect(broker) as client:
+        return await gateway.replay(client, ward, playback)
