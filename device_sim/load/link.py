@@ -13,7 +13,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
 
-_TICK_S = 0.005
+_TICK_S = 0.01
+_CORK: int | None = getattr(socket, "TCP_CORK", None)
 _ANSWER_S = 10.0
 _KEEPALIVE_S = 30
 _READ_S = 0.05  # at one go, so that a flood cannot stop the sending
@@ -62,8 +63,10 @@ class Link:
             self._client.unsubscribe(topic)
 
     def poll(self) -> None:
-        """Pause for a tick, then write what waits and read what has come."""
+        """Send what was published, pause for a tick, and read what has come."""
+        self._cork(False)
         time.sleep(_TICK_S)
+        self._cork(True)
         client, deadline = self._client, time.monotonic() + _READ_S
         if client.want_write():
             self._check(client.loop_write())
@@ -92,6 +95,12 @@ class Link:
             raise BrokerFailure(f"{self._broker} did not answer {request} in {_ANSWER_S:g} s")
         if (reason := self._answers.pop()).is_failure:
             raise BrokerFailure(f"{self._broker} refused {request} ({reason})")
+
+    def _cork(self, is_on: bool) -> None:
+        """What is written within one tick leaves together, at a fraction of the cost."""
+        if _CORK and isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                sock.setsockopt(socket.IPPROTO_TCP, _CORK, is_on)
 
     def _check(self, status: MQTTErrorCode) -> None:
         if status != MQTTErrorCode.MQTT_ERR_SUCCESS:

@@ -20,13 +20,14 @@ def keep_time(
     Return whether more is due by now, and waits only for a sign that the broker is still there.
     """
     now, expired_at, needs_proof = time.monotonic(), time.time() - config.keep_days * DAY_S, False
+    lately = max(now, until) - min(config.silent_s, REORDER_S)
     for lane in roster.lanes.values():
         lane.must_save |= lane.is_due_for_saving(now)
         if lane.must_save or lane.rests_until:
             roster.wake(lane)
-        if lane.asked > lane.done:
-            continue
         standing = lane.standing
+        if lane.asked > lane.done or (standing.is_online and max(lane.heard, since) > lately):
+            continue
         if standing.is_online:
             limit_s = min(config.silent_s, REORDER_S) if standing.is_ending else config.silent_s
             if (quiet_s := _quiet_s(lane, since, until)) >= limit_s:

@@ -22,10 +22,16 @@ from streamer.service.storage.store import Store, Stored
 _UNWRITTEN_BYTES = 32 << 20
 _SCREENED_BYTES = 64 << 10  # decoding more would hold up the event loop
 _RECEIPT_S = 10.0
+_GATHER_S, _GATHERED_BYTES = 0.1, 4 << 20
+_GATHERED = (20, 100)  # Mosquitto's default for messages in flight, and half of what we advise
 
 
 class Intake:
-    """Takes messages in order, and writes all that came during one commit in the next.
+    """Takes messages in order, and writes them in shared commits.
+
+    A commit costs as much as many messages, so it starts no sooner than 0.1 s after the last,
+    unless so many wait that the broker may send no more until they are acknowledged. It
+    `is_hurried` while they are few all the same: such a broker must not be kept waiting at all.
 
     Above the backlog's limit it withholds acknowledgements, so the broker holds back. At twice
     the limit it is deaf: it leaves to the broker what that will send again on a new connection,
@@ -42,7 +48,7 @@ class Intake:
         outbox: Outbox,
     ) -> None:
         self.held_at = 0.0
-        self.is_deaf = False
+        self.is_deaf = self.is_hurried = False
         self._config = config
         self._metrics = metrics
         self._store = store
@@ -56,7 +62,10 @@ class Intake:
         self._new_receipts: list[bytes] = []
         self._unsafe: list[Callable[[], object]] = []
         self._withheld: list[Callable[[], object]] = []
-        self._has_work = asyncio.Event()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._in_flight = 0
+        self._enough = _GATHERED[0]
+        self._has_work, self._has_gathered = asyncio.Event(), asyncio.Event()
         metrics.backpressure.set_function(lambda: self.is_over_limit)
 
     @property
@@ -86,7 +95,17 @@ class Intake:
                 self._metrics.frames.labels(frame_outcome(error.code)).inc()
         if message.acknowledge:
             self._unsafe.append(message.acknowledge)  # MQTT wants them in order
+            self._in_flight += 1
             self._has_work.set()
+            if len(self._unsafe) >= self._enough:
+                self._has_gathered.set()
+            # What a broker has once had in flight, it will again.
+            self._enough = max(self._enough, min(self._in_flight, _GATHERED[1]))
+
+    def start_over(self) -> None:
+        """The connection is lost, and the next may be to a broker with other limits."""
+        self.is_deaf, self._enough = False, _GATHERED[0]
+        self._in_flight = 0
 
     def submit(self, device: str, kind: str, payload: bytes = b"", *flags: bool) -> int:
         """Add an entry to the next commit, and return its `seq`."""
@@ -97,19 +116,30 @@ class Intake:
         self._unwritten.append((entry, lane, item))
         self._unwritten_bytes += item.size
         self._has_work.set()
+        if self._unwritten_bytes >= _GATHERED_BYTES:
+            self._has_gathered.set()
         return self._seq
 
     async def run(self) -> None:
         """Write until cancelled."""
+        loop = asyncio.get_running_loop()
+        self._has_gathered.set()
         while True:
             await self._has_work.wait()
+            await self._has_gathered.wait()
             self._has_work.clear()
+            self._has_gathered.clear()
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm = loop.call_later(_GATHER_S, self._has_gathered.set)
+            self.is_hurried = _GATHERED[1] > len(self._unsafe) >= self._enough
             batch, receipts, acknowledgements = self._unwritten, self._new_receipts, self._unsafe
             self._unwritten, self._new_receipts, self._unsafe = [], [], []
             if batch:
                 with self._metrics.time_stage("journal"):
                     await self._store.append([entry for entry, _, _ in batch], receipts)
-            for _, lane, item in batch:
+            for entry, lane, item in batch:
+                self._roster.recent.add(entry)
                 self._unwritten_bytes -= item.size
                 self._roster.enqueue(lane, item)
             self._withheld += acknowledgements
@@ -122,6 +152,7 @@ class Intake:
         if not self.is_over_limit:
             for acknowledge in self._withheld:
                 acknowledge()
+            self._in_flight = max(0, self._in_flight - len(self._withheld))
             self._withheld.clear()
 
     def expire_receipts(self, since: float, until: float) -> list[bytes]:

@@ -12,7 +12,7 @@ from streamer.service.turns import Standing
 
 _LEAST_BYTES = 4096  # what a small entry counts for, which also bounds their number
 _TURN_BYTES, _BATCH_BYTES = 128 << 10, 1 << 20
-_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 16, 16, 4  # in one batch; a quarter beside live ones
+_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 128, 16, 4  # in one batch; a quarter beside live ones
 _SAVE_BYTES, _SAVE_S = 2 << 20, 45.0
 
 
@@ -28,7 +28,7 @@ class Item(NamedTuple):
         return cls(seq, max(payload_bytes, _LEAST_BYTES), time.monotonic())
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Lane:
     """One device. Its journal is `unsaved`, which a worker has applied, followed by `waiting`.
 
@@ -44,6 +44,7 @@ class Lane:
     standing: Standing = field(default_factory=Standing)
     status: str | None = None
     unsaved: list[Item] = field(default_factory=list)
+    unsaved_bytes: int = 0
     waiting: deque[Item] = field(default_factory=deque)
     is_held: bool = False
     is_queued: bool = False
@@ -74,7 +75,12 @@ class Lane:
                 break
             items.append(item)
             size += item.size
-        return items, self.must_save or size + sum(i.size for i in self.unsaved) >= _SAVE_BYTES
+        return items, self.must_save or size + self.unsaved_bytes >= _SAVE_BYTES
+
+
+def is_full_turn(items: list[Item]) -> bool:
+    """A device with more than such a turn has a backlog. Any other has only gone on sending."""
+    return sum(item.size for item in items) >= _TURN_BYTES
 
 
 class Rota:

@@ -55,6 +55,11 @@ class Outbox:
         """Whether the analysis should wait."""
         return len(self._queue) >= _FULL
 
+    @property
+    def is_held_up(self) -> bool:
+        """Whether messages wait for the confirmation of earlier ones."""
+        return len(self._in_flight) >= _IN_FLIGHT
+
     def add(self, message: Outbound, row: int, arrived: float | None = None) -> None:
         """Queue a stored message. `arrived` is when the frame behind a result did."""
         topic = self._topics.of(message.device, message.channel)

@@ -24,7 +24,7 @@ from streamer.service.workers import Worker
 
 _log = logging.getLogger(__name__)
 
-_TICK_S = 0.25
+_TICK_S = 0.5
 _ANNOUNCE_S = 5.0
 _DRAIN_S, _SAVE_S, _FLUSH_S = 5.0, 10.0, 5.0
 
@@ -86,6 +86,9 @@ class Pipeline:
     def may_read(self) -> bool:
         return self._intake.has_room()
 
+    def is_hurried(self) -> bool:
+        return self._intake.is_hurried or self._outbox.is_held_up
+
     def on_message(self, message: Inbound) -> None:
         # nats-server also sends a retained profile ahead of the session's queue, which has it too.
         is_early = message.is_retained and self._is_embedded and self._link.is_resumed
@@ -109,7 +112,7 @@ class Pipeline:
 
     def on_lost(self) -> None:
         self._outbox.disconnect()
-        self._intake.is_deaf = False
+        self._intake.start_over()
 
     async def _tick(self) -> None:
         config, link, intake = self._config, self._link, self._intake
@@ -125,7 +128,8 @@ class Pipeline:
                 expired = intake.expire_receipts(*heard)
                 if needs_proof or now - self._announced >= _ANNOUNCE_S:
                     self._announce(now)
-            await self.store.tidy(self._outbox.take_confirmed(), expired)
+            if (confirmed := self._outbox.take_confirmed()) or expired:
+                await self.store.tidy(confirmed, expired)
             await self.store.prune(time.time() - config.keep_days * DAY_S, config.keep_rows)
 
     def _announce(self, now: float) -> None:

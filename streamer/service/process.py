@@ -2,6 +2,8 @@
 
 import asyncio
 import ctypes
+import fcntl
+import gc
 import logging
 import os
 import pickle
@@ -19,6 +21,8 @@ _log = logging.getLogger(__name__)
 
 _PR_SET_PDEATHSIG = 1
 _NUMBER_BYTES = 8
+_PIPE_BYTES = 1 << 20  # a batch at one go; the most that Linux grants by default
+_YOUNG_OBJECTS = 10_000
 _LOOKS = 4  # at a worker's progress within its time limit
 
 
@@ -37,6 +41,13 @@ def child_options(death: signal.Signals) -> dict[str, Any]:
         with_parent = partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(death))
     environment = {key: text for key, text in os.environ.items() if not key.startswith("STREAMER_")}
     return {"start_new_session": True, "preexec_fn": with_parent, "env": environment}
+
+
+def spare_the_collector() -> None:
+    """Once all is loaded: have the garbage collector pass over that, and run less often."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 def pack(reply: Reply | Complaint) -> bytes:
@@ -99,6 +110,7 @@ async def worker_process() -> AsyncIterator[WorkerProcess]:
             pass_fds=[mark.fileno()],
             **child_options(signal.SIGKILL),
         )
+        _widen(process)
         logging_task = asyncio.create_task(_log_output(process))
         try:
             yield WorkerProcess(process, mark.fileno())
@@ -107,6 +119,13 @@ async def worker_process() -> AsyncIterator[WorkerProcess]:
                 process.kill()
             await logging_task
             await process.communicate()
+
+
+def _widen(process: asyncio.subprocess.Process) -> None:
+    if sys.platform == "linux" and process.stdin:
+        with suppress(OSError, ValueError):
+            pipe = process.stdin.get_extra_info("pipe")
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 
 def _mark_file() -> Any:

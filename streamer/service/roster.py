@@ -6,8 +6,9 @@ from collections.abc import Iterable
 
 from streamer.protocol.events import SEVERITIES
 from streamer.service.config import ServiceConfig
-from streamer.service.lanes import Item, Lane, Rota
+from streamer.service.lanes import Item, Lane, Rota, is_full_turn
 from streamer.service.metrics import Metrics
+from streamer.service.storage.recent import Recent
 from streamer.service.storage.store import Stored
 from streamer.service.turns import Outcome, Standing
 
@@ -19,6 +20,7 @@ class Roster:
         self.lanes: dict[str, Lane] = {}
         self.rotas = [Rota() for _ in range(config.workers)]
         self.backlog_bytes = 0
+        self.recent = Recent()
         self._places = config.max_devices
         self._metrics = metrics
         self._spare: dict[str, Lane] = {}
@@ -69,11 +71,12 @@ class Roster:
 
     def settle(self, lane: Lane, items: list[Item], outcome: Outcome) -> None:
         """Take note of a turn whose outcome is on disk."""
-        for _ in items:
+        for item in items:
             self.backlog_bytes -= lane.waiting.popleft().size
+            lane.unsaved_bytes += item.size
         lane.unsaved += items
         if outcome.checkpoint:
-            lane.unsaved, lane.must_save = [], False
+            lane.unsaved, lane.unsaved_bytes, lane.must_save = [], 0, False
         lane.done, lane.is_held, lane.is_queued = outcome.done, outcome.is_held, False
         lane.status = outcome.status or lane.status
         if standing := outcome.standing:
@@ -86,7 +89,8 @@ class Roster:
             if outcome.is_gone:
                 del self.lanes[lane.device]
                 self._spare.pop(lane.device, None)
-        self.wake(lane, is_behind=True)
+        if lane.has_work:
+            self.wake(lane, is_behind=is_full_turn(items))
 
     def rewind(self, rota: Rota, interrupted: Iterable[Lane]) -> None:
         """After a worker's death, have its devices replayed from their checkpoints."""
@@ -94,17 +98,18 @@ class Roster:
             lane.is_queued = False
         for lane in self.lanes.values():
             if self.rota_of(lane) is rota:
-                self.backlog_bytes += sum(item.size for item in lane.unsaved)
+                self.backlog_bytes += lane.unsaved_bytes
                 lane.waiting.extendleft(reversed(lane.unsaved))
-                lane.unsaved, lane.is_held = [], False
+                lane.unsaved, lane.unsaved_bytes, lane.is_held = [], 0, False
                 rota.add(lane)
 
     def _update(self, lane: Lane, standing: Standing) -> None:
         old, lane.standing = lane.standing, standing
         if standing.is_online != old.is_online:
             self._metrics.devices.inc(standing.is_online - old.is_online)
-        for kind in set(standing.open_kinds) ^ set(old.open_kinds):
-            self._metrics.open_alerts.labels(kind).inc(1 if kind in standing.open_kinds else -1)
+        if (kinds := standing.open_kinds) != old.open_kinds:
+            for kind in set(kinds) ^ set(old.open_kinds):
+                self._metrics.open_alerts.labels(kind).inc(1 if kind in kinds else -1)
         if standing.is_spare and lane.newest <= lane.done:
             self._spare[lane.device] = lane
 

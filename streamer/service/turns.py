@@ -55,13 +55,18 @@ class Outcome:
     is_held: bool = True
     is_gone: bool = False
 
+    @property
+    def must_be_stored(self) -> bool:
+        """Most turns only add a frame to a window, which the journal can do again."""
+        return bool(self.reports or self.refusals or self.status or self.checkpoint or self.is_gone)
+
 
 @dataclass(frozen=True)
 class Reply:
     """The outcomes of a batch of turns, and the seconds spent in each visit to a stage."""
 
     outcomes: list[Outcome]
-    timings: list[tuple[str, float]]
+    timings: dict[str, list[float]]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from streamer.service.config import ServiceConfig
 from streamer.service.errors import StorageError, UnusableSettings
 from streamer.service.intake import Intake
 from streamer.service.lanes import Item, Lane, Rota
+from streamer.service.messages import Entry
 from streamer.service.metrics import Metrics
 from streamer.service.outbox import Outbox
 from streamer.service.process import WorkerDied, WorkerProcess, worker_process
@@ -98,10 +99,7 @@ class Worker:
             ended.cancel()
 
     async def _work(self, process: WorkerProcess) -> None:
-        entries, checkpoints = await self._store.fetch(
-            [item.seq for _, items, _ in self._batch for item in items],
-            [lane.device for lane, _, _ in self._batch if not lane.is_held],
-        )
+        entries, checkpoints = await self._fetch()
         turns = [
             Turn(
                 device=lane.device,
@@ -122,18 +120,35 @@ class Worker:
             if outcome.checkpoint
             for item in (*lane.unsaved, *items)
         ]
-        stored = await self._store.commit(reply.outcomes, spent)
-        for ((lane, items, _), outcome), rows in zip(served, stored, strict=True):
+        lasting = [outcome for outcome in reply.outcomes if outcome.must_be_stored]
+        stored = iter(await self._store.commit(lasting, spent) if lasting else ())
+        for (lane, items, _), outcome in served:
             self._roster.settle(lane, items, outcome)
-            self._publish(items, outcome, rows)
+            if outcome.must_be_stored:
+                self._publish(items, outcome, next(stored))
         self._batch = []
-        for stage, seconds in reply.timings:
-            self._metrics.stages.labels(stage).observe(seconds)
+        self._count(reply)
         self._intake.release()
 
+    async def _fetch(self) -> tuple[dict[int, Entry], dict[str, bytes]]:
+        seqs = [item.seq for _, items, _ in self._batch for item in items]
+        entries = self._roster.recent.take(seqs)
+        devices = [lane.device for lane, _, _ in self._batch if not lane.is_held]
+        if len(entries) == len(seqs) and not devices:
+            return entries, {}
+        older, checkpoints = await self._store.fetch([s for s in seqs if s not in entries], devices)
+        return entries | older, checkpoints
+
+    def _count(self, reply: Reply) -> None:
+        counts = Counter(count for outcome in reply.outcomes for count in outcome.counts)
+        for (metric, label), count in counts.items():
+            getattr(self._metrics, metric).labels(label).inc(count)
+        for stage, laps_s in reply.timings.items():
+            observe = self._metrics.stages.labels(stage).observe
+            for seconds in laps_s:
+                observe(seconds)
+
     def _publish(self, items: list[Item], outcome: Outcome, rows: list[int]) -> None:
-        for metric, label in outcome.counts:
-            getattr(self._metrics, metric).labels(label).inc()
         for code, text in outcome.refusals:
             self._outbox.refuse(outcome.device, code, text)
         arrivals = {item.seq: item.arrived for item in items}

@@ -1,5 +1,6 @@
 """Each fault, against a real broker, beside a neighbour that must lose nothing."""
 
+import os
 import resource
 import select
 import socket
@@ -123,7 +124,8 @@ def test_data_that_breaks_the_analysis_costs_only_its_own_device(
     mosquitto, serve, connect, tmp_path
 ):
     (tmp_path / "sitecustomize.py").write_text(SABOTAGE)
-    where = {"broker_port": mosquitto.start().port, "env": {"PYTHONPATH": str(tmp_path)}}
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    where = {"broker_port": mosquitto.start().port, "env": {"PYTHONPATH": path}}
     service = serve("--worker-timeout", 2, "--silent-after", 600, **where).wait_until_ready()
     peer, devices = connect(mosquitto.port), ("raises", "crashes", "hangs")
     with Neighbour(peer, seconds=40) as neighbour:

@@ -8,34 +8,27 @@ import logging
 import os
 import pickle
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import BinaryIO
 
 from streamer.inference.cards import ModelError
 from streamer.monitor.snapshot import StateError
+from streamer.service.analysis.stopwatch import Stopwatch
 from streamer.service.analysis.ward import Ward
 from streamer.service.analysis.warmup import warm_up
 from streamer.service.logs import set_up_logging
-from streamer.service.process import pack, write_mark
+from streamer.service.process import pack, spare_the_collector, write_mark
 from streamer.service.turns import Complaint, Reply
 
 
 def _serve(requests: BinaryIO, replies: BinaryIO, mark: int) -> None:
-    timings: list[tuple[str, float]] = []
-
-    @contextmanager
-    def timer(stage: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        timings.append((stage, time.perf_counter() - started))
+    timer = Stopwatch()
 
     def answer(reply: Reply | Complaint) -> None:
         write_mark(mark, 0)
         replies.write(pack(reply))
         replies.flush()
-        timings.clear()
+        timer.laps.clear()
 
     settings = pickle.load(requests)
     try:
@@ -43,10 +36,11 @@ def _serve(requests: BinaryIO, replies: BinaryIO, mark: int) -> None:
     except ModelError as error:
         return answer(Complaint(str(error)))
     ward = Ward(settings, timer, lambda seq: write_mark(mark, seq))
-    answer(Reply([], []))
+    spare_the_collector()
+    answer(Reply([], {}))
     while True:
         try:
-            answer(Reply([ward.take(turn) for turn in pickle.load(requests)], timings))
+            answer(Reply([ward.take(turn) for turn in pickle.load(requests)], timer.laps))
         except StateError as error:
             return answer(Complaint(str(error)))
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import msgpack
 
@@ -12,9 +12,9 @@ from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.control import decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.events import Alert, Event, Result, to_json
 from streamer.protocol.frames import Frame
-from streamer.service.messages import Entry
+from streamer.service.messages import Entry, Outbound
 from streamer.service.turns import Standing
 
 _BARREN_SESSIONS = 20.0  # in a row without a window; after that, one a second
@@ -22,9 +22,10 @@ _BARREN_SESSIONS = 20.0  # in a row without a window; after that, one a second
 
 @dataclass
 class _Notes:
-    """These fields are stored in checkpoints. `profile` is a digest of the last one."""
+    """These fields are stored in checkpoints. `profile` is a digest of the last one.
+    `latest` is the last result as JSON text, which a checkpoint holds as an object."""
 
-    latest: dict[str, Any] | None = None
+    latest: str | None = None
     is_online: bool = False
     last_frame: int = 0
     stay: int = 0
@@ -41,14 +42,18 @@ class Bed:
     def __init__(self, monitor: Monitor, notes: _Notes | None = None) -> None:
         self._monitor = monitor
         self._notes = notes or _Notes()
+        self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
 
     @classmethod
     def restore(cls, checkpoint: bytes, settings: Settings, timer: StageTimer) -> Self:
         notes, monitor = msgpack.unpackb(checkpoint)
-        return cls(Monitor.restore(monitor, settings, timer=timer), _Notes(**json.loads(notes)))
+        values = json.loads(notes)
+        values["latest"] = values["latest"] and to_json(values["latest"])
+        return cls(Monitor.restore(monitor, settings, timer=timer), _Notes(**values))
 
     def save(self) -> bytes:
-        return bytes(msgpack.packb([json.dumps(asdict(self._notes)), self._monitor.save()]))
+        values = asdict(self._notes) | {"latest": json.loads(self._notes.latest or "null")}
+        return bytes(msgpack.packb([json.dumps(values), self._monitor.save()]))
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -75,9 +80,21 @@ class Bed:
             open_kinds=kinds,
         )
 
-    def status(self) -> dict[str, Any]:
-        alerts = [alert.to_dict() for alert in self.open_alerts]
-        return {"online": self._notes.is_online, "latest": self._notes.latest, "alerts": alerts}
+    def status(self, device: str) -> str:
+        """Return the `status` message. What is JSON already is not serialised again."""
+        head = Outbound.of(device, "status", "status", {"online": self._notes.is_online}).payload
+        if self._alerts_json[0] != (alerts := self.open_alerts):
+            self._alerts_json = alerts, ",".join(to_json(alert.to_dict()) for alert in alerts)
+        latest = self._notes.latest or "null"
+        return f'{head[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
+
+    def serialise(self, events: list[Event]) -> list[tuple[Event, str]]:
+        """Pair an entry's events with their JSON, and note the last result as the latest."""
+        pairs = [(event, to_json(event.to_dict())) for event in events]
+        for event, text in pairs:
+            if isinstance(event, Result):
+                self._notes.latest, self._notes.sessions_left = text, _BARREN_SESSIONS
+        return pairs
 
     def push(self, frame: Frame, entry: Entry) -> list[Event] | None:
         """Return None for a frame that brings nothing new."""
@@ -96,7 +113,7 @@ class Bed:
         if self._monitor.duplicates > duplicates and not events:
             return None
         notes.is_online, notes.last_frame, notes.heard_at = True, entry.seq, entry.at
-        return self._noted(events)
+        return events
 
     def set_profile(self, entry: Entry) -> list[Event]:
         digest = hashlib.sha256(entry.payload).hexdigest()
@@ -125,7 +142,7 @@ class Bed:
         last_frame, silent_s = json.loads(entry.payload)
         if last_frame != self._notes.last_frame or not self._notes.is_online:
             return []
-        events = self._noted(self._monitor.finish()) if self._monitor.is_ending else []
+        events = self._monitor.finish() if self._monitor.is_ending else []
         if entry.kind == "timeout":
             return events
         self._notes.is_online = False
@@ -137,9 +154,3 @@ class Bed:
         ended = [alert for alert in before if alert.id not in {each.id for each in now}]
         cleared = [replace(alert, state="cleared", message="It has ended.") for alert in ended]
         return [*cleared, *(a for a in now if a not in before), *self._monitor.report_failure()]
-
-    def _noted(self, events: list[Event]) -> list[Event]:
-        if results := [event for event in events if isinstance(event, Result)]:
-            self._notes.latest = results[-1].to_dict()
-            self._notes.sessions_left = _BARREN_SESSIONS
-        return events

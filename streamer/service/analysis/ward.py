@@ -7,7 +7,7 @@ from streamer.dsp.timing import StageTimer, untimed
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Result, to_json
+from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
 from streamer.protocol.frames import decode_frame
 from streamer.service.analysis.bed import Bed
 from streamer.service.messages import Entry, Outbound
@@ -16,7 +16,7 @@ from streamer.service.turns import Outcome, Turn
 
 _log = logging.getLogger(__name__)
 
-_CHANNELS = {"result": "results", "alert": "alerts", "hrv": "hrv", "hrv_summary": "hrv"}
+_CHANNELS = {Result: "results", Alert: "alerts", Hrv: "hrv", HrvSummary: "hrv"}
 _DISCHARGE = b'{"command": "discharge"}'
 _FAILED = ProtocolError("internal", "the service failed on this message; its log has the cause")
 
@@ -52,7 +52,7 @@ class Ward:
         if reached >= turn.done or has_alerts:
             outcome.standing = bed.standing()
             if outcome.reports or (bed.is_online, bed.stay) != was:
-                outcome.status = Outbound.of(turn.device, "status", "status", bed.status()).payload
+                outcome.status = bed.status(turn.device)
         outcome.is_gone = bed.stay == reached and [e.kind for e in turn.entries[-1:]] == ["forget"]
         outcome.is_held = bed.is_online or outcome.checkpoint is None
         if outcome.is_held:
@@ -66,21 +66,22 @@ class Ward:
 
     def _step(self, bed: Bed, entry: Entry, outcome: Outcome, is_replay: bool) -> None:
         alerts, stay = bed.open_alerts, bed.stay
-        events: list[Event] | None
+        events: list[tuple[Event, str]] | None
         refusal = None
         try:
-            events = self._apply(bed, entry)
+            applied = self._apply(bed, entry)
+            events = None if applied is None else bed.serialise(applied)
         except ProtocolError as error:
             is_echo = entry.is_redelivered and error.code == "finished_session"
             events, refusal = (None, None) if is_echo else ([], error)
         except Exception:
             _log.exception("the analysis of one device failed")
-            events, refusal = bed.recover(alerts), _FAILED
+            events, refusal = bed.serialise(bed.recover(alerts)), _FAILED
         if entry.kind == "fault":
             refusal = _FAILED
-        for event in events or []:
+        for event, text in events or []:
             if isinstance(event, Alert) or not is_replay:
-                _report(event, entry, stay, outcome)
+                _report(event, text, entry, stay, outcome)
         if is_replay:
             return
         if refusal:
@@ -106,9 +107,8 @@ class Ward:
         return bed.recover(bed.open_alerts)
 
 
-def _report(event: Event, entry: Entry, stay: int, outcome: Outcome) -> None:
-    message = event.to_dict()
-    report = Outbound(entry.device, _CHANNELS[message["type"]], to_json(message), entry.seq)
+def _report(event: Event, text: str, entry: Entry, stay: int, outcome: Outcome) -> None:
+    report = Outbound(entry.device, _CHANNELS[type(event)], text, entry.seq)
     outcome.reports.append((report, stay))
     if isinstance(event, Result):
         outcome.counts.append(("windows", "ok" if event.quality.ok else "poor"))

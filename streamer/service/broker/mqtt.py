@@ -21,16 +21,19 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
+from streamer.service.broker.buffered import BufferedClient
 from streamer.service.messages import Inbound
 
 _log = logging.getLogger(__name__)
 
 _RETRY_S = (0.25, 4.0)
 _READ_S = 0.01  # of the event loop's time at one go
+_PAUSE_S = 0.025
 
 
 class Listener(Protocol):
     def may_read(self) -> bool: ...
+    def is_hurried(self) -> bool: ...
     def on_message(self, message: Inbound) -> None: ...
     def on_subscribed(self) -> None: ...
     def on_confirmed(self, number: int) -> None: ...
@@ -65,11 +68,11 @@ class MqttLink:
         self._identity = identity
         self._listener = listener
         self._loop = asyncio.get_running_loop()
-        self._client: Client | None = None
+        self._client: BufferedClient | None = None
         self._socket = -1
         self._cause = ""
         self._unacknowledged: set[int] = set()
-        self._has_read = self._is_wanted = False
+        self._is_wanted = False
         self._lost = asyncio.Event()
 
     async def run(self) -> None:
@@ -111,7 +114,7 @@ class MqttLink:
         """Connect on a thread, since paho's call blocks; nothing else touches it meanwhile."""
         broker, identity = self._broker, self._identity
         self._is_wanted = False
-        client = Client(
+        client = BufferedClient(
             CallbackAPIVersion.VERSION2,
             identity.client_id,
             clean_session=not identity.keeps_session,
@@ -139,11 +142,11 @@ class MqttLink:
         client.on_publish = self._on_publish
         client.on_socket_close = lambda *_: self._unwatch(client)
         client.on_socket_register_write = lambda *_: self._watch_writes(client)
-        client.on_socket_unregister_write = lambda *_: self._watch_writes(client)
+        client.on_socket_unregister_write = lambda *_: None
         self._client, self._socket = client, sock.fileno()
         self._unacknowledged.clear()
         self._lost.clear()
-        self._resume(client)
+        self._loop.call_soon(self._read, client)
         self._watch_writes(client)
         return client
 
@@ -154,19 +157,22 @@ class MqttLink:
                 async with asyncio.timeout(0.5):
                     await self._lost.wait()
 
-    def _resume(self, client: Client) -> None:
-        if client is self._client:
-            self._loop.add_reader(self._socket, self._read, client)
-            self._loop.call_soon(self._read, client)
+    def _wake(self, client: BufferedClient) -> None:
+        self._loop.remove_reader(self._socket)
+        self._read(client)
 
-    def _read(self, client: Client) -> None:
-        deadline = time.monotonic() + _READ_S
-        while client is self._client:
+    def _read(self, client: BufferedClient) -> None:
+        """An idle socket is watched. A busy one is read at intervals, since waking for each
+        message would cost more than handling it."""
+        heard_at, deadline = self.heard_at, time.monotonic() + _READ_S
+        client.is_drained = False
+        while client is self._client and not client.is_drained:
             if not self._listener.may_read():
-                if self._loop.remove_reader(self._socket):
-                    self._loop.call_later(_READ_S, self._resume, client)
+                self._loop.call_later(_READ_S, self._read, client)
                 return
-            self._has_read = False
+            if time.monotonic() > deadline:
+                self._loop.call_soon(self._read, client)
+                return
             try:
                 status = client.loop_read()
             except Exception:
@@ -174,15 +180,22 @@ class MqttLink:
                 status = MQTTErrorCode.MQTT_ERR_PROTOCOL
             if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
                 self._drop()
-            if not self._has_read or time.monotonic() > deadline:
-                break
-        # TLS may hold decrypted bytes, of which the event loop knows nothing.
-        if client is self._client and getattr(client.socket(), "pending", int)():
-            self._loop.call_soon(self._read, client)
+        if client is not self._client:
+            return
+        if self.heard_at == heard_at or self._listener.is_hurried():
+            self._loop.add_reader(self._socket, self._wake, client)
+        else:
+            self._loop.call_later(_PAUSE_S, self._read, client)
 
     def _watch_writes(self, client: Client) -> None:
+        self._loop.call_soon(self._write, client)
+
+    def _write(self, client: Client) -> None:
+        """The selector is asked only once the socket is full."""
+        if client is self._client:
+            client.loop_write()
         if client is self._client and client.want_write():
-            self._loop.add_writer(self._socket, client.loop_write)
+            self._loop.add_writer(self._socket, self._write, client)
         elif client is self._client:
             self._loop.remove_writer(self._socket)
 
@@ -250,12 +263,14 @@ class MqttLink:
         self._listener.on_subscribed()
 
     def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
-        self._has_read, self.heard_at = True, time.monotonic()
+        self.heard_at = time.monotonic()
         if message.dup and message.mid in self._unacknowledged:
             return  # nats-server repeats, on the same connection, what is being held back
-        device, channel, acknowledge = "", "", None
-        with suppress(UnicodeDecodeError):
+        try:
             device, channel = self._identity.topics.split(message.topic)
+        except UnicodeDecodeError:
+            device = channel = ""
+        acknowledge = None
         if message.qos:
             self._unacknowledged.add(message.mid)
             acknowledge = partial(self._ack, client, message.mid, message.qos)
@@ -270,5 +285,5 @@ class MqttLink:
             client.ack(mid, qos)
 
     def _on_publish(self, _client: Client, _data: Any, mid: int, *_: Any) -> None:
-        self._has_read, self.heard_at = True, time.monotonic()
+        self.heard_at = time.monotonic()
         self._listener.on_confirmed(mid)

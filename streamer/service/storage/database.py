@@ -36,7 +36,8 @@ CREATE TABLE alerts (
     message TEXT NOT NULL);
 CREATE INDEX alerts_by_device ON alerts (device);
 """
-_WAL_LIMIT_BYTES = 16 << 20
+_PAGE_BYTES = 8192  # of a new file: fewer system calls than 4 KiB, and less written than 16
+_WAL_BYTES = 16 << 20  # copied into the file at this size
 
 
 def open_database(path: Path | None) -> sqlite3.Connection:
@@ -50,9 +51,11 @@ def open_database(path: Path | None) -> sqlite3.Connection:
             _create(path)
     check(path)
     connection = sqlite3.connect(path)
+    (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
     connection.executescript(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;"
-        f"PRAGMA journal_size_limit = {_WAL_LIMIT_BYTES}"
+        f"PRAGMA wal_autocheckpoint = {_WAL_BYTES // page_bytes};"
+        f"PRAGMA journal_size_limit = {2 * _WAL_BYTES}"
     )
     return connection
 
@@ -111,5 +114,5 @@ def _create(path: Path) -> None:
     if log.exists() and log.stat().st_size:
         raise StorageError(f"{path} is missing beside {log.name}: restore it, or move both aside")
     with closing(sqlite3.connect(":memory:")) as empty:
-        empty.executescript(_SCHEMA)
+        empty.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; {_SCHEMA}")
         write_whole(path, empty.serialize())

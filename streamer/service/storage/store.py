@@ -8,8 +8,9 @@ import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import wraps
+from itertools import chain
 from pathlib import Path
 from typing import Concatenate, Literal, ParamSpec, TypeVar
 
@@ -23,6 +24,7 @@ _T = TypeVar("_T")
 Table = Literal["history", "alerts"]
 
 _PRUNED_ROWS = 5000
+_INSERTED_ROWS = 32
 _ROOM_BYTES = 2 << 20
 
 
@@ -87,8 +89,8 @@ class Store:
     @_transaction
     def append(self, entries: Sequence[Entry], receipts: Collection[bytes]) -> None:
         rows = [(*e[:4], *e[5:], zlib.crc32(e.payload), e.payload) for e in entries]
-        self._db.executemany("INSERT INTO journal VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
-        self._db.executemany("INSERT OR IGNORE INTO receipts VALUES (?)", zip(receipts))
+        self._insert("INSERT INTO journal VALUES {}", rows)
+        self._insert("INSERT OR IGNORE INTO receipts VALUES {}", list(zip(receipts)))
 
     @_transaction
     def fetch(
@@ -113,8 +115,10 @@ class Store:
     @_transaction
     def commit(self, outcomes: Sequence[Outcome], spent: Sequence[int]) -> list[list[int]]:
         """Store the outcomes, drop the entries that are `spent`, and return the outbox's rows."""
-        self._db.executemany("DELETE FROM journal WHERE seq = ?", zip(spent))
-        return [self._keep(outcome) for outcome in outcomes]
+        self._delete("journal", spent)
+        rows = iter(self._keep_reports([pair for each in outcomes for pair in each.reports]))
+        self._keep_devices(outcomes)
+        return [[next(rows) for _ in outcome.reports] for outcome in outcomes]
 
     @_transaction
     def condemn(self, seq: int) -> None:
@@ -124,7 +128,7 @@ class Store:
     @_transaction
     def tidy(self, confirmed: Collection[int], receipts: Collection[bytes]) -> None:
         """Drop what the broker has confirmed, and receipts that it can no longer test."""
-        self._db.executemany("DELETE FROM outbox WHERE id = ?", zip(confirmed))
+        self._delete("outbox", confirmed)
         self._db.executemany("DELETE FROM receipts WHERE digest = ?", zip(receipts))
 
     @_transaction
@@ -151,27 +155,52 @@ class Store:
             {"before": before, "limit": limit, **equal},
         ).fetchall()
 
-    def _keep(self, outcome: Outcome) -> list[int]:
-        run, device, rows = self._db.execute, outcome.device, []
-        for report, stay in outcome.reports:
-            table = "alerts" if report.channel == "alerts" else "history"
-            values = time.time(), device, stay, report.payload
-            run(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?, ?)", values)
-            rows.append(run("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", report[:3]).lastrowid or 0)
-        if outcome.is_gone:
-            run("DELETE FROM checkpoints WHERE device = ?", (device,))
-            run("DELETE FROM devices WHERE device = ?", (device,))
-            return rows
-        if saved := outcome.checkpoint:
-            run("REPLACE INTO checkpoints VALUES (?, ?, ?)", (device, zlib.crc32(saved), saved))
-        if outcome.standing and (saved or outcome.status or outcome.refusals):
-            run(
-                "INSERT INTO devices VALUES (?, ?, ?, ?) ON CONFLICT (device) DO UPDATE SET "
-                "done = excluded.done, standing = excluded.standing, "
-                "status = coalesce(excluded.status, status)",
-                (device, outcome.done, json.dumps(asdict(outcome.standing)), outcome.status),
+    def _keep_reports(self, reports: list[tuple[Outbound, int]]) -> range:
+        now = time.time()
+        kept: dict[Table, list[tuple[object, ...]]] = {"history": [], "alerts": []}
+        for report, stay in reports:
+            table: Table = "alerts" if report.channel == "alerts" else "history"
+            kept[table].append((None, now, report.device, stay, report.payload))
+        for table, values in kept.items():
+            self._insert(f"INSERT INTO {table} VALUES {{}}", values)
+        (first,) = self._db.execute("SELECT coalesce(max(id), 0) + 1 FROM outbox").fetchone()
+        letters = [(row, *report[:3]) for row, (report, _) in enumerate(reports, first)]
+        self._insert("INSERT INTO outbox VALUES {}", letters)
+        return range(first, first + len(reports))
+
+    def _keep_devices(self, outcomes: Sequence[Outcome]) -> None:
+        run, rows = self._db.execute, []
+        for outcome in outcomes:
+            device, saved = outcome.device, outcome.checkpoint
+            if outcome.is_gone:
+                run("DELETE FROM checkpoints WHERE device = ?", (device,))
+                run("DELETE FROM devices WHERE device = ?", (device,))
+                continue
+            if saved:
+                run("REPLACE INTO checkpoints VALUES (?, ?, ?)", (device, zlib.crc32(saved), saved))
+            if outcome.standing and (saved or outcome.status or outcome.refusals):
+                standing = json.dumps(vars(outcome.standing))
+                rows.append((device, outcome.done, standing, outcome.status))
+        self._insert(
+            "INSERT INTO devices VALUES {} ON CONFLICT (device) DO UPDATE SET "
+            "done = excluded.done, standing = excluded.standing, "
+            "status = coalesce(excluded.status, status)",
+            rows,
+        )
+
+    def _insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """Many rows a statement: `executemany` would hand over the interpreter's lock for each."""
+        for start in range(0, len(rows), _INSERTED_ROWS):
+            some = rows[start : start + _INSERTED_ROWS]
+            marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            self._db.execute(statement.format(marks), list(chain.from_iterable(some)))
+
+    def _delete(self, table: str, rows: Collection[int]) -> None:
+        if rows:
+            self._db.execute(
+                f"DELETE FROM {table} WHERE rowid IN (SELECT value FROM json_each(?))",
+                (json.dumps(list(rows)),),
             )
-        return rows
 
 
 @asynccontextmanager
