@@ -103,7 +103,7 @@ class Served:
         where = ["--broker", self.url] if broker_port else ["--listen", f"127.0.0.1:{self.port}"]
         self.command = [BIN / "streamer", "serve", *where, "--http", f"127.0.0.1:{self.http}"]
         self.command += map(str, arguments)
-        self.env = os.environ | (env or {})
+        self.env = os.environ | {"STREAMER_WORKERS": "1"} | (env or {})
         self.log = folder / f"serve-{self.http}.log"
         self.context = None
         self.start()

@@ -1,27 +1,14 @@
 """`streamer analyze`."""
 
-import sys
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from typer import Argument, Option
 
 from streamer.cli import options
-from streamer.cli.inputs import open_input, read_wearer
-from streamer.cli.outputs import CsvOutput, JsonOutput, Output
-from streamer.cli.summary import SummaryOutput
 from streamer.monitor.settings import Settings
-from streamer.protocol.control import Profile
-from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Event
-from streamer.records.recording import RecordError, Recording
-
-_PROGRESS_FROM_S = 600.0
 
 
 def analyze(
@@ -49,8 +36,14 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
+    from streamer.cli.inputs import open_input, read_wearer
+    from streamer.cli.outputs import CsvOutput, JsonOutput, Output
+    from streamer.cli.progress import monitor_recording
+    from streamer.cli.summary import SummaryOutput
     from streamer.inference.cards import ModelError
     from streamer.inference.catalog import find_models
+    from streamer.protocol.errors import ProtocolError
+    from streamer.records.recording import RecordError
 
     with options.explained(ValueError):
         if json and csv:
@@ -78,35 +71,10 @@ def analyze(
                 recording = open_input(path, leads, fs, unit)
                 if start_us is not None:
                     recording = replace(recording, start_time_us=start_us)
-                output.write(recording, _monitor(recording, settings, wearer, not json))
+                output.write(recording, monitor_recording(recording, settings, wearer, not json))
             except (RecordError, ProtocolError) as error:
                 options.complain(f"{path}: {error}")
                 has_failed = True
     output.close()
     if has_failed:
         raise typer.Exit(options.USAGE_ERROR)
-
-
-def _monitor(
-    recording: Recording, settings: Settings, profile: Profile, prints_at_end: bool
-) -> Iterator[Event]:
-    from streamer.monitor.monitor import Monitor
-
-    monitor = Monitor(recording.name, settings)
-    monitor.set_profile(profile)
-    console = Console(stderr=True)
-    is_shown = console.is_terminal and (prints_at_end or not sys.stdout.isatty())
-    with Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not is_shown or recording.duration_s < _PROGRESS_FROM_S,
-    ) as progress:
-        task = progress.add_task(options.printable(recording.name), total=recording.n_samples)
-        for frame in recording.frames():
-            yield from monitor.push(frame)
-            progress.update(task, completed=frame.end_index)
-    yield from monitor.finish()

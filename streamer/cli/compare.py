@@ -7,10 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streamer.cli import options
-from streamer.cli.inputs import open_input
-from streamer.protocol.events import to_json
-from streamer.protocol.frames import VERSION
-from streamer.records.recording import RecordError
 
 if TYPE_CHECKING:
     from streamer.inference.network import Network
@@ -34,8 +30,12 @@ def compare(
     config: options.Config = None,
 ) -> None:
     """Say whether an ECG has changed, from the first minute of good signal of each recording."""
+    from streamer.cli.inputs import open_input
     from streamer.inference.catalog import find_network
     from streamer.monitor import comparison
+    from streamer.protocol.events import to_json
+    from streamer.protocol.frames import VERSION
+    from streamer.records.recording import RecordError
 
     with options.explained(ValueError):
         options.check_rate(fs)

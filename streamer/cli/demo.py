@@ -1,6 +1,5 @@
 """`streamer demo`."""
 
-import asyncio
 from typing import Annotated
 
 from typer import Option
@@ -26,6 +25,8 @@ def demo(
     config: options.Config = None,
 ) -> None:
     """Start a broker, the service and a small ward, and watch one patient raise an alert."""
+    import asyncio
+
     from streamer.cli.demo_ward import ANY_PORT, run_demo
 
     with options.explained(ValueError):

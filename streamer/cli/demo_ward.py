@@ -10,7 +10,7 @@ import aiomqtt
 from device_sim import gateway
 from device_sim.synthetic import FOREVER_S, Patient
 from streamer.cli.demo_view import WardView
-from streamer.cli.serve import stop_on_signals
+from streamer.cli.running import stop_on_signals
 from streamer.dsp.windows import WINDOW_S
 from streamer.protocol.addresses import Address, Broker
 from streamer.records.opening import open_recording

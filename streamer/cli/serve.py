@@ -1,9 +1,6 @@
 """`streamer serve`."""
 
-import asyncio
 import logging
-import signal
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,6 +14,7 @@ from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
 from streamer.records.credentials import Certificate, describe_login, read_accounts, read_secret
 from streamer.service.config import ServiceConfig
+from streamer.service.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.logs import set_up_logging
 
@@ -54,8 +52,12 @@ def serve(
         Path | None, Option(metavar="DIR", help="Without it, nothing survives a restart.")
     ] = None,
     workers: Annotated[
-        int, Option(metavar="N", help="Analysis processes.")
-    ] = ServiceConfig.workers,
+        int | None,
+        Option(
+            metavar="N",
+            help=f"Analysis processes; else one a usable core, up to {MOST_DEFAULT_WORKERS}.",
+        ),
+    ] = None,
     prefix: Annotated[str, Option(help="First level of every topic.")] = "ecg",
     log_format: Annotated[LogFormat, Option(case_sensitive=False)] = LogFormat.text,
     silent_after: Annotated[
@@ -102,6 +104,8 @@ def serve(
     config: options.Config = None,
 ) -> None:
     """Analyse the frames that gateways publish, and publish results and alerts."""
+    from streamer.cli.running import run_service
+
     set_up_logging(log_format.value)
     try:
         client = Certificate.of(cert_file, key_file)
@@ -118,7 +122,7 @@ def serve(
             allow_anonymous=allow_anonymous,
             state=state,
             topics=Topics(prefix),
-            workers=workers,
+            workers=default_workers() if workers is None else workers,
             max_devices=max_devices,
             max_backlog_mb=max_backlog_mb,
             keep_days=keep_days,
@@ -140,7 +144,7 @@ def serve(
     except ValueError as error:
         raise _fail(error, options.USAGE_ERROR) from None
     try:
-        asyncio.run(_serve(chosen))
+        run_service(chosen)
     except StartupError as error:
         raise _fail(
             error, options.USAGE_ERROR if isinstance(error, UnusableSettings) else 1
@@ -148,30 +152,6 @@ def serve(
     except Exception:
         _log.exception("the service failed")
         raise typer.Exit(1) from None
-
-
-def stop_on_signals() -> asyncio.Event:
-    """Prepare the process for a service, and return the event that Ctrl-C or SIGTERM sets."""
-    # By default the store's thread could wait 5 ms a statement for the event loop to yield.
-    sys.setswitchinterval(0.0005)
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop.set)
-    return stop
-
-
-async def _serve(config: ServiceConfig) -> None:
-    stop = stop_on_signals()
-    from streamer.service.service import Service
-    from streamer.web.server import http_server
-
-    service = Service(config)
-    async with http_server(service, config) as address:
-        _log.info("HTTP is at %s://%s", "https" if config.certificate else "http", address)
-        for caution in config.cautions():
-            _log.warning(caution)
-        await service.run(stop)
-    _log.info("stopped")
 
 
 def _fail(error: Exception, status: int) -> typer.Exit:

@@ -1,0 +1,42 @@
+"""Running the service in this process, until a signal stops it."""
+
+import asyncio
+import logging
+import signal
+import sys
+
+from streamer.service.config import ServiceConfig
+from streamer.service.cores import usable_cores
+
+_log = logging.getLogger(__name__)
+
+
+def stop_on_signals() -> asyncio.Event:
+    """Prepare the process for a service, and return the event that Ctrl-C or SIGTERM sets."""
+    # By default the store's thread could wait 5 ms a statement for the event loop to yield.
+    sys.setswitchinterval(0.0005)
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop.set)
+    return stop
+
+
+def run_service(config: ServiceConfig) -> None:
+    asyncio.run(_serve(config))
+
+
+async def _serve(config: ServiceConfig) -> None:
+    stop = stop_on_signals()
+    from streamer.service.process import spare_the_collector
+    from streamer.service.service import Service
+    from streamer.web.server import http_server
+
+    service = Service(config)
+    spare_the_collector()
+    async with http_server(service, config) as address:
+        _log.info("HTTP is at %s://%s", "https" if config.certificate else "http", address)
+        _log.info("%d worker(s) on %g usable core(s)", config.workers, usable_cores())
+        for caution in config.cautions():
+            _log.warning(caution)
+        await service.run(stop)
+    _log.info("stopped")
