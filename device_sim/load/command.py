@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -94,7 +94,7 @@ def load(
         )
         if ramp and replace(plan, devices=up_to).devices < devices:
             raise ValueError("--up-to must be at least --devices")
-        _write(out, "")
+        _write(out, "")  # a bad path must not cost a whole run
         with _ctrl_c() as interrupted, open_link(target) as link:
             announced_s = listen(link, plan.topics)
             if hop is None and announced_s:
@@ -113,12 +113,12 @@ def load(
             findings = find_capacity(step, devices, up_to, max_steps) if ramp else step(devices)[0]
         if isinstance(findings, Capacity):
             typer.echo(summary.describe_capacity(findings), err=json)
-        if json:
-            typer.echo(summary.to_json(findings))
-        _write(out, summary.to_json(findings) + "\n")
+        _deliver(summary.to_json(findings), json, out)
     except ValueError as error:
         raise options.fail(error) from None
     except BrokerFailure as error:
+        with suppress(ValueError):
+            _deliver(summary.failure_to_json(str(error)), json, out)
         raise options.fail(error, status=1) from None
     raise typer.Exit(_INTERRUPTED if interrupted.is_set() else int(not findings.passed))
 
@@ -154,6 +154,12 @@ def _make_tapes(
         return tapes or simulate_tapes(fs_hz or _SIMULATED_HZ, wanted or TWELVE_LEADS)
     except RecordError as error:
         raise ValueError(f"{source}: {error}") from None
+
+
+def _deliver(text: str, is_printed: bool, path: Path | None) -> None:
+    if is_printed:
+        typer.echo(text)
+    _write(path, text + "\n")
 
 
 def _write(path: Path | None, text: str) -> None:

@@ -18,6 +18,11 @@ def to_json(findings: Report | Capacity) -> str:
     return json.dumps(json.loads(text, parse_float=lambda x: float(f"{float(x):.6g}")), indent=1)
 
 
+def failure_to_json(cause: str) -> str:
+    """Return the object for a test that could not begin."""
+    return json.dumps({"passed": False, "failures": [cause]})
+
+
 def describe_run(report: Report) -> str:
     windows, simulator = report.windows, report.simulator
     leads, rates = ("/".join(f"{x:g}" for x in each) for each in (report.leads, report.fs_hz))

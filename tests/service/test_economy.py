@@ -1,0 +1,93 @@
+"""What keeps a frame cheap, and the account of what the processes use."""
+
+import asyncio
+import select
+import socket
+import subprocess
+import sys
+
+from paho.mqtt.enums import CallbackAPIVersion
+
+from streamer.service import intake as intake_module
+from streamer.service.broker.buffered import BufferedClient
+from streamer.service.lanes import Item
+from streamer.service.messages import Entry
+from streamer.service.storage.recent import Recent
+from streamer.service.turns import Outcome, Standing
+from streamer.service.usage import ProcessUsage
+from tests.service.test_queues import FRAME, Disk, make_intake
+
+
+def test_commits_gather_but_never_stall_a_broker_with_20_in_flight(monkeypatch):
+    monkeypatch.setattr(intake_module, "_GATHER_S", 3600)
+
+    async def scenario():
+        disk = Disk()
+        _, intake = make_intake(disk)
+        writing, sizes = asyncio.create_task(intake.run()), []
+        for count in (1, 20, 20):
+            for _ in range(count):
+                intake.receive(FRAME._replace(acknowledge=int))
+                await asyncio.sleep(0)
+            sizes.append(len(await asyncio.wait_for(disk.commits.get(), 60)))
+            disk.verdicts.put_nowait(None)
+            await asyncio.sleep(0)
+        writing.cancel()
+        return sizes, intake.is_hurried
+
+    assert asyncio.run(scenario()) == ([1, 20, 20], True)
+
+
+def test_a_device_that_sends_during_its_turn_stays_live_but_a_backlog_does_not():
+    known = 0, Standing(is_online=True), "{}"
+    roster, _ = make_intake(backlog=known, live=known)
+    (rota,), lanes = roster.rotas, roster.lanes
+    for seq, device in enumerate(["backlog"] * 4 + ["live"]):
+        roster.enqueue(lanes[device], Item.of(seq, 100_000))
+    batch = list(rota.next_batch())
+    roster.enqueue(lanes["live"], Item.of(5, 100_000))
+    for lane, items, _ in batch:
+        roster.settle(lane, items, Outcome(device=lane.device, done=items[-1].seq))
+    assert [lane.device for lane, _, _ in rota.next_batch()] == ["live", "backlog"]
+
+
+def test_only_the_newest_entries_stay_in_memory_and_only_until_taken():
+    recent = Recent(limit_bytes=35_000)
+    for first in (0, 10):
+        for seq in range(first, first + 10):
+            recent.add(Entry(seq, "a", "frames", 0.0, bytes(10_000)))
+        assert list(recent.take(range(20))) == [first + 7, first + 8, first + 9]
+        assert recent.take(range(20)) == {}
+
+
+def test_paho_takes_many_messages_from_one_read():
+    client, payloads = BufferedClient(CallbackAPIVersion.VERSION2), []
+    client.on_message = lambda _c, _d, message: payloads.append(message.payload)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client.connect(*server.getsockname())
+        with server.accept()[0] as broker, client.socket() as near:
+            broker.sendall(b"".join(b"\x30\x04\x00\x01t" + bytes([n]) for n in range(50)))
+            while not payloads:
+                client.loop_read()
+            assert select.select([near], [], [], 0)[0] == []
+            client.is_drained = False
+            while not client.is_drained:
+                client.loop_read()
+    assert payloads == [bytes([n]) for n in range(50)]
+
+
+def test_a_child_counts_for_its_role_also_after_its_end():
+    def figures():
+        samples = (sample for family in usage.collect() for sample in family.samples)
+        return {each.name: each.value for each in samples if each.labels["role"] == "worker"}
+
+    usage, pipe = ProcessUsage(), subprocess.PIPE
+    script = "import time\nx = b'x' * 10**8\nwhile time.process_time() < 0.2: pass\ninput('.')"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=pipe, stdout=pipe) as child:
+        usage.watch("worker", child.pid)
+        child.stdout.read(1)
+        during = figures()
+        child.communicate(b"\n")
+    assert during["ecg_process_resident_bytes"] > 10**8
+    assert during["ecg_process_cpu_seconds_total"] > 0.15
+    assert figures() == during | {"ecg_process_resident_bytes": 0}
