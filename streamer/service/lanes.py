@@ -12,7 +12,7 @@ from streamer.service.turns import Standing
 
 _LEAST_BYTES = 4096  # what a small entry counts for, which also bounds their number
 _TURN_BYTES, _BATCH_BYTES = 128 << 10, 1 << 20
-_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 128, 16, 4  # in one batch; a quarter beside live ones
+_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 64, 16, 4  # in one batch; a quarter beside live ones
 _SAVE_BYTES, _SAVE_S = 2 << 20, 45.0
 
 

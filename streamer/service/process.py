@@ -34,13 +34,14 @@ class WorkerDied(Exception):
         self.seq = seq
 
 
-def child_options(death: signal.Signals) -> dict[str, Any]:
-    """Return how to start a child: deaf to Ctrl-C, without our secrets, and dying with us."""
+def child_options(death: signal.Signals, **variables: str) -> dict[str, Any]:
+    """Return how to start a child: deaf to Ctrl-C, without our secrets, and dying with us.
+    The `variables` are defaults for its environment."""
     with_parent: Callable[[], object] | None = None
     if sys.platform == "linux":
         with_parent = partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(death))
     environment = {key: text for key, text in os.environ.items() if not key.startswith("STREAMER_")}
-    return {"start_new_session": True, "preexec_fn": with_parent, "env": environment}
+    return {"start_new_session": True, "preexec_fn": with_parent, "env": variables | environment}
 
 
 def spare_the_collector() -> None:

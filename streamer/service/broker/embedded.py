@@ -17,6 +17,7 @@ from pathlib import Path
 from streamer.protocol.addresses import Address
 from streamer.service.broker.nats_config import ACK_WAIT_S, describe_broker
 from streamer.service.config import ServiceConfig
+from streamer.service.cores import usable_cores
 from streamer.service.errors import StartupError, StorageError, socket_failure
 from streamer.service.process import child_options
 from streamer.service.storage.folder import disk_errors, lock, write_whole
@@ -80,7 +81,8 @@ class EmbeddedBroker:
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.STDOUT,
                 pass_fds=[self._owner],
-                **child_options(signal.SIGTERM),
+                # With a thread for every core, it spends more on the same messages.
+                **child_options(signal.SIGTERM, GOMAXPROCS=str(max(1, int(usable_cores() / 2)))),
             )
             os.pwrite(self._owner, f"{process.pid:<10}\n".encode(), 0)
         self._on_start(process.pid)
