@@ -24,7 +24,7 @@ _Emit = Callable[..., Any]
 
 class _VectorType(types.Type):
     def __init__(self) -> None:
-        types.Type.__init__(self, "Vector")
+        super().__init__("Vector")  # type: ignore[no-untyped-call]
 
 
 @extending.register_model(_VectorType)
