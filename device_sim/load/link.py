@@ -12,9 +12,9 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
+from streamer.protocol.buffered import BufferedClient
 
-_TICK_S = 0.01
-_CORK: int | None = getattr(socket, "TCP_CORK", None)
+_TICK_S = 0.02
 _ANSWER_S = 10.0
 _KEEPALIVE_S = 30
 _READ_S = 0.05  # at one go, so that a flood cannot stop the sending
@@ -31,14 +31,14 @@ class Link:
     """`unconfirmed` counts the messages that the broker has yet to acknowledge.
     Any method may raise `BrokerFailure`."""
 
-    def __init__(self, broker: Broker, client: Client) -> None:
+    def __init__(self, broker: Broker, client: BufferedClient) -> None:
         self.listener: Listener = lambda _topic, _message: None
         self.unconfirmed = 0
         self._hears_retained = True
         self._broker = broker
         self._client = client
         self._answers: list[ReasonCode] = []
-        self._has_read = False
+        client.on_socket_register_write = lambda *_: None  # so it writes only when polled
         client.on_connect = lambda _c, _d, _flags, reason, _: self._answers.append(reason)
         client.on_subscribe = lambda _c, _d, _mid, reasons, _: self._answers.extend(reasons)
         client.on_message = self._on_message
@@ -64,15 +64,12 @@ class Link:
 
     def poll(self) -> None:
         """Send what was published, pause for a tick, and read what has come."""
-        self._cork(False)
-        time.sleep(_TICK_S)
-        self._cork(True)
-        client, deadline = self._client, time.monotonic() + _READ_S
+        client = self._client
         if client.want_write():
             self._check(client.loop_write())
-        self._has_read = True
-        while self._has_read and time.monotonic() < deadline:
-            self._has_read = False
+        time.sleep(_TICK_S)
+        client.is_drained, deadline = False, time.monotonic() + _READ_S
+        while not client.is_drained and time.monotonic() < deadline:
             self._check(client.loop_read())
         self._check(client.loop_misc())
 
@@ -96,18 +93,11 @@ class Link:
         if (reason := self._answers.pop()).is_failure:
             raise BrokerFailure(f"{self._broker} refused {request} ({reason})")
 
-    def _cork(self, is_on: bool) -> None:
-        """What is written within one tick leaves together, at a fraction of the cost."""
-        if _CORK and isinstance(sock := self._client.socket(), socket.socket):
-            with suppress(OSError):
-                sock.setsockopt(socket.IPPROTO_TCP, _CORK, is_on)
-
     def _check(self, status: MQTTErrorCode) -> None:
         if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
             raise BrokerFailure(f"lost the connection to {self._broker}")
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        self._has_read = True
         if message.retain and not self._hears_retained:
             return
         try:
@@ -118,14 +108,13 @@ class Link:
             self.listener(topic, document)
 
     def _on_publish(self, *_: Any) -> None:
-        self._has_read = True
         self.unconfirmed -= 1
 
 
 @contextmanager
 def open_link(broker: Broker) -> Iterator[Link]:
     """Connect and log in. Raises `BrokerFailure`."""
-    client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    client = BufferedClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
     client.max_inflight_messages_set(0)
     if broker.username:
         client.username_pw_set(broker.username, broker.password)
@@ -143,6 +132,7 @@ def open_link(broker: Broker) -> Iterator[Link]:
         yield link
     finally:
         client.disconnect()
+        client.loop_write()
         with suppress(OSError):
             if sock := client.socket():
                 sock.close()

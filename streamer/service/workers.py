@@ -27,7 +27,11 @@ _Batch = list[tuple[Lane, list[Item], bool]]
 
 
 class Worker:
-    """Keeps one process at work on one rota. While `is_closing`, it only takes checkpoints."""
+    """Keeps one process at work on one rota. While `is_closing`, it only takes checkpoints.
+
+    The process analyses one batch while the outcome of the last is stored. A device stays queued
+    until that is done, so it is never in both.
+    """
 
     def __init__(
         self,
@@ -48,15 +52,24 @@ class Worker:
         self._intake = intake
         self._outbox = outbox
         self._batch: _Batch = []
+        self._storing: asyncio.Task[None] | None = None
         self._strikes: Counter[int] = Counter()
         self._has_started = False
 
     @property
     def is_idle(self) -> bool:
-        return not self._batch
+        return not self._batch and self._storing is None
 
     async def run(self) -> None:
         """Work until cancelled."""
+        try:
+            await self._keep_a_process()
+        finally:
+            if self._storing:
+                self._storing.cancel()
+                await asyncio.gather(self._storing, return_exceptions=True)
+
+    async def _keep_a_process(self) -> None:
         while True:
             try:
                 async with worker_process() as process:
@@ -67,6 +80,7 @@ class Worker:
                 _log.error("a worker %s; starting another", death)
                 self._metrics.restarts.inc()
                 was_ready, self.is_ready = self.is_ready, False
+                await self._finish_storing()
                 await self._blame(death.seq)
                 self._roster.rewind(self._rota, [lane for lane, _, _ in self._batch])
                 self._batch = []
@@ -86,6 +100,8 @@ class Worker:
         try:
             while not ended.done():
                 await self._rota.has_work.wait()
+                if self._storing and self._storing.done():
+                    await self._finish_storing()
                 if self._outbox.is_full and not self.is_closing:
                     await asyncio.sleep(0.05)
                     continue
@@ -113,7 +129,19 @@ class Worker:
         reply = await process.ask(turns, self._config.worker_timeout_s)
         if not isinstance(reply, Reply):
             raise StorageError(f"a checkpoint in {self._store.path} cannot be used: {reply.text}")
-        served = list(zip(self._batch, reply.outcomes, strict=True))
+        await self._finish_storing()
+        self._storing = asyncio.create_task(self._keep(self._batch, reply))
+        self._storing.add_done_callback(lambda _: self._rota.has_work.set())
+        self._batch = []
+
+    async def _finish_storing(self) -> None:
+        """Raises `StorageError` if the last outcome could not be stored."""
+        if self._storing:
+            await self._storing
+            self._storing = None
+
+    async def _keep(self, batch: _Batch, reply: Reply) -> None:
+        served = list(zip(batch, reply.outcomes, strict=True))
         spent = [
             item.seq
             for (lane, items, _), outcome in served
@@ -126,7 +154,6 @@ class Worker:
             self._roster.settle(lane, items, outcome)
             if outcome.must_be_stored:
                 self._publish(items, outcome, next(stored))
-        self._batch = []
         self._count(reply)
         self._intake.release()
 

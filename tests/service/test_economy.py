@@ -8,8 +8,8 @@ import sys
 
 from paho.mqtt.enums import CallbackAPIVersion
 
+from streamer.protocol.buffered import BufferedClient
 from streamer.service import intake as intake_module
-from streamer.service.broker.buffered import BufferedClient
 from streamer.service.lanes import Item
 from streamer.service.messages import Entry
 from streamer.service.storage.recent import Recent
@@ -74,6 +74,22 @@ def test_paho_takes_many_messages_from_one_read():
             while not client.is_drained:
                 client.loop_read()
     assert payloads == [bytes([n]) for n in range(50)]
+
+
+def test_a_confirmation_is_reported_once_and_leaves_nothing_behind():
+    client, confirmed = BufferedClient(CallbackAPIVersion.VERSION2), []
+    client.on_publish = lambda _c, _d, mid, *_: confirmed.append(mid)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client.connect(*server.getsockname())
+        with server.accept()[0] as broker, client.socket():
+            sent = [client.publish("t", qos=1) for _ in range(2)]
+            mids = [sent[0].mid, sent[0].mid, 999, sent[1].mid]
+            broker.sendall(b"".join(b"\x40\x02" + mid.to_bytes(2) for mid in mids))
+            while not sent[1].is_published():
+                assert not client.loop_read()
+    assert confirmed == [each.mid for each in sent]
+    assert not client._out_messages
+    assert {"_handle_pubackcomp", "_sock_recv"} <= vars(BufferedClient.__base__).keys()
 
 
 def test_a_child_counts_for_its_role_also_after_its_end():

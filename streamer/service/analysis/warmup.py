@@ -1,5 +1,7 @@
 """Loading the kernels and the models before the first patient has to wait for them."""
 
+import importlib
+
 import numpy as np
 
 from streamer.dsp.leads import MODELLED_SETS
@@ -10,6 +12,8 @@ from streamer.protocol.frames import Frame
 
 def warm_up(settings: Settings) -> None:
     """Take a train of pulses through every stage and every model. The results are not used."""
+    for module in ("scipy.fft", "scipy.interpolate"):  # the monitor imports them on first use
+        importlib.import_module(module)
     time_s = np.arange(5000) / 500
     beat_s = time_s % 0.8
     wave = 1000 * np.exp(-(((beat_s - 0.3) / 0.015) ** 2)) + 200 * np.sin(np.pi * beat_s / 0.8) ** 8

@@ -20,8 +20,8 @@ from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
+from streamer.protocol.buffered import BufferedClient
 from streamer.protocol.topics import Topics
-from streamer.service.broker.buffered import BufferedClient
 from streamer.service.messages import Inbound
 
 _log = logging.getLogger(__name__)

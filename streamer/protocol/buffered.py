@@ -1,18 +1,24 @@
-"""paho with fewer system calls: by itself it makes four to read a message, and sends each packet
-in a segment of its own."""
+"""paho at less cost. By itself it makes four system calls to read a message, sends each packet in
+a segment of its own, and builds the tables of MQTT 5 for each acknowledgement."""
 
 import socket
 from contextlib import suppress
+from typing import Literal
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 _READ_BYTES = 256 << 10
 _CORK: int | None = getattr(socket, "TCP_CORK", None)
+_SUCCESS = ReasonCode(PacketTypes.PUBACK)
+_NO_PROPERTIES = Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
 
 
 class BufferedClient(Client):
-    """A client for one connection. It replaces a private method, which a test watches.
+    """An MQTT 3.1.1 client for one connection. Tests watch the private methods that it replaces.
 
     It sets `is_drained` on finding nothing to read. Until then it, or TLS, may hold bytes of which
     a selector knows nothing.
@@ -34,6 +40,13 @@ class BufferedClient(Client):
         if _CORK and isinstance(sock := self.socket(), socket.socket):
             with suppress(OSError):
                 sock.setsockopt(socket.IPPROTO_TCP, _CORK, is_on)
+
+    def _handle_pubackcomp(self, cmd: Literal["PUBACK", "PUBCOMP"]) -> MQTTErrorCode:
+        packet = self._in_packet["packet"]
+        with self._out_message_mutex:
+            if len(packet) == 2 and (mid := int.from_bytes(packet)) in self._out_messages:
+                return self._do_on_publish(mid, _SUCCESS, _NO_PROPERTIES)
+        return super()._handle_pubackcomp(cmd)
 
     def _sock_recv(self, bufsize: int) -> bytes:
         if self._taken == len(self._ahead):
