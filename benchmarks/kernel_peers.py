@@ -40,7 +40,7 @@ def comparisons(window: Floats) -> Iterator[Comparison]:
         lambda: antropy.lziv_complexity(bits.astype(np.uint32)),
     )
     yield (
-        "1.2 s median, 12 leads",
+        "Median of 101, 12 leads",
         "scipy",
         lambda: moving_median(signal, width),
         lambda: median_filter(signal.ravel(), width),  # its fast path is for one dimension

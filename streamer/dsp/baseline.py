@@ -1,4 +1,4 @@
-"""Baseline wander by two moving medians, as in Zhao et al. (2023)."""
+"""Baseline wander by two moving medians, as in Zhao et al. (2023), of every third sample."""
 
 import numpy as np
 
@@ -7,9 +7,8 @@ from streamer.dsp.ranks import sort_columns
 from streamer.dsp.signal import Floats, join, no_samples, samples
 from streamer.dsp.vectors import LANES, higher, load, lower, store
 
-MEDIAN_WIDTHS = (samples(1.2) + 1, samples(0.6) + 1)
-
-_RUN = 64  # medians that are found together; a power of two
+STEP = 3
+MEDIAN_WIDTHS = (samples(1.2) // STEP + 1, samples(0.6) // STEP + 1)
 
 
 class MovingMedian:
@@ -36,21 +35,44 @@ class MovingMedian:
 
 
 class BaselineEstimator:
-    """The 1.2 s median followed by the 0.6 s median. It lags its input by 0.9 s."""
+    """The 1.2 s median followed by the 0.6 s median, with straight lines between their values.
+    It lags its input by 0.91 s."""
 
     def __init__(self, n_leads: int) -> None:
         self._medians = [MovingMedian(n_leads, width) for width in MEDIAN_WIDTHS]
+        self._skip = 0  # samples before the next one that is taken
+        self._last = no_samples(n_leads)
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
         """Take (leads, samples) and return the baseline as far as it is known."""
+        thinned = signal[:, self._skip :: STEP]
+        self._skip = (self._skip - signal.shape[1]) % STEP
         for median in self._medians:
-            signal = median.push(signal, final)
-        return signal
+            thinned = median.push(thinned, final)
+        points = join(self._last, thinned)
+        self._last = points[:, -1:].copy()
+        if final:
+            return join(_connect(points), np.repeat(self._last, STEP - self._skip, axis=1))
+        return _connect(points)
 
 
 def moving_median(signal: Floats, width: int) -> Floats:
-    """Return the median of each `width` samples of (leads, samples): an odd number from 127."""
-    return _moving_median(as_signal(signal), width)
+    """Return the median of each `width` samples of (leads, samples): an odd number from 7."""
+    run = 1 << ((width + 1).bit_length() - 2)
+    return _moving_median(as_signal(signal), width, run)
+
+
+@kernel
+def _connect(points: Signal) -> Signal:
+    """Return `STEP` samples from each point but the last, on the line to the next."""
+    count = max(0, points.shape[1] - 1)
+    line = np.empty((len(points), STEP * count), np.float32)
+    for lead in range(len(points)):
+        for i in range(count):
+            rise = points[lead, i + 1] - points[lead, i]
+            for k in range(STEP):
+                line[lead, STEP * i + k] = points[lead, i] + np.float32(k / STEP) * rise
+    return line
 
 
 @part
@@ -76,14 +98,15 @@ def _find_runs(values: Signal, table: Signal, found: Signal) -> None:
     only the middle n can be a median. Each half of the run shares n / 2 more, which leaves n / 2
     candidates, and so on. Each of these levels has its own rows in `table`.
     """
-    width, shared = len(values) - _RUN + 1, len(values) - 2 * (_RUN - 1)
+    run = len(found)
+    width, shared = len(values) - run + 1, len(values) - 2 * (run - 1)
     for i in range(shared):
-        store(table, (i, 0), load(values, (_RUN - 1 + i, 0)))
+        store(table, (i, 0), load(values, (run - 1 + i, 0)))
     sort_columns(table[:shared])
-    for i in range(0, _RUN, 2):
-        size = i & -i if i else _RUN // 2
+    for i in range(0, run, 2):
+        size = i & -i if i else run // 2
         while size > 1:
-            source = shared + 4 * size if 2 * size < _RUN else (shared - _RUN) // 2
+            source = shared + 4 * size if 2 * size < run else (shared - run) // 2
             first = i + width - size if i & size else i + size - 1
             _narrow(table, source, shared + 2 * size, size, values, first)
             size >>= 1
@@ -93,27 +116,28 @@ def _find_runs(values: Signal, table: Signal, found: Signal) -> None:
 
 
 @kernel
-def _moving_median(signal: Signal, width: int) -> Signal:
-    """Exact, and without a branch on the data, for eight runs of medians at a time."""
+def _moving_median(signal: Signal, width: int, run: int) -> Signal:
+    """Exact, and without a branch on the data, for eight runs of medians at a time.
+
+    `run` is a power of two, up to half the width.
+    """
     count = signal.shape[1] - width + 1
     medians = np.empty((len(signal), count), np.float32)
-    runs = (count + _RUN - 1) // _RUN  # in each lead
-    values = np.zeros((width + _RUN - 1, LANES), np.float32)
-    table, found = (
-        np.empty((len(values) + 2, LANES), np.float32),
-        np.empty((_RUN, LANES), np.float32),
-    )
+    runs = (count + run - 1) // run  # in each lead
+    values = np.zeros((width + run - 1, LANES), np.float32)
+    table = np.empty((len(values) + 2, LANES), np.float32)
+    found = np.empty((run, LANES), np.float32)
     for group in range(0, len(signal) * runs, LANES):
         lanes = min(LANES, len(signal) * runs - group)
         for lane in range(lanes):
-            lead, run = divmod(group + lane, runs)
-            span = signal[lead, run * _RUN : run * _RUN + len(values)]
+            lead, place = divmod(group + lane, runs)
+            span = signal[lead, place * run : place * run + len(values)]
             for i in range(len(span)):
                 values[i, lane] = span[i]
         _find_runs(values, table, found)
         for lane in range(lanes):
-            lead, run = divmod(group + lane, runs)
-            span = medians[lead, run * _RUN : (run + 1) * _RUN]
+            lead, place = divmod(group + lane, runs)
+            span = medians[lead, place * run : (place + 1) * run]
             for i in range(len(span)):
                 span[i] = found[i, lane]
     return medians

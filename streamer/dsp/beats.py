@@ -11,17 +11,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Signal, Values, kernel, part
-from streamer.dsp.qrs_band import SHARP_HZ, THINNING, band_envelope, thinned_broad_envelope
+from streamer.dsp.compiled import Row, Signal, Values, as_signal, kernel, part
+from streamer.dsp.qrs_band import BAND_HZ, BROAD_HZ, SHARP_HZ, band_envelope, halve
 from streamer.dsp.ranks import column_medians, median, medians_at
-from streamer.dsp.rows import at, copy_excerpt, excerpts, exp2, extremes, log2, whole
+from streamer.dsp.rows import at, copy_excerpt, excerpts, exp2, extremes, log2, tallest, whole
 from streamer.dsp.sequence import choose_beats
-from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
+from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.vectors import LANES, higher, load, root, splat, store, total
 
-_QRS_REACH = samples(0.108)
-_NOISE_SPAN = samples(1.3)
-_BLOCK = samples(2.0)  # holds a beat
+# Places and lengths are in samples at `BAND_HZ`.
+_QRS_REACH = int(0.108 * BAND_HZ)
+_NOISE_SPAN = 21  # vectors, or 1.3 s
+_BLOCK = 2 * BAND_HZ  # holds a beat
 _CLEANEST = 0.04  # noise below this share of a beat earns a lead no more weight
 _WEIGHT_POWER = 1.1
 # Thresholds are the hypotenuse of a share of the typical beat and a multiple of the noise.
@@ -29,31 +30,38 @@ _FIRST_THRESHOLD = (0.2, 3.4)
 _THRESHOLD = (0.23, 2.05)
 _TALLEST = 1.8  # height beyond this is no more evidence
 _MATCH_FROM, _MATCH_BONUS = 0.68, 0.4
-_MATCH_HALF, _MATCH_SLACK = samples(0.072), samples(0.02)
+_MATCH_HALF, _MATCH_SLACK = round(0.072 * BAND_HZ), round(0.024 * BAND_HZ)
 _BROAD_SHARE, _T_WAVE_SHARE = 0.3, 0.53
-_T_FROM, _T_TO, _T_STEP = samples(0.16), samples(0.44), 5
+_T_FROM, _T_STEP, _T_POINTS = 0.16 * BAND_HZ, 0.02 * BAND_HZ, 14
 _IRREGULARITY_RELIEF = 5.5
 
 
 @dataclass(frozen=True, eq=False)
 class Detection:
-    """`envelope` is (leads, samples): the amplitude in the QRS band, in microvolts."""
+    """`envelope` is (leads, samples) at `BAND_HZ`: the amplitude in the QRS band, in microvolts.
+    `places` are the beats' indices in it."""
 
-    peaks: Indices
+    places: Indices
     envelope: Floats
+
+    @property
+    def peaks(self) -> Indices:
+        """The beats' indices in the signal."""
+        return 2 * self.places
 
 
 def find_beats(signal: Floats, floor_uv: float) -> Detection:
     """Find beats in (leads, samples). A beat's envelope exceeds `floor_uv` in some lead."""
-    if signal.shape[1] < _BLOCK:
-        raise ValueError(f"beats are found in at least {_BLOCK} samples, not {signal.shape[1]}")
-    band, envelope = band_envelope(signal, SHARP_HZ)
-    thinned = envelope[:, ::4].copy()
+    if signal.shape[1] < 2 * _BLOCK:
+        raise ValueError(f"beats are found in at least {2 * _BLOCK} samples, not {signal.shape[1]}")
+    halved = halve(as_signal(signal))
+    band, envelope = band_envelope(halved, SHARP_HZ, BAND_HZ)
+    thinned = envelope[:, ::5].copy()
     rank = int(0.3 * thinned.shape[1])
     thinned.partition(rank)
     peaks = _first_pass(envelope, thinned[:, rank].copy(), floor_uv)
     if len(peaks) >= 3:
-        broad = thinned_broad_envelope(signal)
+        _, broad = band_envelope(halve(halved), BROAD_HZ, BAND_HZ / 2)
         for _ in range(2):
             before, peaks = peaks, _refine(peaks, band, envelope, broad, floor_uv)
             if len(peaks) == len(before) or len(peaks) < 3:
@@ -106,13 +114,13 @@ def _evidence(height: float, noise: float, threshold: tuple[float, float]) -> fl
 def _first_pass(envelope: Signal, quiet_uv: Row, floor_uv: float) -> Indices:
     """A lead's typical beat is the median of its highest values in each block."""
     n_leads, length = envelope.shape
-    tallest, size = np.empty(length // _BLOCK), length // (length // _BLOCK)
+    tops, size = np.empty(length // _BLOCK), length // (length // _BLOCK)
     combined = np.zeros(length, np.float32)
     weights = noise = 0.0
     for lead in range(n_leads):
-        for block in range(len(tallest)):
-            tallest[block] = extremes(envelope[lead], block * size, (block + 1) * size)[1]
-        level = median(tallest) + 1e-3
+        for block in range(len(tops)):
+            tops[block] = extremes(envelope[lead], block * size, (block + 1) * size)[1]
+        level = median(tops) + 1e-3
         weight = (quiet_uv[lead] / level + _CLEANEST) ** -_WEIGHT_POWER
         weights, noise = weights + weight, noise + weight * quiet_uv[lead] / level
         for i in range(length):
@@ -152,61 +160,73 @@ def _find_candidates(
     envelope: Signal, level: Values, peaks: Indices, floor_uv: float
 ) -> tuple[Indices, Values, Values, Signal]:
     """Return the peaks of the weighted envelope, its height and noise there, and the weights,
-    as (leads, candidates). A lead's noise is its running RMS between the beats."""
+    as (leads, candidates). A lead's noise is its running RMS between the beats, which changes so
+    slowly that one value serves for each vector of samples."""
     n_leads, length = envelope.shape
-    between, size = between_beats(peaks, length), whole(length, LANES)
-    relative, power = np.empty(size, np.float32), np.empty(length, np.float32)
-    share, running = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    _running_mean(between, share)
-    for i in range(size):
-        share[i] = np.float32(1) / (share[i] + np.float32(0.02))
-    weights, sums = np.empty((n_leads, size), np.float32), np.zeros((3, size), np.float32)
+    count = whole(length, LANES) // LANES
+    between, size = between_beats(peaks, count * LANES), whole(count, LANES)
+    row, combined = np.empty(len(between), np.float32), np.zeros(len(between), np.float32)
+    power, share = np.empty(count, np.float32), np.zeros(size, np.float32)
+    for i in range(count):
+        power[i] = total(load(between, i * LANES)) / LANES
+    _running_mean(power, share)
+    running, weights = np.zeros(size, np.float32), np.empty((n_leads, size), np.float32)
+    all_weights, all_noise = np.zeros(size, np.float32), np.zeros(size, np.float32)
     for lead in range(n_leads):
-        copy_excerpt(envelope[lead], 0, relative)
-        for i in range(length):
-            relative[i] *= np.float32(1 / level[lead])
-            power[i] = relative[i] * relative[i] * between[i]
+        copy_excerpt(envelope[lead], 0, row)
+        for i in range(count):
+            values = load(row, i * LANES)
+            power[i] = total(values * values * load(between, i * LANES)) / LANES
         _running_mean(power, running)
-        # Three short loops overlap their steps better than one long one.
+        scale = np.float32(1 / level[lead])
         for i in range(0, size, LANES):
-            store(running, i, root(higher(load(running, i), 0) * load(share, i)))
-        for i in range(0, size, LANES):
-            store(weights, (lead, i), -_WEIGHT_POWER * log2(load(running, i) + _CLEANEST))
-        for i in range(0, size, LANES):
-            weight = exp2(higher(load(weights, (lead, i)), -100))
+            rms = scale * root(higher(load(running, i), 0) / (load(share, i) + 0.02))
+            weight = exp2(higher(-_WEIGHT_POWER * log2(rms + _CLEANEST), -100))
             store(weights, (lead, i), weight)
-            store(sums, (0, i), load(sums, (0, i)) + weight)
-            store(sums, (1, i), load(sums, (1, i)) + weight * load(relative, i))
-            store(sums, (2, i), load(sums, (2, i)) + weight * load(running, i))
-    for i in range(length):
-        power[i] = sums[1, i] / sums[0, i]
-    candidates = _local_maxima(power, envelope, floor_uv)
+            store(all_weights, i, load(all_weights, i) + weight)
+            store(all_noise, i, load(all_noise, i) + weight * rms)
+        for i in range(count):
+            weighted = weights[lead, i] * scale * load(row, i * LANES)
+            store(combined, i * LANES, load(combined, i * LANES) + weighted)
+    for i in range(count):
+        store(combined, i * LANES, load(combined, i * LANES) / all_weights[i])
+    candidates = _local_maxima(combined[:length], envelope, floor_uv)
     heights, noise = np.empty(len(candidates)), np.empty(len(candidates))
     shares = np.empty((n_leads, len(candidates)), np.float32)
     for c in range(len(candidates)):
-        i = candidates[c]
-        heights[c], noise[c] = power[i], sums[2, i] / sums[0, i]
+        i = candidates[c] // LANES
+        heights[c], noise[c] = combined[candidates[c]], all_noise[i] / all_weights[i]
         for lead in range(n_leads):
-            shares[lead, c] = weights[lead, i] / sums[0, i]
+            shares[lead, c] = weights[lead, i] / all_weights[i]
     return candidates, heights, noise, shares
 
 
 @kernel
 def _above_t_waves(broad: Signal, peaks: Indices, candidates: Indices, weights: Signal) -> Values:
     """Return each candidate's height in the broad band, less what a T wave would give."""
-    count, wide = len(range(_T_FROM, _T_TO, _T_STEP)), np.zeros(len(candidates))
+    count, wide = _T_POINTS, np.zeros(len(candidates))
     table = np.zeros((len(peaks), whole(count + 1, LANES)), np.float32)
     for lead in range(len(broad)):
         for beat in range(len(peaks)):
             for k in range(count):
-                table[beat, k] = at(broad, lead, (peaks[beat] + _T_FROM + k * _T_STEP) / THINNING)
-            table[beat, count] = at(broad, lead, peaks[beat] / THINNING)
+                table[beat, k] = at(broad, lead, (peaks[beat] + _T_FROM + k * _T_STEP) / 2)
+            table[beat, count] = at(broad, lead, peaks[beat] / 2)
         usual = column_medians(table)
         t_wave, level = extremes(usual, 0, count)[1], usual[count] + 1e-3
         for c in range(len(candidates)):
-            excess = at(broad, lead, candidates[c] / THINNING) - _T_WAVE_SHARE * t_wave
+            excess = at(broad, lead, candidates[c] / 2) - _T_WAVE_SHARE * t_wave
             wide[c] += weights[lead, c] * max(0.0, excess / level)
     return wide
+
+
+@part
+def _top(values: Row, count: int) -> float:
+    """Return the highest of the first values, raised to a parabola through its neighbours."""
+    i = tallest(values, 0, count)
+    if not 0 < i < count - 1:
+        return float(values[i])
+    rise, fall = values[i] - values[i - 1], values[i] - values[i + 1]
+    return float(values[i] + (rise - fall) ** 2 / (8 * (rise + fall)))
 
 
 @kernel
@@ -215,8 +235,8 @@ def _match_template(
 ) -> Values:
     """Return each candidate's best correlation with the median QRS, over small shifts."""
     width, shifts, count = 2 * _MATCH_HALF + 1, 2 * _MATCH_SLACK + 1, len(candidates)
-    nearby = np.empty(whole(width + 2 * LANES, LANES), np.float32)
-    products, energies = np.zeros((count, 2 * LANES), np.float32), np.zeros((2, count))
+    nearby = np.empty(whole(width + LANES, LANES), np.float32)
+    products, energies = np.zeros((count, LANES), np.float32), np.zeros((2, count))
     for lead in range(len(band)):
         row = band[lead]
         template = column_medians(excerpts(row, peaks, -_MATCH_HALF, whole(width, LANES)))
@@ -225,23 +245,20 @@ def _match_template(
             template_energy += template[k] ** 2
         for c in range(count):
             copy_excerpt(row, candidates[c] - _MATCH_HALF - _MATCH_SLACK, nearby)
-            early = late = power = splat(0)
+            product = power = splat(0)
             for k in range(width):
-                early += template[k] * load(nearby, k)
-                late += template[k] * load(nearby, k + LANES)
+                product += template[k] * load(nearby, k)
             for k in range(width + shifts - 1, len(nearby)):
                 nearby[k] = 0
             for k in range(0, len(nearby), LANES):
                 power += load(nearby, k) * load(nearby, k)
             weight = weights[lead, c] / level[lead] ** 2
-            store(products, (c, 0), load(products, (c, 0)) + weight * early)
-            store(products, (c, LANES), load(products, (c, LANES)) + weight * late)
+            store(products, (c, 0), load(products, (c, 0)) + weight * product)
             energies[0, c] += weight * total(power)
             energies[1, c] += weight * template_energy
     match = np.empty(count)
     for c in range(count):
-        best = extremes(products[c], 0, shifts)[1]
-        match[c] = best / math.sqrt(energies[0, c] * energies[1, c] + 1e-12)
+        match[c] = _top(products[c], shifts) / math.sqrt(energies[0, c] * energies[1, c] + 1e-12)
     return match
 
 
@@ -261,7 +278,7 @@ def _decide(
         bonus = _MATCH_BONUS * max(0.0, match[c] - _MATCH_FROM) / (1 - _MATCH_FROM)
         evidence[c] = _evidence(heights[c], noise[c], _THRESHOLD) + bonus
     for i in range(len(intervals)):
-        intervals[i] = (peaks[i + 1] - peaks[i]) / FS_HZ
+        intervals[i] = (peaks[i + 1] - peaks[i]) / BAND_HZ
     rr_s = median(intervals)
     for i in range(len(intervals)):
         intervals[i] = abs(math.log(intervals[i] / rr_s))

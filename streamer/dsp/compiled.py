@@ -74,4 +74,4 @@ def as_signal(values: Floats) -> Floats:
 
 def as_axes(trajectory: Floats) -> Floats:
     """Return a (points, 3) trajectory as kernels take it: (3, points), in float64."""
-    return np.array(trajectory.T, np.float64, order="C")
+    return np.ascontiguousarray(trajectory.T, np.float64)

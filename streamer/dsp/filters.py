@@ -10,7 +10,7 @@ from streamer.dsp.signal import Floats, join, no_samples
 from streamer.dsp.wavelet import WaveletDenoiser
 
 MAX_DELAY_S = 1.55
-"""Resampling (at most 0.15 s), mains removal (0.5 s) and the medians (0.9 s)."""
+"""Resampling (at most 0.14 s), mains removal (0.5 s) and the medians (0.91 s)."""
 
 _LIMIT_UV = 1e9  # far beyond any ECG, and small enough to square in float32
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import dct, idct
 
 from streamer.dsp.compiled import Signal, Values, as_signal, kernel
 from streamer.dsp.delineation import Waves, delineate, find_qrs
@@ -93,6 +92,8 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
 
 
 def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
+    from scipy.fft import dct, idct  # few signals need it, and it is slow to import
+
     spectrum = dct(signal, axis=1)
     spectrum[:, : int(2 * below_hz * signal.shape[1] / FS_HZ)] = 0
     return as_signal(idct(spectrum, axis=1))

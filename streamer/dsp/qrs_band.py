@@ -7,15 +7,14 @@ import numpy as np
 from streamer.dsp.compiled import Row, Signal, as_signal, kernel, part
 from streamer.dsp.rows import STRIDE, copy_excerpt, correlate, store_stride, whole
 from streamer.dsp.signal import FS_HZ, Floats
-from streamer.dsp.vectors import LANES, Vector, load, root, splat, total
+from streamer.dsp.vectors import LANES, Vector, load, root, splat
 
 SHARP_HZ = 17.4  # little of a T wave reaches this band, however tall it is
 BROAD_HZ = 6.2  # where wide ventricular beats are strongest
 _CYCLES = 0.47  # the Gaussian window's standard deviation, in cycles
 _SMOOTHING_S = 0.017
-THINNING = 4
-"""The broad band is so slow that every fourth sample of it is enough."""
-_TRIANGLE = np.array([1, 2, 3, 4, 3, 2, 1, 0], np.float32) / 16
+BAND_HZ = FS_HZ // 2
+"""The sharp band is so slow that this rate is enough for it, and half of it for the broad one."""
 
 
 def gaussian(deviation_s: float, reach: float = 2.5, fs_hz: float = FS_HZ) -> Floats:
@@ -25,14 +24,9 @@ def gaussian(deviation_s: float, reach: float = 2.5, fs_hz: float = FS_HZ) -> Fl
     return (window / window.sum()).astype(np.float32)
 
 
-def band_envelope(signal: Floats, centre_hz: float) -> tuple[Floats, Floats]:
+def band_envelope(signal: Floats, centre_hz: float, fs_hz: float) -> tuple[Floats, Floats]:
     """Return (leads, samples) filtered by a Gabor wavelet, and the smoothed amplitude of that."""
-    return _band_envelope(as_signal(signal), *band_filters(centre_hz, FS_HZ))
-
-
-def thinned_broad_envelope(signal: Floats) -> Floats:
-    """Return the amplitude in the broad band at every `THINNING`th sample, to a few percent."""
-    return _band_envelope(_thin(as_signal(signal)), *band_filters(BROAD_HZ, FS_HZ / THINNING))[1]
+    return _band_envelope(as_signal(signal), *band_filters(centre_hz, fs_hz))
 
 
 @cache
@@ -47,15 +41,20 @@ def band_filters(centre_hz: float, fs_hz: float) -> tuple[Floats, Floats, Floats
 
 
 @kernel
-def _thin(signal: Signal) -> Signal:
-    """Return every fourth sample of a triangular mean over seven."""
-    thinned = np.empty((len(signal), (signal.shape[1] + THINNING - 1) // THINNING), np.float32)
-    x = np.empty(signal.shape[1] + 2 * THINNING, np.float32)
+def halve(signal: Signal) -> Signal:
+    """Return every other sample, after the half-band filter (-1, 0, 9, 16, 9, 0, -1) / 32."""
+    count = (signal.shape[1] + 1) // 2
+    halved = np.empty((len(signal), count), np.float32)
+    x, between = np.empty(2 * count + 6, np.float32), np.empty(count + 3, np.float32)
     for lead in range(len(signal)):
-        copy_excerpt(signal[lead], 1 - THINNING, x)
-        for i in range(thinned.shape[1]):
-            thinned[lead, i] = total(load(_TRIANGLE, 0) * load(x, THINNING * i))
-    return thinned
+        copy_excerpt(signal[lead], -3, x)
+        for i in range(count + 3):
+            between[i] = x[2 * i]
+        for i in range(count):
+            near, far = between[i + 1] + between[i + 2], between[i] + between[i + 3]
+            weighted = np.float32(16) * x[2 * i + 3] + np.float32(9) * near - far
+            halved[lead, i] = np.float32(1 / 32) * weighted
+    return halved
 
 
 @part

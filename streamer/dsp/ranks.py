@@ -1,11 +1,16 @@
-"""Medians inside kernels: of one list, and of many columns side by side."""
+"""Medians: of one list, and of many columns side by side."""
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Signal, Values, kernel, part
+from streamer.dsp.compiled import Row, Signal, Values, as_signal, kernel, part
 from streamer.dsp.rows import whole
-from streamer.dsp.signal import Indices
+from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.vectors import LANES, higher, load, smaller, store
+
+
+def median_of_present(values: Floats) -> Floats:
+    """Return the median along the first axis in float32, passing over NaN."""
+    return _present_medians(as_signal(values).reshape(len(values), -1)).reshape(values.shape[1:])
 
 
 @part
@@ -97,4 +102,21 @@ def medians_at(signal: Signal, places: Indices) -> Values:
     middle, medians = column_medians(table), np.empty(len(signal))
     for lead in range(len(signal)):
         medians[lead] = middle[lead]
+    return medians
+
+
+@kernel
+def _present_medians(values: Signal) -> Row:
+    n_rows, width = values.shape
+    table = np.zeros((n_rows, whole(width, LANES)), np.float32)
+    counts, medians = np.zeros(width, np.intp), np.empty(width, np.float32)
+    for row in range(n_rows):
+        for i in range(width):
+            is_present = not np.isnan(values[row, i])
+            table[row, i] = values[row, i] if is_present else np.inf
+            counts[i] += is_present
+    sort_columns(table)
+    for i in range(width):
+        low, high = table[(counts[i] - 1) // 2, i], table[counts[i] // 2, i]
+        medians[i] = (low + high) / 2 if counts[i] else np.nan
     return medians

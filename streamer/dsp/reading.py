@@ -127,7 +127,7 @@ class Reader:
         self, window: Window, detection: Detection, beat: MedianBeat, usable: list[str]
     ) -> None:
         measures = zip(
-            medians_at(detection.envelope, detection.peaks).tolist(),
+            medians_at(detection.envelope, detection.places).tolist(),
             heights(beat.signal).tolist(),
             rhythm.roughness_uv(window.raw).tolist(),
             strict=True,
@@ -149,7 +149,8 @@ class Reader:
         edges = np.clip([pause.start, pause.stop], window.inside.start, None) - window.inside.start
         first, last = (edges * window.fs_hz / FS_HZ).astype(int)
         roughness = float(rhythm.roughness_uv(window.raw[row : row + 1, first:last])[0])
-        return rhythm.is_still(signal[row, pause], found.envelope[row, pause], roughness, history)
+        envelope = found.envelope[row, pause.start // 2 : pause.stop // 2]
+        return rhythm.is_still(signal[row, pause], envelope, roughness, history)
 
 
 def _only(window: Window, rows: list[int]) -> Window:

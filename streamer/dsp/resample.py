@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Signal, Values, kernel
-from streamer.dsp.rows import copy_excerpt, whole
+from streamer.dsp.compiled import Row, Signal, Values, kernel, part
+from streamer.dsp.rows import STRIDE, copy_excerpt, correlate, store_stride, whole
 from streamer.dsp.signal import FS_HZ, Floats, join, no_samples
 from streamer.dsp.vectors import LANES, load, splat, total
 
@@ -43,13 +43,20 @@ class Resampler:
             held = join(held, np.repeat(held[:, -1:], self._reach + 1, axis=1))
             last_position += self._reach + 1 - 1e-6
         count = max(self._produced, math.floor((last_position - self._phase) / self._step) + 1)
-        positions = self._phase + np.arange(self._produced, count + 1) * self._step - self._first
-        output = _interpolate(held, positions[:-1], self._reach, max(1.0, self._step), _table())
-        spent = max(0, math.floor(positions[-1]) - self._reach)
+        if self._step.is_integer():
+            start, new = self._position(self._produced), count - self._produced
+            output = _decimate(held, start, int(self._step), new, self._reach, _table())
+        else:
+            positions = self._phase + np.arange(self._produced, count) * self._step - self._first
+            output = _interpolate(held, positions, self._reach, max(1.0, self._step), _table())
+        spent = max(0, math.floor(self._position(count)) - self._reach)
         self._input = held[:, spent:].copy()
         self._first += spent
         self._produced = count
         return output
+
+    def _position(self, number: int) -> float:
+        return self._phase + number * self._step - self._first
 
 
 @cache
@@ -59,6 +66,47 @@ def _table() -> Floats:
     window = np.kaiser(2 * count + 1, _KAISER_BETA)[count:]
     taps = np.sinc(2 * _CUTOFF * np.arange(count + 1) / _TABLE_STEPS) * window
     return np.append(taps, 0).astype(np.float32)
+
+
+@part
+def _weigh(weights: Row, fraction: float, reach: int, stretch: float, table: Row) -> None:
+    """Fill in the taps for a position that lies `fraction` after the `reach`th of them."""
+    gain = 0.0
+    for k in range(len(weights)):
+        step = int(abs(k - reach + 1 - fraction) / stretch * _TABLE_STEPS + 0.5)
+        weights[k] = table[min(step, len(table) - 1)]
+        gain += weights[k]
+    for k in range(len(weights)):
+        weights[k] /= gain
+
+
+@kernel
+def _decimate(
+    signal: Signal, start: float, step: int, count: int, reach: int, table: Row
+) -> Signal:
+    """`_interpolate` at whole steps from `start`. All outputs then have the same taps, and each
+    `step`th of those meets a series of each `step`th sample."""
+    depth, size = (2 * reach + step - 1) // step, whole(count, STRIDE)
+    weights, taps = np.empty(depth * step, np.float32), np.empty((step, depth), np.float32)
+    _weigh(weights, start - int(start), reach, float(step), table)
+    for k in range(len(weights)):
+        taps[k % step, k // step] = weights[k]
+    output, sums = np.empty((len(signal), count), np.float32), np.empty(size, np.float32)
+    series = np.empty((step, size + depth), np.float32)
+    padded = np.empty(series.size, np.float32)
+    for lead in range(len(signal) if count else 0):
+        copy_excerpt(signal[lead], int(start) - reach + 1, padded)
+        for phase in range(step):
+            for i in range(size + depth):
+                series[phase, i] = padded[np.uintp(i * step + phase)]
+        for i in range(0, size, STRIDE):
+            a = b = c = d = splat(0)
+            for phase in range(step):
+                e, f, g, h = correlate(series[phase], i, taps[phase])
+                a, b, c, d = a + e, b + f, c + g, d + h
+            store_stride(sums, i, a, b, c, d)
+        copy_excerpt(sums, 0, output[lead])
+    return output
 
 
 @kernel
@@ -73,13 +121,8 @@ def _interpolate(
     for n in range(count):
         first[n] = int(positions[n]) - reach + 1
         if positions[n] - int(positions[n]) != fraction:
-            fraction, row, gain = positions[n] - int(positions[n]), row + 1, 0.0
-            for k in range(width):
-                step = int(abs(k - reach + 1 - fraction) / stretch * _TABLE_STEPS + 0.5)
-                weights[row, k] = table[min(step, len(table) - 1)]
-                gain += weights[row, k]
-            for k in range(width):
-                weights[row, k] /= gain
+            fraction, row = positions[n] - int(positions[n]), row + 1
+            _weigh(weights[row], fraction, reach, stretch, table)
         row_of[n] = row
 
     output = np.empty((len(signal), count), np.float32)

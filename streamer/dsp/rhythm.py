@@ -12,7 +12,7 @@ from streamer.dsp.median_beat import MedianBeat
 from streamer.dsp.qrs_band import BROAD_HZ, band_envelope
 from streamer.dsp.ranks import median, medians_at
 from streamer.dsp.rows import heights
-from streamer.dsp.signal import Floats, Indices, samples
+from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
 from streamer.dsp.sorting import Beats, intervals
 
 PAUSE_S = 6.0
@@ -24,6 +24,7 @@ _CLEAR_CONTRAST = 10.0
 _CLEAR_PRODUCT = 120.0  # contrast times the beat's height over its scatter
 _REGULAR_PRODUCT = 60.0  # the same in a regular rhythm; a tapped electrode stays just below it
 _QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
+_SPARSE = 23  # a prime, so that the steps meet the mains at every phase
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,12 @@ def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
     start = pause.start + samples(0.4) if pause.start else 0
     stop = pause.stop - samples(0.3) if pause.stop < signal.shape[1] else pause.stop
     faint = find_beats(signal[:, start:stop], _FLOOR_UV[0])
-    if len(faint.peaks) < 3 or _contrast(faint.envelope, faint.peaks) < _CLEAR_CONTRAST:
+    if len(faint.peaks) < 3 or _contrast(faint.envelope, faint.places) < _CLEAR_CONTRAST:
         return detection
-    broad = band_envelope(signal[:, start:stop], BROAD_HZ)[1][:, faint.peaks]
-    if np.median(faint.envelope[:, faint.peaks].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
+    broad = band_envelope(signal[:, start:stop], BROAD_HZ, FS_HZ)[1][:, faint.peaks]
+    if np.median(faint.envelope[:, faint.places].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
         return detection
-    return Detection(np.union1d(detection.peaks, start + faint.peaks), detection.envelope)
+    return Detection(np.union1d(detection.places, start // 2 + faint.places), detection.envelope)
 
 
 def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
@@ -59,7 +60,7 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
     time, and the less they do of one, the more they must do of another."""
     if len(beats.r) < 2:
         return False
-    standing = _contrast(detection.envelope, detection.peaks)
+    standing = _contrast(detection.envelope, detection.places)
     if beat is None:
         return standing > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
     clarity = max((heights(beat.signal) / (beat.scatter_uv + 1e-3)).tolist())
@@ -93,20 +94,21 @@ def is_still(signal: Floats, envelope: Floats, roughness: float, history: LeadHi
     """Tell whether one lead, during a pause, is as it was before except for the beats.
 
     A loose electrode drifts or picks up mains; a connected one on a stopped heart does neither.
+    The `envelope` has half the rate of the `signal`.
     """
     quiet = slice(samples(0.8), -samples(0.4))  # clear of the last T wave and the next P wave
     low, high = np.quantile(signal[quiet], [0.01, 0.99])
     return bool(
         high - low < 0.5 * history.height_uv
-        and envelope[quiet].max() < 0.35 * history.envelope_uv
+        and envelope[quiet.start // 2 : quiet.stop // 2].max() < 0.35 * history.envelope_uv
         and roughness < 3 * history.roughness_uv + 40.0
     )
 
 
 @kernel
-def _contrast(envelope: Signal, peaks: Indices) -> float:
+def _contrast(envelope: Signal, places: Indices) -> float:
     """Return how far the beats stand above what lies between them, in the best lead."""
-    between, levels = between_beats(peaks, envelope.shape[1]), medians_at(envelope, peaks)
+    between, levels = between_beats(places, envelope.shape[1]), medians_at(envelope, places)
     best = 0.0
     for lead in range(len(envelope)):
         count = power = np.float32(0)
@@ -120,10 +122,10 @@ def _contrast(envelope: Signal, peaks: Indices) -> float:
 
 @kernel
 def _some_steps(raw: Signal) -> Signal:
-    """Return the size of every fourth step, or 0 where a sample is missing."""
-    steps = np.empty((len(raw), (raw.shape[1] + 2) // 4), np.float32)
+    """Return the size of every `_SPARSE`th step, or 0 where a sample is missing."""
+    steps = np.empty((len(raw), (raw.shape[1] + _SPARSE - 2) // _SPARSE), np.float32)
     for lead in range(len(raw)):
         for i in range(steps.shape[1]):
-            step = abs(raw[lead, 4 * i + 1] - raw[lead, 4 * i])
+            step = abs(raw[lead, _SPARSE * i + 1] - raw[lead, _SPARSE * i])
             steps[lead, i] = step if step > 0 else np.float32(0)
     return steps

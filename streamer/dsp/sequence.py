@@ -1,11 +1,12 @@
-"""Choosing the beats among candidates, by dynamic programming."""
+"""Choosing the beats among candidates at `BAND_HZ`, by dynamic programming."""
 
 import math
 
 import numpy as np
 
 from streamer.dsp.compiled import Values, kernel, part
-from streamer.dsp.signal import FS_HZ, Indices
+from streamer.dsp.qrs_band import BAND_HZ
+from streamer.dsp.signal import Indices
 
 _REFRACTORY_S = 0.2
 _EARLY_COST, _LATE_COST, _LATE_LIMIT = 0.7, 0.77, 1.1
@@ -34,7 +35,7 @@ def choose_beats(
     is not filled with noise. A candidate also pays for being small where the T wave of the beat
     before it, or the P wave of the beat after it, would be.
     """
-    n, usual = len(candidates), rr_s * FS_HZ
+    n, usual = len(candidates), rr_s * BAND_HZ
     best, previous = np.empty(n), np.empty(n, np.intp)
     last, highest, has_evidence = -1, -np.inf, False
     for i in range(n):
@@ -44,7 +45,7 @@ def choose_beats(
         has_evidence |= evidence[i] > 0
         best[i] = -regularity * _late_cost(candidates[i] / usual)
         for j in range(i):
-            interval_s = candidates[i] / FS_HZ - candidates[j] / FS_HZ
+            interval_s = candidates[i] / BAND_HZ - candidates[j] / BAND_HZ
             if interval_s < _REFRACTORY_S:
                 break
             if best[j] <= best[i]:  # no cost is negative

@@ -26,10 +26,3 @@ def join(*parts: Floats) -> Floats:
 def no_samples(n_leads: int) -> Floats:
     """Return an empty (leads, 0) signal."""
     return np.empty((n_leads, 0), np.float32)
-
-
-def median_of_present(values: Floats) -> Floats:
-    """Return the median along the first axis, passing over NaN. numpy's is ten times slower."""
-    ordered, count = np.sort(values, axis=0), np.count_nonzero(values == values, axis=0)[None]
-    low, high = (np.take_along_axis(ordered, at, axis=0) for at in ((count - 1) // 2, count // 2))
-    return (low[0] + high[0]) / 2

@@ -5,14 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.dsp.compiled import Signal, Stack, Values, kernel
+from streamer.dsp.compiled import Row, Signal, Stack, Values, kernel
 from streamer.dsp.ranks import column_medians, median, select
-from streamer.dsp.rows import STRIDE, add_two_correlations, copy_excerpt, excerpts, mean, tallest
+from streamer.dsp.rows import (
+    STRIDE,
+    copy_excerpt,
+    correlate,
+    excerpts,
+    mean,
+    store_stride,
+    tallest,
+    vertex,
+)
 from streamer.dsp.signal import Floats, Indices, Mask, samples
+from streamer.dsp.vectors import splat
 
 _QRS_HALF = samples(0.08)
 _SLACK = samples(0.048)
 _ALIKE = 0.85  # correlation between two QRS complexes of one kind
+_SAME, _MOST = 0.9, 0.75  # a beat that is so like so many others is typical without an election
 
 _WIDTH, _SHIFTS = 2 * _QRS_HALF + 1, 2 * _SLACK + 1
 _SPAN = _WIDTH + _SHIFTS - 1
@@ -117,71 +128,96 @@ def _inverse_norms(nearby: Stack) -> Signal:
 
 
 @kernel
-def _add_shape(nearby: Stack, beat: int, shift: int, scale: float, sums: Stack, row: int) -> None:
+def _add_shape(nearby: Stack, beat: int, shift: int, inverse_norms: Signal, sums: Signal) -> None:
+    """Add a beat's shape, with a mean of 0 in each lead and a norm of 1, to (leads, samples)."""
     for lead in range(len(nearby)):
         shape = nearby[lead, beat, shift:]
         level = np.float32(mean(shape, 0, _WIDTH))
         for k in range(_WIDTH):
-            sums[lead, row, k] += np.float32(scale) * (shape[k] - level)
+            sums[lead, k] += inverse_norms[beat, shift] * (shape[k] - level)
 
 
 @kernel
-def _best_matches(nearby: Stack, inverse_norms: Signal, templates: Stack) -> tuple[Signal, Signal]:
-    """Return two (beats, templates): the highest product with a unit shape, and its shift.
+def _best_matches(nearby: Stack, inverse_norms: Signal, template: Signal) -> tuple[Row, Values]:
+    """Return, for each beat, the template's highest product with its unit shape, and the shift.
 
-    `templates` is (leads, an even number, samples), and each has a mean of zero.
+    The template is (leads, samples), each with a mean of zero.
     """
-    n_beats, n_templates = nearby.shape[1], templates.shape[1]
-    best = np.empty((n_beats, n_templates), np.float32)
-    shifts = np.zeros((n_beats, n_templates), np.float32)
-    products = np.empty((2, STRIDE), np.float32)
-    for beat in range(n_beats):
-        for pair in range(0, n_templates, 2):
-            for shift in range(STRIDE):
-                products[0, shift] = products[1, shift] = 0
-            for lead in range(len(nearby)):
-                add_two_correlations(nearby[lead, beat], templates[lead, pair : pair + 2], products)
-            for j in range(2):
-                top, top_at = np.float32(-np.inf), 0
-                for shift in range(_SHIFTS):
-                    match = products[j, shift] * inverse_norms[beat, shift]
-                    top, top_at = (match, shift) if match > top else (top, top_at)
-                best[beat, pair + j], shifts[beat, pair + j] = top, top_at
+    best, shifts = np.empty(nearby.shape[1], np.float32), np.empty(nearby.shape[1])
+    products = np.empty(STRIDE, np.float32)
+    for beat in range(len(best)):
+        a = b = c = d = splat(0)
+        for lead in range(len(nearby)):
+            e, f, g, h = correlate(nearby[lead, beat], 0, template[lead])
+            a, b, c, d = a + e, b + f, c + g, d + h
+        store_stride(products, 0, a, b, c, d)
+        for shift in range(_SHIFTS):
+            products[shift] *= inverse_norms[beat, shift]
+        top = tallest(products, 0, _SHIFTS)
+        best[beat], shifts[beat] = products[top], vertex(products[:_SHIFTS], top)
     return best, shifts
+
+
+@kernel
+def _compare_with(nearby: Stack, inverse_norms: Signal, beat: int) -> tuple[Row, Values]:
+    """Return each beat's best correlation with one of them, and the shift that gives it."""
+    shape = np.zeros((len(nearby), _WIDTH), np.float32)
+    _add_shape(nearby, beat, _SLACK, inverse_norms, shape)
+    return _best_matches(nearby, inverse_norms, shape)
+
+
+@kernel
+def _elect(nearby: Stack, inverse_norms: Signal, late: Values) -> int:
+    """Return the beat that most resemble.
+
+    In bigeminy both shapes are as common, but the normal one ends the longer intervals.
+    """
+    votes = np.zeros(len(late))
+    for other in range(len(late)):
+        likeness, _ = _compare_with(nearby, inverse_norms, other)
+        for beat in range(len(late)):
+            votes[other] += (likeness[beat] > _ALIKE) * late[beat] ** 2 + 0.1 * likeness[beat]
+    return tallest(votes, 0, len(votes))
+
+
+@kernel
+def _round_together(shifts: Values, dominant: Mask) -> Indices:
+    """Return the whole moves that part the dominant beats least: around their mean fraction."""
+    sine = cosine = 0.0
+    for beat in range(len(shifts)):
+        sine += dominant[beat] * math.sin(math.tau * shifts[beat])
+        cosine += dominant[beat] * math.cos(math.tau * shifts[beat])
+    fraction, moves = math.atan2(sine, cosine) / math.tau, np.empty(len(shifts), np.intp)
+    for beat in range(len(shifts)):
+        moves[beat] = round(shifts[beat] - fraction) - _SLACK if dominant[beat] else 0
+    return moves
 
 
 @kernel
 def _find_dominant(nearby: Stack, late: Values) -> tuple[Mask, Indices]:
     """Return which beats have the shape that most resemble, and how far each must move to fit."""
-    n_leads, count, norms = len(nearby), nearby.shape[1], _inverse_norms(nearby)
-    shapes = np.zeros((n_leads, count + count % 2, _WIDTH), np.float32)
+    count, norms, typical = len(late), _inverse_norms(nearby), len(late) // 2
+    likeness, shifts = _compare_with(nearby, norms, typical)
+    same = 0
     for beat in range(count):
-        _add_shape(nearby, beat, _SLACK, norms[beat, _SLACK], shapes, beat)
-    likeness, shifts = _best_matches(nearby, norms, shapes)
-    # In bigeminy both shapes are as common, but the normal one ends the longer intervals.
-    votes = np.zeros(count)
-    for beat in range(count):
-        for other in range(count):
-            alike = likeness[beat, other]
-            votes[other] += (alike > _ALIKE) * late[beat] ** 2 + 0.1 * alike
-    typical = tallest(votes, 0, count)
+        same += likeness[beat] > _SAME
+    if same <= _MOST * count:
+        typical = _elect(nearby, norms, late)
+        likeness, shifts = _compare_with(nearby, norms, typical)
 
-    dominant, template = np.empty(count, np.bool_), np.zeros((n_leads, 2, _WIDTH), np.float32)
+    dominant, template = np.empty(count, np.bool_), np.zeros((len(nearby), _WIDTH), np.float32)
     for beat in range(count):
-        dominant[beat] = likeness[beat, typical] > _ALIKE or beat == typical
+        dominant[beat] = likeness[beat] > _ALIKE or beat == typical
         if dominant[beat]:
-            shift = int(shifts[beat, typical])
-            _add_shape(nearby, beat, shift, norms[beat, shift], template, 0)
+            _add_shape(nearby, beat, round(shifts[beat]), norms, template)
     energy = 0.0
-    for lead in range(n_leads):
+    for lead in range(len(nearby)):
         for k in range(_WIDTH):
-            energy += template[lead, 0, k] ** 2
+            energy += template[lead, k] ** 2
     match, shifts = _best_matches(nearby, norms, template)
-    moves = np.empty(count, np.intp)
     for beat in range(count):
-        dominant[beat] |= match[beat, 0] > _ALIKE * (math.sqrt(energy) + 1e-9)
-        moves[beat] = int(shifts[beat, 0]) - _SLACK if dominant[beat] else 0
-    return dominant, moves
+        dominant[beat] |= match[beat] > _ALIKE * (math.sqrt(energy) + 1e-9)
+    return dominant, _round_together(shifts, dominant)
 
 
 @kernel

@@ -24,13 +24,13 @@ _Emit = Callable[..., Any]
 
 class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__("Vector")  # type: ignore[no-untyped-call]
+        super().__init__("Vector")
 
 
 @extending.register_model(_VectorType)
 class _VectorModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, _FLOATS)  # type: ignore[no-untyped-call]
 
 
 _VECTOR = _VectorType()

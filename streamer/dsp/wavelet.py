@@ -12,8 +12,10 @@ import numpy as np
 import pywt
 
 from streamer.dsp.compiled import Signal, kernel
+from streamer.dsp.ranks import column_medians
 from streamer.dsp.rows import STRIDE, add_two_correlations, whole
 from streamer.dsp.signal import Floats, join, no_samples
+from streamer.dsp.vectors import LANES
 
 WAVELET = pywt.Wavelet("coif4")
 LEVELS = 3
@@ -78,14 +80,9 @@ class WaveletDenoiser:
 
     def _measure_noise(self, details: Floats) -> None:
         held = join(self._finest, details)
-        size = GROUP // 2
-        count = held.shape[1] // size
-        groups = np.abs(held[:, : count * size]).reshape(len(held), count, size)
-        groups.sort()
-        middle = (groups[:, :, size // 2 - 1] + groups[:, :, size // 2]) / 2
-        thresholds = np.minimum(THRESHOLD_PER_MEDIAN * middle, MAX_THRESHOLD_UV)
+        thresholds = _find_thresholds(held)
         self._thresholds = join(self._thresholds, thresholds)
-        self._finest = held[:, count * size :].copy()
+        self._finest = held[:, thresholds.shape[1] * (GROUP // 2) :].copy()
 
 
 class Level:
@@ -154,6 +151,23 @@ def _synthesise(approximation: Signal, details: Signal) -> Signal:
         for i in range(count):
             signal[lead, 2 * i], signal[lead, 2 * i + 1] = sums[0, i], sums[1, i]
     return signal
+
+
+@kernel
+def _find_thresholds(finest: Signal) -> Signal:
+    """Return (leads, whole groups), from the median size of each group's finest details."""
+    size, count = GROUP // 2, finest.shape[1] // (GROUP // 2)
+    table = np.zeros((size, whole(len(finest) * count + 1, LANES)), np.float32)
+    for lead in range(len(finest)):
+        for group in range(count):
+            for i in range(size):
+                table[i, lead * count + group] = abs(finest[lead, group * size + i])
+    medians, thresholds = column_medians(table), np.empty((len(finest), count), np.float32)
+    for lead in range(len(finest)):
+        for group in range(count):
+            threshold = THRESHOLD_PER_MEDIAN * medians[lead * count + group]
+            thresholds[lead, group] = min(threshold, MAX_THRESHOLD_UV)
+    return thresholds
 
 
 @kernel

@@ -68,7 +68,7 @@ class WindowCutter:
         """
         if index > self._end:
             yield from self._skip_to(index)
-        yield from self._append(raw[:, max(0, self._end - index) :])
+        yield from self._append(raw[:, self._end - index :] if index < self._end else raw)
 
     def resume_at(self, index: int) -> None:
         """Forget the signal, and go on with the first window that starts at or after `index`."""
@@ -88,7 +88,7 @@ class WindowCutter:
         phase = max(0.0, float(self._first_output * self._fs / FS_HZ - self._first))
         self._filters = FilterChain(len(self._leads), self._fs_hz, phase)
         self._denoised = self._baseline = no_samples(len(self._leads))
-        self._raw = [no_samples(len(self._leads))]
+        self._raw: list[Floats] = []
         self._gaps: list[tuple[int, int]] = []
 
     def _go_to(self, number: int) -> None:
@@ -126,11 +126,8 @@ class WindowCutter:
             yield from self._cut()
 
     def _advance(self, index: int, final: bool = False) -> None:
-        raw = join(*self._raw)
-        self._raw = [raw]
-        new = raw[:, self._filtered_to - self._first : index - self._first]
         with self._timer("filter"):
-            denoised, baseline = self._filters.push(new, final)
+            denoised, baseline = self._filters.push(self._take(self._filtered_to, index), final)
         self._filtered_to = index
         self._denoised = join(self._denoised, denoised)
         self._baseline = join(self._baseline, baseline)
@@ -142,7 +139,7 @@ class WindowCutter:
             start_s=round(self._number * self._hop.numerator / self._hop.denominator, 6),
             leads=self._leads,
             fs_hz=self._fs_hz,
-            raw=self._raw[0][:, start - self._first : end - self._first].copy(),
+            raw=self._take(start, end),
             denoised=self._denoised,
             baseline=self._baseline,
             inside=slice(offset, min(offset + samples(WINDOW_S), self._denoised.shape[1])),
@@ -154,9 +151,25 @@ class WindowCutter:
         if not is_empty:
             yield window
 
+    def _take(self, start: int, stop: int) -> Floats:
+        return join(no_samples(len(self._leads)), *self._pieces(start, stop))
+
+    def _pieces(self, start: int, stop: int) -> list[Floats]:
+        """Return the input between two indices, in the pieces that it came in."""
+        pieces, low = [], self._first
+        for piece in self._raw:
+            high = low + piece.shape[1]
+            if start <= low < high <= stop:
+                pieces.append(piece)
+            elif start < high and low < stop:
+                pieces.append(piece[:, max(0, start - low) : stop - low])
+            low = high
+        return pieces
+
     def _forget(self) -> None:
         start = self._index_at(0)
-        self._raw = [self._raw[0][:, start - self._first :].copy()]
+        kept = self._pieces(start, self._end)
+        self._raw = [piece.copy() for piece in kept[:1]] + kept[1:]  # lets go of what was cut off
         self._first = start
         self._gaps = [gap for gap in self._gaps if gap[1] > start]
         spent = max(0, self._output_at_start() - _HISTORY - self._first_output)

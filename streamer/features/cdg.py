@@ -43,7 +43,7 @@ def learn_dynamics(
     if not 0 < scale < np.inf:
         return np.zeros(trajectory.shape)
     unit = scale * grid_step
-    axes /= unit
+    axes = axes / unit
     corners, strides, size = _place_on_grid(axes)
     terms = _describe_points(axes)
     return _recall(terms, corners, strides, _learn(terms, corners, strides, size, passes), unit).T

@@ -4,7 +4,6 @@ Ectopic beats are kept. An artefact is any stretch that no trusted interval cove
 """
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from streamer.dsp.signal import Floats, Mask
 
@@ -51,9 +50,11 @@ def measure_hrv(ends_s: Floats, rr_s: Floats) -> dict[str, float] | str:
 def higuchi_dimension(series: Floats) -> float:
     """Return the slope of the log of the curve's length against that of 1/k (Higuchi 1988)."""
     steps = np.arange(1, _HIGUCHI_KMAX + 1)
-    lengths = [
-        np.mean([np.abs(np.diff(series[m::k])).mean() for m in range(k)]) / k**2 for k in steps
-    ]
+    lengths = []
+    for k in steps.tolist():
+        curves = np.arange(len(series) - k) % k  # each takes every kth point
+        means = np.bincount(curves, np.abs(series[k:] - series[:-k])) / np.bincount(curves)
+        lengths.append(means.sum() / k**3)
     return float(-np.polyfit(np.log(steps), np.log(np.maximum(lengths, 1e-300)), 1)[0])
 
 
@@ -74,6 +75,8 @@ def _beat_to_beat(rr_ms: Floats, follows: Mask) -> dict[str, float]:
 
 
 def _resample(ends_s: Floats, rr_ms: Floats, follows: Mask) -> Floats:
+    from scipy.interpolate import CubicSpline  # slow to import, and short records never need it
+
     times_s = np.clip(np.arange(0, SEGMENT_S, 1 / _RESAMPLED_HZ), ends_s[0], ends_s[-1])
     # Across an artefact, a spline would add a slow swing with more power than the whole LF band.
     is_bridged = ~follows[np.searchsorted(ends_s[1:-1], times_s)]
@@ -85,9 +88,8 @@ def _periodogram(series: Floats) -> tuple[Floats, Floats]:
     """One-sided, with a Hamming window. Importing scipy's would slow every start by a third."""
     window = np.hamming(len(series) + 1)[:-1]
     power = np.abs(np.fft.rfft((series - series.mean()) * window)) ** 2
-    return np.fft.rfftfreq(len(series), 1 / _RESAMPLED_HZ), 2 * power / _RESAMPLED_HZ / (
-        window @ window
-    )
+    density = 2 * power / _RESAMPLED_HZ / (window @ window)
+    return np.fft.rfftfreq(len(series), 1 / _RESAMPLED_HZ), density
 
 
 def _of_series(series: Floats) -> dict[str, float]:

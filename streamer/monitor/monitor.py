@@ -47,7 +47,7 @@ class Monitor:
         self._alerts = AlertBook(device)
         self._session: Session | None = None
         self._finished: deque[str] = deque(maxlen=_REMEMBERED_SESSIONS)
-        self._now = Moment("", 0.0, None)
+        self._now = Moment("", 0.0, None)  # while there is no session
         self._duplicates = 0
         self._wearer = Wearer(device, settings)
 
@@ -90,8 +90,8 @@ class Monitor:
             self._duplicates += 1
             return events
         if self._alerts.is_open("device_silent"):
-            now = _moment(session, session.received_s)
-            events += self._alerts.update("device_silent", Recovery("Data is arriving again."), now)
+            recovery = Recovery("Data is arriving again.")
+            events += self._alerts.update("device_silent", recovery, self._present())
         return events + self._drain(session, final=False)
 
     def finish(self) -> list[Event]:
@@ -107,18 +107,18 @@ class Monitor:
             self._wearer.patient = profile.patient
         self._wearer.profile = profile
         self._alerts.muted = profile.muted
-        return events + self._alerts.close(profile.muted, "Muted for this patient.", self._now)
+        return events + self._close(profile.muted, "Muted for this patient.")
 
     def execute(self, command: Command) -> list[Event]:
         """Carry out an operator's command. Raises `ProtocolError` if that cannot be done."""
         match command.command:
             case "acknowledge":
-                return list(self._alerts.acknowledge(command.alert, command.by, self._now))
+                return list(self._alerts.acknowledge(command.alert, command.by, self._present()))
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
                 self._wearer.reset_baseline()
-                return list(self._alerts.close(_CHANGE_KINDS, "The baseline was reset.", self._now))
+                return self._close(_CHANGE_KINDS, "The baseline was reset.")
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
 
     def report_silence(self, silent_s: float) -> list[Event]:
@@ -128,7 +128,7 @@ class Monitor:
             "Check the device, its battery and its connection."
         )
         finding = Finding(0.0, message, {"silent_s": round(silent_s)})
-        return list(self._alerts.update("device_silent", finding, self._now))
+        return list(self._alerts.update("device_silent", finding, self._present()))
 
     def report_failure(self) -> list[Event]:
         """After an unexpected exception: drop the buffered signal, and raise `poor_signal`."""
@@ -136,7 +136,7 @@ class Monitor:
             self._session.forget_signal()
         message = "The analysis failed, so the patient is not monitored until it has new signal."
         finding = Finding(0.0, message, {"reasons": ["analysis_failed"], "bad_leads": []})
-        return list(self._alerts.update("poor_signal", finding, self._now))
+        return list(self._alerts.update("poor_signal", finding, self._present()))
 
     def save(self) -> bytes:
         """Return the whole state. It holds patient data: the profile and some of the ECG."""
@@ -159,19 +159,25 @@ class Monitor:
     def _given(self) -> dict[str, object]:
         return {"settings": self._settings, "timer": self._timer}
 
+    def _present(self) -> Moment:
+        return _moment(self._session, self._session.received_s) if self._session else self._now
+
+    def _close(self, kinds: tuple[str, ...], message: str) -> list[Event]:
+        return list(self._alerts.close(kinds, message, self._present()))
+
     def _discharge(self) -> list[Event]:
         if self._session:
             self._session.forget_signal()
         self._wearer = Wearer(self._device, self._settings)
         self._alerts.muted = ()
-        return list(self._alerts.close(tuple(SEVERITIES), "The patient was discharged.", self._now))
+        return self._close(tuple(SEVERITIES), "The patient was discharged.")
 
     def _drain(self, session: Session, final: bool) -> list[Event]:
         events: list[Event] = []
         for window in session.windows(final):
             events += self._analyse(session, window)
-        self._now = _moment(session, session.received_s)
         if final or session.sequencer.is_complete:
+            self._now = self._present()
             events += self._report(session, session.segments.close(session.received_s))
             self._finished.append(session.name)
             self._session = None

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamer.dsp.signal import Floats, Mask, median_of_present
+from streamer.dsp.ranks import median_of_present
+from streamer.dsp.signal import Floats, Mask
 
 # At J + 80 ms. A lead of unknown place may lie over the front wall, where the segment is raised.
 _RANGES_UV = {"aVR": (-100, 0), **dict.fromkeys(("I", "II", "III", "aVL", "aVF", "V6"), (0, 100))}

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamer.dsp.alignment import find_lag
-from streamer.dsp.compiled import Row, Signal, Table, Values, as_signal, kernel
+from streamer.dsp.compiled import Row, Signal, Table, Values, kernel
 from streamer.dsp.median_beat import BEAT_LENGTH, MedianBeat
+from streamer.dsp.ranks import median_of_present
 from streamer.dsp.rows import interpolate
-from streamer.dsp.signal import Floats, Indices, median_of_present
+from streamer.dsp.signal import Floats, Indices
 from streamer.monitor.deviation import QRS_TAIL, Deviation, compare_qrs, explained_uv, st_levels
 from streamer.monitor.normal_st import is_recovery, steady_windows
 
@@ -43,15 +44,15 @@ class Reference:
         common = tuple(lead for lead in last.rows if 3 * counts[lead] >= 2 * len(learned))
         self.leads = common or tuple(last.rows)
         stack, marks = self._lay_over(learned, last)
-        self._onset, self._j_point = map(round, median_of_present(marks[:, :2]))
+        self._onset, self._j_point = map(round, median_of_present(marks[:, :2]).tolist())
         levels = [self._levels(each)[:, 0] for each in stack]
         is_steady = steady_windows(self.leads, np.array(levels))
         # A lead that the steady windows lack has to take the others.
         is_kept = is_steady[:, None, None] | np.isnan(stack[is_steady]).all(axis=0)
         stack = np.where(is_kept, stack, np.nan)
-        onset, j_point, rate_bpm = median_of_present(marks[is_steady])
-        self._onset, self._j_point, self._rate_bpm = round(onset), round(j_point), float(rate_bpm)
-        self._signal = as_signal(median_of_present(stack))
+        onset, j_point, rate_bpm = median_of_present(marks[is_steady]).tolist()
+        self._onset, self._j_point, self._rate_bpm = round(onset), round(j_point), rate_bpm
+        self._signal = median_of_present(stack)
         self._levels_uv = self._levels(self._signal)
         spreads = (stack - self._signal)[:, :, self._onset : self._j_point + QRS_TAIL].std(axis=2)
         self._qrs_spread_uv: Floats = median_of_present(spreads)

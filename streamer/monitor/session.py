@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.windows import WINDOW_S, Window, WindowCutter
@@ -83,6 +85,6 @@ class Session:
     def _by_lead(self, frame: Frame) -> Floats:
         """Return (leads, samples), in the session's order of leads."""
         if frame.leads == self._leads:
-            return frame.samples_uv.T.copy()
+            return np.ascontiguousarray(frame.samples_uv.T)
         keys = [lead_key(lead) for lead in frame.leads]
         return frame.samples_uv.T.take([keys.index(key) for key in self._keys], axis=0)

@@ -90,9 +90,21 @@ def unpack(saved: bytes) -> tuple[dict[str, Any], Any]:
         raise StateError("the saved state is damaged: its checksum is wrong")
     header, state = msgpack.unpackb(envelope["body"], unicode_errors="surrogatepass")
     if version < 2:
-        _, _, attributes = state["_wearer"]
-        attributes["explainer"] = _flatten(explanation.Explainer(), {})
+        _convert_from_1(state)
     return header, state
+
+
+def _convert_from_1(state: Any) -> None:
+    """Format 1 has no findings, and its moving medians hold every sample."""
+    state["_wearer"][2]["explainer"] = _flatten(explanation.Explainer(), {})
+    if state["_session"]:
+        estimator = state["_session"][2]["_cutter"][2]["_filters"][2]["_estimator"][2]
+        for (_, _, median), width in zip(
+            estimator["_medians"][1:], wander.MEDIAN_WIDTHS, strict=True
+        ):
+            held = revive(median["_input"], {})[:, :: wander.STEP]
+            median.update(_width=width, _input=_flatten(held, {}))
+        estimator.update(_skip=0, _last=_flatten(held[:, :0], {}))
 
 
 def revive(flat: Any, given: Mapping[str, object]) -> Any:

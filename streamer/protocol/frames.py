@@ -47,20 +47,10 @@ class Frame:
     last: bool = False
 
     def __post_init__(self) -> None:
-        checked: dict[str, object] = {
-            "session": fields.text("session", self.session, 64),
-            "index": fields.integer("index", self.index, 0),
-            "fs_hz": fields.number("fs", self.fs_hz, MIN_FS_HZ, MAX_FS_HZ),
-            "leads": _check_leads(self.leads),
-        }
-        if self.time_us is not None:
-            checked["time_us"] = fields.integer("time_us", self.time_us, -fields.INT64_MAX)
-        if self.highpass_hz is not None:
-            checked["highpass_hz"] = fields.number("highpass_hz", self.highpass_hz, 0, MAX_FS_HZ)
-        if not isinstance(self.last, bool):
-            raise fields.invalid("last", "true or false", self.last)
-        checked["samples_uv"] = _check_samples(self.samples_uv, len(self.leads), self.fs_hz)
-        vars(self).update(checked)
+        values = vars(self)
+        _check_header(values)
+        values["leads"] = _check_leads(self.leads)
+        values["samples_uv"] = _check_samples(self.samples_uv, len(self.leads), self.fs_hz)
 
     @property
     def end_index(self) -> int:
@@ -81,19 +71,25 @@ def decode_frame(payload: bytes) -> Frame:
         )
     leads = _check_leads(get("leads"))
     counts, missing = _decode_counts(get("samples"), get("format"), len(leads))
-    samples_uv = _scale(counts, _decode_gains(get("uv_per_lsb"), len(leads)))
-    if counts.size and not counts.min() > missing:
-        samples_uv[counts == missing] = np.nan
-    return Frame(
+    gains = _decode_gains(get("uv_per_lsb"), len(leads))
+    frame = object.__new__(Frame)  # its own checks would copy the samples once more
+    values = vars(frame)
+    values.update(
         session=get("session"),
         index=get("index"),
         fs_hz=get("fs"),
         leads=leads,
-        samples_uv=samples_uv,
         time_us=get("time_us"),
         highpass_hz=get("highpass_hz"),
         last=False if get("last") is None else get("last"),
     )
+    _check_header(values)
+    _check_length(len(counts), frame.fs_hz)
+    samples_uv = values["samples_uv"] = _scale(counts, gains)
+    if counts.size and not np.minimum.reduce(counts, axis=None) > missing:
+        samples_uv[counts == missing] = np.nan
+    samples_uv.setflags(write=False)
+    return frame
 
 
 def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
@@ -132,6 +128,19 @@ def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
     return document
 
 
+def _check_header(values: dict[str, Any]) -> None:
+    """Check a frame's single values, and give each its plain type."""
+    fields.text("session", values["session"], 64)
+    values["index"] = fields.integer("index", values["index"], 0)
+    values["fs_hz"] = fields.number("fs", values["fs_hz"], MIN_FS_HZ, MAX_FS_HZ)
+    if values["time_us"] is not None:
+        values["time_us"] = fields.integer("time_us", values["time_us"], -fields.INT64_MAX)
+    if values["highpass_hz"] is not None:
+        values["highpass_hz"] = fields.number("highpass_hz", values["highpass_hz"], 0, MAX_FS_HZ)
+    if not isinstance(values["last"], bool):
+        raise fields.invalid("last", "true or false", values["last"])
+
+
 def _check_leads(leads: object) -> tuple[str, ...]:
     if not isinstance(leads, list | tuple) or not 1 <= len(leads) <= MAX_LEADS:
         raise fields.invalid("leads", f"a list of 1 to {MAX_LEADS} names", leads)
@@ -156,15 +165,23 @@ def _check_samples(samples: object, n_leads: int, fs_hz: float) -> NDArray[np.fl
         raise fields.invalid("samples", "an array of numbers", samples) from None
     if array.ndim != 2 or array.shape[1] != n_leads:
         raise fields.invalid("samples", f"of shape (samples, {n_leads})", array.shape)
-    if len(array) > MAX_FRAME_S * fs_hz:
-        raise ProtocolError(
-            "too_large",
-            f"the frame holds {len(array) / fs_hz:.1f} s of signal; the limit is {MAX_FRAME_S:g} s",
-        )
-    if np.count_nonzero(is_finite := np.isfinite(array)) < array.size:
-        array[~is_finite] = np.nan
+    _check_length(len(array), fs_hz)
+    _drop_infinities(array)
     array.setflags(write=False)
     return array
+
+
+def _check_length(n_samples: int, fs_hz: float) -> None:
+    if n_samples > MAX_FRAME_S * fs_hz:
+        raise ProtocolError(
+            "too_large",
+            f"the frame holds {n_samples / fs_hz:.1f} s of signal; the limit is {MAX_FRAME_S:g} s",
+        )
+
+
+def _drop_infinities(array: NDArray[np.float32]) -> None:
+    if np.count_nonzero(is_finite := np.isfinite(array)) < array.size:
+        array[~is_finite] = np.nan
 
 
 def _copy_as_float32(samples: object) -> NDArray[np.float32]:
@@ -176,6 +193,8 @@ def _copy_as_float32(samples: object) -> NDArray[np.float32]:
 
 def _decode_gains(value: object, n_leads: int) -> float | NDArray[np.float64]:
     """Return one number if it holds for all leads."""
+    if type(value) is float and 0 < value < 1e9:
+        return value
     if isinstance(value, list) and len(value) != n_leads:
         raise fields.invalid("uv_per_lsb", f"one number, or one for each of {n_leads} leads", value)
     listed = value if isinstance(value, list) else [value]
@@ -204,13 +223,17 @@ def _decode_counts(samples: object, kind: object, n_leads: int) -> tuple[NDArray
 
 
 def _scale(counts: NDArray[Any], gains: float | NDArray[np.float64]) -> NDArray[np.float32]:
-    """Multiply in float64 and round once, so that all forms of a frame give the same samples."""
+    """Multiply in float64 and round once, so that all forms of a frame give the same samples.
+    Each lead's samples lie together in memory, as the filters want them."""
     if counts.itemsize == 2 and isinstance(gains, float) and _is_exact_in_float32(gains):
-        samples_uv = counts.astype(np.float32)  # the same product, in a quarter of the time
-        samples_uv *= gains
+        samples_uv = counts.astype(np.float32, "F")  # the same product, in a quarter of the time
+        if gains != 1:
+            samples_uv *= gains
         return samples_uv
     with np.errstate(over="ignore", invalid="ignore"):
-        return (counts.astype(np.float64) * gains).astype(np.float32)
+        samples_uv = (counts.astype(np.float64) * gains).astype(np.float32, "F")
+    _drop_infinities(samples_uv)
+    return samples_uv
 
 
 @lru_cache(maxsize=256)

@@ -41,11 +41,19 @@ def whole_record_denoising(lead):
     return pywt.waverec([approximation, *shrunk], "coif4", mode="zero")[wavelet.EDGE :][: len(lead)]
 
 
-@given(CUTS)
+@given(CUTS, st.integers(2497, 2500))
 @settings(max_examples=30)
-def test_the_medians_equal_scipy(cuts):
-    expected = [median_filter(median_filter(lead, 301), 151) for lead in ecg()]
-    np.testing.assert_array_equal(stream(BaselineEstimator(3), ecg(), cuts), expected)
+def test_the_medians_equal_scipy(cuts, length):
+    signal, places = ecg()[:, :length], np.arange(length)
+    points = [median_filter(median_filter(lead[::3], 101), 51) for lead in signal]
+    expected = [np.interp(places, places[::3], each) for each in points]
+    np.testing.assert_allclose(stream(BaselineEstimator(3), signal, cuts), expected, atol=1e-4)
+
+
+def test_the_medians_stay_near_those_of_every_sample():
+    signal = real_ecg()[::2].T.astype(np.float32)
+    whole = [median_filter(median_filter(lead, 301), 151) for lead in signal]
+    assert np.sqrt(np.mean((stream(BaselineEstimator(12), signal, []) - whole) ** 2)) < 4
 
 
 @given(CUTS)
@@ -69,6 +77,13 @@ def test_resampling_keeps_a_wave_in_place(fs):
     output = stream(Resampler(1, fs), wave(np.arange(int(4 * fs)) / fs), [1, 7, 300])
     assert abs(output.shape[1] - 1000) <= 2
     np.testing.assert_allclose(output[:, 50:950], wave(np.arange(50, 950) / 250), atol=3)
+
+
+@pytest.mark.parametrize("fs", [250, 500, 750, 2000])
+@pytest.mark.parametrize("phase", [0, 0.3])
+def test_whole_steps_give_what_any_step_does(fs, phase):
+    whole, almost = (stream(Resampler(3, f, phase), ecg(), [5, 700]) for f in (fs, fs + 1e-9))
+    np.testing.assert_allclose(whole[:, :300], almost[:, :300], atol=TOLERANCE_UV)
 
 
 def test_resampling_lets_nothing_fold_back():
@@ -110,5 +125,5 @@ def test_the_band_envelope_equals_scipy(centre_hz, length):
     *pair, smoothing = qrs_band.band_filters(centre_hz, 250)
     even, odd = (correlate1d(signal, taps, mode="nearest") for taps in pair)
     envelope = np.sqrt(correlate1d(even**2 + odd**2, smoothing, mode="nearest"))
-    found = qrs_band.band_envelope(signal, centre_hz)
+    found = qrs_band.band_envelope(signal, centre_hz, 250)
     np.testing.assert_allclose(found, (even, envelope), atol=TOLERANCE_UV)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
 from streamer.dsp import beats, faults, pacing, qrs_band, ranks, rows, sorting
 from streamer.dsp.alignment import find_lag
@@ -44,8 +44,16 @@ def test_sorting_and_medians(seed, count, width, levels):
     np.testing.assert_array_equal(table, ordered)
 
 
+@given(SEEDS, st.integers(1, 13), st.sampled_from([0, 0.5, 0.9]))
+@pytest.mark.filterwarnings("ignore:All-NaN")
+def test_a_median_passes_over_missing_values(seed, count, share):
+    values = noise(seed, count, 3, 7)
+    values[np.random.default_rng(seed).random(values.shape) < share] = np.nan
+    np.testing.assert_allclose(ranks.median_of_present(values), np.nanmedian(values, axis=0))
+
+
 @given(
-    SEEDS, st.integers(1, 9), st.integers(0, 200), st.sampled_from([127, 151, 301]), st.booleans()
+    SEEDS, st.integers(1, 9), st.integers(0, 200), st.sampled_from([7, 51, 101, 127]), st.booleans()
 )
 def test_the_moving_median_is_exact(seed, n_leads, extra, width, has_ties):
     signal = noise(seed, n_leads, width + extra, levels=5 if has_ties else None)
@@ -100,36 +108,56 @@ def test_the_screen_hides_no_fault_of_a_lead(seed, kind, size):
     assert faults.raw_faults(raw, 500) == [faults.raw_fault(lead, 500) for lead in raw]
 
 
-def test_the_thinned_broad_band_follows_the_whole_one():
-    whole = qrs_band.band_envelope(ecg(), qrs_band.BROAD_HZ)[1][:, :: qrs_band.THINNING]
-    errors = np.abs(qrs_band.thinned_broad_envelope(ecg()) - whole)[:, 20:-20]
+@given(SEEDS, st.integers(1, 40))
+def test_halving_equals_scipy(seed, length):
+    signal, taps = noise(seed, 2, length), np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
+    expected = correlate1d(signal, taps, mode="nearest")[:, ::2]
+    np.testing.assert_allclose(qrs_band.halve(signal), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("centre_hz", "step"), [(qrs_band.SHARP_HZ, 2), (qrs_band.BROAD_HZ, 4)])
+def test_a_band_at_its_lower_rate_follows_the_whole_one(centre_hz, step):
+    whole = qrs_band.band_envelope(ecg(), centre_hz, 250)[1][:, ::step]
+    thinned = qrs_band.halve(ecg()) if step == 2 else qrs_band.halve(qrs_band.halve(ecg()))
+    errors = np.abs(qrs_band.band_envelope(thinned, centre_hz, 250 / step)[1] - whole)[:, 20:-20]
     assert (errors.max(axis=1) < 0.06 * whole.max(axis=1)).all()
 
 
 @pytest.mark.parametrize("noise_uv", [0, 200])
 def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
-    signal = ecg() + noise(0, 12, 2500) * np.linspace(0, noise_uv / 100, 12)[:, None]
-    band, envelope = qrs_band.band_envelope(signal, qrs_band.SHARP_HZ)
-    peaks = beats.find_beats(signal, 30).peaks
+    def running(values):
+        blocks = values.reshape(*values.shape[:-1], -1, 8).mean(axis=-1)
+        return uniform_filter1d(blocks, 21).repeat(8, axis=-1)
+
+    signal = (ecg() + noise(0, 12, 2500) * np.linspace(0, noise_uv / 100, 12)[:, None])[:, :2496]
+    band, envelope = qrs_band.band_envelope(signal[:, ::2], qrs_band.SHARP_HZ, 125)
+    peaks = beats.find_beats(signal, 30).places
     level = np.median(envelope[:, peaks], axis=1).astype(float)
     relative = envelope / level[:, None]
-    between = (np.abs(np.arange(2500) - peaks[:, None]).min(axis=0) > 27).astype(float)
-    power = uniform_filter1d(relative**2 * between, 325) / (uniform_filter1d(between, 325) + 0.02)
+    between = (np.abs(np.arange(1248) - peaks[:, None]).min(axis=0) > 13).astype(float)
+    power = running(relative**2 * between) / (running(between) + 0.02)
     weights = (np.sqrt(power) + 0.04) ** -1.1
     weights /= weights.sum(axis=0)
 
     at, heights, noises, shares = beats._find_candidates(envelope, level, peaks, 0.0)
-    assert set(peaks) <= set(at)
+    assert np.abs(peaks[:, None] - at).min(axis=1).max() <= 1
     np.testing.assert_allclose(shares, weights[:, at], rtol=1e-4)
     np.testing.assert_allclose(heights, (weights * relative).sum(axis=0)[at], rtol=1e-4)
     np.testing.assert_allclose(noises, (weights * np.sqrt(power)).sum(axis=0)[at], rtol=1e-4)
 
-    template = np.median(around(band / level[:, None], peaks, -18, 19), axis=1)
-    nearby = around(band / level[:, None], at, -23, 24)
-    products = np.einsum("lc,lcsk,lk->cs", shares, sliding_window_view(nearby, 37, 2), template)
+    template = np.median(around(band / level[:, None], peaks, -9, 10), axis=1)
+    nearby = around(band / level[:, None], at, -12, 13)
+    products = np.einsum("lc,lcsk,lk->cs", shares, sliding_window_view(nearby, 19, 2), template)
     energies = (shares * (nearby**2).sum(2)).sum(0) * ((template**2).sum(1) @ shares)
     match = beats._match_template(band, level, peaks, at, shares)
-    np.testing.assert_allclose(match, products.max(axis=1) / np.sqrt(energies), atol=1e-4)
+    np.testing.assert_allclose(match, list(map(top, products)) / np.sqrt(energies), atol=1e-4)
+
+
+def top(values):
+    if not 0 < (i := values.argmax()) < len(values) - 1:
+        return values[i]
+    a, b, c = np.polyfit([-1, 0, 1], values[i - 1 : i + 2], 2)
+    return c - b * b / (4 * a)
 
 
 def test_the_likeness_of_beats_is_their_best_correlation():
@@ -139,11 +167,20 @@ def test_the_likeness_of_beats_is_their_best_correlation():
     shapes = shapes - shapes.mean(axis=3, keepdims=True)
     shapes /= np.sqrt((shapes**2).sum(axis=(0, 3), keepdims=True))
     expected = np.einsum("lbsk,lok->bos", shapes, shapes[:, :, 12])
-    best, shifts = sorting._best_matches(
-        nearby, sorting._inverse_norms(nearby), as_signal(shapes[:, :, 12])
-    )
-    np.testing.assert_allclose(best, expected.max(axis=2), atol=1e-4)
-    np.testing.assert_array_equal(shifts, expected.argmax(axis=2))
+    for other in range(6):
+        best, shifts = sorting._compare_with(nearby, sorting._inverse_norms(nearby), other)
+        np.testing.assert_allclose(best, expected[:, other].max(axis=1), atol=1e-4)
+        np.testing.assert_allclose(shifts, expected[:, other].argmax(axis=1), atol=0.5)
+
+
+@pytest.mark.parametrize("odd", [(), (0,), (5,), (1, 5, 7), (1, 2, 5, 6)])
+def test_the_common_shape_is_dominant_whichever_beat_is_tried_first(odd):
+    signal = ecg()
+    peaks = beats.find_beats(signal, 30).peaks[:10]
+    for peak in peaks[list(odd)]:
+        signal[::2, max(0, peak - 40) : peak + 40] *= -1
+    assert len(peaks) == 10
+    assert tuple(np.flatnonzero(~sorting.sort_beats(signal, peaks).dominant)) == odd
 
 
 @given(SEEDS, st.integers(1, 5), st.integers(0, 8))

@@ -34,6 +34,9 @@ def test_a_segment_has_the_variability_of_the_true_beats(hop_s):
     beats_s = Patient().beat_times_s(299, 600)
     expected = measure_hrv(beats_s[1:] - 300, np.diff(beats_s))
     del expected["beta"]  # between the two rhythms there is nothing but rounding
+    # Beats lie on a grid of 4 ms, which puts a few differences on the other side of 50 ms.
+    assert segments[1].parameters["rr50"] == pytest.approx(expected.pop("rr50"), abs=5)
+    assert segments[1].parameters["prr50"] == pytest.approx(expected.pop("prr50"), abs=0.015)
     assert {n: segments[1].parameters[n] for n in expected} == pytest.approx(expected, rel=0.06)
 
 
