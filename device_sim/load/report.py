@@ -25,11 +25,13 @@ class Limits:
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
-    """`lateness_s` is how long after its time a frame was handed to the connection."""
+    """`lateness_s` is how long after its time a frame was handed to the connection.
+    `stolen_cores` is what a hypervisor withheld from the simulator's machine."""
 
     frames_planned: int
     frames_sent: int
     cpu_cores: float
+    stolen_cores: float
     lateness_s: Percentiles | None
     kept_up: bool
 

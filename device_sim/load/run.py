@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
+import psutil
+
 from device_sim.load.delays import Delays
 from device_sim.load.ledger import Ledger
 from device_sim.load.link import BrokerFailure, Link
@@ -70,7 +72,7 @@ class Run:
     def measure(self) -> Report:
         rig, ledger, stops = self._rig, self._ledger, []
         rig.link.listener = self._note
-        cpu_s = time.process_time()
+        cpu_s, stolen_s = time.process_time(), _stolen_s()
         with rig.meter.watch(self._start + at_s for at_s in self._reading_times_s()) as readings:
             try:
                 self._send()
@@ -82,11 +84,12 @@ class Run:
             except BrokerFailure as failure:
                 stops.append(str(failure))
             cpu_cores = (time.process_time() - cpu_s) / self._now_s()
+            stolen_cores = (_stolen_s() - stolen_s) / self._now_s()
         if rig.interrupted.is_set():
             stops.append("interrupted: windows that were on their way count as lost")
         elif not self._is_all_sent():
             stops.append("the run was cut short")
-        return self._report(stops, cpu_cores, readings)
+        return self._report(stops, cpu_cores, stolen_cores, readings)
 
     def clear_away(self, patience_s: float) -> bool:
         """End the sessions and discharge the devices. Tell whether the service has done that,
@@ -160,13 +163,16 @@ class Run:
             times_s.update(start_s + (stop_s - start_s) * n / count for n in range(count))
         return sorted(times_s)
 
-    def _report(self, stops: list[str], cpu_cores: float, readings: list[Reading]) -> Report:
+    def _report(
+        self, stops: list[str], cpu_cores: float, stolen_cores: float, readings: list[Reading]
+    ) -> Report:
         plan, limits, lateness_s = self._plan, self._rig.limits, self._lateness.percentiles()
         is_late = lateness_s is not None and lateness_s.p99 > limits.lateness_s
         simulator = Simulator(
             frames_planned=plan.devices * plan.n_frames,
             frames_sent=sum(sender.sent for sender in self._senders),
             cpu_cores=cpu_cores,
+            stolen_cores=stolen_cores,
             lateness_s=lateness_s,
             kept_up=not (is_late or self._has_fallen_behind),
         )
@@ -201,3 +207,8 @@ class Run:
             return measure_usage(self._plan, self._rig.base, readings, self._start), None
         except ValueError as error:
             return None, str(error)
+
+
+def _stolen_s() -> float:
+    """Return the CPU time that a hypervisor has withheld. Only Linux counts it."""
+    return float(getattr(psutil.cpu_times(), "steal", 0))

@@ -10,6 +10,7 @@ from device_sim.load.report import Report
 from device_sim.load.usage import Shares, Usage
 
 _COLUMNS = ("main", "worker", "service", "broker")
+_NOTABLE_CORES = 0.01
 
 
 def to_json(findings: Report | Capacity) -> str:
@@ -35,6 +36,8 @@ def describe_run(report: Report) -> str:
         f"Simulator  {simulator.frames_sent} of {simulator.frames_planned} frames sent, "
         f"{simulator.cpu_cores:.3f} cores; late by {_delays(simulator.lateness_s)}",
     ]
+    if simulator.stolen_cores >= _NOTABLE_CORES:
+        lines.append(f"Stolen     {simulator.stolen_cores:.2f} cores, by this machine's hypervisor")
     if report.errors:
         lines.append("Refused    " + ", ".join(f"{n} {c!a}" for c, n in report.errors.items()))
     if report.usage:

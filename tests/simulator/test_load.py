@@ -3,7 +3,10 @@
 import json
 import signal
 import subprocess
+import time
+from types import SimpleNamespace
 
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -103,6 +106,15 @@ def test_windows_that_go_missing_fail_the_run_and_are_named(runs):
     assert 0 < report["windows"]["lost"] < report["windows"]["expected"] == 18
     assert ("lossy-2", 0) in [(e["device"], e["start_s"]) for e in report["windows"]["first_lost"]]
     assert "windows were lost" in text
+
+
+def test_cpu_that_a_hypervisor_withholds_is_reported(service, monkeypatch):
+    monkeypatch.setattr(psutil, "cpu_times", lambda: SimpleNamespace(steal=time.monotonic() / 2))
+    where = "--broker", service.url, "--http", f"127.0.0.1:{service.http}", "--name", "robbed"
+    arguments = "load", "--json", "--devices", 1, "--duration", 10, *PATIENT, *where
+    done = CliRunner().invoke(app, list(map(str, arguments)))
+    assert json.loads(done.stdout)["simulator"]["stolen_cores"] == pytest.approx(0.5, abs=0.1)
+    assert "by this machine's hypervisor" in done.stderr
 
 
 def test_a_simulator_that_falls_behind_does_not_pass(runs):

@@ -87,7 +87,12 @@ def test_a_duplicate_or_a_stranger_does_not_make_up_for_a_lost_window():
     assert (latency_s.p50, latency_s.max) == pytest.approx((0.5, 8.5), rel=0.01)
 
     simulator = Simulator(
-        frames_planned=20, frames_sent=20, cpu_cores=0, lateness_s=None, kept_up=True
+        frames_planned=20,
+        frames_sent=20,
+        cpu_cores=0,
+        stolen_cores=0,
+        lateness_s=None,
+        kept_up=True,
     )
     for p99_s, is_too_slow in ((None, False), (9, False), (8, True)):
         failures = find_failures(windows, latency_s, simulator, Limits(p99_s=p99_s))
