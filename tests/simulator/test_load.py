@@ -110,8 +110,8 @@ def test_windows_that_go_missing_fail_the_run_and_are_named(runs):
 
 def test_cpu_that_a_hypervisor_withholds_is_reported(service, monkeypatch):
     monkeypatch.setattr(psutil, "cpu_times", lambda: SimpleNamespace(steal=time.monotonic() / 2))
-    where = "--broker", service.url, "--http", f"127.0.0.1:{service.http}", "--name", "robbed"
-    arguments = "load", "--json", "--devices", 1, "--duration", 10, *PATIENT, *where
+    where = "--broker", service.url, "--http", f"127.0.0.1:{service.http}", "--prefix", "unheard"
+    arguments = "load", "--json", "--devices", 1, "--duration", 10, "--wait", 1, *where
     done = CliRunner().invoke(app, list(map(str, arguments)))
     assert json.loads(done.stdout)["simulator"]["stolen_cores"] == pytest.approx(0.5, abs=0.1)
     assert "by this machine's hypervisor" in done.stderr
