@@ -1,7 +1,6 @@
 """One connection to the broker for all devices: paho, polled, with no thread or task a message."""
 
 import json
-import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -115,19 +114,12 @@ class Link:
 def open_link(broker: Broker) -> Iterator[Link]:
     """Connect and log in. Raises `BrokerFailure`."""
     client = BufferedClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-    client.max_inflight_messages_set(0)
-    if broker.username:
-        client.username_pw_set(broker.username, broker.password)
-    if broker.tls:
-        client.tls_set_context(broker.context)
     link = Link(broker, client)
     try:
-        client.connect(broker.address.host, broker.address.port, _KEEPALIVE_S)
+        client.dial(broker, _KEEPALIVE_S)
     except (OSError, UnicodeError) as error:
         raise BrokerFailure(f"no connection to {broker}: {error}") from None
     try:
-        if isinstance(sock := client.socket(), socket.socket):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         link.await_answer("the login")
         yield link
     finally:

@@ -11,6 +11,8 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
+from streamer.protocol.addresses import Broker
+
 _READ_BYTES = 256 << 10
 _CORK: int | None = getattr(socket, "TCP_CORK", None)
 _SUCCESS = ReasonCode(PacketTypes.PUBACK)
@@ -27,6 +29,17 @@ class BufferedClient(Client):
     is_drained = False
     _ahead = b""
     _taken = 0
+
+    def dial(self, broker: Broker, keepalive_s: int) -> None:
+        """Connect with the broker's login and TLS, and hold back no message. It blocks."""
+        self.max_inflight_messages_set(0)
+        if broker.username:
+            self.username_pw_set(broker.username, broker.password)
+        if broker.tls:
+            self.tls_set_context(broker.context)
+        self.connect(broker.address.host, broker.address.port, keepalive_s)
+        if isinstance(sock := self.socket(), socket.socket):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def loop_write(self) -> MQTTErrorCode:
         """Write what waits, in as few segments as it fits."""

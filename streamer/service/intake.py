@@ -62,7 +62,6 @@ class Intake:
         self._new_receipts: list[bytes] = []
         self._unsafe: list[Callable[[], object]] = []
         self._withheld: list[Callable[[], object]] = []
-        self._alarm: asyncio.TimerHandle | None = None
         self._in_flight = 0
         self._enough = _GATHERED[0]
         self._has_work, self._has_gathered = asyncio.Event(), asyncio.Event()
@@ -123,15 +122,16 @@ class Intake:
     async def run(self) -> None:
         """Write until cancelled."""
         loop = asyncio.get_running_loop()
+        alarm: asyncio.TimerHandle | None = None
         self._has_gathered.set()
         while True:
             await self._has_work.wait()
             await self._has_gathered.wait()
             self._has_work.clear()
             self._has_gathered.clear()
-            if self._alarm:
-                self._alarm.cancel()
-            self._alarm = loop.call_later(_GATHER_S, self._has_gathered.set)
+            if alarm:
+                alarm.cancel()
+            alarm = loop.call_later(_GATHER_S, self._has_gathered.set)
             self.is_hurried = _GATHERED[1] > len(self._unsafe) >= self._enough
             batch, receipts, acknowledgements = self._unwritten, self._new_receipts, self._unsafe
             self._unwritten, self._new_receipts, self._unsafe = [], [], []

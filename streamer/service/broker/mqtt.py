@@ -6,7 +6,6 @@ waits in paho from one to the next: what is unconfirmed is the listener's to sen
 
 import asyncio
 import logging
-import socket
 import ssl
 import time
 from collections.abc import Awaitable, Callable
@@ -122,19 +121,11 @@ class MqttLink:
             reconnect_on_failure=False,
         )
         client.will_set(*identity.will, qos=1, retain=True)
-        client.max_inflight_messages_set(0)
-        if broker.username:
-            client.username_pw_set(broker.username, broker.password)
-        if broker.tls:
-            client.tls_set_context(broker.context)
-        address = broker.address
-        await asyncio.to_thread(client.connect, address.host, address.port, identity.keepalive_s)
+        await asyncio.to_thread(client.dial, broker, identity.keepalive_s)
         hint = "need a client certificate" if broker.tls else "need mqtts://"
         self._cause = f"{broker} closed the connection before accepting it: it may {hint}"
         if (sock := client.socket()) is None:
             raise ConnectionAbortedError
-        if isinstance(sock, socket.socket):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.on_log = self._on_log
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
