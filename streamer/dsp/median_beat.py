@@ -17,13 +17,13 @@ from streamer.dsp.vectors import LANES
 R_INDEX = samples(0.32)  # where the R peak lies in a median beat
 BEAT_LENGTH = R_INDEX + samples(0.72)
 MIN_BEATS = 3
+PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 
 _PREMATURE = 0.8  # of the usual interval
 _NOISY = 2.5  # times the usual distance from the median beat
 _NEVER_NOISY_UV = 30.0
 _RESTLESS_UV = 45.0
 _SLOW_SHARE = 0.8  # of the heart rate; a steady ECG has nothing below that rate
-_PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 _BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)  # what a beat needs to itself
 _ST_SAMPLES = np.arange(-2.0, 3.0)
 
@@ -49,10 +49,13 @@ class MedianBeat:
         """Return how far noise may have moved each lead's median."""
         return self.scatter_uv / math.sqrt(len(self.members))
 
+    @property
+    def st_point(self) -> float:
+        """Where the ST level is read: 80 ms after the J point, or 60 ms above 120 bpm."""
+        return self.waves.j_point + (0.06 if self.rr_s < 0.5 else 0.08) * FS_HZ
+
     def st_level_uv(self) -> Floats:
-        """Return each lead's level 80 ms after the J point, or 60 ms above 120 bpm."""
-        delay_s = 0.06 if self.rr_s < 0.5 else 0.08
-        return self.at(self.waves.j_point + delay_s * FS_HZ + _ST_SAMPLES).sum(1) / len(_ST_SAMPLES)
+        return self.at(self.st_point + _ST_SAMPLES).sum(1) / len(_ST_SAMPLES)
 
 
 def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBeat | None:
@@ -71,7 +74,7 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
         return None
     knots = np.array(sorted({r for r in beats.r[beats.dominant].tolist() if r >= _BEFORE_R}))
     onset, _ = find_qrs(_mean_beat(denoised, members), R_INDEX)
-    start, stop = (round(onset) - R_INDEX + edge for edge in _PR_LEVEL)
+    start, stop = (round(onset) - R_INDEX + edge for edge in PR_LEVEL)
 
     def stack_beats(level: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         subtract_spline(level, knots, start, stop)

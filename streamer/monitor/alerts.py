@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from streamer.protocol.control import Command
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import SEVERITIES, Alert, AlertState
 
@@ -71,14 +72,15 @@ class AlertBook:
         )
         return [self._open[kind]]
 
-    def acknowledge(self, alert_id: str | None, by: str | None, now: Moment) -> list[Alert]:
+    def acknowledge(self, command: Command, now: Moment) -> list[Alert]:
         """Mark an open alert as seen. It stays open until its condition ends."""
-        alert = next((alert for alert in self.open if alert.id == alert_id), None)
+        alert = next((alert for alert in self.open if alert.id == command.alert), None)
         if alert is None:
-            raise ProtocolError("unknown_alert", f"no open alert has the id {quote(alert_id)}")
+            raise ProtocolError("unknown_alert", f"no open alert has the id {quote(command.alert)}")
         if alert.state == "acknowledged":
             return []
-        alert = replace(alert, evidence={**alert.evidence, "acknowledged_by": by})
+        when = {"acknowledged_at": command.at} if command.at else {}
+        alert = replace(alert, evidence={**alert.evidence, "acknowledged_by": command.by, **when})
         self._open[alert.kind] = _changed(alert, "acknowledged", now, alert.message)
         return [self._open[alert.kind]]
 

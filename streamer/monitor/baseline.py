@@ -30,6 +30,10 @@ class Baseline:
         self._learned: list[Sample] = []
         self._learned_s = self._trial_s = 0.0
 
+    @property
+    def references(self) -> list[Reference]:
+        return self._references
+
     def compare(self, sample: Sample) -> dict[Reference, Deviation]:
         found = {reference: reference.compare(sample) for reference in self._references}
         return {reference: seen for reference, seen in found.items() if seen}

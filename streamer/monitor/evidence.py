@@ -19,6 +19,9 @@ class Evidence:
         self._raise_s, self._clear_s = raise_s, clear_s
         self.age_s = self._evidence_s = self._calm_s = self._unjudged_s = 0.0
 
+    def pending_ages_s(self) -> list[float]:
+        return [self.age_s] if self._evidence_s else []
+
     def weigh(
         self, score: float | None, threshold: float, step_s: float, lost_s: float
     ) -> bool | None:

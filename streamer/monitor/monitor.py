@@ -17,7 +17,7 @@ from streamer.monitor.settings import Settings
 from streamer.monitor.wearer import Wearer
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
-from streamer.protocol.events import SEVERITIES, Alert, Event
+from streamer.protocol.events import SEVERITIES, Alert, Event, Result
 from streamer.protocol.frames import Frame
 
 _CHANGE_KINDS = ("st_episode", "serial_change")
@@ -113,7 +113,7 @@ class Monitor:
         """Carry out an operator's command. Raises `ProtocolError` if that cannot be done."""
         match command.command:
             case "acknowledge":
-                return list(self._alerts.acknowledge(command.alert, command.by, self._present()))
+                return list(self._alerts.acknowledge(command, self._present()))
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
@@ -198,13 +198,17 @@ class Monitor:
             score, serial_news = wearer.serial.observe(seen, self._serial, wearer.st.in_episode)
             segments = session.segments.add(window.start_s, window.end_s, reading)
         news = {"st_episode": st_news, **{rule.kind: rule.observe(seen) for rule in wearer.rules}}
-        events: list[Event] = [
-            results.describe(self._device, session, seen, st_change_uv, score, every_feature)
-        ]
-        now = _moment(session, window.end_s)
+        result = results.describe(self._device, session, seen, st_change_uv, score, every_feature)
+        now, alerts = _moment(session, window.end_s), []
         for kind, each in (news | {"serial_change": serial_news}).items():
-            events += self._alerts.update(kind, each, now)
-        return events + self._report(session, segments)
+            alerts += self._alerts.update(kind, each, now)
+        self._observed(session, window, seen, result, alerts)
+        return [result, *alerts, *self._report(session, segments)]
+
+    def _observed(
+        self, session: Session, window: Window, seen: Observation, result: Result, news: list[Alert]
+    ) -> None:
+        """Lets a subclass look at each window before it is let go."""
 
     def _report(self, session: Session, segments: list[Segment]) -> list[Event]:
         day, profile = self._wearer.variability, self._wearer.profile

@@ -58,6 +58,11 @@ class Reference:
         self._qrs_spread_uv: Floats = median_of_present(spreads)
         self._drift_uv = np.zeros(len(self.leads))
 
+    @property
+    def beat(self) -> Floats:
+        """(leads, samples). It follows the patient's beat while there is no episode."""
+        return self._signal
+
     def compare(self, sample: Sample) -> Deviation | None:
         """Return None if the sample has none of the leads."""
         leads = tuple(lead for lead in self.leads if lead in sample.rows)

@@ -18,7 +18,7 @@ from streamer.monitor.scoring import Verdict
 from streamer.monitor.settings import Settings
 from streamer.protocol.findings import in_words
 
-_ADVICE = {
+ADVICE = {
     "gap": "data is being lost on the way; check the gateway's connection",
     "missing": "the device is sending no samples; check the electrodes",
     "flat": "the trace is flat; check the patient, then the electrodes and cable",
@@ -49,6 +49,9 @@ class Rule(Protocol):
 
     def observe(self, seen: Observation) -> Finding | Recovery | None: ...
 
+    def pending_ages_s(self) -> list[float]:
+        """Return how long ago the evidence began, if some has been gathered over windows."""
+
 
 class IschemiaPattern:
     """Due when positive windows span 30 s; over after 60 s of scores well below the threshold."""
@@ -58,6 +61,9 @@ class IschemiaPattern:
 
     def __init__(self) -> None:
         self._evidence = Evidence(self.RAISE_S, self.CLEAR_S)
+
+    def pending_ages_s(self) -> list[float]:
+        return self._evidence.pending_ages_s()
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         if seen.verdict is None or seen.verdict.score is None or seen.verdict.model is None:
@@ -90,6 +96,9 @@ class NoBeats:
 
     kind = "no_beats"
 
+    def pending_ages_s(self) -> list[float]:
+        return []
+
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         reading = seen.reading
         if reading.pause_from_s is not None:
@@ -115,6 +124,9 @@ class ExtremeRate:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._calm_s = 0.0
+
+    def pending_ages_s(self) -> list[float]:
+        return []
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         rate = seen.reading.heart_rate_bpm
@@ -152,6 +164,9 @@ class PoorSignal:
         self._settings = settings
         self._poor_s = self._age_s = self._good_s = 0.0
 
+    def pending_ages_s(self) -> list[float]:
+        return [self._age_s] if self._poor_s else []
+
     def observe(self, seen: Observation) -> Finding | Recovery | None:
         reasons = seen.reading.reasons
         if seen.verdict and seen.verdict.reason == "no_model":
@@ -179,7 +194,7 @@ class PoorSignal:
             return None
         return Finding(
             self._age_s,
-            f"The ECG could not be judged for {self._age_s:.0f} s: {_ADVICE[reasons[0]]}.",
+            f"The ECG could not be judged for {self._age_s:.0f} s: {ADVICE[reasons[0]]}.",
             {"reasons": list(reasons), "bad_leads": list(seen.reading.faults)},
         )
 

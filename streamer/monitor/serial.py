@@ -29,12 +29,17 @@ def name_differences(differences: Floats) -> dict[str, float]:
 class SerialWatch:
     """Each spatial lead set has a baseline of its own: the median features of its first minute."""
 
+    kind = "serial_change"
+
     def __init__(self) -> None:
         self._baselines: dict[str, Floats] = {}
         self._learned: dict[str, list[Floats]] = {}
         self._learned_s: dict[str, float] = {}
         self._evidence = Evidence(_RAISE_S, _CLEAR_S)
         self._is_open = False
+
+    def pending_ages_s(self) -> list[float]:
+        return self._evidence.pending_ages_s()
 
     def observe(
         self, seen: Observation, network: Network | None, in_episode: bool

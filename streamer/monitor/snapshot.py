@@ -45,7 +45,9 @@ from streamer.protocol import control, events, frames
 
 FORMAT = 2
 
-CLASSES: dict[str, type] = {
+Classes = Mapping[str, type]
+
+CLASSES: Classes = {
     each.__name__: each
     for each in (
         *(control.Profile, events.Alert, events.Driver, frames.Frame, explanation.Explainer),
@@ -59,7 +61,7 @@ CLASSES: dict[str, type] = {
         *(segments.SegmentCutter, day.Day, variability.Variability),
     )
 }
-_DTYPES = ("<f4", "<f8", "<i8")
+_DTYPES = ("<f2", "<f4", "<f8", "<i2", "<i8")
 
 
 class StateError(ValueError):
@@ -69,7 +71,7 @@ class StateError(ValueError):
 def pack(header: Mapping[str, Any], state: object, given: Mapping[str, object]) -> bytes:
     """`header` is plain data. The `given` objects are left out, and given again on reading."""
     names = {id(value): name for name, value in given.items()}
-    body = msgpack.packb([header, _flatten(state, names)], unicode_errors="surrogatepass")
+    body = msgpack.packb([header, flatten(state, names)], unicode_errors="surrogatepass")
     return msgpack.packb({"format": FORMAT, "crc32": zlib.crc32(body), "body": body})
 
 
@@ -96,30 +98,30 @@ def unpack(saved: bytes) -> tuple[dict[str, Any], Any]:
 
 def _convert_from_1(state: Any) -> None:
     """Format 1 has no findings, and its moving medians hold every sample."""
-    state["_wearer"][2]["explainer"] = _flatten(explanation.Explainer(), {})
+    state["_wearer"][2]["explainer"] = flatten(explanation.Explainer(), {})
     if state["_session"]:
         estimator = state["_session"][2]["_cutter"][2]["_filters"][2]["_estimator"][2]
         for (_, _, median), width in zip(
             estimator["_medians"][1:], wander.MEDIAN_WIDTHS, strict=True
         ):
             held = revive(median["_input"], {})[:, :: wander.STEP]
-            median.update(_width=width, _input=_flatten(held, {}))
-        estimator.update(_skip=0, _last=_flatten(held[:, :0], {}))
+            median.update(_width=width, _input=flatten(held, {}))
+        estimator.update(_skip=0, _last=flatten(held[:, :0], {}))
 
 
-def revive(flat: Any, given: Mapping[str, object]) -> Any:
-    """Undo `_flatten`."""
+def revive(flat: Any, given: Mapping[str, object], classes: Classes = CLASSES) -> Any:
+    """Undo `flatten`."""
     if isinstance(flat, dict):
-        return {key: revive(value, given) for key, value in flat.items()}
+        return {key: revive(value, given, classes) for key, value in flat.items()}
     if not isinstance(flat, list):
         return flat
     match flat:
         case ["list", *items]:
-            return [revive(item, given) for item in items]
+            return [revive(item, given, classes) for item in items]
         case ["tuple", *items]:
-            return tuple(revive(item, given) for item in items)
+            return tuple(revive(item, given, classes) for item in items)
         case ["deque", size, *items]:
-            return deque((revive(item, given) for item in items), size)
+            return deque((revive(item, given, classes) for item in items), size)
         case ["int", text]:
             return int(text)
         case ["fraction", text]:
@@ -128,14 +130,14 @@ def revive(flat: Any, given: Mapping[str, object]) -> Any:
             return np.frombuffer(data, dtype).reshape(shape, order=order).copy()
         case ["given", name]:
             return given[name]
-        case ["object", name, attributes] if name in CLASSES:
-            instance: object = object.__new__(CLASSES[name])
-            vars(instance).update(revive(attributes, given))
+        case ["object", name, attributes] if name in classes:
+            instance: object = object.__new__(classes[name])
+            vars(instance).update(revive(attributes, given, classes))
             return instance
     raise StateError(f"the saved state holds an unknown kind of value: {flat[:2]!r:.60}")
 
 
-def _flatten(value: Any, given: Mapping[int, str]) -> Any:
+def flatten(value: Any, given: Mapping[int, str], classes: Classes = CLASSES) -> Any:
     """Return plain data, in which every list begins with what it stands for."""
     if id(value) in given:
         return ["given", given[id(value)]]
@@ -146,14 +148,14 @@ def _flatten(value: Any, given: Mapping[int, str]) -> Any:
     if isinstance(value, int):
         return value if abs(value) < 2**63 else ["int", str(value)]
     if isinstance(value, dict):
-        return {key: _flatten(item, given) for key, item in value.items()}
+        return {key: flatten(item, given, classes) for key, item in value.items()}
     if isinstance(value, list | tuple | deque):
         head = ["deque", value.maxlen] if isinstance(value, deque) else [type(value).__name__]
-        return [*head, *(_flatten(item, given) for item in value)]
+        return [*head, *(flatten(item, given, classes) for item in value)]
     if isinstance(value, Fraction):
         return ["fraction", str(value)]
     if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:
         return ["array", value.dtype.str, "C", value.shape, value.tobytes()]
-    if CLASSES.get(type(value).__name__) is not type(value):
+    if classes.get(type(value).__name__) is not type(value):
         raise TypeError(f"a {type(value).__name__} cannot be saved")
-    return ["object", type(value).__name__, _flatten(vars(value), given)]
+    return ["object", type(value).__name__, flatten(vars(value), given, classes)]

@@ -1,6 +1,6 @@
 """Watching the ST level of every lead against the patient's baseline."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -9,6 +9,7 @@ from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.baseline import Baseline, sample_of
 from streamer.monitor.deviation import Deviation
 from streamer.monitor.evidence import STALE_S
+from streamer.monitor.reference import Reference
 from streamer.monitor.rules import Observation
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.leads import lead_order
@@ -45,6 +46,8 @@ class StWatch:
     """An episode is due when a lead has averaged its threshold for 30 s, and over when all leads
     have been back for 30 s. Until then the baseline stands still."""
 
+    kind = "st_episode"
+
     def __init__(self) -> None:
         self._baseline = Baseline()
         self._trails: dict[str, list[Point]] = {}
@@ -55,6 +58,13 @@ class StWatch:
     @property
     def in_episode(self) -> bool:
         return bool(self._main)
+
+    @property
+    def references(self) -> Sequence[Reference]:
+        return self._baseline.references
+
+    def pending_ages_s(self) -> list[float]:
+        return [self._clock_s - onset_s for onset_s in self._onsets_s.values()]
 
     def observe(
         self, seen: Observation, thresholds: Thresholds | None

@@ -1,8 +1,10 @@
 """Everything that a monitor has learned about one patient, and forgets at discharge."""
 
+from collections.abc import Container
+
 from streamer.dsp.reading import Reader
 from streamer.inference.explanation import Explainer
-from streamer.monitor.rules import make_rules
+from streamer.monitor.rules import Rule, make_rules
 from streamer.monitor.serial import SerialWatch
 from streamer.monitor.settings import Settings
 from streamer.monitor.st_episodes import StWatch, Thresholds
@@ -25,6 +27,11 @@ class Wearer:
     def reset_baseline(self) -> None:
         self.st = StWatch()
         self.serial = SerialWatch()
+
+    def pending_ages_s(self, without: Container[str]) -> dict[str, list[float]]:
+        """Return how long ago each condition began that may lead to an alert, by its kind."""
+        watches: list[StWatch | SerialWatch | Rule] = [self.st, self.serial, *self.rules]
+        return {each.kind: each.pending_ages_s() for each in watches if each.kind not in without}
 
     @property
     def st_thresholds(self) -> Thresholds | None:

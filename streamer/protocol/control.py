@@ -32,11 +32,15 @@ class Profile:
 
 @dataclass(frozen=True)
 class Command:
-    """An operator's instruction. `alert` and `by` go with `acknowledge`."""
+    """An operator's instruction. `alert`, `by` and `at` go with `acknowledge`.
+
+    `at` is when it was given, in ISO 8601. The service sets it for its dashboard.
+    """
 
     command: str
     alert: str | None = None
     by: str | None = None
+    at: str | None = None
 
 
 def is_male(sex: str | None) -> bool | None:

@@ -182,6 +182,12 @@ def format_time(time_us: float) -> str | None:
     return f"{start}:{ms // 1000:02}.{ms % 1000:03}Z" if ms % 1000 else f"{start}:{ms // 1000:02}Z"
 
 
+def format_elapsed(seconds: float) -> str:
+    """Return seconds of signal as H:MM:SS."""
+    minutes, rest = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
 @lru_cache(maxsize=1024)
 def _format_minute(minute: int) -> str:
     return (_EPOCH + timedelta(minutes=minute)).isoformat(timespec="minutes").removesuffix("+00:00")

@@ -27,7 +27,15 @@ PHRASES = {
 
 def in_words(drivers: Iterable[Driver]) -> str:
     """Return the findings as a phrase, such as "Q wave in III, aVF; QT interval"."""
-    return "; ".join(
-        PHRASES[driver.finding] + (f" in {', '.join(driver.leads)}" if driver.leads else "")
-        for driver in drivers
-    )
+    return "; ".join(map(_phrase, drivers))
+
+
+def _phrase(driver: Driver) -> str:
+    """A T wave that has turned over in aVR points up."""
+    leads = driver.leads
+    if driver.finding == "t_inversion" and "aVR" in leads:
+        others = ", ".join(lead for lead in leads if lead != "aVR")
+        return (
+            f"inverted T wave in {others} (upright in aVR)" if others else "upright T wave in aVR"
+        )
+    return PHRASES[driver.finding] + (f" in {', '.join(leads)}" if leads else "")

@@ -1,0 +1,1 @@
+"""What people look at: strips, median beats, loops and trends, gathered beside a monitor."""
