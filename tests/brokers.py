@@ -1,6 +1,7 @@
 """Real brokers and real services as processes on loopback, and a client to talk to them."""
 
 import getpass
+import http.client
 import json
 import os
 import queue
@@ -11,7 +12,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psutil
@@ -118,6 +119,14 @@ class Served:
         status, text = fetch(url, headers, self.context)
         assert status or self.process.poll() is None, self.log.read_text()
         return status, text
+
+    def ask(self, method, route, body=None, headers=None):
+        """Return the response, with its `body` read. Nothing is followed or added."""
+        with closing(http.client.HTTPConnection("127.0.0.1", self.http, timeout=30)) as connection:
+            connection.request(method, route, body, headers or {})
+            response = connection.getresponse()
+            response.body = response.read()
+            return response
 
     def json(self, route):
         status, text = self.get(route)

@@ -137,3 +137,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warn}
             exp_annotations: {summary: "Less than 2 GiB is free for the state."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_webhook_calls_total{outcome="failed"}', values: 0x10 2+2x20}
+      - {series: 'ecg_webhook_calls_total{outcome="delivered"}', values: 0+5x31}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgWebhookFailing, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgWebhookFailing
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "Alerts do not reach the webhook."}

@@ -37,6 +37,11 @@ groups:
         for: 1m
         labels: {severity: page}
         annotations: {summary: "The broker does not confirm results and alerts."}
+      - alert: EcgWebhookFailing
+        expr: sum without (outcome) (increase(ecg_webhook_calls_total{outcome!="delivered"}[2m])) > 0
+        for: 3m
+        labels: {severity: page}
+        annotations: {summary: "Alerts do not reach the webhook."}
       - alert: EcgManyDevicesSilent
         expr: (ecg_alerts_open{kind="device_silent"} >= 5) > ignoring (kind) ecg_devices_active
         for: 2m

@@ -15,6 +15,9 @@ def analyze(
     records: Annotated[list[Path], Argument(metavar="RECORD...", help="WFDB, EDF, DICOM or CSV.")],
     json: Annotated[bool, Option("--json", help="Print the service's messages.")] = False,
     csv: Annotated[bool, Option("--csv", help="Print one row a window.")] = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write a report with the ECG's views.")
+    ] = None,
     leads: options.Leads = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
@@ -39,17 +42,21 @@ def analyze(
     from streamer.cli.inputs import open_input, read_wearer
     from streamer.cli.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.progress import monitor_recording
+    from streamer.cli.reporting import ReportFile
     from streamer.cli.summary import SummaryOutput
     from streamer.inference.cards import ModelError
     from streamer.inference.catalog import find_models
+    from streamer.monitor.monitor import Monitor
     from streamer.protocol.errors import ProtocolError
     from streamer.records.recording import RecordError
+    from streamer.views.highlights import Highlights
 
     with options.explained(ValueError):
         if json and csv:
             raise ValueError("give --json or --csv, not both")
         options.check_rate(fs)
         wearer, start_us = read_wearer(profile, start)
+        report_file = ReportFile(report) if report else None
         settings = options.usable(
             Settings(
                 hop_s=hop,
@@ -71,10 +78,22 @@ def analyze(
                 recording = open_input(path, leads, fs, unit)
                 if start_us is not None:
                     recording = replace(recording, start_time_us=start_us)
-                output.write(recording, monitor_recording(recording, settings, wearer, not json))
+                if report_file:
+                    seen = Highlights(recording.name, settings, recording.duration_s)
+                    events = monitor_recording(recording, seen, wearer, not json, frame_s=hop)
+                    events = report_file.follow(recording, events, seen, wearer)
+                else:
+                    monitor = Monitor(recording.name, settings)
+                    events = monitor_recording(recording, monitor, wearer, not json)
+                output.write(recording, events)
             except (RecordError, ProtocolError) as error:
                 options.complain(f"{path}: {error}")
                 has_failed = True
+                if report_file:
+                    report_file.report.add_failure(f"{path.name}: {error}")
     output.close()
+    if report_file:
+        with options.explained(ValueError):
+            report_file.write()
     if has_failed:
         raise typer.Exit(options.USAGE_ERROR)

@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from streamer.cli.summary import clock
+from streamer.protocol.events import format_elapsed
 
 
 class WardView:
@@ -40,7 +40,7 @@ class WardView:
             self._statuses[device] = message
             return
         line = (
-            f"{clock(message['at_s'])} {device} ({self._patients[device]}) "
+            f"{format_elapsed(message['at_s'])} {device} ({self._patients[device]}) "
             f"{message['kind']} {message['state']}: {message['message']}"
         )
         style = "bold red" if message["state"] == "raised" else "green"
@@ -67,7 +67,7 @@ class WardView:
             table.add_row(
                 device,
                 patient,
-                clock(latest.get("end_s", 0)),
+                format_elapsed(latest.get("end_s", 0)),
                 "" if rate is None else f"{rate:.0f}",
                 "" if st_uv is None else f"{st_uv:+.0f} uV",
                 reasons if score is None else f"{score:.2f}",

@@ -45,6 +45,7 @@ async def run_demo(
             await asyncio.sleep(0.05)
         try:
             if service.is_ready and service.broker:
+                print(f"Dashboard: http://{address}/")
                 print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
                 async with gateway.connect(Broker(service.broker.address)) as client:
                     await until_first_ends([interrupted.wait(), _play(client, ward, speed, config)])

@@ -8,7 +8,6 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from streamer.cli import options
 from streamer.monitor.monitor import Monitor
-from streamer.monitor.settings import Settings
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Event
 from streamer.records.recording import Recording
@@ -17,9 +16,12 @@ _PROGRESS_FROM_S = 600.0
 
 
 def monitor_recording(
-    recording: Recording, settings: Settings, profile: Profile, prints_at_end: bool
+    recording: Recording,
+    monitor: Monitor,
+    profile: Profile,
+    prints_at_end: bool,
+    frame_s: float = 30.0,
 ) -> Iterator[Event]:
-    monitor = Monitor(recording.name, settings)
     monitor.set_profile(profile)
     console = Console(stderr=True)
     is_shown = console.is_terminal and (prints_at_end or not sys.stdout.isatty())
@@ -33,7 +35,7 @@ def monitor_recording(
         disable=not is_shown or recording.duration_s < _PROGRESS_FROM_S,
     ) as progress:
         task = progress.add_task(options.printable(recording.name), total=recording.n_samples)
-        for frame in recording.frames():
+        for frame in recording.frames(frame_s=frame_s):
             yield from monitor.push(frame)
             progress.update(task, completed=frame.end_index)
     yield from monitor.finish()

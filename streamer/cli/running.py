@@ -34,7 +34,9 @@ async def _serve(config: ServiceConfig) -> None:
     service = Service(config)
     spare_the_collector()
     async with http_server(service, config) as address:
-        _log.info("HTTP is at %s://%s", "https" if config.certificate else "http", address)
+        _log.info(
+            "the dashboard is at %s://%s/", "https" if config.certificate else "http", address
+        )
         _log.info("%d worker(s) on %g usable core(s)", config.workers, usable_cores())
         for caution in config.cautions():
             _log.warning(caution)

@@ -13,7 +13,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
 from streamer.records.credentials import Certificate, describe_login, read_accounts, read_secret
-from streamer.service.config import ServiceConfig
+from streamer.service.config import Hook, ServiceConfig
 from streamer.service.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.logs import set_up_logging
@@ -34,6 +34,10 @@ def _access(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Access to HTTP and the embedded broker")
 
 
+def _hook(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
+
+
 def _limit(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Limits")
 
@@ -46,7 +50,7 @@ def serve(
         str, Option(metavar="HOST:PORT", help="Address of the embedded broker.")
     ] = "127.0.0.1:1883",
     http: Annotated[
-        str, Option(metavar="HOST:PORT", help="Address of the metrics, probes and API.")
+        str, Option(metavar="HOST:PORT", help="Address of the dashboard, API and metrics.")
     ] = "127.0.0.1:8080",
     state: Annotated[
         Path | None, Option(metavar="DIR", help="Without it, nothing survives a restart.")
@@ -76,13 +80,23 @@ def serve(
     ca_file: Annotated[Path | None, _login("Trust this, not the system's authorities.")] = None,
     cert_file: Annotated[Path | None, _login("A client certificate.")] = None,
     key_file: Annotated[Path | None, _login("Its key.")] = None,
-    token_file: Annotated[Path | None, _access("The API's token. Or set STREAMER_TOKEN.")] = None,
+    token_file: Annotated[Path | None, _access("HTTP's token. Or set STREAMER_TOKEN.")] = None,
     accounts: Annotated[Path | None, _access("The embedded broker's users, as TOML.")] = None,
     server_cert: Annotated[Path | None, _access("Serve both with TLS.")] = None,
     server_key: Annotated[Path | None, _access("The certificate's key.")] = None,
     allow_anonymous: Annotated[
         bool, _access("Listen beyond loopback without credentials.", "--allow-anonymous")
     ] = False,
+    http_names: Annotated[
+        str, _access("Without a token, HTTP answers under these host names too: A,B.")
+    ] = "",
+    webhook: Annotated[str | None, _hook("URL", "Post each change of an alert here.")] = None,
+    webhook_token_file: Annotated[
+        Path | None, _hook("FILE", "Sent as a bearer token. Or set STREAMER_WEBHOOK_TOKEN.")
+    ] = None,
+    webhook_repeat: Annotated[
+        float, _hook("S", "Repeat an urgent alert this often, until it is acknowledged.")
+    ] = Hook.repeat_s,
     max_devices: Annotated[
         int, _limit("N", "Further devices are refused.")
     ] = ServiceConfig.max_devices,
@@ -95,6 +109,9 @@ def serve(
     keep_rows: Annotated[
         int, _limit("N", "Keep this many results, and as many changes of alerts.")
     ] = ServiceConfig.keep_rows,
+    keep_strips: Annotated[
+        int, _limit("N", "Keep the strips of this many cleared clinical alerts, and technical.")
+    ] = ServiceConfig.keep_strips,
     keepalive: Annotated[
         int, _limit("S", "Reconnect after twice this without a word from the broker.")
     ] = ServiceConfig.keepalive_s,
@@ -112,6 +129,9 @@ def serve(
         if not broker and (username or password_file or ca_file or client):
             raise ValueError("the options for logging in to a broker need --broker")
         login = username, password_file, ca_file, client
+        if webhook_token_file and not webhook:
+            raise ValueError("--webhook-token-file needs --webhook")
+        hook_token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
         chosen = ServiceConfig(
             broker=describe_login(broker, *login) if broker else None,
             listen=Address.parse(listen),
@@ -120,6 +140,8 @@ def serve(
             certificate=Certificate.of(server_cert, server_key),
             token=read_secret(token_file, "STREAMER_TOKEN"),
             allow_anonymous=allow_anonymous,
+            http_names=tuple(http_names.lower().replace(",", " ").split()),
+            hook=Hook(webhook.strip(), hook_token, webhook_repeat) if webhook else None,
             state=state,
             topics=Topics(prefix),
             workers=default_workers() if workers is None else workers,
@@ -127,6 +149,7 @@ def serve(
             max_backlog_mb=max_backlog_mb,
             keep_days=keep_days,
             keep_rows=keep_rows,
+            keep_strips=keep_strips,
             keepalive_s=keepalive,
             worker_timeout_s=worker_timeout,
             silent_s=silent_after,

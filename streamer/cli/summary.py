@@ -5,15 +5,14 @@ from collections.abc import Iterable
 
 from streamer.cli.hrv_summary import HrvTally
 from streamer.cli.options import printable
-from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.events import Alert, Event, Result, format_elapsed
 from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
 
 
-def clock(seconds: float) -> str:
-    """Return seconds of signal as H:MM:SS."""
-    minutes, rest = divmod(int(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+def headline(recording: Recording) -> str:
+    length, leads = format_elapsed(recording.duration_s), ", ".join(recording.leads)
+    return f"{length} at {recording.fs_hz:g} Hz, {leads}"
 
 
 class SummaryOutput:
@@ -24,23 +23,15 @@ class SummaryOutput:
         self._has_scored = False
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
-        tally = _Tally()
-        variability = HrvTally()
-        alerts = []
+        digest, alerts = Digest(), []
         for event in events:
+            digest.add(event)
             if isinstance(event, Alert):
-                alerts.append(f"{clock(event.at_s)} {event.kind} {event.state}: {event.message}")
-            elif isinstance(event, Result):
-                tally.add(event)
-            else:
-                variability.add(event)
-        self._has_scored |= bool(tally.scores)
-        leads = ", ".join(recording.leads)
-        title = (
-            f"{recording.name}: {clock(recording.duration_s)} at {recording.fs_hz:g} Hz, {leads}"
-        )
-        print(printable(title))
-        lines = tally.describe() + variability.describe()
+                when = format_elapsed(event.at_s)
+                alerts.append(f"{when} {event.kind} {event.state}: {event.message}")
+        self._has_scored |= digest.has_scored
+        print(printable(f"{recording.name}: {headline(recording)}"))
+        lines = digest.describe()
         lines += [("Alerts", alert) for alert in alerts or ["none"]]
         for label, text in lines:
             print(f"  {label:<11}{printable(text)}")
@@ -50,6 +41,26 @@ class SummaryOutput:
         if self._has_scored:
             print(printable(f"A score tells how much the ECG resembles {self._target}."))
             print("This is research software: it gives no diagnosis.")
+
+
+class Digest:
+    """A recording's results and variability, as labelled lines."""
+
+    def __init__(self) -> None:
+        self._tally, self._variability = _Tally(), HrvTally()
+
+    @property
+    def has_scored(self) -> bool:
+        return bool(self._tally.scores)
+
+    def add(self, event: Event) -> None:
+        if isinstance(event, Result):
+            self._tally.add(event)
+        elif not isinstance(event, Alert):
+            self._variability.add(event)
+
+    def describe(self) -> list[tuple[str, str]]:
+        return self._tally.describe() + self._variability.describe()
 
 
 class _Tally:
@@ -93,7 +104,11 @@ class _Tally:
         if self.scores:
             lines.append(("Score", f"{_spread(self.scores, '.2f', '')}; {self.positive} positive"))
         if self.highest and self.highest.explanation:
-            when = f" (highest score, at {clock(self.highest.end_s)})" if self.windows > 1 else ""
+            when = (
+                f" (highest score, at {format_elapsed(self.highest.end_s)})"
+                if self.windows > 1
+                else ""
+            )
             lines.append(("Because", in_words(self.highest.explanation) + when))
         if self.cdg_values:
             lines.append(("CDG value", _spread(self.cdg_values, "+.2f", "")))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address, Broker
@@ -11,11 +12,39 @@ from streamer.records.credentials import Accounts, Certificate
 _OR_ALLOW = "or --allow-anonymous if anyone who can reach it may"
 
 
+@dataclass(frozen=True)
+class Hook:
+    """Where alerts are posted, and how often an urgent one is repeated. The URL may be a secret."""
+
+    url: str = field(repr=False)
+    token: str | None = field(default=None, repr=False)
+    repeat_s: float = 120.0
+
+    def __post_init__(self) -> None:
+        try:
+            parts = urlsplit(self.url)
+            is_usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        except ValueError:
+            is_usable = False
+        if not is_usable:
+            raise ValueError("--webhook must be a URL that starts with http:// or https://")
+        if self.token and (parts.username or not self.token.isprintable()):
+            raise ValueError("the webhook's token must be printable, and its URL have no user name")
+        if not 1 <= self.repeat_s < 1e12:
+            raise ValueError(f"--webhook-repeat must be at least 1 s, not {self.repeat_s}")
+
+    @property
+    def is_exposed(self) -> bool:
+        parts = urlsplit(self.url)
+        return parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback
+
+
 @dataclass(frozen=True, kw_only=True)
 class ServiceConfig:
     """Without a `broker`, the embedded one listens on `listen`, for the `accounts` if given.
 
-    `certificate` is that of the embedded broker and of HTTP, and `token` guards the HTTP API.
+    `certificate` is that of the embedded broker and of HTTP, and `token` guards HTTP.
+    Without a token, HTTP answers under `http_names` too.
     """
 
     broker: Broker | None = None
@@ -25,6 +54,8 @@ class ServiceConfig:
     certificate: Certificate | None = None
     token: str | None = field(default=None, repr=False)
     allow_anonymous: bool = False
+    http_names: tuple[str, ...] = ()
+    hook: Hook | None = None
     state: Path | None = None
     topics: Topics = field(default_factory=Topics)
     workers: int = 1
@@ -32,6 +63,7 @@ class ServiceConfig:
     max_backlog_mb: float = 1024.0
     keep_days: float = 30.0
     keep_rows: int = 500_000
+    keep_strips: int = 2000
     keepalive_s: int = 10
     worker_timeout_s: float = 60.0
     silent_s: float = 30.0
@@ -44,6 +76,7 @@ class ServiceConfig:
             "--max-backlog-mb": self.max_backlog_mb,
             "--keep-days": self.keep_days,
             "--keep-rows": self.keep_rows,
+            "--keep-strips": self.keep_strips,
             "--keepalive": self.keepalive_s,
             "--worker-timeout": self.worker_timeout_s,
             "--silent-after": self.silent_s,
@@ -73,6 +106,8 @@ class ServiceConfig:
         plain = [] if self.certificate else addresses
         plain += [self.broker.address] if self.broker and not self.broker.tls else []
         cautions = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
+        if self.hook and self.hook.is_exposed:
+            cautions.append("traffic to the webhook is not encrypted")
         if self.state is None:
             cautions.append("without --state, baselines and open alerts end with this process")
         return cautions

@@ -33,7 +33,8 @@ class Lane:
     """One device. Its journal is `unsaved`, which a worker has applied, followed by `waiting`.
 
     `newest` is the last `seq` given to it, on disk yet or not, and `asked` that of the service's
-    own last entry. `heard` is when its newest frame arrived.
+    own last entry. `heard` is when its newest frame arrived. `version` rises with each change of
+    its status or its patient. `viewer` waits for the view that its next turn gives.
     """
 
     device: str
@@ -51,10 +52,12 @@ class Lane:
     must_save: bool = False
     has_crashed: bool = False
     rests_until: float = 0.0
+    version: int = 0
+    viewer: asyncio.Future[tuple[int, str | None]] | None = None
 
     @property
     def has_work(self) -> bool:
-        return bool(self.waiting or (self.must_save and self.unsaved))
+        return bool(self.waiting or (self.must_save and self.unsaved) or self.viewer)
 
     @property
     def is_established(self) -> bool:

@@ -9,6 +9,9 @@ from streamer.protocol.frames import VERSION
 INBOUND_CHANNELS = ("profile", "commands", "frames")
 """In the order of subscription: a retained profile must come before its device's frames."""
 
+WEBHOOK = "webhook"
+"""The channel of an alert's second copy in the outbox, which does not go to the broker."""
+
 
 class Inbound(NamedTuple):
     """`acknowledge` is None if the broker does not wait for it, and will not send this again.
@@ -27,7 +30,8 @@ class Entry(NamedTuple):
     """One step in a device's life. The same entries always give the same output.
 
     `kind` is an inbound channel, or something that the service decided by its clock or after a
-    crash: `silence`, `timeout`, `forget` or `fault`. `seq` orders entries; `at` is Unix time.
+    crash: `silence`, `timeout`, `forget` or `fault`. An `order` is a command that came over HTTP.
+    `seq` orders entries; `at` is Unix time.
     """
 
     seq: int

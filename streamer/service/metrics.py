@@ -47,6 +47,8 @@ class Metrics:
         self.storage_ok = Gauge("ecg_storage_ok", "0 for a full disk or damaged file", registry=own)
         self.free_bytes = Gauge("ecg_state_free_bytes", "Room on the state's disk", registry=own)
         self.restarts = Counter("ecg_worker_restarts", "Workers that died or hung", registry=own)
+        self.calls = Counter("ecg_webhook_calls", "Calls of the webhook", ["outcome"], registry=own)
+        self.uncalled = Gauge("ecg_webhook_waiting", "Alerts not yet delivered", registry=own)
         self.stages = Histogram(
             "ecg_stage_seconds",
             "Time in a stage",
@@ -63,10 +65,11 @@ class Metrics:
         for metric, labels in (
             (self.frames, _OUTCOMES),
             (self.errors, CODES),
+            (self.calls, ("delivered", "failed", "refused")),
             (self.windows, ("ok", "poor")),
             (self.alerts, SEVERITIES),
             (self.open_alerts, SEVERITIES),
-            (self.stages, ("journal", "decode", *STAGES)),
+            (self.stages, ("journal", "decode", *STAGES, "views")),
         ):
             for label in labels:
                 metric.labels(label)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from streamer.protocol.topics import Topics
-from streamer.service.messages import Outbound
+from streamer.service.messages import WEBHOOK, Outbound
 from streamer.service.metrics import Metrics
 from streamer.service.refusals import Refusals
+from streamer.service.webhook import Webhook
 
 Publish = Callable[[str, str, bool], int]
 """Takes a topic, a payload and whether to retain it, and returns a number for its confirmation."""
@@ -31,10 +32,17 @@ class Outbox:
     """Publishes in order. Errors go last, so that a flood of them delays no alert.
 
     Retained messages describe the present, so they are dropped when the connection is: the
-    service says them anew on the next one.
+    service says them anew on the next one. What is stored for a webhook stays there without one.
     """
 
-    def __init__(self, topics: Topics, metrics: Metrics, stored: dict[int, Outbound]) -> None:
+    def __init__(
+        self,
+        topics: Topics,
+        metrics: Metrics,
+        stored: dict[int, Outbound],
+        webhook: Webhook | None = None,
+    ) -> None:
+        self._webhook = webhook
         self._topics = topics
         self._metrics = metrics
         self._publish: Publish | None = None
@@ -60,8 +68,18 @@ class Outbox:
         """Whether messages wait for the confirmation of earlier ones."""
         return len(self._in_flight) >= _IN_FLIGHT
 
+    def copies_for_webhook(self, reports: list[tuple[Outbound, int]]) -> list[tuple[Outbound, int]]:
+        """Return what must be stored beside these reports."""
+        if self._webhook is None:
+            return []
+        return [(r._replace(channel=WEBHOOK), stay) for r, stay in reports if r.channel == "alerts"]
+
     def add(self, message: Outbound, row: int, arrived: float | None = None) -> None:
         """Queue a stored message. `arrived` is when the frame behind a result did."""
+        if message.channel == WEBHOOK:
+            if self._webhook is not None:
+                self._webhook.add(message, row)
+            return
         topic = self._topics.of(message.device, message.channel)
         self._queue.append(_Letter(topic, message.payload, False, row, arrived))
         self._send()
@@ -98,7 +116,7 @@ class Outbox:
     def take_confirmed(self) -> list[int]:
         """Return the rows that have been confirmed since the last call."""
         confirmed, self._confirmed = self._confirmed, []
-        return confirmed
+        return confirmed if self._webhook is None else confirmed + self._webhook.take_confirmed()
 
     def _send(self) -> None:
         while self._publish and len(self._in_flight) < _IN_FLIGHT and (self._queue or self._errors):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import secrets
 import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
@@ -20,13 +21,14 @@ from streamer.service.outbox import Outbox
 from streamer.service.roster import Roster
 from streamer.service.storage.folder import State
 from streamer.service.storage.store import Store, Stored
+from streamer.service.webhook import Webhook
 from streamer.service.workers import Worker
 
 _log = logging.getLogger(__name__)
 
 _TICK_S = 0.5
 _ANNOUNCE_S = 5.0
-_DRAIN_S, _SAVE_S, _FLUSH_S = 5.0, 10.0, 5.0
+_DRAIN_S, _SAVE_S, _FLUSH_S, _CALL_S = 5.0, 10.0, 5.0, 2.0
 
 
 class Pipeline:
@@ -42,13 +44,15 @@ class Pipeline:
         broker: Broker,
         settle: Callable[[], Awaitable[None]] | None,
     ) -> None:
+        self.run = secrets.token_hex(4)
         self.store = store
         self.roster = roster = Roster(config, metrics, stored)
         self._config = config
         self._metrics = metrics
         self._state = state
-        self._outbox = outbox = Outbox(config.topics, metrics, stored.outbox)
-        self._intake = intake = Intake(config, metrics, store, stored, roster, outbox)
+        self._webhook = Webhook(config.hook, metrics, roster.lanes) if config.hook else None
+        self._outbox = outbox = Outbox(config.topics, metrics, stored.outbox, self._webhook)
+        self.intake = intake = Intake(config, metrics, store, stored, roster, outbox)
         self._workers = [
             Worker(config, metrics, store, roster, rota, intake, outbox) for rota in roster.rotas
         ]
@@ -81,13 +85,14 @@ class Pipeline:
     def duties(self, stop: asyncio.Event) -> list[Coroutine[Any, Any, None]]:
         """Return what must run. One of them returns after `stop`, when all is put away."""
         working = [worker.run() for worker in self._workers]
-        return [self._link.run(), self._intake.run(), *working, self._tick(), self._close(stop)]
+        working += [] if self._webhook is None else [self._webhook.run()]
+        return [self._link.run(), self.intake.run(), *working, self._tick(), self._close(stop)]
 
     def may_read(self) -> bool:
-        return self._intake.has_room()
+        return self.intake.has_room()
 
     def is_hurried(self) -> bool:
-        return self._intake.is_hurried or self._outbox.is_held_up
+        return self.intake.is_hurried or self._outbox.is_held_up
 
     def on_message(self, message: Inbound) -> None:
         # nats-server also sends a retained profile ahead of the session's queue, which has it too.
@@ -95,7 +100,7 @@ class Pipeline:
         if message.channel in INBOUND_CHANNELS and not (
             is_early and self.roster.has(message.device)
         ):
-            self._intake.receive(message)
+            self.intake.receive(message)
         elif message.acknowledge:
             message.acknowledge()
 
@@ -112,10 +117,10 @@ class Pipeline:
 
     def on_lost(self) -> None:
         self._outbox.disconnect()
-        self._intake.start_over()
+        self.intake.start_over()
 
     async def _tick(self) -> None:
-        config, link, intake = self._config, self._link, self._intake
+        config, link, intake = self._config, self._link, self.intake
         while True:
             await asyncio.sleep(_TICK_S)
             intake.release()
@@ -130,7 +135,8 @@ class Pipeline:
                     self._announce(now)
             if (confirmed := self._outbox.take_confirmed()) or expired:
                 await self.store.tidy(confirmed, expired)
-            await self.store.prune(time.time() - config.keep_days * DAY_S, config.keep_rows)
+            before = time.time() - config.keep_days * DAY_S
+            await self.store.prune(before, config.keep_rows, config.keep_strips)
 
     def _announce(self, now: float) -> None:
         """Its confirmation also proves that the connection is alive."""
@@ -143,21 +149,23 @@ class Pipeline:
         roster, outbox, link = self.roster, self._outbox, self._link
         self._is_closing = True  # what still arrives goes into the journal, for the next start
         due = [(lane, lane.newest) for lane in roster.lanes.values()]
-        if not await _until(lambda: all(lane.done >= seq for lane, seq in due), _DRAIN_S):
+        if not await until(lambda: all(lane.done >= seq for lane, seq in due), _DRAIN_S):
             fate = "stay in the journal" if self._state.is_lasting else "are lost without --state"
             waiting = sum(len(lane.waiting) for lane in roster.lanes.values())
             _log.warning("%d messages are not yet analysed, and %s", waiting, fate)
         for worker in self._workers:
             worker.is_closing = True
-        await _until(self._save, _SAVE_S)
+        await until(self._save, _SAVE_S)
         for device, lane in roster.lanes.items():
             if lane.status and lane.standing.is_online:  # nobody will be watching it
                 offline = to_json(json.loads(lane.status) | {"online": False})
                 outbox.retain(self._config.topics.of(device, "status"), offline)
         outbox.retain(*self._announcement(online=False))
-        await _until(lambda: not outbox or link.subscribed_since is None, _FLUSH_S)
+        await until(lambda: not outbox or link.subscribed_since is None, _FLUSH_S)
         if outbox:
             _log.warning("%d messages were not confirmed by the broker", len(outbox))
+        if not await until(lambda: not self._webhook, _CALL_S):
+            _log.warning("%d alerts have not reached the webhook", len(self._webhook or ()))
         await self.store.tidy(outbox.take_confirmed(), [])
         if not outbox:
             await link.hang_up()
@@ -179,7 +187,7 @@ class Pipeline:
         return self._config.topics.service(instance), to_json(body)
 
 
-async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
+async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
     deadline = time.monotonic() + timeout_s
     while not condition():
         if time.monotonic() > deadline:

@@ -14,12 +14,13 @@ from streamer.service.turns import Outcome, Standing
 
 
 class Roster:
-    """`backlog_bytes` is what has been taken in and not yet analysed."""
+    """`backlog_bytes` is what has been taken in and not yet analysed. `version` is the highest
+    that a lane has had."""
 
     def __init__(self, config: ServiceConfig, metrics: Metrics, stored: Stored) -> None:
         self.lanes: dict[str, Lane] = {}
         self.rotas = [Rota() for _ in range(config.workers)]
-        self.backlog_bytes = 0
+        self.backlog_bytes = self.version = 0
         self.recent = Recent()
         self._places = config.max_devices
         self._metrics = metrics
@@ -34,6 +35,8 @@ class Roster:
         for device, (done, standing, status) in stored.devices.items():
             self.lanes[device] = Lane(device, done, done, status=status)
             self._update(self.lanes[device], standing)
+            if status or standing.patient:
+                self._mark(self.lanes[device])
         for device, seq, size in stored.journal:
             item = Item.of(seq, size)
             self.enqueue(self.expect(device, item), item)
@@ -79,7 +82,13 @@ class Roster:
             lane.unsaved, lane.unsaved_bytes, lane.must_save = [], 0, False
         lane.done, lane.is_held, lane.is_queued = outcome.done, outcome.is_held, False
         lane.status = outcome.status or lane.status
-        if standing := outcome.standing:
+        standing = outcome.standing
+        if outcome.status or (standing and standing.patient != lane.standing.patient):
+            self._mark(lane)
+        if lane.viewer and (outcome.view is not None or outcome.is_gone):
+            lane.viewer.set_result((lane.version, outcome.view or None))
+            lane.viewer = None
+        if standing:
             lane.heard = next(
                 (i.arrived for i in items if i.seq == standing.last_frame), lane.heard
             )
@@ -102,6 +111,9 @@ class Roster:
                 lane.waiting.extendleft(reversed(lane.unsaved))
                 lane.unsaved, lane.unsaved_bytes, lane.is_held = [], 0, False
                 rota.add(lane)
+
+    def _mark(self, lane: Lane) -> None:
+        lane.version = self.version = self.version + 1
 
     def _update(self, lane: Lane, standing: Standing) -> None:
         old, lane.standing = lane.standing, standing

@@ -123,6 +123,7 @@ class Worker:
                 done=lane.done,
                 checkpoint=checkpoints.get(lane.device),
                 save=save,
+                show=bool(lane.viewer) and (not items or items[-1].seq >= lane.done),
             )
             for lane, items, save in self._batch
         ]
@@ -149,6 +150,8 @@ class Worker:
             for item in (*lane.unsaved, *items)
         ]
         lasting = [outcome for outcome in reply.outcomes if outcome.must_be_stored]
+        for outcome in lasting:
+            outcome.reports += self._outbox.copies_for_webhook(outcome.reports)
         stored = iter(await self._store.commit(lasting, spent) if lasting else ())
         for (lane, items, _), outcome in served:
             self._roster.settle(lane, items, outcome)

@@ -1,20 +1,39 @@
 """The HTTP server: probes and metrics for anyone, and everything else behind the token."""
 
-import hmac
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from aiohttp import web
-from aiohttp.typedefs import Handler, Middleware
+from aiohttp.typedefs import Handler
 
 from streamer.protocol.addresses import Address
+from streamer.protocol.errors import ProtocolError
 from streamer.service.config import ServiceConfig
+from streamer.service.desk import Desk, Outdated, Unavailable, Unknown
 from streamer.service.errors import StartupError, socket_failure
 from streamer.service.service import Service
-from streamer.web.api import Api, failure
+from streamer.web.access import Access
+from streamer.web.alerts import Alerts
+from streamer.web.devices import Devices
+from streamer.web.pages import dashboard_page
+from streamer.web.replies import BadRequest, failure, html
+from streamer.web.ward import Ward
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_PUBLIC = ("/metrics", "/healthz", "/readyz")
+_LARGEST_REQUEST = 16 << 10
+_STATUSES: dict[type[Exception], int] = {
+    BadRequest: 400,
+    ProtocolError: 400,
+    Unknown: 404,
+    Outdated: 409,
+    Unavailable: 503,
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+}
 
 
 @asynccontextmanager
@@ -31,9 +50,16 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
         problem = service.problem
         return web.Response(status=503 if problem else 200, text=f"{problem or 'ready'}\n")
 
-    app, listen = web.Application(middlewares=[_guard(config)]), config.http
+    async def dashboard(_: web.Request) -> web.Response:
+        return html(dashboard_page(bool(config.token)))
+
+    desk, access, listen = Desk(service), Access(config), config.http
+    app = web.Application(middlewares=[access.guard(), _explain], client_max_size=_LARGEST_REQUEST)
+    app.on_response_prepare.append(_add_headers)
     app.add_routes(web.get(f"/{route.__name__}", route) for route in (metrics, healthz, readyz))
-    app.add_routes(Api(service).routes())
+    app.add_routes([web.get("/", dashboard)])
+    for part in (access, Devices(desk), Alerts(desk), Ward(desk, config.monitor.hop_s)):
+        app.add_routes(part.routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     context = config.certificate.serving() if config.certificate else None
@@ -50,34 +76,15 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
         await runner.cleanup()
 
 
-def _guard(config: ServiceConfig) -> Middleware:
-    @web.middleware
-    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path in _PUBLIC:
-            return await handler(request)
-        if config.token:
-            _check_token(request, config.token)
-        elif not config.allow_anonymous and not _names_loopback(request):
-            # Any web page can point a name of its own at 127.0.0.1, and then read the answers.
-            raise failure(web.HTTPForbidden, "without a token, ask for localhost or 127.0.0.1")
-        response = await handler(request)
-        response.headers.update({"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"})
-        return response
-
-    return guard
-
-
-def _check_token(request: web.Request, token: str) -> None:
-    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-    both = (text.encode(errors="surrogateescape") for text in (given.strip(), token))
-    if not (hmac.compare_digest(*both) and scheme.lower() == "bearer"):
-        refusal = failure(web.HTTPUnauthorized, "send the header 'Authorization: Bearer TOKEN'")
-        refusal.headers["WWW-Authenticate"] = "Bearer"
-        raise refusal
-
-
-def _names_loopback(request: web.Request) -> bool:
+@web.middleware
+async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
-        return Address(request.url.host or "", 0).is_loopback
-    except ValueError:
-        return False
+        return await handler(request)
+    except tuple(_STATUSES) as error:
+        return failure(_STATUSES[type(error)], str(error))
+    except web.HTTPClientError as error:
+        return failure(error.status, error.reason.lower())
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

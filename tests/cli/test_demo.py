@@ -4,7 +4,7 @@ from itertools import product
 
 import psutil
 
-from tests.brokers import BIN
+from tests.brokers import BIN, fetch
 
 DEMO = [BIN / "streamer", "demo", "--http", "127.0.0.1:0"]
 
@@ -12,7 +12,8 @@ DEMO = [BIN / "streamer", "demo", "--http", "127.0.0.1:0"]
 def start(*arguments):
     """Return the demo and its broker and worker, once they run."""
     demo = subprocess.Popen([*DEMO, *arguments], stdout=subprocess.PIPE, text=True)
-    assert any(line.startswith("Broker:") for line in demo.stdout)
+    address = next(line.split()[1] for line in demo.stdout if line.startswith("Dashboard:"))
+    assert "<title>Ward" in fetch(address)[1]
     broker, worker = psutil.Process(demo.pid).children()
     return demo, (broker, worker)
 

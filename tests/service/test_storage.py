@@ -13,9 +13,10 @@ import pytest
 
 from streamer.service.errors import StartupError, StorageError
 from streamer.service.messages import Outbound
+from streamer.service.storage.database import FORMAT
 from streamer.service.storage.folder import open_state
 from streamer.service.storage.store import open_store
-from streamer.service.turns import Outcome
+from streamer.service.turns import Exhibit, Outcome
 from tests.brokers import BIN, ROOT, Neighbour, wait_for
 from tests.fixtures import make_state
 
@@ -40,19 +41,29 @@ def with_store(path, use):
     return asyncio.run(run())
 
 
-def test_a_state_folder_of_format_1_opens_whole(mosquitto, serve, connect, state):
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_state_folder_of_each_format_opens_whole(mosquitto, serve, connect, tmp_path, version):
     """It has a checkpoint, frames after that, an acknowledged alert and an unsent outbox."""
+    state = shutil.copytree(FIXTURE.with_name(f"state-format-{version}"), tmp_path / "state")
+    assert run_sql(state, "PRAGMA user_version") == [(version,)]
     unsent = [json.loads(text) for (text,) in run_sql(state, "SELECT message FROM outbox")]
     peer = connect(mosquitto.start().port)
     service = serve("--state", state, broker_port=mosquitto.port).wait_until_ready()
     assert unsent and peer.wait("bed-1", "results", len(unsent)) == unsent
-    instance = json.loads((FIXTURE / "instance.json").read_text())["id"]
+    instance = json.loads((state / "instance.json").read_text())["id"]
     assert peer.wait("_service", instance)
 
     (alert,) = service.json("/api/devices/bed-1")["alerts"]
     assert (alert["kind"], alert["evidence"]["acknowledged_by"]) == ("st_episode", "Ada")
     states = [each["state"] for each in service.json("/api/alerts")["alerts"]]
     assert states == ["acknowledged", "raised"]
+    story = service.json(f"/api/alerts/{alert['id']}")
+    assert [change["alert"]["state"] for change in story["changes"]] == states[::-1]
+    strips = list(story["exhibit"]["strips"]) if story["exhibit"] else []
+    assert strips == ([] if version == 1 else ["before", "onset", "raised"])
+    view = service.json("/api/devices/bed-1/view")
+    assert view["profile"]["patient"] == "simulated" and view["window"]["median"]["baseline"]
+    assert run_sql(state, "PRAGMA user_version") == [(FORMAT,)]
     history = service.json("/api/devices/bed-1/history")["history"]
     assert [result["start_s"] for result in history[::-1]] == list(range(0, 5 * len(history), 5))
 
@@ -109,7 +120,7 @@ def test_a_damaged_database_is_left_as_it_is_until_it_is_restored(mosquitto, ser
         ("UPDATE devices SET standing = '{'", StorageError, "devices cannot be read"),
         ("DROP TABLE outbox", StorageError, "no such table"),
         ("PRAGMA user_version = 0", StorageError, "not this service's"),
-        ("PRAGMA user_version = 2", StartupError, "has format 2; this version reads 1"),
+        ("PRAGMA user_version = 3", StartupError, "has format 3; this version reads 1 to 2"),
     ],
 )
 def test_each_damage_is_named_and_nothing_is_written(state, damage, kind, cause):
@@ -146,12 +157,35 @@ def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed():
         (rows,) = await store.commit([Outcome(device="a", done=1, reports=reports)], [])
         kept = []
         for before, keep_rows in ((0, 10), (0, 3), (time.time() + 1, 10)):
-            await store.prune(before, keep_rows)
-            kept.append("".join(text for _, text in await store.read("history", 99, 99)))
+            await store.prune(before, keep_rows, 1)
+            kept.append("".join(text for *_, text in await store.read("history", 99, 99)))
         await store.tidy(rows[:8], [])
         return kept, [message.payload for message in (await store.recall()).outbox.values()]
 
     assert with_store(None, use) == (["9876543210", "987", ""], ["8", "9"])
+
+
+def test_strips_are_kept_while_open_and_technical_ones_push_out_no_others():
+    names = ["open", "old", "new", *(f"technical-{number}" for number in range(5))]
+
+    async def use(store):
+        for name in names:
+            exhibit = Exhibit(name, "technical" not in name, name.encode())
+            cleared = [name] * (name != "open")
+            await store.commit(
+                [Outcome(device="a", done=1, exhibits=[exhibit], cleared=cleared)], []
+            )
+        kept = []
+        for before, most in ((0, 2), (0, 1), (time.time() + 1, 9)):
+            await store.prune(before, 9, most)
+            kept.append([name for name in names if (await store.find_alert(name))[1]])
+        return kept
+
+    assert with_store(None, use) == [
+        ["open", "old", "new", "technical-3", "technical-4"],
+        ["open", "new", "technical-4"],
+        ["open"],
+    ]
 
 
 def test_a_device_that_has_left_is_forgotten_unless_its_alert_is_open(

@@ -77,3 +77,19 @@ def test_only_a_device_with_nothing_about_a_patient_is_spare():
     assert take(journal(FRAMES[0], ("silence", b"[1, 30]"))).standing.is_spare
     for steps in ([FRAMES[0]], [PROFILE], [*FRAMES[:12], ("silence", b"[12, 30]")]):
         assert not take(journal(*steps)).standing.is_spare
+
+
+def test_an_order_for_one_patient_never_reaches_the_next():
+    def order(stay):
+        return "order", json.dumps({"command": "discharge", "stay": stay}).encode()
+
+    assert take(journal(PROFILE, order(0))).standing.patient is None
+    newcomer = "profile", b'{"patient": "b"}'
+    assert take(journal(PROFILE, newcomer, order(0))).standing.patient == "b"
+
+
+def test_a_look_at_a_silent_device_stores_nothing_and_holds_no_memory():
+    saved = take(journal(*FRAMES[:12], ("silence", b"[12, 30]"))).checkpoint
+    outcome = take([], checkpoint=saved, done=13, show=True)
+    assert json.loads(outcome.view)["strips"]["latest"]["end_s"] == 10
+    assert not (outcome.must_be_stored or outcome.is_held)

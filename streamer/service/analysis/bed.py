@@ -3,19 +3,21 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import msgpack
 
 from streamer.dsp.timing import StageTimer
-from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.control import decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Result, to_json
+from streamer.protocol.events import Alert, Event, Result, format_time, to_json
 from streamer.protocol.frames import Frame
 from streamer.service.messages import Entry, Outbound
 from streamer.service.turns import Standing
+from streamer.views.album import Album
+from streamer.views.encoding import View, as_json
+from streamer.views.watched import WatchedMonitor
 
 _BARREN_SESSIONS = 20.0  # in a row without a window; after that, one a second
 
@@ -34,26 +36,41 @@ class _Notes:
     session: str = ""
     session_at: float = 0.0
     sessions_left: float = _BARREN_SESSIONS
+    result_at: float | None = None
+    unseen: dict[str, Any] | None = None
+
+
+class Filed(NamedTuple):
+    """An event and its JSON. An alert that is raised has an exhibit."""
+
+    event: Event
+    text: str
+    exhibit: View | None
 
 
 class Bed:
     """Each method applies one entry, and raises `ProtocolError` if that is refused."""
 
-    def __init__(self, monitor: Monitor, notes: _Notes | None = None) -> None:
+    def __init__(self, monitor: WatchedMonitor, notes: _Notes | None = None) -> None:
         self._monitor = monitor
         self._notes = notes or _Notes()
         self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
 
     @classmethod
     def restore(cls, checkpoint: bytes, settings: Settings, timer: StageTimer) -> Self:
-        notes, monitor = msgpack.unpackb(checkpoint)
+        """A checkpoint of format 1 has no album."""
+        notes, saved, *album = msgpack.unpackb(checkpoint)
         values = json.loads(notes)
         values["latest"] = values["latest"] and to_json(values["latest"])
-        return cls(Monitor.restore(monitor, settings, timer=timer), _Notes(**values))
+        monitor = WatchedMonitor.restore(saved, settings, timer=timer)
+        if album:
+            monitor.album = Album.restore(album[0])
+        return cls(monitor, _Notes(**values))
 
     def save(self) -> bytes:
         values = asdict(self._notes) | {"latest": json.loads(self._notes.latest or "null")}
-        return bytes(msgpack.packb([json.dumps(values), self._monitor.save()]))
+        parts = [json.dumps(values), self._monitor.save(), self._monitor.album.save()]
+        return bytes(msgpack.packb(parts))
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -78,6 +95,9 @@ class Bed:
             stay=notes.stay,
             heard_at=notes.heard_at,
             open_kinds=kinds,
+            patient=self._monitor.patient,
+            result_at=notes.result_at if notes.latest else None,
+            unseen=notes.unseen,
         )
 
     def status(self, device: str) -> str:
@@ -88,13 +108,23 @@ class Bed:
         latest = self._notes.latest or "null"
         return f'{head[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
 
-    def serialise(self, events: list[Event]) -> list[tuple[Event, str]]:
-        """Pair an entry's events with their JSON, and note the last result as the latest."""
-        pairs = [(event, to_json(event.to_dict())) for event in events]
-        for event, text in pairs:
+    def view(self) -> str:
+        return as_json(self._monitor.view() | {"stay": self._notes.stay})
+
+    def file(self, events: list[Event], entry: Entry) -> list[Filed]:
+        """Take note of an entry's events."""
+        notes, exhibits = self._notes, self._monitor.file(events)
+        filed = []
+        for event in events:
+            text = to_json(event.to_dict())
             if isinstance(event, Result):
-                self._notes.latest, self._notes.sessions_left = text, _BARREN_SESSIONS
-        return pairs
+                notes.latest, notes.result_at = text, entry.at
+                notes.sessions_left = _BARREN_SESSIONS
+            elif isinstance(event, Alert) and entry.kind == "frames" and _has_ended_unseen(event):
+                notes.unseen = {"id": event.id, "kind": event.kind, "ended": entry.at}
+            exhibit = exhibits.pop(event.id, None) if isinstance(event, Alert) else None
+            filed.append(Filed(event, text, exhibit))
+        return filed
 
     def push(self, frame: Frame, entry: Entry) -> list[Event] | None:
         """Return None for a frame that brings nothing new."""
@@ -124,18 +154,25 @@ class Bed:
         events = self._monitor.set_profile(decode_profile(entry.payload))
         self._notes.profile, self._notes.heard_at = digest, entry.at
         if patient not in (None, self._monitor.patient):
-            self._notes.latest, self._notes.stay = None, entry.seq
+            self._begin_stay(entry)
         return events
 
-    def obey(self, entry: Entry) -> list[Event]:
+    def obey(self, entry: Entry, at: str | None = None) -> list[Event]:
         command = decode_command(entry.payload)
         if entry.is_retained:
             # It would be carried out again at every reconnection, perhaps on another patient.
             raise ProtocolError("retained_command", "a retained command is not carried out again")
-        events = self._monitor.execute(command)
+        events = self._monitor.execute(replace(command, at=at))
         if command.command == "discharge":
-            self._notes.latest, self._notes.stay, self._notes.is_online = None, entry.seq, False
+            self._begin_stay(entry)
+            self._notes.is_online = False
         return events
+
+    def take_order(self, entry: Entry) -> list[Event]:
+        """Obey, unless the patient for whom the order was meant has left in the meantime."""
+        if json.loads(entry.payload)["stay"] != self._notes.stay:
+            return []
+        return self.obey(entry, format_time(entry.at * 1e6))
 
     def notice_quiet(self, entry: Entry) -> list[Event]:
         """Apply a `silence` or a `timeout`, unless a frame has come since the one that it names."""
@@ -154,3 +191,11 @@ class Bed:
         ended = [alert for alert in before if alert.id not in {each.id for each in now}]
         cleared = [replace(alert, state="cleared", message="It has ended.") for alert in ended]
         return [*cleared, *(a for a in now if a not in before), *self._monitor.report_failure()]
+
+    def _begin_stay(self, entry: Entry) -> None:
+        self._notes.latest, self._notes.unseen, self._notes.stay = None, None, entry.seq
+
+
+def _has_ended_unseen(alert: Alert) -> bool:
+    is_seen = "acknowledged_by" in alert.evidence
+    return (alert.severity, alert.state, is_seen) == ("urgent", "cleared", False)

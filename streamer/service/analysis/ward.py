@@ -4,15 +4,16 @@ import logging
 from collections.abc import Callable
 
 from streamer.dsp.timing import StageTimer, untimed
-from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
 from streamer.protocol.frames import decode_frame
-from streamer.service.analysis.bed import Bed
+from streamer.service.analysis.bed import Bed, Filed
 from streamer.service.messages import Entry, Outbound
 from streamer.service.refusals import frame_outcome
-from streamer.service.turns import Outcome, Turn
+from streamer.service.turns import Exhibit, Outcome, Turn
+from streamer.views.encoding import pack
+from streamer.views.watched import WatchedMonitor
 
 _log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ class Ward:
 
     def take(self, turn: Turn) -> Outcome:
         """Apply a turn. Whatever is wrong with an entry concerns its own device alone."""
+        is_only_shown = turn.show and not turn.entries and turn.device not in self._beds
         bed = self._beds.pop(turn.device, None) or self._fetch(turn)
         reached = turn.entries[-1].seq if turn.entries else turn.done
         outcome = Outcome(device=turn.device, done=max(turn.done, reached))
@@ -54,34 +56,35 @@ class Ward:
             if outcome.reports or (bed.is_online, bed.stay) != was:
                 outcome.status = bed.status(turn.device)
         outcome.is_gone = bed.stay == reached and [e.kind for e in turn.entries[-1:]] == ["forget"]
-        outcome.is_held = bed.is_online or outcome.checkpoint is None
+        outcome.view = _show(bed) if turn.show else None
+        outcome.is_held = bed.is_online or not (outcome.checkpoint or is_only_shown)
         if outcome.is_held:
             self._beds[turn.device] = bed
         return outcome
 
     def _fetch(self, turn: Turn) -> Bed:
         if turn.checkpoint is None:
-            return Bed(Monitor(turn.device, self._settings, timer=self._timer))
+            return Bed(WatchedMonitor(turn.device, self._settings, timer=self._timer))
         return Bed.restore(turn.checkpoint, self._settings, self._timer)
 
     def _step(self, bed: Bed, entry: Entry, outcome: Outcome, is_replay: bool) -> None:
         alerts, stay = bed.open_alerts, bed.stay
-        events: list[tuple[Event, str]] | None
+        events: list[Filed] | None
         refusal = None
         try:
             applied = self._apply(bed, entry)
-            events = None if applied is None else bed.serialise(applied)
+            events = None if applied is None else bed.file(applied, entry)
         except ProtocolError as error:
             is_echo = entry.is_redelivered and error.code == "finished_session"
             events, refusal = (None, None) if is_echo else ([], error)
         except Exception:
             _log.exception("the analysis of one device failed")
-            events, refusal = bed.serialise(bed.recover(alerts)), _FAILED
+            events, refusal = bed.file(bed.recover(alerts), entry), _FAILED
         if entry.kind == "fault":
             refusal = _FAILED
-        for event, text in events or []:
-            if isinstance(event, Alert) or not is_replay:
-                _report(event, text, entry, stay, outcome)
+        for filed in events or []:
+            if isinstance(filed.event, Alert) or not is_replay:
+                _report(filed, entry, stay, outcome)
         if is_replay:
             return
         if refusal:
@@ -100,6 +103,8 @@ class Ward:
                 return bed.set_profile(entry)
             case "commands":
                 return bed.obey(entry)
+            case "order":
+                return bed.take_order(entry)
             case "silence" | "timeout":
                 return bed.notice_quiet(entry)
             case "forget":
@@ -107,10 +112,24 @@ class Ward:
         return bed.recover(bed.open_alerts)
 
 
-def _report(event: Event, text: str, entry: Entry, stay: int, outcome: Outcome) -> None:
+def _show(bed: Bed) -> str:
+    """Looking at a patient must not be able to stop the worker."""
+    try:
+        return bed.view()
+    except Exception:
+        _log.exception("the view of one device failed")
+        return ""
+
+
+def _report(filed: Filed, entry: Entry, stay: int, outcome: Outcome) -> None:
+    event, text, exhibit = filed
     report = Outbound(entry.device, _CHANNELS[type(event)], text, entry.seq)
     outcome.reports.append((report, stay))
     if isinstance(event, Result):
         outcome.counts.append(("windows", "ok" if event.quality.ok else "poor"))
     elif isinstance(event, Alert) and event.state == "raised":
         outcome.counts.append(("alerts", event.kind))
+        if exhibit:
+            outcome.exhibits.append(Exhibit(event.id, event.severity != "technical", pack(exhibit)))
+    elif isinstance(event, Alert) and event.state == "cleared":
+        outcome.cleared.append(event.id)

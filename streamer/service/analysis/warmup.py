@@ -5,9 +5,9 @@ import importlib
 import numpy as np
 
 from streamer.dsp.leads import MODELLED_SETS
-from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.frames import Frame
+from streamer.views.watched import WatchedMonitor
 
 
 def warm_up(settings: Settings) -> None:
@@ -22,4 +22,4 @@ def warm_up(settings: Settings) -> None:
         frame = Frame(
             session="-", index=0, fs_hz=500, leads=lead_set.sources, samples_uv=signal, last=True
         )
-        Monitor("warm-up", settings).push(frame)
+        WatchedMonitor("warm-up", settings).push(frame)

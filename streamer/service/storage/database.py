@@ -9,11 +9,11 @@ from pathlib import Path
 from streamer.service.errors import StartupError, StorageError
 from streamer.service.storage.folder import disk_errors, write_whole
 
-FORMAT = 1
-"""Covers the tables, the kinds of `Entry`, the fields of `Standing`, and a checkpoint's notes."""
+FORMAT = 2
+"""Covers the tables, the kinds of `Entry`, the fields of `Standing`, the parts of a checkpoint,
+and the keys of an exhibit."""
 
-_SCHEMA = f"""
-PRAGMA user_version = {FORMAT};
+_FORMAT_1 = """
 -- What has arrived since each device's checkpoint. `crc` is that of the payload.
 CREATE TABLE journal (
     seq INTEGER PRIMARY KEY, device TEXT NOT NULL, kind TEXT NOT NULL, at REAL NOT NULL,
@@ -36,6 +36,16 @@ CREATE TABLE alerts (
     message TEXT NOT NULL);
 CREATE INDEX alerts_by_device ON alerts (device);
 """
+_TO_FORMAT_2 = """
+CREATE INDEX alerts_by_id ON alerts (json_extract(message, '$.id'));
+-- What was seen when an alert was raised, as a packed view. `crc` is that of the payload.
+CREATE TABLE exhibits (
+    id INTEGER PRIMARY KEY, alert TEXT NOT NULL UNIQUE, at REAL NOT NULL, is_open INTEGER NOT NULL,
+    is_clinical INTEGER NOT NULL, crc INTEGER NOT NULL, payload BLOB NOT NULL);
+CREATE INDEX exhibits_by_age ON exhibits (is_open, is_clinical, at);
+PRAGMA user_version = 2;
+"""
+_SCHEMA = _FORMAT_1 + _TO_FORMAT_2
 _PAGE_BYTES = 8192  # of a new file: fewer system calls than 4 KiB, and less written than 16
 _WAL_BYTES = 16 << 20  # copied into the file at this size
 
@@ -60,6 +70,12 @@ def open_database(path: Path | None) -> sqlite3.Connection:
     return connection
 
 
+def upgrade(connection: sqlite3.Connection) -> None:
+    """Bring an older file to the present format, wholly or not at all."""
+    if connection.execute("PRAGMA user_version").fetchone() == (1,):
+        connection.executescript(f"BEGIN; {_TO_FORMAT_2} COMMIT;")
+
+
 def read_only(path: Path) -> closing[sqlite3.Connection]:
     return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True))
 
@@ -72,8 +88,8 @@ def check(path: Path) -> None:
         connection.execute("BEGIN")
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT:
-            raise StartupError(f"{path} has format {version}; this version reads {FORMAT}")
-        if version != FORMAT:
+            raise StartupError(f"{path} has format {version}; this version reads 1 to {FORMAT}")
+        if version < 1:
             raise damaged(path, "it is not this service's database")
         (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":

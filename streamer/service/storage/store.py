@@ -14,8 +14,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Concatenate, Literal, ParamSpec, TypeVar
 
-from streamer.service.messages import Entry, Outbound
-from streamer.service.storage.database import damaged, database_errors, open_database
+from streamer.service.messages import WEBHOOK, Entry, Outbound
+from streamer.service.storage import exhibits
+from streamer.service.storage.database import damaged, database_errors, open_database, upgrade
 from streamer.service.turns import Outcome, Standing
 
 _P = ParamSpec("_P")
@@ -63,6 +64,7 @@ class Store:
 
     @_transaction
     def recall(self) -> Stored:
+        """The first call. An older format is upgraded only once it has proved readable."""
         rows = self._db.execute
         try:
             devices = {
@@ -71,12 +73,14 @@ class Store:
             }
         except (ValueError, TypeError, KeyError):
             raise damaged(self.path, "a row of the table devices cannot be read") from None
-        return Stored(
+        stored = Stored(
             devices,
             rows("SELECT device, seq, length(payload) FROM journal ORDER BY seq").fetchall(),
             {row: Outbound(*rest) for row, *rest in rows("SELECT * FROM outbox ORDER BY id")},
             [digest for (digest,) in rows("SELECT digest FROM receipts")],
         )
+        upgrade(self._db)
+        return stored
 
     @_transaction
     def prove_room(self) -> None:
@@ -118,6 +122,7 @@ class Store:
         self._delete("journal", spent)
         rows = iter(self._keep_reports([pair for each in outcomes for pair in each.reports]))
         self._keep_devices(outcomes)
+        exhibits.keep(self._db, outcomes)
         return [[next(rows) for _ in outcome.reports] for outcome in outcomes]
 
     @_transaction
@@ -132,8 +137,9 @@ class Store:
         self._db.executemany("DELETE FROM receipts WHERE digest = ?", zip(receipts))
 
     @_transaction
-    def prune(self, before: float, keep_rows: int) -> None:
-        """Drop some of the oldest history that is from `before`, or beyond `keep_rows`."""
+    def prune(self, before: float, keep_rows: int, keep_exhibits: int) -> None:
+        """Drop some of the oldest history that is from `before`, or beyond these numbers."""
+        exhibits.prune(self._db, before, keep_exhibits)
         for table in ("history", "alerts"):
             first = self._db.execute(f"SELECT id, at FROM {table} ORDER BY id LIMIT 1").fetchone()
             (last,) = self._db.execute(f"SELECT max(id) FROM {table}").fetchone()
@@ -146,21 +152,35 @@ class Store:
     @_transaction
     def read(
         self, /, table: Table, before: int, limit: int, **equal: str | int
-    ) -> list[tuple[int, str]]:
-        """Return the ids and the messages of the newest rows whose columns are `equal`."""
+    ) -> list[tuple[int, float, str]]:
+        """Return the id, time and message of the newest rows whose columns are `equal`."""
         wanted = "".join(f" AND {column} = :{column}" for column in equal)
         return self._db.execute(
-            f"SELECT id, message FROM {table} WHERE id < :before{wanted} "
+            f"SELECT id, at, message FROM {table} WHERE id < :before{wanted} "
             "ORDER BY id DESC LIMIT :limit",
             {"before": before, "limit": limit, **equal},
         ).fetchall()
+
+    @_transaction
+    def find_alert(self, alert: str) -> tuple[list[tuple[float, int, str]], bytes | None]:
+        """Return the time, the stay and the message of each of its changes, and its exhibit."""
+        changes = self._db.execute(
+            "SELECT at, stay, message FROM alerts WHERE json_extract(message, '$.id') = ? "
+            "ORDER BY id LIMIT 100",
+            (alert,),
+        ).fetchall()
+        packed, is_whole = exhibits.find(self._db, alert)
+        if not is_whole:
+            raise damaged(self.path, "an alert's strips fail their checksum")
+        return changes, packed
 
     def _keep_reports(self, reports: list[tuple[Outbound, int]]) -> range:
         now = time.time()
         kept: dict[Table, list[tuple[object, ...]]] = {"history": [], "alerts": []}
         for report, stay in reports:
             table: Table = "alerts" if report.channel == "alerts" else "history"
-            kept[table].append((None, now, report.device, stay, report.payload))
+            if report.channel != WEBHOOK:
+                kept[table].append((None, now, report.device, stay, report.payload))
         for table, values in kept.items():
             self._insert(f"INSERT INTO {table} VALUES {{}}", values)
         (first,) = self._db.execute("SELECT coalesce(max(id), 0) + 1 FROM outbox").fetchone()

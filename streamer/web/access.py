@@ -1,0 +1,132 @@
+"""Who may ask: the holder of the token, and never a page of another site."""
+
+import hashlib
+import hmac
+import time
+from contextlib import suppress
+from ipaddress import ip_address
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from streamer.protocol.addresses import Address
+from streamer.service.config import ServiceConfig
+from streamer.web.pages import login_page
+from streamer.web.replies import failure, html
+
+_PUBLIC = ("/metrics", "/healthz", "/readyz")
+_SESSION_S, _RENEW_S = 12 * 3600, 600
+
+
+class Access:
+    """A browser gives the token once, for a cookie that lasts 12 hours from its last use. The
+    cookie is its own end, signed with the token, so the service keeps no sessions."""
+
+    def __init__(self, config: ServiceConfig) -> None:
+        self._config = config
+        self._token = (config.token or "").encode(errors="surrogateescape")
+
+    def routes(self) -> list[web.RouteDef]:
+        routes = [web.post("/", self._sign_in), web.post("/sign-out", self._sign_out)]
+        return routes if self._token else []
+
+    def guard(self) -> Middleware:
+        @web.middleware
+        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            if request.path in _PUBLIC:
+                return await handler(request)
+            if _is_from_elsewhere(request):
+                return failure(403, "a page of another site may not ask this")
+            if not self._token:
+                doubt = self._doubt_host(request)
+                return failure(403, doubt) if doubt else await handler(request)
+            if self._has_token(request) or (request.method, request.path) == ("POST", "/"):
+                return await handler(request)
+            return await self._admit_browser(request, handler)
+
+        return guard
+
+    async def _admit_browser(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        left_s = self._session_left_s(request)
+        if left_s <= 0:
+            text = "send the header 'Authorization: Bearer TOKEN'"
+            refusal = html(login_page(), 401) if request.path == "/" else failure(401, text)
+            refusal.headers["WWW-Authenticate"] = "Bearer"
+            return refusal
+        response = await handler(request)
+        if left_s < _SESSION_S - _RENEW_S and request.method == "GET":
+            self._start_session(request, response)
+        return response
+
+    async def _sign_in(self, request: web.Request) -> web.Response:
+        given = None
+        with suppress(ValueError, LookupError):
+            given = (await request.post()).get("token")
+        if not (isinstance(given, str) and self._is_token(given)):
+            return html(login_page("That is not the token."), 401)
+        response = web.Response(status=303, headers={"Location": "./"})
+        self._start_session(request, response)
+        return response
+
+    async def _sign_out(self, request: web.Request) -> web.Response:
+        response = web.Response(status=303, headers={"Location": "./"})
+        response.del_cookie(_cookie_name(request))
+        return response
+
+    def _has_token(self, request: web.Request) -> bool:
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        return self._is_token(given) and scheme.lower() == "bearer"
+
+    def _is_token(self, given: str) -> bool:
+        return hmac.compare_digest(given.strip().encode(errors="surrogateescape"), self._token)
+
+    def _start_session(self, request: web.Request, response: web.StreamResponse) -> None:
+        end = str(round(time.time()) + _SESSION_S)
+        is_secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https"
+        name, value = _cookie_name(request), f"{end}.{self._sign(end)}"
+        response.set_cookie(name, value, httponly=True, samesite="Lax", secure=is_secure)
+
+    def _session_left_s(self, request: web.Request) -> float:
+        cookie = request.cookies.get(_cookie_name(request), "")
+        end, _, signature = cookie.partition(".")
+        is_ours = cookie.isascii() and hmac.compare_digest(signature, self._sign(end))
+        return int(end) - time.time() if is_ours else 0
+
+    def _sign(self, end: str) -> str:
+        return hmac.new(self._token, f"session until {end}".encode(), "sha256").hexdigest()
+
+    def _doubt_host(self, request: web.Request) -> str | None:
+        """Any site can point a name of its own at this address, and then read the answers."""
+        config, host = self._config, ""
+        with suppress(ValueError):
+            host = (request.url.host or "").lower()
+        if Address(host, 0).is_loopback or host in config.http_names:
+            return None
+        if not config.allow_anonymous:
+            return "without a token, ask for localhost or 127.0.0.1"
+        if "." in host and host != config.http.host.lower() and not _is_address(host):
+            return "without a token, ask by address, or give the service this name in --http-names"
+        return None
+
+
+def _is_from_elsewhere(request: web.Request) -> bool:
+    """Browsers say where a request comes from. A link to the page may come from anywhere."""
+    headers = request.headers
+    if site := headers.get("Sec-Fetch-Site"):
+        is_link = (request.method, request.path) == ("GET", "/")
+        is_link &= headers.get("Sec-Fetch-Dest") == "document"
+        return site not in ("same-origin", "none") and not is_link
+    if (origin := headers.get("Origin")) is None:
+        return False
+    return origin.partition("://")[2].lower() != request.host.lower()
+
+
+def _is_address(host: str) -> bool:
+    with suppress(ValueError):
+        return bool(ip_address(host))
+    return False
+
+
+def _cookie_name(request: web.Request) -> str:
+    """Cookies know no ports, so two services on one machine need two names."""
+    return f"ecg-{hashlib.sha256(ascii(request.host).encode()).hexdigest()[:8]}"

@@ -1,0 +1,41 @@
+"""Reading a request's paging, and the forms of an answer."""
+
+import json
+
+from aiohttp import web
+
+from streamer.web.pages import Page
+
+_PAGE, _LARGEST_PAGE = 100, 1000
+
+
+class BadRequest(Exception):
+    """Its text says what is wrong with the request."""
+
+
+def failure(status: int, text: str) -> web.Response:
+    return web.json_response({"error": text}, status=status)
+
+
+def html(page: Page, status: int = 200) -> web.Response:
+    policy = {"Content-Security-Policy": f"{page.policy}; frame-ancestors 'none'"}
+    return web.Response(text=page.text, status=status, content_type="text/html", headers=policy)
+
+
+def number(request: web.Request, name: str, default: int, largest: int) -> int:
+    text = request.query.get(name, str(default))
+    if not (text.isdecimal() and len(text) < 20 and 1 <= int(text) <= largest):
+        raise BadRequest(f"'{name}' must be an integer from 1 to {largest}")
+    return int(text)
+
+
+def page_size(request: web.Request) -> int:
+    return number(request, "limit", _PAGE, _LARGEST_PAGE)
+
+
+def page_of(name: str, rows: list[tuple[str, str]], limit: int, **more: object) -> web.Response:
+    """Each row is a cursor, and a message that is JSON already. The page's `next` is the cursor
+    for the following one, or null."""
+    messages = ",".join(message for _, message in rows[:limit])
+    rest = json.dumps({"next": rows[limit - 1][0] if len(rows) > limit else None, **more})
+    return web.json_response(text=f'{{"{name}":[{messages}],{rest[1:]}')

@@ -1,0 +1,64 @@
+// The dashboard: which page shows, and what stands above every page.
+
+import { alertPage } from "./alert.js";
+import { deviceLink } from "./api.js";
+import { fill, h, refill } from "./dom.js";
+import { Feed } from "./feed.js";
+import { logPage } from "./log.js";
+import { patientPage } from "./patient.js";
+import { wardPage } from "./ward.js";
+import { timeOfDay } from "./words.js";
+
+const NAMED_DEVICES = 3;
+
+function startDashboard() {
+  const [main, trouble, urgent, pulse] = ["main", "#trouble", "#urgent", "#pulse"].map((query) => document.querySelector(query));
+  const feed = new Feed();
+  const ward = wardPage(feed);
+  let page = ward;
+
+  function navigate() {
+    const [, place, name] = /^#\/(\w+)(?:\/([\w:-]+))?$/.exec(location.hash.replaceAll(/%3A/gi, ":")) ?? [];
+    if (place === "device" && name) page = patientPage(feed, name);
+    else if (place === "alert" && name) page = alertPage(feed, name);
+    else page = place === "alerts" ? logPage(feed) : ward;
+    fill(main, page.element);
+    update();
+    main.querySelector("h1").focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+
+  function update() {
+    const words = troubleWords(feed);
+    const isSignedOut = feed.failure?.status === 401;
+    document.body.classList.toggle("lost", feed.isLost);
+    refill(trouble, words, () => [words, isSignedOut && h("button", { type: "button", click: () => location.reload() }, "Sign in")]);
+    refill(pulse, [feed.isLost, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
+    const isUnseen = ({ severity, state }) => severity === "urgent" && state === "raised";
+    const devices = [...feed.rows.values()].filter((row) => row.alerts.some(isUnseen)).map((row) => row.device).sort();
+    refill(urgent, devices, () => devices.length > 0 && [
+      "▲ Urgent:", devices.slice(0, NAMED_DEVICES).map((device) => h("a", { href: deviceLink(device), "data-key": device }, device)),
+      devices.length > NAMED_DEVICES && h("a", { href: "#/" }, `and ${devices.length - NAMED_DEVICES} more`),
+    ]);
+    document.title = `${words ? "NOT LIVE · " : ""}${devices.length ? `(${devices.length} urgent) ` : ""}${page.title} · ECG`;
+    page.update();
+  }
+
+  addEventListener("hashchange", navigate);
+  addEventListener("keydown", (event) => {
+    if (event.key !== "/" || page !== ward || event.target.matches("input")) return;
+    event.preventDefault();
+    document.querySelector("#search").focus();
+  });
+  navigate();
+  feed.run(update);
+}
+
+function troubleWords({ isLost, failure, service }) {
+  if (failure?.status === 401) return "Signed out. Nothing on this page is current.";
+  if (failure?.status) return `The service is not monitoring: ${failure.message}. Nothing on this page is current.`;
+  if (isLost) return "Connection lost. Nothing on this page is current, and new alerts will not show.";
+  return service?.problem ? `The service is not monitoring: ${service.problem}.` : null;
+}
+
+startDashboard();

@@ -1,0 +1,82 @@
+// Alerts in lists: those that are open, and the log of those that were.
+
+import { alertLink, ask, deviceLink } from "./api.js";
+import { fill, h, note, refill } from "./dom.js";
+import { acknowledge } from "./orders.js";
+import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
+
+const LOG_ROWS = 50;
+const APART_MS = 45000;
+const LOG_REST_MS = 3000;
+
+function seenWords({ evidence, state, time }) {
+  const when = evidence.acknowledged_at ?? (state === "acknowledged" ? time : null);
+  return "acknowledged_by" in evidence && ["Acknowledged by ", h("bdi", null, evidence.acknowledged_by ?? "someone unnamed"), when && ` at ${dated(when)}`, "."];
+}
+
+/** After a backlog, an alert is recorded long after the time of its signal. */
+export function changeWords(alert, recorded) {
+  const isSeen = alert.state === "acknowledged";
+  const isApart = !isSeen && Math.abs(Date.parse(recorded) - Date.parse(alert.time)) > APART_MS;
+  return h("span", { class: "said" }, h("b", null, `${alert.state}: `), isSeen ? seenWords(alert) : microvolts(alert.message),
+    isApart && h("span", { class: "when" }, ` In the signal, that is ${dated(alert.time)}.`));
+}
+
+export const acknowledgeButton = (row, alert) =>
+  h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
+
+export const unseenLink = (unseen) =>
+  unseen && h("a", { class: "badge urgent cleared unseen", href: alertLink(unseen.id), "data-key": "unseen" }, `△ ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+
+export function openAlerts(row) {
+  return worstFirst(row.alerts).map((alert) =>
+    h("article", { class: `alert ${alert.severity}`, "data-kind": alert.kind },
+      h("p", null, badge(alert), " ", alert.state === "raised" && h("span", { class: "when" }, `${alert.time ? dated(alert.time) : elapsed(alert.at_s)} `), microvolts(alert.message), " ", seenWords(alert)),
+      h("div", { class: "tools" }, h("a", { href: alertLink(alert.id), "data-key": alert.id }, "See its ECG"), alert.state === "raised" && acknowledgeButton(row, alert))));
+}
+
+/** A page of the log, narrowed by `query`. The newest page is read again when `update`'s key changes. */
+export function alertLog(query) {
+  const [element, cursors] = [h("div"), [null]];
+  let [readKey, readMs] = [null, 0];
+
+  async function read() {
+    const cursor = cursors.at(-1);
+    readMs = Date.now();
+    try {
+      const page = await ask(`alerts?${new URLSearchParams({ ...query, limit: LOG_ROWS, ...(cursor && { cursor }) })}`);
+      if (cursor === cursors.at(-1)) refill(element, page, () => draw(page));
+    } catch (failure) {
+      readKey = null;
+      refill(element, null, () => note(`The alerts cannot be read: ${failure.message}.`));
+    }
+  }
+
+  function draw({ alerts, recorded, next }) {
+    const step = (text, move) => h("button", { type: "button", "data-key": text, click: () => (move(), read()) }, text);
+    return [
+      alerts.length ? h("ol", { class: "log" }, alerts.map((alert, i) => h("li", null,
+        h("span", { class: "when" }, dated(recorded[i])),
+        !query.device && h("a", { href: deviceLink(alert.device) }, alert.device),
+        h("a", { href: alertLink(alert.id), "data-key": alert.id + alert.state }, badge(alert)),
+        changeWords(alert, recorded[i])))) : note("None."),
+      h("div", { class: "tools pager" }, cursors.length > 1 && step("Newer", () => cursors.pop()), next && step("Older", () => cursors.push(next))),
+    ];
+  }
+
+  return {
+    element: fill(element, note("Loading…")),
+    update(key) {
+      if (key === readKey || cursors.length > 1 || Date.now() - readMs < LOG_REST_MS) return;
+      readKey = key;
+      read();
+    },
+  };
+}
+
+export function logPage(feed) {
+  const log = alertLog({});
+  const element = h("div", null, h("div", { class: "heading" }, h("h1", { tabindex: -1 }, "Alerts")), h("section", { class: "panel" }, log.element));
+  // An alert may come and go between two looks at the ward, so the time counts too.
+  return { title: "Alerts", element, update: () => log.update(`${feed.alertChanges} ${Math.floor(Date.now() / 15000)}`) };
+}

@@ -1,0 +1,50 @@
+// Commands from the page. Each names the stay that it was meant for, so none reaches a later patient.
+
+import { ask, deviceRoute } from "./api.js";
+import { h } from "./dom.js";
+import { KINDS } from "./words.js";
+
+let lastName = "";
+
+function confirmOrder(row, title, text, verb, makeCommand, field) {
+  const problem = h("p", { class: "problem", role: "alert" });
+  const confirm = h("button", { class: "primary" }, verb);
+  const cancel = h("button", { type: "button", autofocus: !field, click: () => dialog.close() }, "Cancel");
+
+  async function submit(event) {
+    event.preventDefault();
+    confirm.disabled = true;
+    try {
+      const { done } = await ask(deviceRoute(row.device, "commands"), { ...makeCommand(), stay: row.stay });
+      if (done) return dialog.close();
+      problem.textContent = "The command is stored, and waits behind this device's backlog.";
+      cancel.textContent = "Close";
+    } catch (failure) {
+      problem.textContent = `${failure.status ? "Not done" : "Not confirmed"}: ${failure.message}.`;
+      confirm.disabled = failure.status === 409;
+    }
+  }
+
+  const dialog = h("dialog", { "aria-label": title, close: () => dialog.remove() },
+    h("form", { submit }, h("h2", null, title), h("p", null, h("b", null, row.device), " ", h("bdi", null, row.patient)), h("p", null, text), field, problem,
+      h("div", { class: "tools" }, cancel, confirm)));
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+export function acknowledge(row, alert) {
+  const name = h("input", { required: true, pattern: ".*\\S.*", maxlength: 256, value: lastName, autocomplete: "name" });
+  const command = () => ({ command: "acknowledge", alert: alert.id, by: (lastName = name.value.trim()) });
+  const text = "It stays open until its condition ends. Your name and the time are kept with it.";
+  confirmOrder(row, `Acknowledge: ${KINDS[alert.kind]}`, text, "Acknowledge", command, h("label", null, "Your name ", name));
+}
+
+export function resetBaseline(row) {
+  const text = "The next minute of signal becomes the baseline. An ST shift that is there now will count as normal, and its alert is cleared.";
+  confirmOrder(row, "Reset the baseline?", text, "Reset baseline", () => ({ command: "reset_baseline" }));
+}
+
+export function discharge(row) {
+  const text = "This clears every alert, and forgets the profile, the baseline and the trends. The device may then fall silent without an alert.";
+  confirmOrder(row, "Discharge this patient?", text, "Discharge", () => ({ command: "discharge" }));
+}

@@ -1,0 +1,97 @@
+// One patient, live.
+
+import { ask, deviceRoute } from "./api.js";
+import { facts, fill, h, note, panel, refill } from "./dom.js";
+import { alertKey } from "./feed.js";
+import { variability } from "./hrv.js";
+import { liveEcg } from "./live.js";
+import { alertLog, openAlerts, unseenLink } from "./log.js";
+import { loopsPanel } from "./loops.js";
+import { medianBeats } from "./median.js";
+import { discharge, resetBaseline } from "./orders.js";
+import { tellingLeads } from "./strip.js";
+import { trendsPanel } from "./trends.js";
+import { verdictOf } from "./verdict.js";
+import { VITAL_NAMES, vitalsOf } from "./vitals.js";
+import { KINDS, clockOf, profileWords } from "./words.js";
+
+const VIEW_LATE_MS = 5000;
+
+export function patientPage(feed, device) {
+  const [name, body] = [h("bdi", { class: "patient" }), h("div")];
+  const element = h("div", null, h("h1", { tabindex: -1 }, device, " ", name), body);
+  let stay = null;
+
+  function update() {
+    const row = feed.rows.get(device);
+    refill(name, row?.patient ?? null, () => row?.patient);
+    // Nothing of one wearer is left on the page of the next.
+    refill(body, [row?.stay, !feed.service], () => {
+      stay = row && stayOf(feed, row);
+      return stay?.element ?? note(feed.service ? "The service has had nothing from this device." : "Loading…");
+    });
+    stay?.update(row);
+  }
+
+  return { title: device, element, update };
+}
+
+function stayOf(feed, { device, stay }) {
+  const [live, trends, loops, log] = [liveEcg(), trendsPanel(), loopsPanel(), alertLog({ device, stay })];
+  const [profile, vitals, alerts, beats, verdict, hrv] = Array.from({ length: 6 }, () => h("div"));
+  const asOf = h("p", { class: "overlay" });
+  const order = (text, give) => h("button", { type: "button", click: () => give(row) }, text);
+  const element = h("div", null,
+    h("div", { class: "heading" }, profile, h("div", { class: "tools" }, order("Reset baseline", resetBaseline), order("Discharge", discharge))),
+    alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element,
+    h("div", { class: "columns" }, loops.element, panel("verdict", "Why this score", verdict)),
+    h("div", { class: "columns" }, panel("history", "This patient's alerts", log.element), panel("hrv", "Heart-rate variability", hrv)));
+  let [row, shownRow, wantedMs, isAsking, shownAlerts, leads, until] = [null, null, null, false, null, [], null];
+
+  async function fetchView() {
+    const asked = row;
+    isAsking = true;
+    try {
+      const view = await ask(deviceRoute(device, "view"));
+      if (view.stay === stay) show(view, asked);
+    } catch {
+      // The next update asks again, and says so if this goes on.
+    } finally {
+      isAsking = false;
+    }
+  }
+
+  function show(view, asked) {
+    const [clock, window] = [clockOf(view), view.window];
+    // The leads change with the alerts, and not with each window.
+    const isNews = alertKey(asked) !== shownAlerts;
+    if (isNews) leads = tellingLeads(window?.result);
+    [shownRow, wantedMs, shownAlerts, until] = [asked, null, alertKey(asked), window && clock.full(view.clock_s)];
+    const muted = view.profile.muted.map((kind) => KINDS[kind]).filter(Boolean);
+    fill(profile, h("bdi", null, profileWords(view.profile)), muted.length > 0 && h("b", { class: "need technical" }, `Muted: ${muted.join(", ")}`));
+    live.add(view.strips.latest, clock, feed.service.hop_s, leads, isNews);
+    fill(beats, window ? medianBeats(window, clock) : note("No window has been analysed yet."));
+    trends.show(view, clock, window?.threshold, false);
+    loops.show(window);
+    fill(verdict, verdictOf(window));
+    fill(hrv, variability(view, clock, hrv.clientWidth));
+  }
+
+  return {
+    element,
+    update(newRow) {
+      row = newRow;
+      if (row !== shownRow) wantedMs ??= Date.now();
+      if (row !== shownRow && !isAsking && !feed.isLost) fetchView();
+      const staleness = feed.staleness(row);
+      const isLate = wantedMs !== null && Date.now() - wantedMs > VIEW_LATE_MS;
+      const doubt = staleness ?? (isLate ? "The service does not send the ECG" : null);
+      live.setStale(doubt && `Not live. ${doubt}.`);
+      refill(asOf, [doubt && until], () => doubt && until && `What follows is as of ${until}.`);
+      const figures = vitalsOf(row, staleness);
+      refill(vitals, figures, () => facts(Object.entries(VITAL_NAMES).map(([key, title]) => [title, figures[key]])));
+      refill(alerts, [row.alerts, feed.unseen(row)], () => [openAlerts(row), unseenLink(feed.unseen(row))]);
+      log.update(`${alertKey(row)} ${Math.floor(Date.now() / 15000)}`);
+    },
+  };
+}

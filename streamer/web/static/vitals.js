@@ -1,0 +1,45 @@
+// A device's figures and its need of attention, for the ward and for the patient's page.
+
+import { NOTHING, fixed, signalWords, signed, spaced } from "./words.js";
+
+export const NEEDS = [
+  ["urgent", "▲ Urgent"],
+  ["urgent seen", "△ Urgent, seen"],
+  ["warning", "◆ Warning"],
+  ["technical", "■ Not monitored"],
+  ["warning seen", "◇ Warning, seen"],
+  ["check", "? Check"],
+  ["calm", "No alert"],
+  ["idle", "Not in use"],
+];
+
+/** Return the place in `NEEDS`. */
+export function needOf({ alerts, latest }, staleness, unseen) {
+  const has = (severity, state) => alerts.some((alert) => alert.severity === severity && (!state || alert.state === state));
+  const conditions = [
+    has("urgent", "raised"),
+    has("urgent"),
+    has("warning", "raised"),
+    has("technical") || (staleness && staleness !== "Not in use"),
+    has("warning"),
+    unseen || (latest && (latest.positive || !latest.quality.ok)),
+    latest,
+    true,
+  ];
+  return conditions.findIndex(Boolean);
+}
+
+/** Old figures are never shown in the place of present ones. */
+export function vitalsOf({ latest }, staleness) {
+  if (staleness) return { rate: NOTHING, signal: staleness, st: NOTHING, score: NOTHING };
+  const { quality, score, st_lead: lead } = latest;
+  const unscored = quality.ok ? spaced(quality.reasons[0] ?? NOTHING) : NOTHING;
+  return {
+    rate: fixed(latest.heart_rate_bpm),
+    signal: signalWords(quality),
+    st: lead == null ? (quality.ok ? "learning" : NOTHING) : `${signed(latest.st_change_uv)} in ${lead}`,
+    score: score == null ? unscored : `${fixed(score, 2)}${latest.positive ? " positive" : ""}`,
+  };
+}
+
+export const VITAL_NAMES = { rate: "Rate, bpm", signal: "Signal", st: "ST change, µV", score: "Score" };
