@@ -6,6 +6,7 @@ The exit status is 1 if either adds more than a tenth to the service's CPU.
 """
 
 import argparse
+import os
 import shutil
 import socket
 import sys
@@ -70,6 +71,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=20, help="of each turn")
     options = parser.parse_args()
     sums = {turn: Counter() for turn in (no_page, two_pages, stalled_clients)}
+    os.nice(19)  # the browser stands for one on another machine
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         for number in range(options.rounds):

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamer.dsp.compiled import Row, Signal, Values, kernel, part
 from streamer.dsp.signal import Indices
@@ -180,15 +179,3 @@ def interpolate(signal: Signal, positions: Values) -> Signal:
         for i in range(len(positions)):
             values[lead, i] = at(signal, lead, positions[i])
     return values
-
-
-@kernel
-def to_counts(signal: Signal, length: int) -> NDArray[np.int16]:
-    """Return `length` samples of each lead, rounded and clipped to 16 bits. The type's minimum
-    stands for those that the signal lacks."""
-    counts, limit = np.full((len(signal), length), -(2**15), np.int16), np.float32(2**15 - 1)
-    for lead in range(len(signal)):
-        row, out = signal[lead], counts[lead]
-        for i in range(min(length, len(row))):
-            out[i] = np.int32(np.rint(min(max(row[i], -limit), limit)))
-    return counts

@@ -50,9 +50,11 @@ class _Plan:
 
 
 class Features(Mapping[str, float]):
-    """One window's features by name. There are hundreds, so they stay in an array."""
+    """One window's features by name. There are hundreds, so they stay in an array.
+    `series` is what they were measured on."""
 
-    def __init__(self, plan: _Plan, values: Floats) -> None:
+    def __init__(self, plan: _Plan, values: Floats, series: Series) -> None:
+        self.series = series
         self._plan = plan
         self._values = values
 
@@ -87,7 +89,7 @@ def measure(
     for stage, groups in plan.stages.items():
         with timer(stage):
             values += [group.compute(series) for group in groups]
-    return Features(plan, np.concatenate(values))
+    return Features(plan, np.concatenate(values), series)
 
 
 def loop_features(loop: str) -> tuple[str, ...]:

@@ -61,6 +61,7 @@ CLASSES: Classes = {
         *(segments.SegmentCutter, day.Day, variability.Variability),
     )
 }
+_PLAIN = frozenset((float, str, bool, type(None)))
 _DTYPES = ("<f2", "<f4", "<f8", "<i2", "<i8")
 
 
@@ -139,6 +140,8 @@ def revive(flat: Any, given: Mapping[str, object], classes: Classes = CLASSES) -
 
 def flatten(value: Any, given: Mapping[int, str], classes: Classes = CLASSES) -> Any:
     """Return plain data, in which every list begins with what it stands for."""
+    if type(value) in _PLAIN:
+        return value
     if id(value) in given:
         return ["given", given[id(value)]]
     if isinstance(value, np.generic):
@@ -150,8 +153,10 @@ def flatten(value: Any, given: Mapping[int, str], classes: Classes = CLASSES) ->
     if isinstance(value, dict):
         return {key: flatten(item, given, classes) for key, item in value.items()}
     if isinstance(value, list | tuple | deque):
-        head = ["deque", value.maxlen] if isinstance(value, deque) else [type(value).__name__]
-        return [*head, *(flatten(item, given, classes) for item in value)]
+        head: list[Any] = (
+            ["deque", value.maxlen] if isinstance(value, deque) else [type(value).__name__]
+        )
+        return head + [x if type(x) in _PLAIN else flatten(x, given, classes) for x in value]
     if isinstance(value, Fraction):
         return ["fraction", str(value)]
     if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:

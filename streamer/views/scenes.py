@@ -6,12 +6,10 @@ import numpy as np
 
 from streamer.dsp.alignment import find_lag
 from streamer.dsp.compiled import as_signal
-from streamer.dsp.leads import best_lead_set
 from streamer.dsp.median_beat import BEAT_LENGTH, R_INDEX, MedianBeat
 from streamer.dsp.rows import interpolate
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.features.cdg import learn_dynamics
-from streamer.features.dynamics import Series
 from streamer.monitor.rules import Observation
 from streamer.protocol.events import Result
 from streamer.protocol.leads import lead_order
@@ -89,11 +87,11 @@ class Scene:
 
 def take_scene(strip: Strip, seen: Observation, result: Result) -> Scene:
     result = result if result.features is None else replace(result, features=None)
-    shape, model = seen.reading.morphology, seen.verdict.model if seen.verdict else None
-    if shape is None:
+    shape, verdict = seen.reading.morphology, seen.verdict
+    if shape is None or verdict is None:
         return Scene(strip=strip, result=result)
-    lead_set = model.lead_set if model else best_lead_set(shape.leads)
-    has_loop = lead_set and len(lead_set.sources) > 1  # one lead gives only a line
+    series, model = verdict.features.series if verdict.features else None, verdict.model
+    has_loop = series and len(series.lead_set.sources) > 1  # one lead gives only a line
     return Scene(
         strip=strip,
         result=result,
@@ -101,6 +99,6 @@ def take_scene(strip: Strip, seen: Observation, result: Result) -> Scene:
         target=model.target if model else None,
         leads=shape.leads,
         beat=shape.beat,
-        loop=as_signal(Series(shape, lead_set).vcg) if lead_set and has_loop else None,
-        source=lead_set.name if lead_set else None,
+        loop=series.vcg.astype(np.float32) if series and has_loop else None,
+        source=series.lead_set.name if series else None,
     )

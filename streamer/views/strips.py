@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from streamer.dsp.compiled import as_signal
 from streamer.dsp.median_beat import PR_LEVEL, R_INDEX
 from streamer.dsp.reading import Reading
-from streamer.dsp.rows import to_counts
 from streamer.dsp.signal import FS_HZ, Floats, samples
-from streamer.dsp.spline import subtract_spline
+from streamer.dsp.spline import level_counts
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.protocol.events import Beats, Quality, Result
 from streamer.views.encoding import MISSING, View
@@ -46,7 +45,7 @@ class Strip:
 
 
 def take_strip(window: Window, reading: Reading, result: Result, clock_s: float) -> Strip:
-    counts = to_counts(_level(window, reading), _LENGTH)
+    counts = _level(window, reading)
     if np.isnan(window.raw.min()):  # the filters have bridged these samples
         places = np.arange(_LENGTH) * window.raw.shape[1] // _LENGTH
         counts[np.isnan(window.raw[:, places])] = MISSING
@@ -69,10 +68,10 @@ def as_bytes(signal_uv: Floats | NDArray[np.int16]) -> bytes:
     return signal_uv.astype("<i2").tobytes()
 
 
-def _level(window: Window, reading: Reading) -> Floats:
+def _level(window: Window, reading: Reading) -> NDArray[np.int16]:
     """Moving medians shrink a shifted ST segment. So where there are normal beats throughout, the
     wander is taken off as for the ST level: by a spline through the PR segments."""
-    signal = window.denoised[:, window.inside]
+    signal, first = as_signal(window.denoised), window.inside.start
     if reading.beat:
         start, stop = (round(reading.beat.waves.qrs_onset) - R_INDEX + edge for edge in PR_LEVEL)
         places = (
@@ -81,7 +80,5 @@ def _level(window: Window, reading: Reading) -> Floats:
         knots = sorted({place for place in places if place + start >= 0})
         widest = max(b - a for a, b in zip([0, *knots], [*knots, _LENGTH], strict=True))
         if len(knots) >= _LEAST_KNOTS and widest <= _WIDEST_KNOTS:
-            level = np.array(signal, np.float32, order="C")
-            subtract_spline(level, np.array(knots), start, stop)
-            return level
-    return as_signal(signal - window.baseline[:, window.inside])
+            return level_counts(signal, first, _LENGTH, np.array(knots), start, stop)
+    return level_counts(signal - window.baseline, first, _LENGTH, np.empty(0, np.intp), 0, 0)

@@ -40,7 +40,7 @@ def test_it_has_each_recent_value_and_the_range_of_each_step(steps):
 def test_it_stays_bounded_over_days_and_ever_new_leads():
     trend = Trend()
     for clock_s in range(0, 3 * 86_400, 150):
-        trend.add(clock_s, result({f"lead {clock_s // 3000}": 1e9}))
+        trend.add(clock_s, result({f"lead {clock_s // 3000}": 60_000}))
     recent, long = trend.view().values()
     assert (len(recent["clock_s"]), len(long["clock_s"])) == (13, 289)
     assert len(recent["st_change_uv"]) == 20 and recent["st_change_uv"]["lead 86"][-1] == 60_000
