@@ -16,7 +16,8 @@ from streamer.protocol.addresses import Address, Broker
 from streamer.records.opening import open_recording
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError
-from streamer.service.service import Service, until_first_ends
+from streamer.service.service import Service
+from streamer.service.waiting import until_first_ends
 from streamer.web.server import http_server
 
 _EPISODE_S = (20.0, 120.0)

@@ -9,10 +9,11 @@ import typer
 from typer import Option
 
 from streamer.cli import options
+from streamer.cli.logins import describe_brokers
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.records.credentials import Certificate, describe_login, read_accounts, read_secret
+from streamer.records.credentials import Certificate, read_accounts, read_secret
 from streamer.service.config import Hook, ServiceConfig
 from streamer.service.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.errors import StartupError, UnusableSettings
@@ -34,6 +35,10 @@ def _access(text: str, *names: str) -> Any:
     return Option(*names, help=text, rich_help_panel="Access to HTTP and the embedded broker")
 
 
+def _cluster(metavar: str, text: str, **limits: Any) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="A cluster", **limits)
+
+
 def _hook(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
 
@@ -44,7 +49,8 @@ def _limit(metavar: str, text: str) -> Any:
 
 def serve(
     broker: Annotated[
-        str | None, Option(metavar="URL", help="mqtt:// or mqtts://; else the embedded broker.")
+        str | None,
+        Option(metavar="URL", help="mqtt://, mqtts://, or nats:// for a cluster; else embedded."),
     ] = None,
     listen: Annotated[
         str, Option(metavar="HOST:PORT", help="Address of the embedded broker.")
@@ -75,6 +81,15 @@ def serve(
     serial_model: options.SerialModel = "serial",
     hrv_model: options.HrvModel = "hrv",
     features: options.Features = False,
+    publish: Annotated[
+        str | None, _cluster("URL", "The MQTT broker for all that goes out.")
+    ] = None,
+    partitions: Annotated[
+        int | None, _cluster("N", "Of a new cluster, for good; else 64.", min=1, max=4096)
+    ] = None,
+    replicas: Annotated[
+        int | None, _cluster("N", "Of new streams; else 3, or 1 on a lone server.", min=1, max=5)
+    ] = None,
     username: Annotated[str | None, _login("The service's account.", "NAME")] = None,
     password_file: Annotated[Path | None, _login("Or set STREAMER_PASSWORD.")] = None,
     ca_file: Annotated[Path | None, _login("Trust this, not the system's authorities.")] = None,
@@ -125,15 +140,14 @@ def serve(
 
     set_up_logging(log_format.value)
     try:
-        client = Certificate.of(cert_file, key_file)
-        if not broker and (username or password_file or ca_file or client):
-            raise ValueError("the options for logging in to a broker need --broker")
-        login = username, password_file, ca_file, client
+        login = username, password_file, ca_file, Certificate.of(cert_file, key_file)
+        mqtt, cluster = describe_brokers(broker, publish, login, partitions, replicas)
         if webhook_token_file and not webhook:
             raise ValueError("--webhook-token-file needs --webhook")
         hook_token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
         chosen = ServiceConfig(
-            broker=describe_login(broker, *login) if broker else None,
+            broker=mqtt,
+            cluster=cluster,
             listen=Address.parse(listen),
             http=Address.parse(http),
             accounts=read_accounts(accounts) if accounts else None,

@@ -1,11 +1,14 @@
 """Addresses of brokers and listeners, as users type them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from ssl import SSLContext
 from urllib.parse import unquote, urlsplit
 
-_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+MQTT = {"mqtt": 1883, "mqtts": 8883}
+NATS = {"nats": 4222, "tls": 4222}
+"""The scheme without TLS and the one with it, and their usual ports."""
 
 
 @dataclass(frozen=True)
@@ -49,21 +52,22 @@ class Broker:
     context: SSLContext | None = field(default=None, repr=False)
 
     @classmethod
-    def parse(cls, url: str) -> "Broker":
-        """Parse mqtt[s]://[USER[:PASSWORD]@]HOST[:PORT]."""
-        expected = "the broker URL must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]"
+    def parse(cls, url: str, schemes: Mapping[str, int] = MQTT) -> "Broker":
+        """Parse SCHEME://[USER[:PASSWORD]@]HOST[:PORT]."""
+        plain, secure = schemes
+        expected = f"the broker URL must be {plain}://HOST[:PORT] or {secure}://HOST[:PORT]"
         try:
             parts = urlsplit(url.strip())
             port = parts.port
         except ValueError:
             raise ValueError(expected) from None
-        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
+        if parts.scheme not in schemes or not parts.hostname:
             raise ValueError(expected)
         if "@" in parts.path + parts.query + parts.fragment:
             raise ValueError("write '/', '?' and '#' in the broker URL's password as %2F, %3F, %23")
         return cls(
-            Address(parts.hostname, port or _DEFAULT_PORTS[parts.scheme]),
-            tls=parts.scheme == "mqtts",
+            Address(parts.hostname, port or schemes[parts.scheme]),
+            tls=parts.scheme == secure,
             username=unquote(parts.username) if parts.username else None,
             password=unquote(parts.password) if parts.password else None,
         )

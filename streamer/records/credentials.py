@@ -89,8 +89,18 @@ def describe_login(
     ca_file: Path | None,
     certificate: Certificate | None,
 ) -> Broker:
-    """Return a broker with its credentials; these win over any in the URL. Raises `ValueError`."""
-    broker = Broker.parse(url)
+    """Return an MQTT broker with its credentials. Raises `ValueError`."""
+    return with_login(Broker.parse(url), username, password_file, ca_file, certificate)
+
+
+def with_login(
+    broker: Broker,
+    username: str | None,
+    password_file: Path | None,
+    ca_file: Path | None,
+    certificate: Certificate | None,
+) -> Broker:
+    """Return a broker with its credentials; these win over any in its URL. Raises `ValueError`."""
     password = read_secret(password_file, "STREAMER_PASSWORD") or broker.password
     broker = replace(broker, username=username or broker.username, password=password)
     if password and not broker.username:

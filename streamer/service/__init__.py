@@ -1,1 +1,1 @@
-"""The service: transport, workers, metrics and the embedded broker."""
+"""The service. `single` and `cluster` differ in transport and storage, and share all the rest."""

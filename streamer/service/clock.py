@@ -1,19 +1,27 @@
-"""What the passing of time means for the devices. Each decision goes through the journal."""
+"""What the passing of time means for the devices. Each decision goes through the log."""
 
 import json
 import time
+from collections.abc import Callable, Iterable
 
 from streamer.monitor.ordering import REORDER_S
 from streamer.service.config import ServiceConfig
-from streamer.service.intake import Intake
 from streamer.service.lanes import Lane
 from streamer.service.roster import Roster
 
 DAY_S = 86_400
 
+Submit = Callable[[str, str, bytes], int]
+"""Sends an entry of a device, a kind and a payload to the log, and returns its least `seq`."""
+
 
 def keep_time(
-    config: ServiceConfig, roster: Roster, intake: Intake, since: float, until: float
+    config: ServiceConfig,
+    roster: Roster,
+    lanes: Iterable[Lane],
+    submit: Submit,
+    since: float,
+    until: float,
 ) -> bool:
     """Act on what is due. Silence counts only from `since` to `until`, while the broker was heard.
 
@@ -21,7 +29,7 @@ def keep_time(
     """
     now, expired_at, needs_proof = time.monotonic(), time.time() - config.keep_days * DAY_S, False
     lately = max(now, until) - min(config.silent_s, REORDER_S)
-    for lane in roster.lanes.values():
+    for lane in lanes:
         lane.must_save |= lane.is_due_for_saving(now)
         if lane.must_save or lane.rests_until:
             roster.wake(lane)
@@ -33,11 +41,11 @@ def keep_time(
             if (quiet_s := _quiet_s(lane, since, until)) >= limit_s:
                 kind = "silence" if quiet_s >= config.silent_s else "timeout"
                 payload = json.dumps([standing.last_frame, quiet_s]).encode()
-                lane.asked = intake.submit(lane.device, kind, payload)
+                lane.asked = submit(lane.device, kind, payload)
             else:
                 needs_proof |= _quiet_s(lane, since, now) >= limit_s
         elif standing.heard_at < expired_at and lane.newest <= lane.done and _is_calm(lane):
-            lane.asked = intake.submit(lane.device, "forget")
+            lane.asked = submit(lane.device, "forget", b"")
     return needs_proof
 
 

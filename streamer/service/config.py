@@ -39,15 +39,30 @@ class Hook:
         return parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback
 
 
+@dataclass(frozen=True)
+class Cluster:
+    """The servers of NATS, and how to log in. The numbers count when its streams are created."""
+
+    addresses: tuple[Address, ...]
+    login: Broker
+    partitions: int | None = None
+    replicas: int | None = None
+
+    def __str__(self) -> str:
+        return f"NATS at {', '.join(map(str, self.addresses))}"
+
+
 @dataclass(frozen=True, kw_only=True)
 class ServiceConfig:
     """Without a `broker`, the embedded one listens on `listen`, for the `accounts` if given.
+    With a `cluster`, the `broker` is only published to.
 
     `certificate` is that of the embedded broker and of HTTP, and `token` guards HTTP.
     Without a token, HTTP answers under `http_names` too.
     """
 
     broker: Broker | None = None
+    cluster: Cluster | None = None
     listen: Address = field(default_factory=lambda: Address("127.0.0.1", 1883))
     http: Address = field(default_factory=lambda: Address("127.0.0.1", 8080))
     accounts: Accounts | None = None
@@ -105,9 +120,10 @@ class ServiceConfig:
         addresses = [self.http] if self.broker else [self.http, self.listen]
         plain = [] if self.certificate else addresses
         plain += [self.broker.address] if self.broker and not self.broker.tls else []
+        plain += self.cluster.addresses if self.cluster and not self.cluster.login.tls else []
         cautions = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
         if self.hook and self.hook.is_exposed:
             cautions.append("traffic to the webhook is not encrypted")
-        if self.state is None:
+        if self.state is None and self.cluster is None:
             cautions.append("without --state, baselines and open alerts end with this process")
         return cautions

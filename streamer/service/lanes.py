@@ -34,7 +34,8 @@ class Lane:
 
     `newest` is the last `seq` given to it, on disk yet or not, and `asked` that of the service's
     own last entry. `heard` is when its newest frame arrived. `version` rises with each change of
-    its status or its patient. `viewer` waits for the view that its next turn gives.
+    its status or its patient. `viewer` waits for the view that its next turn gives. One that
+    `is_parting` goes to another instance, and gets only the turn that takes it off its worker.
     """
 
     device: str
@@ -49,6 +50,7 @@ class Lane:
     waiting: deque[Item] = field(default_factory=deque)
     is_held: bool = False
     is_queued: bool = False
+    is_parting: bool = False
     must_save: bool = False
     has_crashed: bool = False
     rests_until: float = 0.0
@@ -57,7 +59,13 @@ class Lane:
 
     @property
     def has_work(self) -> bool:
+        if self.is_parting:
+            return self.is_held
         return bool(self.waiting or (self.must_save and self.unsaved) or self.viewer)
+
+    @property
+    def is_resting(self) -> bool:
+        return self.rests_until > time.monotonic() and not self.is_parting
 
     @property
     def is_established(self) -> bool:
@@ -72,6 +80,8 @@ class Lane:
 
     def next_turn(self) -> tuple[list[Item], bool]:
         """Return the entries of the next turn, and whether it should end in a checkpoint."""
+        if self.is_parting:
+            return [], bool(self.unsaved)
         items, size = [], 0
         for item in self.waiting:
             if size >= _TURN_BYTES:
@@ -98,7 +108,7 @@ class Rota:
 
     def add(self, lane: Lane, is_behind: bool = False) -> None:
         """Queue a lane, unless it is queued, being served, resting or idle."""
-        if not lane.is_queued and lane.has_work and lane.rests_until <= time.monotonic():
+        if not lane.is_queued and lane.has_work and not lane.is_resting:
             lane.is_queued = True
             fresh = self._live if lane.is_established else self._other
             (self._behind if is_behind else fresh).append(lane)

@@ -9,6 +9,9 @@ from streamer.protocol.frames import VERSION
 INBOUND_CHANNELS = ("profile", "commands", "frames")
 """In the order of subscription: a retained profile must come before its device's frames."""
 
+FIRST_PROFILE = "first_profile"
+"""The kind of an entry whose profile counts only if the device has never had one."""
+
 WEBHOOK = "webhook"
 """The channel of an alert's second copy in the outbox, which does not go to the broker."""
 

@@ -47,6 +47,8 @@ class Metrics:
         self.storage_ok = Gauge("ecg_storage_ok", "0 for a full disk or damaged file", registry=own)
         self.free_bytes = Gauge("ecg_state_free_bytes", "Room on the state's disk", registry=own)
         self.restarts = Counter("ecg_worker_restarts", "Workers that died or hung", registry=own)
+        self.partitions = Gauge("ecg_partitions_owned", "By this instance", registry=own)
+        self.unowned = Gauge("ecg_partitions_unowned", "By any live instance", registry=own)
         self.calls = Counter("ecg_webhook_calls", "Calls of the webhook", ["outcome"], registry=own)
         self.uncalled = Gauge("ecg_webhook_waiting", "Alerts not yet delivered", registry=own)
         self.stages = Histogram(

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from streamer.protocol.topics import Topics
@@ -35,13 +35,8 @@ class Outbox:
     service says them anew on the next one. What is stored for a webhook stays there without one.
     """
 
-    def __init__(
-        self,
-        topics: Topics,
-        metrics: Metrics,
-        stored: dict[int, Outbound],
-        webhook: Webhook | None = None,
-    ) -> None:
+    def __init__(self, topics: Topics, metrics: Metrics, webhook: Webhook | None = None) -> None:
+        self.may_send: Callable[[], bool] = lambda: True
         self._webhook = webhook
         self._topics = topics
         self._metrics = metrics
@@ -52,8 +47,6 @@ class Outbox:
         self._confirmed: list[int] = []
         self._refusals = Refusals()
         metrics.outbox.set_function(self.__len__)
-        for row, message in stored.items():
-            self.add(message, row)
 
     def __len__(self) -> int:
         return len(self._queue) + len(self._errors) + len(self._in_flight)
@@ -82,13 +75,27 @@ class Outbox:
             return
         topic = self._topics.of(message.device, message.channel)
         self._queue.append(_Letter(topic, message.payload, False, row, arrived))
-        self._send()
+        self.send()
 
     def retain(self, topic: str, payload: str, is_urgent: bool = False) -> None:
         if self._publish:
             add = self._queue.appendleft if is_urgent else self._queue.append
             add(_Letter(topic, payload, True))
-            self._send()
+            self.send()
+
+    def retain_status(self, device: str, status: str) -> None:
+        self.retain(self._topics.of(device, "status"), status)
+
+    def drop(self, devices: Container[str]) -> None:
+        """Leave what waits about these devices to their next owner."""
+
+        def stays(letter: _Letter) -> bool:
+            return self._topics.split(letter.topic)[0] not in devices
+
+        self._queue = deque(filter(stays, self._queue))
+        self._in_flight = {n: letter for n, letter in self._in_flight.items() if stays(letter)}
+        if self._webhook is not None:
+            self._webhook.drop(devices)
 
     def refuse(self, device: str, code: str, text: str) -> None:
         """Count a refusal, and tell the device unless it, or everyone, has had too many."""
@@ -96,11 +103,11 @@ class Outbox:
         if _can_answer(device) and len(self._errors) < _WAITING_ERRORS:
             for error in self._refusals.report(device, code, text, time.monotonic()):
                 self._errors.append(_Letter(self._topics.of(device, "errors"), error.payload))
-            self._send()
+            self.send()
 
     def connect(self, publish: Publish) -> None:
         self._publish = publish
-        self._send()
+        self.send()
 
     def disconnect(self) -> None:
         letters = [*self._in_flight.values(), *self._queue]
@@ -111,14 +118,17 @@ class Outbox:
         letter = self._in_flight.pop(number, None)
         if letter and letter.row is not None:
             self._confirmed.append(letter.row)
-        self._send()
+        self.send()
 
     def take_confirmed(self) -> list[int]:
         """Return the rows that have been confirmed since the last call."""
         confirmed, self._confirmed = self._confirmed, []
         return confirmed if self._webhook is None else confirmed + self._webhook.take_confirmed()
 
-    def _send(self) -> None:
+    def send(self) -> None:
+        """Publish what waits, unless `may_send` forbids that for now."""
+        if not self.may_send():
+            return
         while self._publish and len(self._in_flight) < _IN_FLIGHT and (self._queue or self._errors):
             letter = (self._queue or self._errors).popleft()
             if letter.arrived is not None:

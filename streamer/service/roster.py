@@ -8,8 +8,7 @@ from streamer.protocol.events import SEVERITIES
 from streamer.service.config import ServiceConfig
 from streamer.service.lanes import Item, Lane, Rota, is_full_turn
 from streamer.service.metrics import Metrics
-from streamer.service.storage.recent import Recent
-from streamer.service.storage.store import Stored
+from streamer.service.recent import Recent
 from streamer.service.turns import Outcome, Standing
 
 
@@ -17,7 +16,7 @@ class Roster:
     """`backlog_bytes` is what has been taken in and not yet analysed. `version` is the highest
     that a lane has had."""
 
-    def __init__(self, config: ServiceConfig, metrics: Metrics, stored: Stored) -> None:
+    def __init__(self, config: ServiceConfig, metrics: Metrics) -> None:
         self.lanes: dict[str, Lane] = {}
         self.rotas = [Rota() for _ in range(config.workers)]
         self.backlog_bytes = self.version = 0
@@ -32,14 +31,26 @@ class Roster:
         metrics.backlog.set_function(self._backlog_s)
         metrics.backlog_bytes.set_function(lambda: self.backlog_bytes)
         metrics.known_devices.set_function(lambda: len(self.lanes))
-        for device, (done, standing, status) in stored.devices.items():
-            self.lanes[device] = Lane(device, done, done, status=status)
-            self._update(self.lanes[device], standing)
-            if status or standing.patient:
-                self._mark(self.lanes[device])
-        for device, seq, size in stored.journal:
-            item = Item.of(seq, size)
-            self.enqueue(self.expect(device, item), item)
+
+    def adopt(self, device: str, done: int, standing: Standing, status: str | None) -> None:
+        """Take on a device as it was stored."""
+        lane = self.lanes[device] = Lane(device, done, done, status=status)
+        self._update(lane, standing)
+        if status or standing.patient:
+            self._mark(lane)
+
+    def drop(self, lane: Lane) -> None:
+        """Let go of a device that no worker holds, and of what waits for it."""
+        self.backlog_bytes -= sum(item.size for item in lane.waiting)
+        self._update(lane, Standing())
+        self._spare.pop(lane.device, None)
+        self._leaving.discard(lane.device)
+        del self.lanes[lane.device]
+
+    def give_up(self, device: str) -> None:
+        """Count a device's place as free, since it is about to be forgotten."""
+        self._spare.pop(device, None)
+        self._leaving.add(device)
 
     def has(self, device: str) -> bool:
         return device in self.lanes and device not in self._leaving

@@ -34,7 +34,7 @@ class Turn:
     """Some of one device's entries. Those up to `done` are a replay: their output is already out.
 
     `checkpoint` is where to start, if the worker does not hold the device. `save` asks for one,
-    and `show` for the patient's view.
+    and `show` for the patient's view. With `release`, the worker then lets go of the device.
     """
 
     device: str
@@ -43,6 +43,7 @@ class Turn:
     checkpoint: bytes | None = None
     save: bool = False
     show: bool = False
+    release: bool = False
 
 
 class Exhibit(NamedTuple):

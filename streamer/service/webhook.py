@@ -5,7 +5,7 @@ import json
 import logging
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ class _Call(NamedTuple):
 class _Line:
     """One device's calls, in order."""
 
+    device: str
     calls: deque[_Call] = field(default_factory=deque)
     delay_s: float = _RETRY_S[0]
 
@@ -53,7 +54,7 @@ class Webhook:
         self._metrics = metrics
         self._lanes = lanes
         self._lines: dict[str, _Line] = {}
-        self._due: asyncio.PriorityQueue[tuple[bool, int, str]] = asyncio.PriorityQueue()
+        self._due: asyncio.PriorityQueue[tuple[bool, int, _Line]] = asyncio.PriorityQueue()
         self._order = count()
         self._unanswered: dict[str, tuple[float, int]] = {}
         self._problem: str | None = None
@@ -64,6 +65,9 @@ class Webhook:
 
     def add(self, message: Outbound, row: int) -> None:
         self._queue(message.device, _Call(json.loads(message.payload), row=row))
+
+    def drop(self, devices: Container[str]) -> None:
+        self._lines = {name: line for name, line in self._lines.items() if name not in devices}
 
     def take_confirmed(self) -> list[int]:
         confirmed, self._confirmed = self._confirmed, []
@@ -88,13 +92,13 @@ class Webhook:
 
     def _queue(self, device: str, call: _Call) -> None:
         is_idle = device not in self._lines
-        self._lines.setdefault(device, _Line()).calls.append(call)
+        (line := self._lines.setdefault(device, _Line(device))).calls.append(call)
         if is_idle:
-            self._offer(device)
+            self._offer(line)
 
-    def _offer(self, device: str) -> None:
-        is_urgent = any(call.alert["kind"] in _URGENT for call in self._lines[device].calls)
-        self._due.put_nowait((not is_urgent, next(self._order), device))
+    def _offer(self, line: _Line) -> None:
+        is_urgent = any(call.alert["kind"] in _URGENT for call in line.calls)
+        self._due.put_nowait((not is_urgent, next(self._order), line))
 
     def _repeat(self) -> None:
         """What is unacknowledged follows from the statuses, and so outlasts a restart."""
@@ -118,12 +122,13 @@ class Webhook:
 
     async def _serve(self, session: aiohttp.ClientSession) -> None:
         while True:
-            *_, device = await self._due.get()
-            line = self._lines[device]
-            call = line.calls[0]
+            *_, line = await self._due.get()
+            device, call = line.device, line.calls[0]
+            if self._lines.get(device) is not line:
+                continue
             is_spent = call.repeat and call.alert not in self._urgent(device)
             if not (is_spent or await self._post(session, call)):
-                asyncio.get_running_loop().call_later(line.delay_s, self._offer, device)
+                asyncio.get_running_loop().call_later(line.delay_s, self._offer, line)
                 line.delay_s = min(2 * line.delay_s, _RETRY_S[1])
                 continue
             line.calls.popleft()
@@ -131,8 +136,8 @@ class Webhook:
             if call.row is not None:
                 self._confirmed.append(call.row)
             if line.calls:
-                self._offer(device)
-            else:
+                self._offer(line)
+            elif self._lines.get(device) is line:
                 del self._lines[device]
 
     async def _post(self, session: aiohttp.ClientSession, call: _Call) -> bool:

@@ -4,17 +4,17 @@ import asyncio
 import logging
 import time
 from collections import Counter
+from collections.abc import Callable
 
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StorageError, UnusableSettings
-from streamer.service.intake import Intake
 from streamer.service.lanes import Item, Lane, Rota
 from streamer.service.messages import Entry
 from streamer.service.metrics import Metrics
 from streamer.service.outbox import Outbox
 from streamer.service.process import WorkerDied, WorkerProcess, worker_process
 from streamer.service.roster import Roster
-from streamer.service.storage.store import Store
+from streamer.service.store import Store
 from streamer.service.turns import Complaint, Outcome, Reply, Turn
 
 _log = logging.getLogger(__name__)
@@ -40,8 +40,8 @@ class Worker:
         store: Store,
         roster: Roster,
         rota: Rota,
-        intake: Intake,
         outbox: Outbox,
+        on_stored: Callable[[], None],
     ) -> None:
         self.is_ready = self.is_closing = False
         self._config = config
@@ -49,7 +49,7 @@ class Worker:
         self._store = store
         self._roster = roster
         self._rota = rota
-        self._intake = intake
+        self._on_stored = on_stored
         self._outbox = outbox
         self._batch: _Batch = []
         self._storing: asyncio.Task[None] | None = None
@@ -124,12 +124,13 @@ class Worker:
                 checkpoint=checkpoints.get(lane.device),
                 save=save,
                 show=bool(lane.viewer) and (not items or items[-1].seq >= lane.done),
+                release=lane.is_parting and not items and (save or not lane.unsaved),
             )
             for lane, items, save in self._batch
         ]
         reply = await process.ask(turns, self._config.worker_timeout_s)
         if not isinstance(reply, Reply):
-            raise StorageError(f"a checkpoint in {self._store.path} cannot be used: {reply.text}")
+            raise StorageError(f"a checkpoint in {self._store.place} cannot be used: {reply.text}")
         await self._finish_storing()
         self._storing = asyncio.create_task(self._keep(self._batch, reply))
         self._storing.add_done_callback(lambda _: self._rota.has_work.set())
@@ -143,12 +144,11 @@ class Worker:
 
     async def _keep(self, batch: _Batch, reply: Reply) -> None:
         served = list(zip(batch, reply.outcomes, strict=True))
-        spent = [
-            item.seq
+        spent = {
+            lane.device: [item.seq for item in (*lane.unsaved, *items)]
             for (lane, items, _), outcome in served
             if outcome.checkpoint
-            for item in (*lane.unsaved, *items)
-        ]
+        }
         lasting = [outcome for outcome in reply.outcomes if outcome.must_be_stored]
         for outcome in lasting:
             outcome.reports += self._outbox.copies_for_webhook(outcome.reports)
@@ -158,7 +158,7 @@ class Worker:
             if outcome.must_be_stored:
                 self._publish(items, outcome, next(stored))
         self._count(reply)
-        self._intake.release()
+        self._on_stored()
 
     async def _fetch(self) -> tuple[dict[int, Entry], dict[str, bytes]]:
         seqs = [item.seq for _, items, _ in self._batch for item in items]
@@ -166,7 +166,11 @@ class Worker:
         devices = [lane.device for lane, _, _ in self._batch if not lane.is_held]
         if len(entries) == len(seqs) and not devices:
             return entries, {}
-        older, checkpoints = await self._store.fetch([s for s in seqs if s not in entries], devices)
+        absent = (
+            (lane.device, [item.seq for item in items if item.seq not in entries])
+            for lane, items, _ in self._batch
+        )
+        older, checkpoints = await self._store.fetch({d: s for d, s in absent if s}, devices)
         return entries | older, checkpoints
 
     def _count(self, reply: Reply) -> None:
@@ -186,7 +190,7 @@ class Worker:
             is_result = report.channel == "results"
             self._outbox.add(report, row, arrivals[report.cause] if is_result else None)
         if outcome.status:
-            self._outbox.retain(self._config.topics.of(outcome.device, "status"), outcome.status)
+            self._outbox.retain_status(outcome.device, outcome.status)
 
     async def _blame(self, seq: int) -> None:
         suspects = (lane for lane, items, _ in self._batch if any(i.seq == seq for i in items))
@@ -197,6 +201,6 @@ class Worker:
             lane.rests_until = time.monotonic() + _REST_S
         if self._strikes[seq] >= _STRIKES or lane.has_crashed:
             _log.error("entry %d of the journal brings its worker down; passing over it", seq)
-            await self._store.condemn(seq)
+            await self._store.condemn(lane.device, seq)
             lane.has_crashed = True
             del self._strikes[seq]

@@ -32,7 +32,7 @@ class Alerts:
         if (device := request.query.get("device")) is not None:
             equal["device"] = ascii(device)[1:-1]
         if "stay" in request.query:
-            equal["stay"] = request.query["stay"] != "0" and number(request, "stay", 1, INT64_MAX)
+            equal["stay"] = number(request, "stay", 0, INT64_MAX, least=0)
         rows = await self._desk.read("alerts", before, limit + 1, **equal)
         recorded = [format_time(at * 1e6) for _, at, _ in rows[:limit]]
         messages = [(str(row), message) for row, _, message in rows]

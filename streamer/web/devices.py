@@ -22,18 +22,20 @@ class Devices:
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
-        cursor, lanes = request.query.get("cursor", ""), self._desk.lanes.items()
-        rows = [(name, lane.status) for name, lane in lanes if lane.status and name > cursor]
+        cursor, (_, lanes) = request.query.get("cursor", ""), await self._desk.fleet()
+        rows = [
+            (name, lane.status) for name, lane in lanes.items() if lane.status and name > cursor
+        ]
         return page_of("devices", sorted(rows), page_size(request))
 
     async def _status(self, request: web.Request) -> web.Response:
-        if (status := self._desk.lane(request.match_info["device"]).status) is None:
+        if (status := (await self._desk.lane(request.match_info["device"])).status) is None:
             raise Unknown("the service has had no frame from this device")
         return web.json_response(text=status)
 
     async def _history(self, request: web.Request) -> web.Response:
         """Only the present wearer's."""
-        lane, limit = self._desk.lane(request.match_info["device"]), page_size(request)
+        lane, limit = await self._desk.lane(request.match_info["device"]), page_size(request)
         before, stay = number(request, "cursor", INT64_MAX, INT64_MAX), lane.standing.stay
         rows = await self._desk.read("history", before, limit + 1, device=lane.device, stay=stay)
         return page_of("history", [(str(row), message) for row, _, message in rows], limit)

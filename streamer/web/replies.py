@@ -22,10 +22,10 @@ def html(page: Page, status: int = 200) -> web.Response:
     return web.Response(text=page.text, status=status, content_type="text/html", headers=policy)
 
 
-def number(request: web.Request, name: str, default: int, largest: int) -> int:
+def number(request: web.Request, name: str, default: int, largest: int, least: int = 1) -> int:
     text = request.query.get(name, str(default))
-    if not (text.isdecimal() and len(text) < 20 and 1 <= int(text) <= largest):
-        raise BadRequest(f"'{name}' must be an integer from 1 to {largest}")
+    if not (text.isdecimal() and len(text) < 20 and least <= int(text) <= largest):
+        raise BadRequest(f"'{name}' must be an integer from {least} to {largest}")
     return int(text)
 
 

@@ -32,7 +32,7 @@ class Ward:
         return [web.get("/api/ward", self._changes)]
 
     async def _changes(self, request: web.Request) -> web.Response:
-        run, lanes, limit = self._desk.run, self._desk.lanes, page_size(request)
+        (run, lanes), limit = await self._desk.fleet(), page_size(request)
         theirs, _, digits = request.query.get("cursor", "").partition("-")
         is_resumed = theirs == run and digits.isdecimal() and len(digits) < 20
         since = int(digits) if is_resumed else 0

@@ -9,10 +9,10 @@ import sys
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamer.protocol.buffered import BufferedClient
-from streamer.service import intake as intake_module
 from streamer.service.lanes import Item
 from streamer.service.messages import Entry
-from streamer.service.storage.recent import Recent
+from streamer.service.recent import Recent
+from streamer.service.single import intake as intake_module
 from streamer.service.turns import Outcome, Standing
 from streamer.service.usage import ProcessUsage
 from tests.service.test_queues import FRAME, Disk, make_intake

@@ -13,14 +13,13 @@ from streamer.protocol.topics import Topics
 from streamer.service.clock import keep_time
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StorageError
-from streamer.service.intake import Intake
 from streamer.service.lanes import Item, Lane, Rota
 from streamer.service.messages import Inbound, Outbound
 from streamer.service.metrics import Metrics
 from streamer.service.outbox import Outbox
 from streamer.service.refusals import Refusals
 from streamer.service.roster import Roster
-from streamer.service.storage.store import Stored
+from streamer.service.single.intake import Intake
 from streamer.service.turns import Standing
 from tests.support import frames_of, simulated
 
@@ -41,9 +40,10 @@ class Disk:
 
 
 def make_intake(disk=None, **devices):
-    metrics, stored = Metrics(), Stored(devices, [], {}, [])
-    roster = Roster(CONFIG, metrics, stored)
-    return roster, Intake(CONFIG, metrics, disk, stored, roster, Outbox(Topics(), metrics, {}))
+    roster = Roster(CONFIG, metrics := Metrics())
+    for device, stored in devices.items():
+        roster.adopt(device, *stored)
+    return roster, Intake(CONFIG, metrics, disk, [], roster, Outbox(Topics(), metrics))
 
 
 def test_a_frame_is_acknowledged_only_after_its_commit_and_commits_are_shared():
@@ -88,7 +88,7 @@ def test_silence_counts_only_while_the_broker_is_heard_and_nothing_waits():
     )
     roster.lanes["behind"].waiting.append(Item(1, 1, arrived=110))
     for since, until, silent in ((0, 29, []), (100, 129, []), (100, 130, ["quiet"])):
-        keep_time(CONFIG, roster, intake, since, until)
+        keep_time(CONFIG, roster, roster.lanes.values(), intake.submit, since, until)
         assert [name for name, lane in roster.lanes.items() if lane.asked] == silent
 
 
@@ -103,7 +103,8 @@ def test_live_devices_go_before_newcomers_and_backlogs_which_still_move():
 
 
 def test_what_the_broker_has_not_confirmed_is_sent_again_in_order():
-    outbox, sent = Outbox(Topics(), Metrics(), {1: Outbound("a", "alerts", "stored")}), []
+    outbox, sent = Outbox(Topics(), Metrics()), []
+    outbox.add(Outbound("a", "alerts", "stored"), 1)
 
     def publish(_topic, payload, _retain):
         sent.append(payload)

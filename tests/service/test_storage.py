@@ -12,10 +12,10 @@ from itertools import pairwise
 import pytest
 
 from streamer.service.errors import StartupError, StorageError
+from streamer.service.folder import open_state
 from streamer.service.messages import Outbound
-from streamer.service.storage.database import FORMAT
-from streamer.service.storage.folder import open_state
-from streamer.service.storage.store import open_store
+from streamer.service.single.database import FORMAT
+from streamer.service.single.store import open_store
 from streamer.service.turns import Exhibit, Outcome
 from tests.brokers import BIN, ROOT, Neighbour, wait_for
 from tests.fixtures import make_state
@@ -154,12 +154,12 @@ def test_a_folder_with_only_an_id_keeps_it_and_a_bad_id_is_left_alone(tmp_path):
 def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed():
     async def use(store):
         reports = [(Outbound("a", "results", str(number)), 0) for number in range(10)]
-        (rows,) = await store.commit([Outcome(device="a", done=1, reports=reports)], [])
+        (rows,) = await store.commit([Outcome(device="a", done=1, reports=reports)], {})
         kept = []
         for before, keep_rows in ((0, 10), (0, 3), (time.time() + 1, 10)):
             await store.prune(before, keep_rows, 1)
             kept.append("".join(text for *_, text in await store.read("history", 99, 99)))
-        await store.tidy(rows[:8], [])
+        await store.tidy(rows[:8], {})
         return kept, [message.payload for message in (await store.recall()).outbox.values()]
 
     assert with_store(None, use) == (["9876543210", "987", ""], ["8", "9"])
@@ -173,7 +173,7 @@ def test_strips_are_kept_while_open_and_technical_ones_push_out_no_others():
             exhibit = Exhibit(name, "technical" not in name, name.encode())
             cleared = [name] * (name != "open")
             await store.commit(
-                [Outcome(device="a", done=1, exhibits=[exhibit], cleared=cleared)], []
+                [Outcome(device="a", done=1, exhibits=[exhibit], cleared=cleared)], {}
             )
         kept = []
         for before, most in ((0, 2), (0, 1), (time.time() + 1, 9)):

@@ -84,6 +84,14 @@ class Bed:
     def is_online(self) -> bool:
         return self._notes.is_online
 
+    @property
+    def patient(self) -> str | None:
+        return self._monitor.patient
+
+    @property
+    def has_had_profile(self) -> bool:
+        return bool(self._notes.profile)
+
     def standing(self) -> Standing:
         notes, kinds = self._notes, tuple(alert.kind for alert in self.open_alerts)
         is_empty = notes.latest is None and self._monitor.patient is None

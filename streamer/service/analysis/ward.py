@@ -42,22 +42,24 @@ class Ward:
         bed = self._beds.pop(turn.device, None) or self._fetch(turn)
         reached = turn.entries[-1].seq if turn.entries else turn.done
         outcome = Outcome(device=turn.device, done=max(turn.done, reached))
-        was = bed.is_online, bed.stay
+        was, patient = (bed.is_online, bed.stay), bed.patient
         for entry in turn.entries:
             self._announce(entry.seq)
             self._step(bed, entry, outcome, is_replay=entry.seq <= turn.done)
         has_alerts = any(report.channel == "alerts" for report, _ in outcome.reports)
         # A checkpoint goes with each alert. So none is lost even if a replay turns out otherwise,
         # as it may after an upgrade or a change of settings.
-        if turn.save or has_alerts or bed.stay != was[1]:
+        if turn.save or has_alerts or bed.stay != was[1] or bed.patient != patient:
             outcome.checkpoint = bed.save()
         if reached >= turn.done or has_alerts:
             outcome.standing = bed.standing()
-            if outcome.reports or (bed.is_online, bed.stay) != was:
+            has_order = any(entry.kind == "order" for entry in turn.entries)  # someone waits for it
+            if outcome.reports or has_order or (bed.is_online, bed.stay) != was:
                 outcome.status = bed.status(turn.device)
         outcome.is_gone = bed.stay == reached and [e.kind for e in turn.entries[-1:]] == ["forget"]
         outcome.view = _show(bed) if turn.show else None
-        outcome.is_held = bed.is_online or not (outcome.checkpoint or is_only_shown)
+        is_needed = bed.is_online or not (outcome.checkpoint or is_only_shown)
+        outcome.is_held = is_needed and not turn.release
         if outcome.is_held:
             self._beds[turn.device] = bed
         return outcome
@@ -101,6 +103,8 @@ class Ward:
                 return bed.push(frame, entry)
             case "profile":
                 return bed.set_profile(entry)
+            case "first_profile":
+                return [] if bed.has_had_profile else bed.set_profile(entry)
             case "commands":
                 return bed.obey(entry)
             case "order":

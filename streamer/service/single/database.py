@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from streamer.service.errors import StartupError, StorageError
-from streamer.service.storage.folder import disk_errors, write_whole
+from streamer.service.folder import disk_errors, write_whole
 
 FORMAT = 2
 """Covers the tables, the kinds of `Entry`, the fields of `Standing`, the parts of a checkpoint,

@@ -239,7 +239,10 @@ class MqttLink:
         self.is_resumed, identity = flags.session_present, self._identity
         if identity.keeps_session and not self.is_resumed:
             _log.info("the broker has no session for this service, so it kept no frames for it")
-        client.subscribe([(identity.topics.of("+", name), 1) for name in identity.channels])
+        if identity.channels:
+            client.subscribe([(identity.topics.of("+", name), 1) for name in identity.channels])
+        else:
+            self._begin("connected to %s")
 
     def _on_subscribe(
         self, _c: Client, _d: Any, _mid: int, reasons: list[ReasonCode], _: Any
@@ -248,7 +251,10 @@ class MqttLink:
             self._cause = f"{self._broker} refused a subscription: check its access rules"
             self._loop.call_soon(self._drop)
             return
-        _log.info("subscribed at %s", self._broker)
+        self._begin("subscribed at %s")
+
+    def _begin(self, words: str) -> None:
+        _log.info(words, self._broker)
         self.subscribed_since = self.heard_at = time.monotonic()
         self.problem = ""
         self._listener.on_subscribed()

@@ -3,24 +3,19 @@
 import asyncio
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from streamer.protocol.control import decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.fields import check_size
-from streamer.protocol.frames import decode_frame
-from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
+from streamer.service.admission import Admission
 from streamer.service.config import ServiceConfig
 from streamer.service.lanes import Item, Lane
 from streamer.service.messages import Entry, Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.outbox import Outbox
-from streamer.service.refusals import frame_outcome
 from streamer.service.roster import Roster
-from streamer.service.storage.store import Store, Stored
+from streamer.service.single.store import SqliteStore
 
 _UNWRITTEN_BYTES = 32 << 20
-_SCREENED_BYTES = 64 << 10  # decoding more would hold up the event loop
 _RECEIPT_S = 10.0
 _GATHER_S, _GATHERED_BYTES = 0.1, 4 << 20
 _GATHERED = (20, 100)  # Mosquitto's default for messages in flight, and half of what we advise
@@ -35,15 +30,16 @@ class Intake:
 
     Above the backlog's limit it withholds acknowledgements, so the broker holds back. At twice
     the limit it is deaf: it leaves to the broker what that will send again on a new connection,
-    and refuses the rest. `held_at` is the last time at which it held anything back.
+    and refuses the rest. `held_at` is the last time at which it held anything back, and
+    `written` the last `seq` on disk.
     """
 
     def __init__(
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        store: Store,
-        stored: Stored,
+        store: SqliteStore,
+        receipts: Iterable[bytes],
         roster: Roster,
         outbox: Outbox,
     ) -> None:
@@ -53,10 +49,10 @@ class Intake:
         self._metrics = metrics
         self._store = store
         self._roster = roster
-        self._outbox = outbox
+        self._admission = Admission(config, metrics, roster, outbox, self.submit)
         self._limit_bytes = config.max_backlog_mb * 2**20
-        self._seq = max((lane.newest for lane in roster.lanes.values()), default=0)
-        self._receipts = dict.fromkeys(stored.receipts, time.monotonic())
+        self.written = self._seq = max((lane.newest for lane in roster.lanes.values()), default=0)
+        self._receipts = dict.fromkeys(receipts, time.monotonic())
         self._unwritten: list[tuple[Entry, Lane, Item]] = []
         self._unwritten_bytes = 0
         self._new_receipts: list[bytes] = []
@@ -83,15 +79,11 @@ class Intake:
         elif message.acknowledge and self._config.state and (self.is_deaf or overload > 2):
             self.is_deaf = True
             return
-        try:
-            if overload > (2 if message.channel == "frames" else 3):
-                raise ProtocolError("overload", "the service is overloaded, and dropped a message")
-            if self._screen(message) and not self._is_repeat(message):
-                self.submit(message.device, message.channel, *message[2:5])
-        except ProtocolError as error:
-            self._outbox.refuse(message.device, error.code, error.message)
-            if message.channel == "frames":
-                self._metrics.frames.labels(frame_outcome(error.code)).inc()
+        if overload > (2 if message.channel == "frames" else 3):
+            text = "the service is overloaded, and dropped a message"
+            self._admission.refuse(message, ProtocolError("overload", text))
+        elif self._admission.admits(message) and not self._is_repeat(message):
+            self.submit(message.device, message.channel, *message[2:5])
         if message.acknowledge:
             self._unsafe.append(message.acknowledge)  # MQTT wants them in order
             self._in_flight += 1
@@ -142,6 +134,7 @@ class Intake:
                 self._roster.recent.add(entry)
                 self._unwritten_bytes -= item.size
                 self._roster.enqueue(lane, item)
+                self.written = entry.seq
             self._withheld += acknowledgements
             self.release()
 
@@ -161,29 +154,6 @@ class Intake:
         for key in old:
             del self._receipts[key]
         return old
-
-    def _screen(self, message: Inbound) -> bool:
-        """Refuse what needs no monitor to be judged, and find a place for a new device."""
-        if not is_device_id(message.device):
-            raise ProtocolError("invalid_device", f"a device id is {DEVICE_ID_RULE}")
-        check_size(message.payload)
-        if self._roster.has(message.device):
-            return True
-        if message.channel == "commands":
-            decode_command(message.payload)
-            raise ProtocolError("unknown_device", "the service has had nothing from this device")
-        if message.channel == "profile" and not message.payload:
-            return False
-        if len(message.payload) <= _SCREENED_BYTES:
-            (decode_frame if message.channel == "frames" else decode_profile)(message.payload)
-        if self._roster.is_full:
-            if (spare := self._roster.find_spare()) is None:
-                limit = self._config.max_devices
-                raise ProtocolError(
-                    "too_many_devices", f"the service has its limit of {limit} devices"
-                )
-            self.submit(spare, "forget")
-        return True
 
     def _is_repeat(self, message: Inbound) -> bool:
         """A frame is harmless twice. A second discharge, later in the stream, is not."""

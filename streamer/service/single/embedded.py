@@ -15,12 +15,12 @@ from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
 from streamer.protocol.addresses import Address
-from streamer.service.broker.nats_config import ACK_WAIT_S, describe_broker
 from streamer.service.config import ServiceConfig
 from streamer.service.cores import usable_cores
 from streamer.service.errors import StartupError, StorageError, socket_failure
+from streamer.service.folder import disk_errors, lock, write_whole
 from streamer.service.process import child_options
-from streamer.service.storage.folder import disk_errors, lock, write_whole
+from streamer.service.single.nats_config import ACK_WAIT_S, describe_broker
 
 _log = logging.getLogger(__name__)
 

@@ -5,24 +5,23 @@ import json
 import sqlite3
 import time
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import wraps
 from itertools import chain
 from pathlib import Path
-from typing import Concatenate, Literal, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 from streamer.service.messages import WEBHOOK, Entry, Outbound
-from streamer.service.storage import exhibits
-from streamer.service.storage.database import damaged, database_errors, open_database, upgrade
+from streamer.service.single import exhibits
+from streamer.service.single.database import damaged, database_errors, open_database, upgrade
+from streamer.service.store import Table
 from streamer.service.turns import Outcome, Standing
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-
-Table = Literal["history", "alerts"]
 
 _PRUNED_ROWS = 5000
 _INSERTED_ROWS = 32
@@ -41,10 +40,10 @@ class Stored:
 
 
 def _transaction(
-    method: Callable[Concatenate["Store", _P], _T],
-) -> Callable[Concatenate["Store", _P], Awaitable[_T]]:
+    method: Callable[Concatenate["SqliteStore", _P], _T],
+) -> Callable[Concatenate["SqliteStore", _P], Awaitable[_T]]:
     @wraps(method)
-    def submit(store: "Store", /, *arguments: _P.args, **named: _P.kwargs) -> Awaitable[_T]:
+    def submit(store: "SqliteStore", /, *arguments: _P.args, **named: _P.kwargs) -> Awaitable[_T]:
         def run() -> _T:
             with database_errors(store.path), store._db:
                 return method(store, *arguments, **named)
@@ -54,11 +53,12 @@ def _transaction(
     return submit
 
 
-class Store:
-    """Every method is to be awaited, and may raise `StorageError`."""
+class SqliteStore:
+    """A `Store`, which also has the journal. Every method is to be awaited."""
 
     def __init__(self, path: Path | None, db: sqlite3.Connection, thread: ThreadPoolExecutor):
         self.path = path
+        self.place = str(path or "the temporary database")
         self._db = db
         self._thread = thread
 
@@ -98,9 +98,9 @@ class Store:
 
     @_transaction
     def fetch(
-        self, seqs: Sequence[int], devices: Sequence[str]
+        self, wanted: Mapping[str, Sequence[int]], devices: Sequence[str]
     ) -> tuple[dict[int, Entry], dict[str, bytes]]:
-        """Return these entries, and the checkpoints that these devices have."""
+        seqs = list(chain.from_iterable(wanted.values()))
         rows = self._db.execute(
             "SELECT seq, device, kind, at, payload, is_retained, is_redelivered, crc FROM journal "
             "WHERE seq IN (SELECT value FROM json_each(?))",
@@ -117,17 +117,17 @@ class Store:
         return {row[0]: Entry(*row[:7]) for row in rows}, {row[0]: row[1] for row in saved}
 
     @_transaction
-    def commit(self, outcomes: Sequence[Outcome], spent: Sequence[int]) -> list[list[int]]:
-        """Store the outcomes, drop the entries that are `spent`, and return the outbox's rows."""
-        self._delete("journal", spent)
+    def commit(
+        self, outcomes: Sequence[Outcome], spent: Mapping[str, list[int]]
+    ) -> list[list[int]]:
+        self._delete("journal", list(chain.from_iterable(spent.values())))
         rows = iter(self._keep_reports([pair for each in outcomes for pair in each.reports]))
         self._keep_devices(outcomes)
         exhibits.keep(self._db, outcomes)
         return [[next(rows) for _ in outcome.reports] for outcome in outcomes]
 
     @_transaction
-    def condemn(self, seq: int) -> None:
-        """Have an entry passed over, now and in any replay."""
+    def condemn(self, _device: str, seq: int) -> None:
         self._db.execute("UPDATE journal SET kind = 'fault' WHERE seq = ?", (seq,))
 
     @_transaction
@@ -151,9 +151,8 @@ class Store:
 
     @_transaction
     def read(
-        self, /, table: Table, before: int, limit: int, **equal: str | int
+        self, table: Table, before: int, limit: int, /, **equal: str | int
     ) -> list[tuple[int, float, str]]:
-        """Return the id, time and message of the newest rows whose columns are `equal`."""
         wanted = "".join(f" AND {column} = :{column}" for column in equal)
         return self._db.execute(
             f"SELECT id, at, message FROM {table} WHERE id < :before{wanted} "
@@ -163,7 +162,6 @@ class Store:
 
     @_transaction
     def find_alert(self, alert: str) -> tuple[list[tuple[float, int, str]], bytes | None]:
-        """Return the time, the stay and the message of each of its changes, and its exhibit."""
         changes = self._db.execute(
             "SELECT at, stay, message FROM alerts WHERE json_extract(message, '$.id') = ? "
             "ORDER BY id LIMIT 100",
@@ -224,14 +222,14 @@ class Store:
 
 
 @asynccontextmanager
-async def open_store(path: Path | None) -> AsyncIterator[Store]:
+async def open_store(path: Path | None) -> AsyncIterator[SqliteStore]:
     """Check and open the database, which is a temporary one without a path."""
     loop = asyncio.get_running_loop()
     with ThreadPoolExecutor(1, thread_name_prefix="store") as thread:
         with database_errors(path):
             connection = await loop.run_in_executor(thread, open_database, path)
         try:
-            yield Store(path, connection, thread)
+            yield SqliteStore(path, connection, thread)
         finally:
             await loop.run_in_executor(thread, connection.close)
 

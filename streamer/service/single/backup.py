@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from streamer.service.errors import StartupError
-from streamer.service.storage.database import check, database_errors, read_only
-from streamer.service.storage.folder import DATABASE, INSTANCE, disk_errors, write_whole
+from streamer.service.folder import DATABASE, INSTANCE, disk_errors, write_whole
+from streamer.service.single.database import check, database_errors, read_only
 
 
 def back_up(folder: Path, out: Path) -> None:

@@ -1,1 +1,0 @@
-"""MQTT: the connection to a broker, and the embedded broker."""

@@ -1,0 +1,1 @@
+"""A cluster: the log, the ownership and the state are in NATS JetStream."""

@@ -1,0 +1,104 @@
+"""The connection to NATS. nats-py keeps it alive, and moves it to another server when one fails."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from nats import errors
+from nats.aio.client import Client
+
+from streamer.protocol.fields import MAX_PAYLOAD_BYTES
+from streamer.service.config import Cluster
+from streamer.service.errors import ClusterError, StartupError
+
+_log = logging.getLogger(__name__)
+
+_CONNECT_S = 5.0
+_OLDEST_SERVER = (2, 11)
+
+
+class Connection:
+    """`trouble` is the last error since it was last connected, in an operator's words."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.client = Client()
+        self.trouble: str | None = None
+        self._cluster = cluster
+        self._is_wanted = False
+
+    async def open(self, name: str) -> None:
+        cluster, login = self._cluster, self._cluster.login
+        try:
+            async with asyncio.timeout(_CONNECT_S):
+                await self.client.connect(
+                    [f"{'tls' if login.tls else 'nats'}://{each}" for each in cluster.addresses],
+                    name=name,
+                    user=login.username,
+                    password=login.password,
+                    tls=login.context,
+                    error_cb=self._on_error,
+                    disconnected_cb=self._on_lost,
+                    reconnected_cb=self._on_back,
+                    max_reconnect_attempts=-1,
+                    reconnect_time_wait=1,
+                    ping_interval=1,
+                    max_outstanding_pings=3,
+                    pending_size=16 * MAX_PAYLOAD_BYTES,
+                )
+        except (errors.Error, OSError) as error:
+            raise ClusterError(self.trouble or self._explain(error)) from None
+        self.trouble, self._is_wanted = None, True
+        version = self.client.connected_server_version
+        if (version.major, version.minor) < _OLDEST_SERVER:
+            raise StartupError(f"a cluster needs nats-server 2.11 or later; {cluster} is older")
+        if self.client.max_payload < MAX_PAYLOAD_BYTES:
+            raise StartupError(f"a cluster needs a max_payload of at least 1 MiB at {cluster}")
+        _log.info("connected to %s", cluster)
+
+    async def close(self) -> None:
+        self._is_wanted = False
+        with suppress(errors.Error, OSError, AssertionError):
+            await asyncio.wait_for(self.client.close(), 1)
+
+    async def _on_error(self, error: Exception) -> None:
+        self.trouble = self._explain(error)
+
+    async def _on_lost(self) -> None:
+        if self._is_wanted:
+            _log.warning("lost the connection to %s; trying again", self._cluster)
+
+    async def _on_back(self) -> None:
+        self.trouble = None
+        _log.info("connected to %s again", self._cluster)
+
+    def _explain(self, error: Exception) -> str:
+        """A server's own words may name a subject, and so a device."""
+        cluster, text = self._cluster, str(error).lower()
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return (
+                f"the certificate of {cluster} is not trusted ({error.verify_message}): "
+                "check the host name and --ca-file"
+            )
+        if isinstance(error, errors.SecureConnWantedError):
+            return f"{cluster} offers no TLS"
+        if isinstance(error, ssl.SSLError):
+            return f"the TLS handshake with {cluster} failed: check the client certificate"
+        if "authorization" in text or "authentication" in text:
+            return f"{cluster} refused the login: check the user name and the password"
+        if "permissions" in text:
+            return f"{cluster} refused a subject: check the account's permissions"
+        if isinstance(error, OSError) and not isinstance(error, TimeoutError):
+            return f"cannot reach {cluster} ({error.strerror or type(error).__name__})"
+        return f"{cluster} does not answer as NATS does ({type(error).__name__})"
+
+
+@asynccontextmanager
+async def connected(cluster: Cluster, name: str) -> AsyncIterator[Connection]:
+    connection = Connection(cluster)
+    try:
+        await connection.open(name)
+        yield connection
+    finally:
+        await connection.close()

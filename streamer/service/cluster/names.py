@@ -1,0 +1,39 @@
+"""The streams and subjects of one cluster. All of these names are part of the stored format."""
+
+import re
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+_FNV_BASIS, _FNV_PRIME = 0x811C9DC5, 0x01000193
+
+
+@dataclass(frozen=True)
+class Names:
+    """Subjects start with `$`, which no wildcard of MQTT matches."""
+
+    prefix: str
+
+    @cached_property
+    def _root(self) -> str:
+        if re.fullmatch(r"[a-z0-9]+", self.prefix):
+            return f"ECG_{self.prefix.upper()}" if self.prefix != "ecg" else "ECG"
+        return f"ECG-{zlib.crc32(self.prefix.encode()):08X}"
+
+    def stream(self, job: str) -> str:
+        return f"{self._root}_{job.upper()}"
+
+    def subject(self, job: str, *parts: object) -> str:
+        return ".".join([f"${self._root}", job, *map(str, parts)])
+
+    def published(self, channel: str) -> str:
+        """Return the subject under which nats-server has every device's MQTT topic."""
+        return f"{self.prefix.replace('/', '.')}.*.{channel}"
+
+
+def partition_of(device: str, partitions: int) -> int:
+    """As nats-server's `partition` function does it: by the 32-bit FNV-1a hash."""
+    digest = _FNV_BASIS
+    for byte in device.encode():
+        digest = (digest ^ byte) * _FNV_PRIME & 0xFFFFFFFF
+    return digest % partitions

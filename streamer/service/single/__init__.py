@@ -1,0 +1,1 @@
+"""One machine: messages come over MQTT, and the log and the state are in SQLite."""

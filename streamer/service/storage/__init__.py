@@ -1,1 +1,0 @@
-"""What the service keeps on disk: its identity, journal, checkpoints, outbox and history."""
