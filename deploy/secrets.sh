@@ -1,5 +1,6 @@
 #!/bin/sh
-# Makes what compose.yaml needs, in the folder `secrets` beside this script or in $SECRETS.
+# Makes what compose.yaml and kustomization.yaml need, in the folder `secrets` beside this script
+# or in $SECRETS.
 #   secrets.sh init [HOST...]   an authority, the broker's certificate for these names, passwords
 #   secrets.sh add NAME         an account; a gateway's name is its device's id
 # It needs openssl and mosquitto_passwd.
@@ -21,11 +22,40 @@ add() {
     mosquitto_passwd -U account
     cat account >>passwords
     rm account
+    nats_users >users.conf
+}
+
+# The same accounts and rights as Mosquitto has. Only the service may speak NATS.
+nats_users() {
+    echo 'authorization { users: ['
+    cut -d: -f1 passwords | while read -r name; do
+        case $name in
+        streamer) send= read= ;;
+        operator)
+            send='"ecg.*.commands", "ecg.*.profile"'
+            read='"ecg.*.results", "ecg.*.alerts", "ecg.*.hrv", "ecg.*.status", "ecg.*.errors", "ecg._service.*"'
+            ;;
+        *) send="\"ecg.$name.frames\", \"ecg.$name.profile\"" read="\"ecg.$name.errors\"" ;;
+        esac
+        rights=", allowed_connection_types: [MQTT], permissions: {publish: [$send], subscribe: [$read]}"
+        [ -n "$send" ] || rights=
+        printf '{user: "%s", password: "%s"%s}\n' "$name" "$(cat "$name.password")" "$rights"
+    done
+    echo '] }'
+}
+
+nats_routes() {
+    secret=$(openssl rand -hex 16)
+    printf 'authorization {user: route, password: "%s"}\nroutes: [\n' "$secret"
+    for number in 0 1 2; do
+        echo "\"nats://route:$secret@nats-$number.nats-routes:6222\""
+    done
+    echo ']'
 }
 
 init() {
     [ ! -e ca.key ] || fail "$PWD already has its secrets"
-    names=DNS:mosquitto,DNS:localhost,IP:127.0.0.1
+    names=DNS:mosquitto,DNS:nats,DNS:*.nats-routes,DNS:localhost,IP:127.0.0.1
     for host in "$@"; do
         case $host in
         *:*) names=$names,IP:$host ;;
@@ -41,6 +71,7 @@ init() {
     chmod 644 broker.key
     openssl rand -hex 32 >token
     openssl rand -hex 16 >grafana.password
+    nats_routes >routes.conf
     add streamer
     add operator
 }
@@ -57,6 +88,6 @@ chmod 700 "$folder"
 cd "$folder"
 case ${1:-}/$# in
 init/*) shift && init "$@" ;;
-add/2) add "$2" && echo "The password is in $PWD/$2.password. Restart Mosquitto." ;;
+add/2) add "$2" && echo "The password is in $PWD/$2.password. Restart the broker." ;;
 *) fail "give 'init [HOST...]' or 'add NAME'" ;;
 esac

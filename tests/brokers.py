@@ -1,5 +1,6 @@
 """Real brokers and real services as processes on loopback, and a client to talk to them."""
 
+import asyncio
 import getpass
 import http.client
 import json
@@ -21,7 +22,13 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamer import Alert, Frame, Monitor, Result, encode_frame
+from streamer.cli.logins import describe_brokers
 from streamer.protocol.events import to_json
+from streamer.service.cluster.connection import connected
+from streamer.service.cluster.jetstream import JetStream
+from streamer.service.cluster.names import Names
+from streamer.service.cluster.streams import prepare
+from streamer.service.config import ServiceConfig
 from tests.support import frames_of, push_all, simulated
 
 BIN = Path(sys.executable).parent
@@ -95,13 +102,54 @@ class Mosquitto:
             self.process.wait()
 
 
-class Served:
-    """`streamer serve`, with the embedded broker unless given the port of another."""
+class Nats:
+    """One nats-server with JetStream, and with MQTT on `port`. `where` makes a service use it."""
 
-    def __init__(self, folder, *arguments, broker_port=None, scheme="mqtt", env=None):
+    def __init__(self, folder):
+        self.port, self.url = free_port(), f"nats://127.0.0.1:{free_port()}"
+        self.where = {"nats": self.url, "broker_port": self.port}
+        self.config = folder / "nats.conf"
+        self.config.write_text(
+            f"server_name: only\nlisten: {self.url[7:]}\nmax_payload: 8MB\n"
+            f'jetstream {{store_dir: "{folder}/jetstream"}}\n'
+            f"mqtt {{listen: 127.0.0.1:{self.port}, ack_wait: 2s}}\n"
+        )
+
+    def start(self):
+        command = [BIN / "nats-server", "--config", self.config]
+        self.process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        wait_for(lambda: is_listening(self.port) and is_listening(int(self.url[17:])), "NATS")
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait()
+
+    def use(self, scenario, prefix="ecg", partitions=None):
+        """Run a coroutine function on the cluster's streams, which are created if absent."""
+        _, cluster = describe_brokers(self.url, "mqtt://unused", (None,) * 4, partitions, None)
+
+        async def run():
+            async with connected(cluster, "test") as connection:
+                js = JetStream(connection, Names(prefix))
+                await prepare(js, ServiceConfig(), cluster)
+                return await scenario(js)
+
+        return asyncio.run(run())
+
+    def state(self, job):
+        return self.use(lambda js: js.ask("STREAM.INFO", job))["state"]
+
+
+class Served:
+    """`streamer serve`, with the embedded broker unless given the port of another. With the URL
+    of `nats` as well, it is an instance of a cluster."""
+
+    def __init__(self, folder, *arguments, broker_port=None, scheme="mqtt", nats=None, env=None):
         self.port, self.http = broker_port or free_port(), free_port()
         self.url = f"{scheme}://127.0.0.1:{self.port}"
         where = ["--broker", self.url] if broker_port else ["--listen", f"127.0.0.1:{self.port}"]
+        where = ["--broker", nats, "--publish", self.url] if nats else where
         self.command = [BIN / "streamer", "serve", *where, "--http", f"127.0.0.1:{self.http}"]
         self.command += map(str, arguments)
         self.env = os.environ | {"STREAMER_WORKERS": "1"} | (env or {})
@@ -256,6 +304,20 @@ def mosquitto(tmp_path):
 
 
 @pytest.fixture
+def nats(tmp_path):
+    yield (server := Nats(tmp_path).start())
+    server.stop()
+
+
+@pytest.fixture(params=["mosquitto", "cluster"])
+def where(request):
+    """The arguments for `serve` that give each transport and storage."""
+    if request.param == "cluster":
+        return request.getfixturevalue("nats").where
+    return {"broker_port": request.getfixturevalue("mosquitto").start().port}
+
+
+@pytest.fixture
 def serve(tmp_path):
     started = []
 
@@ -276,15 +338,14 @@ def connect():
         peer.close()
 
 
-@pytest.fixture(scope="module", params=["embedded", "mosquitto"])
+@pytest.fixture(scope="module", params=["embedded", "mosquitto", "cluster"])
 def service(request, tmp_path_factory):
     """One service for a module's tests, on each kind of broker."""
     folder = tmp_path_factory.mktemp("service")
-    broker = Mosquitto(folder) if request.param == "mosquitto" else None
-    if broker:
-        broker.start()
-    options = "--workers", 2, "--silent-after", 600
-    served = Served(folder, *options, broker_port=broker and broker.port)
+    kind = {"mosquitto": Mosquitto, "cluster": Nats}.get(request.param)
+    broker = kind and kind(folder).start()
+    place = broker.where if kind is Nats else {"broker_port": broker and broker.port}
+    served = Served(folder, "--workers", 2, "--silent-after", 600, **place)
     try:
         yield served.wait_until_ready()
     finally:

@@ -136,8 +136,8 @@ def test_a_flood_of_sessions_or_of_junk_is_counted_and_seldom_answered(service, 
     assert memory_mb(service) - memory < 100
 
 
-def test_a_flood_of_devices_takes_no_place_that_is_in_use(mosquitto, serve, connect):
-    service = serve("--max-devices", 50, broker_port=mosquitto.start().port).wait_until_ready()
+def test_a_flood_of_devices_takes_no_place_that_is_in_use(where, serve, connect):
+    service = serve("--max-devices", 50, **where).wait_until_ready()
     peer, refused = connect(service.port), 'ecg_frames_total{outcome="refused"}'
     with Neighbour(peer) as neighbour:
         memory = memory_mb(service)

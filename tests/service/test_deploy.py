@@ -97,7 +97,9 @@ def test_each_alarm_is_tested_and_in_the_runbook():
     assert set(re.findall(r"\bEcg[A-Z]\w+", runbook)) == set(ALARMS)
 
 
-@pytest.mark.parametrize("name", ["compose.yaml", "Dockerfile", "ecg-streamer.service"])
+@pytest.mark.parametrize(
+    "name", ["compose.yaml", "Dockerfile", "ecg-streamer.service", "kubernetes/streamer.yaml"]
+)
 def test_each_variable_is_an_option(name):
     options = typer.main.get_command(app).commands["serve"].params
     variables = set(re.findall(r"STREAMER_(\w+)", (DEPLOY / name).read_text()))

@@ -120,14 +120,12 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(service, peer):
     service.wait_until_ready()
 
 
-def test_data_that_breaks_the_analysis_costs_only_its_own_device(
-    mosquitto, serve, connect, tmp_path
-):
+def test_data_that_breaks_the_analysis_costs_only_its_own_device(where, serve, connect, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(SABOTAGE)
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    where = {"broker_port": mosquitto.start().port, "env": {"PYTHONPATH": path}}
+    where = where | {"env": {"PYTHONPATH": path}}
     service = serve("--worker-timeout", 2, "--silent-after", 600, **where).wait_until_ready()
-    peer, devices = connect(mosquitto.port), ("raises", "crashes", "hangs")
+    peer, devices = connect(service.port), ("raises", "crashes", "hangs")
     with Neighbour(peer, seconds=40) as neighbour:
         for device in devices:
             peer.send(device, "profile", {"patient": "Ada Lovelace"})
@@ -147,8 +145,8 @@ def test_data_that_breaks_the_analysis_costs_only_its_own_device(
     assert "Lovelace" not in log
 
 
-def test_hours_of_backlog_do_not_keep_a_live_device_waiting(mosquitto, serve, connect):
-    service = serve("--keepalive", 2, "--silent-after", 600, broker_port=mosquitto.start().port)
+def test_hours_of_backlog_do_not_keep_a_live_device_waiting(where, serve, connect):
+    service = serve("--keepalive", 2, "--silent-after", 600, **where)
     peer, signal = connect(service.wait_until_ready().port), simulated(60, 250)[:, 1:2]
     (minute,) = frames_of(signal, len(signal), 250, ("II",), last=False)
     for number in range(120):

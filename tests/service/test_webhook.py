@@ -47,11 +47,11 @@ def receiver():
 
 
 def test_alerts_wait_for_it_across_a_crash_and_an_urgent_one_repeats_until_seen(
-    mosquitto, serve, connect, receiver, tmp_path
+    where, serve, connect, receiver, tmp_path
 ):
     options = "--state", tmp_path / "state", "--silent-after", 600, "--webhook-repeat", 1
     secrets = {"STREAMER_WEBHOOK": receiver.url, "STREAMER_WEBHOOK_TOKEN": "hush"}
-    service = serve(*options, broker_port=mosquitto.start().port, env=secrets).wait_until_ready()
+    service = serve(*options, **where, env=secrets).wait_until_ready()
     peer, receiver.answer = connect(service.port), lambda _: 307
     with Neighbour(peer):
         peer.stream("fast", FAST)

@@ -6,15 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.brokers import Neighbour, Served, wait_for
+from tests.brokers import Neighbour, wait_for
 from tests.support import frames_of, simulated
-
-
-@pytest.fixture(scope="module")
-def service(tmp_path_factory):
-    served = Served(tmp_path_factory.mktemp("http"), "--silent-after", 600)
-    yield served.wait_until_ready()
-    served.stop()
 
 
 def pages(service, route, name):

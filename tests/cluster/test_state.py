@@ -1,0 +1,186 @@
+"""The streams, on a real server: claims, records, the archive and the log."""
+
+import asyncio
+import json
+import random
+from itertools import count
+from types import SimpleNamespace
+
+import msgpack
+import pytest
+
+from streamer.cli.logins import describe_brokers
+from streamer.service.cluster import streams
+from streamer.service.cluster.archive import Archive
+from streamer.service.cluster.claim import Claim, Replaced
+from streamer.service.cluster.ledger import Ledger
+from streamer.service.cluster.log import Reader, trim
+from streamer.service.cluster.names import Names, partition_of
+from streamer.service.cluster.records import Record
+from streamer.service.errors import ClusterError, StartupError
+from streamer.service.messages import Outbound
+from streamer.service.turns import Outcome
+from streamer.service.waiting import until
+from tests.brokers import ROOT, wait_for
+from tests.fixtures import make_state
+
+
+def outcome(done, checkpoint=None, messages=()):
+    reports = [(Outbound("a", "results", text, done), 0) for text in messages]
+    return Outcome(device="a", done=done, checkpoint=checkpoint, reports=reports)
+
+
+async def take_over(js, member, last_seq):
+    ledger = Ledger(await Claim.make(js, 0, member, last_seq), count())
+    await ledger.load(js)
+    ledger.records.setdefault("a", Record(base=0))
+    return ledger
+
+
+def test_an_owner_that_has_been_replaced_can_write_nothing(nats):
+    async def use(js):
+        old = await take_over(js, "old", 0)
+        await old.keep(outcome(1, b"first"), [1])
+        assert await Claim.make(js, 0, "too late", 0) is None
+        new = await take_over(js, "new", old.claim.seq)
+        before = (await js.ask("STREAM.INFO", "state"))["state"]["last_seq"]
+        for write in (
+            old.keep(outcome(2, b"stale"), [2]),
+            old.keep(outcome(2), []),
+            old.advance(9),
+            old.claim.give_up(),
+        ):
+            with pytest.raises(Replaced):
+                await write
+        assert (await js.ask("STREAM.INFO", "state"))["state"]["last_seq"] == before
+        assert (await new.checkpoint("a"), new.records["a"].done) == (b"first", 1)
+
+    nats.use(use)
+
+
+def test_what_exceeds_a_message_is_kept_whole_and_damage_is_noticed(nats):
+    large, texts = random.Random(0).randbytes(2_500_000), [f"{n:01000}" for n in range(1500)]
+
+    async def use(js):
+        old = await take_over(js, "old", 0)
+        await old.keep(outcome(1, b"small"), [1])
+        rows = await old.keep(outcome(2, large, texts), [2])
+        old.confirm("a", rows[0])
+        await old.tidy(everything=True)
+        await old.claim.put_blob("checkpoint.a", b"unfinished", old.records["a"].checkpoint)
+        new = await take_over(js, "new", old.claim.seq)
+        assert await new.checkpoint("a") == large
+        assert [message.payload for message in new.unsent["a"].values()] == texts[1:]
+        await new.claim.put(f"checkpoint.a.{new.records['a'].checkpoint.slot}.1", b"damaged")
+        with pytest.raises(ClusterError, match="checksum"):
+            await new.checkpoint("a")
+
+    nats.use(use)
+
+
+def test_the_server_shards_as_we_do_and_the_log_is_kept_until_its_marks(nats):
+    devices = [f"{name}-{n}" for n, name in enumerate(["bed", "A:b", "_", "0"] * 10)]
+
+    async def use(js):
+        seqs = [await js.publish(f"ward.7.{each}.frames", bytes(400_000)) for each in devices]
+        read = {partition: [] for partition in range(3)}
+        readers = [Reader(js, p, 0, some.append, lambda: True).run() for p, some in read.items()]
+        reading = asyncio.gather(*readers)
+        assert await until(lambda: sum(map(len, read.values())) == len(devices), 60)
+        reading.cancel()
+        for partition, messages in read.items():
+            own = [device for device in devices if partition_of(device, 3) == partition]
+            assert [message.subject.split(".")[-2] for message in messages] == own
+
+        async def first_kept():
+            await trim(js, 3)
+            return (await js.ask("STREAM.INFO", "log"))["state"]["first_seq"]
+
+        assert await first_kept() == seqs[0]
+        for partition, mark in enumerate((seqs[-1], read[1][4].seq, seqs[-1])):
+            await Ledger(await Claim.make(js, partition, "me", 0), count()).advance(mark)
+        assert await first_kept() == read[1][5].seq
+
+    nats.use(use, prefix="ward/7", partitions=3)
+
+
+def test_the_archive_pages_backwards_and_takes_a_repeat_once(nats):
+    async def use(js):
+        archive, rng, rows = Archive(js), random.Random(0), []
+        for cause in range(1, 400):
+            device = rng.choices("abc", (90, 9, 1))[0]
+            rows.append((device, json.dumps({"id": str(cause)})))
+            report = Outbound(device, "alerts", rows[-1][1], cause)
+            for _ in range(2):
+                await archive.keep([Outcome(device=device, done=cause, reports=[(report, 0)])])
+        for equal in ({}, {"device": "b"}, {"device": "c", "stay": 0}):
+            found, before = [], 2**63 - 1
+            while page := await archive.read("alerts", before, 7, **equal):
+                found, before = found + [text for *_, text in page], page[-1][0]
+            assert found == [text for d, text in rows[::-1] if equal.get("device", d) == d] != []
+        assert await archive.read("alerts", 999, 7, device=">") == []
+
+    nats.use(use)
+
+
+def test_streams_of_a_later_format_are_refused(nats, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(streams, "FORMAT", streams.FORMAT + 1)
+        nats.use(lambda js: asyncio.sleep(0))
+    with pytest.raises(StartupError, match="has format 2; this version reads 1"):
+        nats.use(lambda js: asyncio.sleep(0))
+
+
+def test_streams_of_format_1_open_whole(nats, serve, connect, monkeypatch):
+    """The log is new, and by its clock comes after the one that the state has seen."""
+    monkeypatch.setattr(streams, "time", SimpleNamespace(time=lambda: 4e9))
+    stored = msgpack.unpackb((ROOT / "tests/fixtures/cluster-format-1.msgpack").read_bytes())
+
+    async def restore(js):
+        for subject, payload in stored:
+            await js.publish(subject, payload)
+
+    nats.use(restore, partitions=2)
+    service = serve(**nats.where).wait_until_ready()
+    (alert,) = service.json("/api/devices/bed-1")["alerts"]
+    story = service.json(f"/api/alerts/{alert['id']}")
+    assert [change["alert"]["state"] for change in story["changes"]] == ["raised", "acknowledged"]
+    assert list(story["exhibit"]["strips"]) == ["before", "onset", "raised"]
+    assert service.json("/api/devices/bed-1/history")["history"][-1]["start_s"] == 0
+    peer = connect(nats.port)
+    peer.stream("bed-1", make_state.FRAMES[make_state.STORED_S :])
+    (cleared,) = peer.wait("bed-1", "alerts")
+    assert (cleared["id"], cleared["state"]) == (alert["id"], "cleared")
+    wait_for(lambda: peer.got("bed-1", "results")[-1]["end_s"] == len(make_state.FRAMES), "the end")
+    assert all(
+        each["quality"]["ok"] and each["st_change_uv"] for each in peer.got("bed-1", "results")
+    )
+
+
+def test_no_two_prefixes_share_a_stream():
+    prefixes = ["ecg", "ECG", "a", "A", "a/b", "a_b", "a-b", "é"]
+    assert len({Names(prefix).stream("log") for prefix in prefixes}) == len(prefixes)
+
+
+@pytest.mark.parametrize(
+    ("broker", "publish", "cause"),
+    [
+        ("nats://a", None, "needs --publish"),
+        ("mqtt://a", "mqtt://b", "need --broker nats://"),
+        (None, "mqtt://b", "need --broker nats://"),
+        ("nats://a", "nats://b", "mqtt://HOST"),
+        ("nats://a,mqtt://b", "mqtt://b", "nats://HOST"),
+    ],
+)
+def test_addresses_that_do_not_fit_are_named(broker, publish, cause):
+    with pytest.raises(ValueError, match=cause):
+        describe_brokers(broker, publish, (None,) * 4, None, None)
+
+
+def test_one_account_serves_both_brokers_unless_the_second_has_its_own(monkeypatch):
+    monkeypatch.setenv("STREAMER_PASSWORD", "ours")
+    for publish, login in (("mqtt://b", ("me", "ours")), ("mqtt://it:its@b", ("it", "its"))):
+        broker, cluster = describe_brokers("nats://a,tls://b:1", publish, ("me", *[None] * 3), 8, 1)
+        assert (broker.username, broker.password) == login
+        assert (cluster.login.password, cluster.login.tls) == ("ours", True)
+        assert str(cluster) == "NATS at a:4222, b:1"
