@@ -148,3 +148,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page}
             exp_annotations: {summary: "Alerts do not reach the webhook."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_partitions_unowned', values: 0x10 32x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgPartitionsUnowned, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgPartitionsUnowned
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "Some of a cluster's devices have no instance."}

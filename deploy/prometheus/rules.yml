@@ -23,6 +23,11 @@ groups:
         for: 3m
         labels: {severity: page}
         annotations: {summary: "A worker does not start."}
+      - alert: EcgPartitionsUnowned
+        expr: ecg_partitions_unowned > 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "Some of a cluster's devices have no instance."}
       - alert: EcgOverloaded
         expr: max_over_time(ecg_backpressure[2m]) == 1
         for: 1m

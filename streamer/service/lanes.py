@@ -73,10 +73,10 @@ class Lane:
         return self.status is not None and not self.standing.is_spare and self.asked <= self.done
 
     def is_due_for_saving(self, now: float) -> bool:
-        """After 45 to 75 s, by the device's name, so that checkpoints do not come all at once."""
+        """After 45 to 105 s, by the device's name, so that checkpoints do not come all at once."""
         if not self.unsaved or now - self.unsaved[0].arrived < _SAVE_S:
             return False
-        return now - self.unsaved[0].arrived >= _SAVE_S + zlib.crc32(self.device.encode()) % 31
+        return now - self.unsaved[0].arrived >= _SAVE_S + zlib.crc32(self.device.encode()) % 61
 
     def next_turn(self) -> tuple[list[Item], bool]:
         """Return the entries of the next turn, and whether it should end in a checkpoint."""

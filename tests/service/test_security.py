@@ -92,6 +92,7 @@ def check_access(service, connect, secrets):
     assert operator.got("bed-2", "alerts") == operator.got("bed-3") == []
     operator.send("bed-1", "commands", {"command": "discharge"})
     wait_for(lambda: operator.got("bed-1", "status")[-1]["latest"] is None, "the discharge")
+    owner.close()  # an account has one connection, and this one would fight for it
 
     public = service.log.read_text() + service.get("/metrics")[1] + service.get("/readyz")[1]
     hidden = [password(secrets, name) for name in ("streamer", "operator", "bed-1")]

@@ -93,3 +93,9 @@ def test_a_look_at_a_silent_device_stores_nothing_and_holds_no_memory():
     outcome = take([], checkpoint=saved, done=13, show=True)
     assert json.loads(outcome.view)["strips"]["latest"]["end_s"] == 10
     assert not (outcome.must_be_stored or outcome.is_held)
+
+
+def test_a_profile_from_before_the_log_never_undoes_a_newer_one():
+    earlier = "first_profile", b'{"patient": "earlier"}'
+    assert take(journal(FRAMES[0], earlier)).standing.patient == "earlier"
+    assert take(journal(PROFILE, earlier)).standing.patient == "a"

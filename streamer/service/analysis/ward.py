@@ -8,6 +8,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
 from streamer.protocol.frames import decode_frame
+from streamer.service import messages
 from streamer.service.analysis.bed import Bed, Filed
 from streamer.service.messages import Entry, Outbound
 from streamer.service.refusals import frame_outcome
@@ -103,7 +104,7 @@ class Ward:
                 return bed.push(frame, entry)
             case "profile":
                 return bed.set_profile(entry)
-            case "first_profile":
+            case messages.FIRST_PROFILE:
                 return [] if bed.has_had_profile else bed.set_profile(entry)
             case "commands":
                 return bed.obey(entry)

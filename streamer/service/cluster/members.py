@@ -35,7 +35,6 @@ class Members:
         self._owners_seq = 0
         self._beat_at = self._steady_since = self._looked_at = -MEMBER_S
 
-    @property
     def is_sure(self) -> bool:
         """Whether nobody can have taken this instance for gone since it last looked."""
         return time.monotonic() < min(self._beat_at, self._looked_at) + _SURE_S
@@ -83,7 +82,7 @@ class Members:
     def free(self, held: Collection[int], most: int) -> list[int]:
         """Return some partitions to claim. After an outage every heartbeat has expired, so the
         others get a moment to come back before theirs are taken."""
-        is_steady = self.is_sure and time.monotonic() - self._steady_since > _STEADY_S
+        is_steady = self.is_sure() and time.monotonic() - self._steady_since > _STEADY_S
         others = set(self.present) - {self.me}
         free = [
             partition

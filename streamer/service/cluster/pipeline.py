@@ -43,14 +43,14 @@ class ClusterPipeline(Pipeline):
         self, config: ServiceConfig, metrics: Metrics, state: State, js: JetStream, layout: Layout
     ) -> None:
         assert config.broker
-        self._js, self._store = js, ClusterStore(js, layout.partitions)
+        self.members = Members(js, f"{state.instance}-{secrets.token_hex(3)}", layout.partitions)
+        self._js, self._store = js, ClusterStore(js, layout.partitions, self.members.is_sure)
         # The log has no profile that was retained before it was made, so a new one is given those.
         channels = ("profile",) if layout.is_new else ()
         super().__init__(config, metrics, state, self._store, config.broker, channels)
         self.run = layout.born
-        self.members = Members(js, f"{state.instance}-{secrets.token_hex(3)}", layout.partitions)
         self._fleet = Fleet(js)
-        self._views = RemoteViews(js, self._viewer, lambda: self.members.is_sure)
+        self._views = RemoteViews(js, self._viewer, self.members.is_sure)
         self._submitted: asyncio.Queue[tuple[str, str, bytes]] = asyncio.Queue()
         self._woken: dict[str, Lane] = {}
         instance = Instance(
@@ -59,12 +59,12 @@ class ClusterPipeline(Pipeline):
             store=self._store,
             roster=self.roster,
             outbox=self._outbox,
-            admission=Admission(config, metrics, self.roster, self._outbox, self.submit),
-            submit=self.submit,
+            admission=Admission(config, metrics, self.roster, self._outbox, self._submit),
+            submit=self._submit,
             wake_soon=self._wake_soon,
         )
         self._ownership = Ownership(instance, self.members, self._views, metrics)
-        self._outbox.may_send = lambda: self.members.is_sure or not self._ownership.held
+        self._outbox.may_send = lambda: self.members.is_sure() or not self._ownership.held
         self._fit_at = time.monotonic()
         limit_bytes = config.max_backlog_mb * 2**20
         metrics.backpressure.set_function(lambda: self.roster.backlog_bytes > limit_bytes)
@@ -78,13 +78,7 @@ class ClusterPipeline(Pipeline):
             return problem
         if not self._js.client.is_connected:
             return f"lost the connection to {self._config.cluster}"
-        return None if self.members.is_sure else "not in touch with the cluster"
-
-    def submit(self, device: str, kind: str, payload: bytes = b"") -> int:
-        self._submitted.put_nowait((device, kind, payload))
-        if kind == "forget":
-            self.roster.give_up(device)
-        return self.roster.lanes[device].newest + 1
+        return None if self.members.is_sure() else "not in touch with the cluster"
 
     async def append(self, device: str, kind: str, payload: bytes) -> int:
         subject = self._js.names.subject("log", self._store.partition_of(device), device, kind)
@@ -117,6 +111,12 @@ class ClusterPipeline(Pipeline):
     @property
     def _is_fit(self) -> bool:
         return super().problem is None
+
+    def _submit(self, device: str, kind: str, payload: bytes) -> int:
+        self._submitted.put_nowait((device, kind, payload))
+        if kind == "forget":
+            self.roster.give_up(device)
+        return self.roster.lanes[device].newest + 1
 
     async def _send_submitted(self) -> None:
         while True:

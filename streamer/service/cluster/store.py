@@ -1,7 +1,8 @@
 """The cluster's `Store`: each device's part goes to the ledger of its partition."""
 
 import asyncio
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache, partial
 from itertools import count
 
@@ -14,6 +15,7 @@ from streamer.service.cluster.names import partition_of
 from streamer.service.errors import ClusterError
 from streamer.service.messages import Entry
 from streamer.service.turns import Outcome
+from streamer.service.waiting import until
 
 _LAGGING_S = (0, 0.1, 0.5, 1, 2, 4)
 
@@ -21,8 +23,9 @@ _LAGGING_S = (0, 0.1, 0.5, 1, 2, 4)
 class ClusterStore(Archive):
     place = "the state stream"
 
-    def __init__(self, js: JetStream, partitions: int) -> None:
+    def __init__(self, js: JetStream, partitions: int, is_sure: Callable[[], bool]) -> None:
         super().__init__(js)
+        self._is_sure = is_sure
         self.ledgers: dict[int, Ledger] = {}
         self.partition_of = lru_cache(1 << 15)(partial(partition_of, partitions=partitions))
         self._rows = count(1)
@@ -51,6 +54,8 @@ class ClusterStore(Archive):
     async def commit(
         self, outcomes: Sequence[Outcome], spent: Mapping[str, list[int]]
     ) -> list[list[int]]:
+        # No claim guards the archive, so an instance that may have been replaced waits to know.
+        await until(self._is_sure, math.inf)
         await self.keep(outcomes)
         rows = await asyncio.gather(
             *(self._ledger(each.device).keep(each, spent.get(each.device, [])) for each in outcomes)

@@ -41,8 +41,6 @@ class Instance:
 
 
 class Tenure:
-    """Set `ending` to have the partition handed on."""
-
     def __init__(self, instance: Instance, claim: Claim, ledger: Ledger) -> None:
         self.claim = claim
         self._instance = instance

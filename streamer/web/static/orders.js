@@ -20,7 +20,7 @@ function confirmOrder(row, title, text, verb, makeCommand, field) {
       problem.textContent = "The command is stored, and waits behind this device's backlog.";
       cancel.textContent = "Close";
     } catch (failure) {
-      problem.textContent = `${failure.status ? "Not done" : "Not confirmed"}: ${failure.message}.`;
+      problem.textContent = `${failure.status >= 400 && failure.status < 500 ? "Not done" : "Not confirmed"}: ${failure.message}.`;
       confirm.disabled = failure.status === 409;
     }
   }
