@@ -12,5 +12,6 @@ configMapGenerator:
 secretGenerator:
   - name: nats
     files: [secrets/ca.crt, secrets/broker.crt, secrets/broker.key, secrets/users.conf, secrets/routes.conf]
+    options: {disableNameSuffixHash: true} # a new account needs a reload, not a restart
   - name: streamer
     files: [secrets/ca.crt, secrets/streamer.password, secrets/token]
