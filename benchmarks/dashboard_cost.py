@@ -1,7 +1,7 @@
 """What open pages cost a service under load: `python benchmarks/dashboard_cost.py [HOST:PORT]`.
 
-Start it once `device-sim load` is in its steady part. It takes turns between no page, a ward page
-with a patient page in Chromium, and clients that ask for the same and never read the answers.
+Start it once `device-sim load` is in its steady part. Turns without any page alternate first with
+clients that ask as pages do and never read, and then with a ward and a patient page in Chromium.
 The exit status is 1 if either adds more than a tenth to the service's CPU.
 """
 
@@ -13,7 +13,8 @@ import sys
 import time
 import urllib.request
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 
 from playwright.sync_api import sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
@@ -38,11 +39,6 @@ def read_totals(address):
 
 
 @contextmanager
-def no_page(_browser, _address):
-    yield
-
-
-@contextmanager
 def two_pages(browser, address):
     with browser.new_context() as context:
         for place, drawn in (("", "tbody tr"), (f"#/device/{DEVICE}", ".live .beat")):
@@ -53,7 +49,7 @@ def two_pages(browser, address):
 
 
 @contextmanager
-def stalled_clients(_browser, address):
+def stalled_clients(address):
     host, port = address.rsplit(":", 1)
     with ExitStack() as clients:
         for route in ("ward?limit=1000", f"devices/{DEVICE}/view") * (STALLED_CLIENTS // 2):
@@ -64,31 +60,37 @@ def stalled_clients(_browser, address):
         yield
 
 
+def compare(name, turn, options):
+    """Print both sides, and return the share that `turn` adds to the CPU for a window."""
+    sides = [("no page", nullcontext, Counter()), (name, turn, Counter())]
+    for number in range(options.rounds):
+        for _, enter, total in sides[:: -1 if number % 2 else 1]:
+            before = read_totals(options.address)  # so loading the pages counts too
+            with enter():
+                time.sleep(options.seconds)
+            total += read_totals(options.address) - before
+    costs = [total["cpu_s"] / total["count"] for *_, total in sides]
+    for (label, _, total), cost in zip(sides, costs, strict=True):
+        print(
+            f"{label:16} {total['count']:6.0f} windows, {1000 * cost:.2f} ms of CPU each "
+            f"({cost / costs[0] - 1:+.1%}), mean latency {total['sum'] / total['count']:.2f} s, "
+            f"{total['in_time'] / total['count']:.2%} in 1 s"
+        )
+    return costs[1] / costs[0] - 1
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("address", nargs="?", default="127.0.0.1:8080")
     parser.add_argument("--rounds", type=int, default=6)
     parser.add_argument("--seconds", type=float, default=20, help="of each turn")
     options = parser.parse_args()
-    sums = {turn: Counter() for turn in (no_page, two_pages, stalled_clients)}
+    added = [compare("stalled clients", partial(stalled_clients, options.address), options)]
     os.nice(19)  # the browser stands for one on another machine
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        for number in range(options.rounds):
-            turns = list(sums)
-            for turn in turns[number % 3 :] + turns[: number % 3]:
-                before = read_totals(options.address)  # so loading the pages counts too
-                with turn(browser, options.address):
-                    time.sleep(options.seconds)
-                sums[turn] += read_totals(options.address) - before
-    costs = {turn: total["cpu_s"] / total["count"] for turn, total in sums.items()}
-    for turn, total in sums.items():
-        print(
-            f"{turn.__name__:16} {total['count']:6.0f} windows, {1000 * costs[turn]:.2f} ms of CPU "
-            f"each ({costs[turn] / costs[no_page] - 1:+.1%}), mean latency "
-            f"{total['sum'] / total['count']:.2f} s, {total['in_time'] / total['count']:.2%} in 1 s"
-        )
-    return max(costs.values()) > (1 + LIMIT) * costs[no_page]
+        added.append(compare("two pages", partial(two_pages, browser, options.address), options))
+    return max(added) > LIMIT
 
 
 if __name__ == "__main__":

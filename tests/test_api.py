@@ -1,7 +1,9 @@
 import os
 import re
+import shutil
 import subprocess
 import sys
+import zipfile
 
 import streamer
 from tests.brokers import ROOT
@@ -27,3 +29,28 @@ def test_onnxruntime_is_kept_from_reporting_to_its_maker(tmp_path):
     code = "import streamer; streamer.Monitor('a')"
     subprocess.run([sys.executable, "-c", code], env=home, check=True)
     assert list(tmp_path.rglob("*onnxruntime*")) == []
+
+
+def test_the_wheel_holds_every_module_and_the_pages(tmp_path):
+    source, waste = tmp_path / "source", shutil.ignore_patterns("__pycache__")
+    for name in ("streamer", "device_sim", "models"):
+        shutil.copytree(ROOT / name, source / name, ignore=waste)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    wanted = {
+        str(path.relative_to(source)).replace("models/", "streamer/models/")
+        for path in source.glob("*/**/*")
+        if path.is_file()
+    }
+    command = [
+        sys.executable,
+        "-m",
+        "build",
+        "--wheel",
+        "--no-isolation",
+        "--outdir",
+        tmp_path,
+        source,
+    ]
+    subprocess.run(command, check=True, capture_output=True)
+    assert wanted - set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()) == set()

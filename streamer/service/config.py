@@ -115,6 +115,10 @@ class ServiceConfig:
                 f"{_OR_ALLOW} read patient data"
             )
 
+    @property
+    def max_backlog_bytes(self) -> float:
+        return self.max_backlog_mb * 2**20
+
     def cautions(self) -> list[str]:
         """Return what an operator should know about these settings."""
         addresses = [self.http] if self.broker else [self.http, self.listen]

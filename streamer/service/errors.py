@@ -1,6 +1,7 @@
 """Why a service cannot run. Each text names the cause, and what to change."""
 
 import os
+import ssl
 
 
 class StartupError(RuntimeError):
@@ -26,3 +27,10 @@ class Unavailable(Exception):
 def socket_failure(error: OSError) -> str:
     """Return why a socket could not listen, without the address that Python adds."""
     return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
+
+
+def distrust(server: object, error: ssl.SSLCertVerificationError) -> str:
+    return (
+        f"the certificate of {server} is not trusted ({error.verify_message}): "
+        "check the host name and --ca-file"
+    )

@@ -21,6 +21,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from streamer.protocol.addresses import Broker
 from streamer.protocol.buffered import BufferedClient
 from streamer.protocol.topics import Topics
+from streamer.service.errors import distrust
 from streamer.service.messages import Inbound
 
 _log = logging.getLogger(__name__)
@@ -207,10 +208,7 @@ class MqttLink:
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, ssl.SSLCertVerificationError):
-            return (
-                f"the certificate of {self._broker} is not trusted ({error.verify_message}): "
-                "check the host name and --ca-file"
-            )
+            return distrust(self._broker, error)
         if self._broker.tls and isinstance(error, ssl.SSLError | ConnectionResetError):
             return (
                 f"the TLS handshake with {self._broker} failed ({error}): check that the port "

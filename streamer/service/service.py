@@ -53,7 +53,10 @@ class Service:
         config = self._config
         async with AsyncExitStack() as stack:
             # An instance of a cluster keeps its id from run to run, also without a folder.
-            state = stack.enter_context(open_state(config.state)) if config.cluster else None
+            try:
+                state = stack.enter_context(open_state(config.state)) if config.cluster else None
+            except StorageError as error:
+                raise StartupError(str(error)) from None
             delay_s, longest_s = (
                 _FIRST_RETRY_S,
                 _CLUSTER_RETRY_S if config.cluster else _DISK_RETRY_S,

@@ -59,10 +59,11 @@ class Access:
         return response
 
     async def _sign_in(self, request: web.Request) -> web.Response:
-        given = None
-        with suppress(ValueError, LookupError):
+        is_right = False
+        with suppress(ValueError, LookupError):  # a form may name any encoding
             given = (await request.post()).get("token")
-        if not (isinstance(given, str) and self._is_token(given)):
+            is_right = isinstance(given, str) and self._is_token(given)
+        if not is_right:
             return html(login_page("That is not the token."), 401)
         response = web.Response(status=303, headers={"Location": "./"})
         self._start_session(request, response)

@@ -1,13 +1,17 @@
 """What is kept beside a monitor: strips, onsets, baselines, and their saved form."""
 
+import base64
 import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from streamer import Alert, Command, Monitor, Profile, Settings, StateError
 from streamer.features.heterogeneity import temporal_heterogeneity
+from streamer.protocol.leads import TWELVE_LEADS
 from streamer.views import album as albums
 from streamer.views.album import Album
 from streamer.views.encoding import MISSING, as_json, pack, unpack
@@ -138,6 +142,36 @@ def test_an_upgraded_monitor_claims_no_onset_that_it_did_not_see():
         plain.push(frame)
     _, exhibits = watch(frames[115:], WatchedMonitor.restore(plain.save()))
     assert list(exhibits["st_episode"]["strips"]) == ["raised"]
+
+
+SESSIONS = st.fixed_dictionaries(
+    {
+        "fs": st.sampled_from([100, 128.5, 360, 1999]),
+        "leads": st.sampled_from([TWELVE_LEADS, ("II",), ("I", "aVF", "\ud800"), ("X", "Y", "Z")]),
+        "seconds": st.floats(9.99, 24),
+        "gain": st.sampled_from([1, 1, 1, 0, 1e-6, 40, 1e30]),
+        "rate_bpm": st.integers(15, 250),
+        "index": st.sampled_from([0, 0, 7, 2**62]),
+        "time_us": st.sampled_from([None, 10**15, -(2**62), 2**62]),
+        "hole": st.integers(0, 3000),
+    }
+)
+
+
+@settings(max_examples=40)
+@given(st.lists(SESSIONS, min_size=1, max_size=2), st.sampled_from([1.5, 5, 10]))
+def test_no_signal_makes_the_views_fail(sessions, hop_s):
+    monitor = WatchedMonitor("bed", Settings(hop_s=hop_s, poor_signal_s=5))
+    for number, case in enumerate(sessions):
+        signal = simulated(case["seconds"], case["fs"], rate_bpm=case["rate_bpm"]) * case["gain"]
+        signal[case["hole"] : 2 * case["hole"], 0] = np.nan
+        place = case["fs"], case["leads"], str(number)
+        (frame,) = frames_of(signal[:, : len(case["leads"])], len(signal), *place)
+        frame = replace(frame, index=case["index"], time_us=case["time_us"])
+        for view in (*monitor.file(monitor.push(frame)).values(), monitor.view()):
+            for strip in json.loads(as_json(unpack(pack(view))))["strips"].values():
+                assert len(base64.b64decode(strip["samples"])) == 5000 * len(strip["leads"])
+        monitor.album = Album.restore(monitor.album.save())
 
 
 def fixture_album():

@@ -11,7 +11,7 @@ from nats.aio.client import Client
 
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.service.config import Cluster
-from streamer.service.errors import ClusterError, StartupError
+from streamer.service.errors import ClusterError, StartupError, distrust
 
 _log = logging.getLogger(__name__)
 
@@ -77,10 +77,7 @@ class Connection:
         """A server's own words may name a subject, and so a device."""
         cluster, text = self._cluster, str(error).lower()
         if isinstance(error, ssl.SSLCertVerificationError):
-            return (
-                f"the certificate of {cluster} is not trusted ({error.verify_message}): "
-                "check the host name and --ca-file"
-            )
+            return distrust(cluster, error)
         if isinstance(error, errors.SecureConnWantedError):
             return f"{cluster} offers no TLS"
         if isinstance(error, ssl.SSLError):

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import secrets
 import time
 from collections.abc import Callable, Container
@@ -12,6 +13,8 @@ from nats.aio.msg import Msg
 
 from streamer.service.cluster.jetstream import JetStream, Message
 from streamer.service.messages import Entry
+
+_log = logging.getLogger(__name__)
 
 _PULL_S, _LATE_S, _IDLE_S = 2.0, 2.0, 20.0
 _PULL_BYTES = 256 << 10  # of every partition at once, so far below what a server holds for a client
@@ -114,7 +117,10 @@ class Reader:
             return self._statuses.put_nowait("")
         self._delivered = number
         if seq > self.position:
-            self._take(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
+            try:
+                self._take(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
+            except Exception:  # nats-py would swallow it, and the same entry would fail anywhere
+                _log.exception("passing over entry %d of the log", seq)
             self.position = seq
         if not pending:
             self.until = time.monotonic()

@@ -66,8 +66,7 @@ class ClusterPipeline(Pipeline):
         self._ownership = Ownership(instance, self.members, self._views, metrics)
         self._outbox.may_send = lambda: self.members.is_sure() or not self._ownership.held
         self._fit_at = time.monotonic()
-        limit_bytes = config.max_backlog_mb * 2**20
-        metrics.backpressure.set_function(lambda: self.roster.backlog_bytes > limit_bytes)
+        metrics.backpressure.set_function(lambda: not instance.has_room())
         metrics.connected.set_function(
             lambda: js.client.is_connected and self._link.subscribed_since is not None
         )

@@ -39,20 +39,17 @@ class Instance:
     submit: Submit
     wake_soon: Callable[[Lane], None]
 
+    def has_room(self) -> bool:
+        return self.roster.backlog_bytes <= self.config.max_backlog_bytes
+
 
 class Tenure:
     def __init__(self, instance: Instance, claim: Claim, ledger: Ledger) -> None:
         self.claim = claim
         self._instance = instance
         self._ledger = ledger
-        limit_bytes, roster = instance.config.max_backlog_mb * 2**20, instance.roster
-        self._reader = Reader(
-            instance.js,
-            claim.partition,
-            ledger.mark,
-            self._take,
-            lambda: roster.backlog_bytes <= limit_bytes,
-        )
+        place = claim.partition, ledger.mark
+        self._reader = Reader(instance.js, *place, self._take, instance.has_room)
 
     async def run(self, ending: asyncio.Event) -> None:
         """Work until `ending` is set, and then leave the partition free."""

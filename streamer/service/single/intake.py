@@ -50,7 +50,7 @@ class Intake:
         self._store = store
         self._roster = roster
         self._admission = Admission(config, metrics, roster, outbox, self.submit)
-        self._limit_bytes = config.max_backlog_mb * 2**20
+        self._limit_bytes = config.max_backlog_bytes
         self.written = self._seq = max((lane.newest for lane in roster.lanes.values()), default=0)
         self._receipts = dict.fromkeys(receipts, time.monotonic())
         self._unwritten: list[tuple[Entry, Lane, Item]] = []

@@ -56,8 +56,10 @@ export function drawStrips(strips, leads, rooms, clock, spanS) {
     return [beatMarks(strip, (seconds) => x(seconds - strip.start_s + start), x(from), x(to), height), traces];
   });
   const times = [];
-  for (let at = Math.ceil((last.clock_s - spanS + clock.shift) / 2) * 2 - clock.shift; at < last.clock_s - 0.6; at += 2) {
-    if (at < strips[0].clock_s - WINDOW_S - 0.001) continue;
+  const firstTick = Math.ceil((last.clock_s - spanS + clock.shift) / 2) * 2 - clock.shift;
+  for (let number = 0; number < spanS / 2; number++) {
+    const at = firstTick + 2 * number;
+    if (at < strips[0].clock_s - WINDOW_S - 0.001 || at > last.clock_s - 0.6) continue;
     times.push(s("path", { class: "tick", d: `M${x(at)} ${height + 1}v4` }), s("text", { x: x(at) + 0.8, y: height + 4 }, clock.at(at + 0.001)));
   }
   const names = leads.map((lead, row) => [
