@@ -89,7 +89,7 @@ class Highlights(WatchedMonitor):
 def _merits(result: Result) -> Iterator[tuple[str, float]]:
     yield "opening ECG", result.quality.ok
     if result.positive and result.score:
-        yield "highest score", round(result.score, 2)
+        yield "highest score", result.score
     if (change_uv := max(map(abs, result.st_change_uv.values()), default=0)) >= _NOTABLE_UV:
         yield "largest ST change", change_uv
 
