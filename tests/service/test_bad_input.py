@@ -140,12 +140,16 @@ def test_a_flood_of_devices_takes_no_place_that_is_in_use(where, serve, connect)
     service = serve("--max-devices", 50, **where).wait_until_ready()
     peer, refused = connect(service.port), 'ecg_frames_total{outcome="refused"}'
     with Neighbour(peer) as neighbour:
+        peer.send("new-0", "frames", GOOD)
+        for device in ("neighbour", "new-0"):  # a cluster keeps no order between devices
+            peer.wait(device, "status")
         memory = memory_mb(service)
         for number in range(5000):
             peer.post(f"new-{number}", "frames", json.dumps(GOOD))
             neighbour.send(int(number % 500 == 0))
         wait_for(lambda: service.metric(refused) == 5000 - 49, "the refusals")
-        assert peer.wait("new-4999", "errors")[0]["code"] == "too_many_devices"
+        peer.send("new-5000", "frames", GOOD)
+        assert peer.wait("new-5000", "errors")[0]["code"] == "too_many_devices"
         assert service.metric("ecg_devices_known") == 50
         assert memory_mb(service) - memory < 100
 

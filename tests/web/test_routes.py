@@ -67,17 +67,20 @@ def command(service, device, **body):
 def test_the_ward_gives_each_row_once_and_then_only_what_changes(service, peer):
     for number in range(5):
         peer.send(f"w{number}", "profile", {"patient": f"name {number}"})
-    wait_for(lambda: "name 4" in service.get("/api/ward")[1], "the profiles")
+
+    def ours(rows):
+        return [row for row in rows if row["device"].startswith("w")]
+
+    wait_for(lambda: len(ours(service.json("/api/ward")["rows"])) == 5, "the profiles")
     whole = service.json("/api/ward")
-    assert pages(service, "/api/ward?", "rows") == whole["rows"]
+    assert ours(pages(service, "/api/ward?", "rows")) == ours(whole["rows"])
     assert (whole["total"], whole["from_start"]) == (len(whole["rows"]), True)
     peer.stream("w2", frames_of(simulated(10)))
     (result,) = peer.wait("w2", "results")
     changes = service.json(f"/api/ward?cursor={whole['resume']}")
-    assert [(row["patient"], row["latest"]["score"]) for row in changes["rows"]] == [
-        ("name 2", result["score"])
-    ]
-    assert service.json(f"/api/ward?cursor={changes['resume']}")["rows"] == []
+    (row,) = ours(changes["rows"])
+    assert (row["patient"], row["latest"]["score"]) == ("name 2", result["score"])
+    assert ours(service.json(f"/api/ward?cursor={changes['resume']}")["rows"]) == []
     assert service.json("/api/ward?cursor=of-another-run")["from_start"]
 
 
