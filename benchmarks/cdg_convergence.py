@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
 from streamer.dsp.leads import KORS
-from streamer.dsp.reading import Morphology, Reader
 from streamer.dsp.signal import Floats
+from streamer.dsp.window_analysis import Morphology, WindowAnalyser
 from streamer.dsp.windows import WindowCutter
 from streamer.features import heterogeneity
 from streamer.features.cdg import learn_dynamics
@@ -47,7 +47,7 @@ def read_morphology(case: Case) -> Morphology | None:
     recording = first_window(case)
     cutter = WindowCutter(recording.leads, recording.fs_hz, hop_s=10)
     (window,) = [*cutter.push(0, recording.load().T), *cutter.finish()]
-    found = Reader().read(window).morphology
+    found = WindowAnalyser().analyse(window).morphology
     is_usable = found and set(KORS.leads) <= set(found.leads) and len(found.beat.members) >= BEATS
     return found if is_usable else None
 

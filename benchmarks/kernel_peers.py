@@ -8,8 +8,8 @@ import numpy as np
 import sleepecg
 from scipy.ndimage import median_filter
 
-from streamer.dsp.baseline import MEDIAN_WIDTHS, moving_median
-from streamer.dsp.beats import find_beats
+from streamer.dsp.beats.detection import find_beats
+from streamer.dsp.filters.baseline_wander import MEDIAN_WIDTHS, moving_median
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.features.entropy import entropies
 from streamer.features.heterogeneity import count_words

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from streamer.config.settings_file import read_settings
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
-from streamer.records.settings_file import read_settings
 
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 

@@ -11,9 +11,9 @@ from typer import Option
 from device_sim import gateway, options
 from device_sim.faults import Faults
 from device_sim.synthetic import FOREVER_S, Patient
+from streamer.config.credentials import Certificate, describe_login
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
-from streamer.records.credentials import Certificate, describe_login
 from streamer.records.recording import Recording
 
 

@@ -22,7 +22,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamer import Alert, Frame, Monitor, Result, encode_frame
-from streamer.cli.logins import describe_brokers
+from streamer.cli.service.logins import describe_brokers
 from streamer.protocol.events import to_json
 from streamer.service.cluster.connection import connected
 from streamer.service.cluster.jetstream import JetStream

@@ -8,7 +8,7 @@ import zipfile
 import streamer
 from tests.brokers import ROOT
 
-PAGE = (ROOT / "docs" / "python.md").read_text()
+PAGE = (ROOT / "docs/reference/python.md").read_text()
 
 
 def test_every_public_name_exists_and_is_documented():

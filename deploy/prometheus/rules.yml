@@ -1,4 +1,4 @@
-# Alarms about the service. docs/runbook.md says what to do about each.
+# Alarms about the service. docs/guides/runbook.md says what to do about each.
 # Patients' alerts are published over MQTT, and are not among them.
 groups:
   - name: ecg-streamer

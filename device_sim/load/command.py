@@ -21,10 +21,10 @@ from device_sim.load.ramp import Capacity, find_capacity
 from device_sim.load.report import Limits, Report
 from device_sim.load.run import Rig, Run, listen
 from device_sim.load.tapes import Tape, simulate_tapes
+from streamer.config.credentials import Certificate, describe_login
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
 from streamer.protocol.leads import TWELVE_LEADS
 from streamer.protocol.topics import Topics
-from streamer.records.credentials import Certificate, describe_login
 from streamer.records.recording import RecordError
 
 _SIMULATED_HZ = 500.0

@@ -11,7 +11,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
-from streamer.protocol.buffered import BufferedClient
+from streamer.protocol.mqtt_client import MqttClient
 
 _TICK_S = 0.02
 _ANSWER_S = 10.0
@@ -30,7 +30,7 @@ class Link:
     """`unconfirmed` counts the messages that the broker has yet to acknowledge.
     Any method may raise `BrokerFailure`."""
 
-    def __init__(self, broker: Broker, client: BufferedClient) -> None:
+    def __init__(self, broker: Broker, client: MqttClient) -> None:
         self.listener: Listener = lambda _topic, _message: None
         self.unconfirmed = 0
         self._hears_retained = True
@@ -113,7 +113,7 @@ class Link:
 @contextmanager
 def open_link(broker: Broker) -> Iterator[Link]:
     """Connect and log in. Raises `BrokerFailure`."""
-    client = BufferedClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    client = MqttClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
     link = Link(broker, client)
     try:
         client.dial(broker, _KEEPALIVE_S)

@@ -7,7 +7,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
 
-from streamer.cli import analyze, backup, compare, demo, download, evaluate, serve, train
+from streamer.cli.analysis import analyze, compare
+from streamer.cli.service import backup, demo, serve
+from streamer.cli.training import download, evaluate, train
 
 app = typer.Typer(
     help="A streaming ECG monitor. Research software, not a medical device.",

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
+from streamer.config.settings_file import read_settings
 from streamer.monitor.settings import Settings
-from streamer.records.settings_file import read_settings
 
 USAGE_ERROR = 2
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamer.dsp.compiled import Signal, Table, as_signal, kernel
+from streamer.dsp.kernels.compiler import Signal, Table, as_signal, kernel
 from streamer.dsp.signal import Floats, Indices
 from streamer.protocol.leads import CHEST_LEADS, FRANK_LEADS, LIMB_LEADS, TWELVE_LEADS
 

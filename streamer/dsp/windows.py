@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from streamer.dsp.filters import FilterChain
+from streamer.dsp.filters.chain import FilterChain
 from streamer.dsp.signal import FS_HZ, Floats, join, no_samples, samples
 from streamer.dsp.timing import StageTimer, untimed
 

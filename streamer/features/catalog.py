@@ -8,9 +8,9 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 from streamer.dsp.leads import LeadSet
-from streamer.dsp.reading import Morphology
 from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.timing import StageTimer
+from streamer.dsp.window_analysis import Morphology
 from streamer.features.dynamics import Series
 from streamer.features.entropy import Entropies, entropies
 from streamer.features.heterogeneity import (

@@ -2,17 +2,17 @@
 
 A network of Gaussians on a regular grid learns the map from a point of the trajectory to the step
 that follows it. The cardiodynamicsgram is that network's output along the trajectory. The papers
-give no parameters; see docs/methods.md for these.
+give no parameters; see docs/reference/methods.md for these.
 """
 
 import math
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Signal, Strides, Table, as_axes, kernel, part
-from streamer.dsp.rows import exp2, whole
+from streamer.dsp.kernels.compiler import Row, Signal, Strides, Table, as_axes, kernel, part
+from streamer.dsp.kernels.rows import exp2, whole
+from streamer.dsp.kernels.simd import LANES, Vector, load, splat, store, swap_halves
 from streamer.dsp.signal import Floats, Indices
-from streamer.dsp.vectors import LANES, Vector, load, splat, store, swap_halves
 
 RADIUS = 0.9  # the trajectory is scaled to this largest norm
 GRID_STEP = 0.03

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from streamer.dsp.compiled import Signal, kernel
+from streamer.dsp.beats.median_beat import R_INDEX
+from streamer.dsp.kernels.compiler import Signal, kernel
+from streamer.dsp.kernels.rows import copy_excerpt
 from streamer.dsp.leads import LeadSet
-from streamer.dsp.median_beat import R_INDEX
-from streamer.dsp.reading import Morphology
-from streamer.dsp.rows import copy_excerpt
 from streamer.dsp.signal import Floats, Indices
+from streamer.dsp.window_analysis import Morphology
 from streamer.features.cdg import learn_dynamics
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Values, kernel, part
+from streamer.dsp.kernels.simd import count_ones
 from streamer.dsp.signal import Floats, Indices
-from streamer.dsp.vectors import count_ones
 
 TOLERANCE = 0.1  # r, in standard deviations at scale 1 (Zhao et al. 2023); m is 2
 SCALES = (1, 2, 3)

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from streamer.dsp.compiled import Table, Values, as_axes, kernel, part
-from streamer.dsp.rows import tallest, vertex, whole
+from streamer.dsp.kernels.compiler import Table, Values, as_axes, kernel, part
+from streamer.dsp.kernels.rows import tallest, vertex, whole
+from streamer.dsp.kernels.simd import LANES, load, lower, lowest, splat, store, total
 from streamer.dsp.signal import Floats, Mask
-from streamer.dsp.vectors import LANES, load, lower, lowest, splat, store, total
 
 LYAPUNOV_STEPS = 10  # d in Sun's equation 4
 _MIN_POINTS = 4 * LYAPUNOV_STEPS

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from streamer.dsp.compiled import Table, Values, kernel, part
+from streamer.dsp.kernels.compiler import Table, Values, kernel, part
+from streamer.dsp.kernels.rows import tallest
 from streamer.dsp.leads import FRANK, KORS, LeadSet
-from streamer.dsp.reading import Morphology
-from streamer.dsp.rows import tallest
 from streamer.dsp.signal import FS_HZ, Floats
+from streamer.dsp.window_analysis import Morphology
 
 LEIDEN = (
     *("qrs_ms", "qt_ms", "qrs_max_uv", "t_max_uv", "qrs_integral_mv_ms", "t_integral_mv_ms"),

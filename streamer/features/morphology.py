@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from streamer.dsp.compiled import Row, Signal, Table, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel, part
 from streamer.dsp.leads import LeadSet
-from streamer.dsp.reading import Morphology
 from streamer.dsp.signal import FS_HZ, Floats
+from streamer.dsp.window_analysis import Morphology
 
 _QRS_TIMES_MS = (12, 20, 28, 36, 44, 52, 64, 80)  # after the onset, where Q waves show
 _QRS_FORM_MS = tuple(range(8, 97, 8))

@@ -13,7 +13,7 @@ from streamer.features.hrv import PARAMETERS
 from streamer.features.leiden import LEIDEN
 from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
 
-WEARER = ("age", "male", "lvef")
+PATIENT_FEATURES = ("age", "male", "lvef")
 KINDS = ("serial", "hrv")
 """Each is also the name of its recipe, and of that recipe's files."""
 
@@ -54,7 +54,7 @@ def load_network(card_path: Path, kind: str) -> Network:
             target=str(card["target"]),
             is_experimental=bool(card["experimental"]),
         )
-        is_known = set(network.features) <= {*PARAMETERS, *WEARER}
+        is_known = set(network.features) <= {*PARAMETERS, *PATIENT_FEATURES}
         if not (network.features == LEIDEN if kind == "serial" else is_known):
             raise ValueError("it takes features that this version does not compute")
         if card["feature_version"] != _FEATURE_VERSION:

@@ -4,9 +4,10 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.control import Command
 from streamer.protocol.errors import ProtocolError, quote
-from streamer.protocol.events import SEVERITIES, Alert, AlertState
+from streamer.protocol.events import Alert, AlertState
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class AlertBook:
             session=now.session,
             kind=kind,
             state="raised",
-            severity=SEVERITIES[kind],
+            severity=ALERT_KINDS[kind].severity,
             onset_s=onset_s,
             at_s=now.at_s,
             time=now.time,

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.dsp.reading import Reader, Reading
 from streamer.dsp.signal import Floats
 from streamer.dsp.timing import untimed
+from streamer.dsp.window_analysis import WindowAnalyser, WindowAnalysis
 from streamer.features.leiden import SPATIAL_SETS, measure_leiden, serial_differences
 from streamer.inference.network import Network
-from streamer.monitor.baseline import LEARNING_S, SAMPLE_S, sample_of
-from streamer.monitor.reference import Reference, Sample
+from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, sample_of
+from streamer.monitor.baseline.reference import Reference, Sample
+from streamer.monitor.detectors.serial_change import is_comparable, name_differences
 from streamer.monitor.rules import Observation
-from streamer.monitor.serial import is_comparable, name_differences
 from streamer.monitor.session import Session
 from streamer.protocol.frames import Frame
 from streamer.protocol.leads import lead_order
@@ -42,23 +42,23 @@ class Comparison:
 
 def observations(frames: Iterable[Frame], hop_s: float = SAMPLE_S) -> Iterator[Observation]:
     """Read the windows of one session as a monitor does, without scoring them."""
-    session, reader = None, Reader()
+    session, reader = None, WindowAnalyser()
     for frame in frames:
         session = session or Session(frame, hop_s, untimed)
         session.add(frame)
         for window in session.windows(final=False):
             yield Observation(
-                window.end_s, hop_s, *session.step_to(window), reader.read(window), None
+                window.end_s, hop_s, *session.step_to(window), reader.analyse(window), None
             )
 
 
 def read_excerpt(frames: Iterable[Frame]) -> Excerpt:
     """Raises `RecordError` if no window can be measured."""
-    good: list[Reading] = []
+    good: list[WindowAnalysis] = []
     reasons: Counter[str] = Counter()
     for seen in observations(frames):
-        reasons.update(seen.reading.reasons)
-        good += [seen.reading] * bool(seen.reading.morphology)
+        reasons.update(seen.analysis.reasons)
+        good += [seen.analysis] * bool(seen.analysis.morphology)
         if len(good) * SAMPLE_S >= LEARNING_S:
             break
     if not good:

@@ -9,15 +9,16 @@ from streamer.dsp.windows import Window
 from streamer.inference.catalog import find_models, find_network
 from streamer.monitor import results, snapshot
 from streamer.monitor.alerts import AlertBook, Finding, Moment, Recovery
+from streamer.monitor.hrv.segments import Segment
+from streamer.monitor.patient_state import Wearer
 from streamer.monitor.rules import Observation
 from streamer.monitor.scoring import score_window
-from streamer.monitor.segments import Segment
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
-from streamer.monitor.wearer import Wearer
+from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
-from streamer.protocol.events import SEVERITIES, Alert, Event, Result
+from streamer.protocol.events import Alert, Event, Result
 from streamer.protocol.frames import Frame
 
 _CHANGE_KINDS = ("st_episode", "serial_change")
@@ -170,7 +171,7 @@ class Monitor:
             self._session.forget_signal()
         self._wearer = Wearer(self._device, self._settings)
         self._alerts.muted = ()
-        return self._close(tuple(SEVERITIES), "The patient was discharged.")
+        return self._close(tuple(ALERT_KINDS), "The patient was discharged.")
 
     def _drain(self, session: Session, final: bool) -> list[Event]:
         events: list[Event] = []
@@ -186,17 +187,17 @@ class Monitor:
     def _analyse(self, session: Session, window: Window) -> list[Event]:
         wearer, every_feature = self._wearer, self._settings.features
         with self._timer("beats"):
-            reading = wearer.reader.read(window)
+            analysis = wearer.reader.analyse(window)
         verdict = None
-        if shape := reading.morphology:
+        if shape := analysis.morphology:
             verdict = score_window(
                 shape, self._models, wearer.explainer, every_feature, self._timer
             )
-        seen = Observation(window.end_s, session.hop_s, *session.step_to(window), reading, verdict)
+        seen = Observation(window.end_s, session.hop_s, *session.step_to(window), analysis, verdict)
         with self._timer("change"):
             st_change_uv, st_news = wearer.st.observe(seen, wearer.st_thresholds)
             score, serial_news = wearer.serial.observe(seen, self._serial, wearer.st.in_episode)
-            segments = session.segments.add(window.start_s, window.end_s, reading)
+            segments = session.segments.add(window.start_s, window.end_s, analysis)
         news = {"st_episode": st_news, **{rule.kind: rule.observe(seen) for rule in wearer.rules}}
         result = results.describe(self._device, session, seen, st_change_uv, score, every_feature)
         now, alerts = _moment(session, window.end_s), []

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamer.dsp.median_beat import R_INDEX
-from streamer.dsp.reading import Reading
+from streamer.dsp.beats.median_beat import R_INDEX
 from streamer.dsp.signal import FS_HZ
+from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S
 from streamer.features.catalog import CDG_INDICES
 from streamer.monitor.rules import Observation
@@ -24,7 +24,7 @@ def describe(
     serial_score: float | None,
     every_feature: bool,
 ) -> Result:
-    reading, verdict, rate = seen.reading, seen.verdict, seen.reading.heart_rate_bpm
+    analysis, verdict, rate = seen.analysis, seen.verdict, seen.analysis.heart_rate_bpm
     model, score = (verdict.model, verdict.score) if verdict else (None, None)
     return Result(
         device=device,
@@ -32,10 +32,10 @@ def describe(
         start_s=round(seen.end_s - WINDOW_S, 6),
         end_s=seen.end_s,
         time=session.time_at(seen.end_s),
-        quality=_describe_quality(reading, verdict, session.highpass_hz),
+        quality=_describe_quality(analysis, verdict, session.highpass_hz),
         heart_rate_bpm=None if rate is None else round(rate, 1),
-        beats=describe_beats(reading),
-        st_uv=_describe_st(reading),
+        beats=describe_beats(analysis),
+        st_uv=_describe_st(analysis),
         st_change_uv=st_change_uv,
         score=score,
         positive=None if model is None or score is None else score >= model.threshold,
@@ -47,30 +47,32 @@ def describe(
     )
 
 
-def _describe_quality(reading: Reading, verdict: Verdict | None, highpass_hz: float) -> Quality:
+def _describe_quality(
+    analysis: WindowAnalysis, verdict: Verdict | None, highpass_hz: float
+) -> Quality:
     """The signal is `ok` if it could be measured, even where no model can score it."""
-    warnings = ["reversed_arms"] if "reversed_arms" in reading.reasons else []
+    warnings = ["reversed_arms"] if "reversed_arms" in analysis.reasons else []
     if round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
         warnings.append("highpass_may_distort_st")
-    bad = list(reading.faults)
+    bad = list(analysis.faults)
     return Quality(
-        ok=not reading.reasons,
-        reasons=(verdict.reason,) if verdict and verdict.reason else reading.reasons,
+        ok=not analysis.reasons,
+        reasons=(verdict.reason,) if verdict and verdict.reason else analysis.reasons,
         bad_leads=tuple(bad[i] for i in lead_order(bad)),
         warnings=tuple(warnings),
     )
 
 
-def describe_beats(reading: Reading) -> Beats:
+def describe_beats(analysis: WindowAnalysis) -> Beats:
     """Place the median beat's boundaries on each beat of the dominant shape."""
-    r_s = reading.r_s.tolist()
-    if reading.beat is None:
+    r_s = analysis.r_s.tolist()
+    if analysis.beat is None:
         nothing = (None,) * len(r_s)
         return Beats(tuple(round(r, 3) for r in r_s), nothing, nothing, nothing)
-    waves = reading.beat.waves
+    waves = analysis.beat.waves
     places = np.array([[R_INDEX], [waves.j_point], [waves.t_end], [waves.qrs_onset]])
-    rounded_s, *boundaries = (reading.r_s + (places - R_INDEX) / FS_HZ).round(3).tolist()
-    beats = list(zip(reading.measured.tolist(), [*r_s[1:], np.inf], strict=False))
+    rounded_s, *boundaries = (analysis.r_s + (places - R_INDEX) / FS_HZ).round(3).tolist()
+    beats = list(zip(analysis.measured.tolist(), [*r_s[1:], np.inf], strict=False))
     known = (
         tuple(
             [
@@ -83,15 +85,15 @@ def describe_beats(reading: Reading) -> Beats:
     return Beats(tuple(rounded_s), *known)
 
 
-def _describe_st(reading: Reading) -> dict[str, float]:
+def _describe_st(analysis: WindowAnalysis) -> dict[str, float]:
     """Return the ST level of each usable lead, in the standard order."""
-    if reading.morphology is None:
+    if analysis.morphology is None:
         return {}
-    leads, levels = reading.morphology.leads, reading.morphology.beat.st_level_uv().tolist()
+    leads, levels = analysis.morphology.leads, analysis.morphology.beat.st_level_uv().tolist()
     return {
         leads[i]: round(10 * levels[i]) / 10
         for i in lead_order(leads)
-        if leads[i] not in reading.faults
+        if leads[i] not in analysis.faults
     }
 
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 from statistics import fmean, median
 from typing import Protocol
 
-from streamer.dsp.reading import Reading
+from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.alerts import Finding, Recovery
-from streamer.monitor.evidence import Evidence
+from streamer.monitor.detectors.debouncer import Evidence
 from streamer.monitor.scoring import Verdict
 from streamer.monitor.settings import Settings
 from streamer.protocol.findings import in_words
@@ -40,7 +40,7 @@ class Observation:
     hop_s: float
     step_s: float
     lost_s: float
-    reading: Reading
+    analysis: WindowAnalysis
     verdict: Verdict | None
 
 
@@ -100,17 +100,17 @@ class NoBeats:
         return []
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
-        reading = seen.reading
-        if reading.pause_from_s is not None:
-            later = reading.r_s[reading.r_s > reading.pause_from_s + 1]
-            pause_s = float(later[0] if len(later) else seen.end_s) - reading.pause_from_s
+        analysis = seen.analysis
+        if analysis.pause_from_s is not None:
+            later = analysis.r_s[analysis.r_s > analysis.pause_from_s + 1]
+            pause_s = float(later[0] if len(later) else seen.end_s) - analysis.pause_from_s
             return Finding(
-                seen.end_s - reading.pause_from_s,
+                seen.end_s - analysis.pause_from_s,
                 f"No heartbeat for {pause_s:.0f} s, and the electrodes appear connected. "
                 "Check the patient now.",
                 {"pause_s": round(pause_s, 1)},
             )
-        if rate := reading.heart_rate_bpm:
+        if rate := analysis.heart_rate_bpm:
             return Recovery(f"Beats are back, at {rate:.0f} bpm.")
         return None
 
@@ -129,7 +129,7 @@ class ExtremeRate:
         return []
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
-        rate = seen.reading.heart_rate_bpm
+        rate = seen.analysis.heart_rate_bpm
         if rate is None:
             return None
         low, high = self._settings.min_rate_bpm, self._settings.max_rate_bpm
@@ -139,7 +139,7 @@ class ExtremeRate:
         if self._calm_s >= self._CLEAR_S:
             return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
         # One long or a few short intervals move the mean, but not both halves and the median.
-        intervals = [later - r for r, later in pairwise(seen.reading.r_s.tolist())]
+        intervals = [later - r for r, later in pairwise(seen.analysis.r_s.tolist())]
         middle = (len(intervals) + 1) // 2
         halves = [fmean(half) for half in (intervals[:middle], intervals[middle:]) if half]
         intervals_s = median(intervals), *halves
@@ -168,15 +168,15 @@ class PoorSignal:
         return [self._age_s] if self._poor_s else []
 
     def observe(self, seen: Observation) -> Finding | Recovery | None:
-        reasons = seen.reading.reasons
+        reasons = seen.analysis.reasons
         if seen.verdict and seen.verdict.reason == "no_model":
             # Some leads are good, but perhaps not those that a model needs.
-            faults = seen.reading.faults
+            faults = seen.analysis.faults
             reasons = tuple(dict.fromkeys(faults[lead] for lead in ("I", "II") if lead in faults))
         elif seen.verdict and seen.verdict.reason == "borderline_in_noise":
             reasons = (seen.verdict.reason,)  # or an ischemic ECG could go unjudged in silence
         self._age_s += seen.step_s + seen.lost_s
-        if seen.reading.pause_from_s is not None:
+        if seen.analysis.pause_from_s is not None:
             self._poor_s = 0.0  # a stopped heart is not a technical fault
             return None
         if not reasons:
@@ -195,7 +195,7 @@ class PoorSignal:
         return Finding(
             self._age_s,
             f"The ECG could not be judged for {self._age_s:.0f} s: {ADVICE[reasons[0]]}.",
-            {"reasons": list(reasons), "bad_leads": list(seen.reading.faults)},
+            {"reasons": list(reasons), "bad_leads": list(seen.analysis.faults)},
         )
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from streamer.dsp.leads import best_lead_set
-from streamer.dsp.reading import Morphology
 from streamer.dsp.timing import StageTimer
+from streamer.dsp.window_analysis import Morphology
 from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, Features, measure
 from streamer.inference.catalog import choose_model
 from streamer.inference.explanation import Explainer

@@ -7,8 +7,8 @@ import numpy as np
 from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.windows import WINDOW_S, Window, WindowCutter
+from streamer.monitor.hrv.segments import SegmentCutter
 from streamer.monitor.ordering import Sequencer
-from streamer.monitor.segments import SegmentCutter
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame

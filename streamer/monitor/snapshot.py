@@ -13,47 +13,41 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from streamer.dsp import baseline as wander
-from streamer.dsp import (
-    delineation,
-    filters,
-    mains,
-    median_beat,
-    reading,
-    resample,
-    rhythm,
-    wavelet,
-    windows,
-)
+from streamer.dsp import window_analysis, windows
+from streamer.dsp.beats import delineation, median_beat
+from streamer.dsp.filters import baseline_wander as wander
+from streamer.dsp.filters import chain as filters
+from streamer.dsp.filters import mains, resample, wavelet
+from streamer.dsp.quality import beat_validity as rhythm
 from streamer.inference import explanation
-from streamer.monitor import (
-    alerts,
-    baseline,
-    day,
-    evidence,
-    ordering,
-    reference,
-    rules,
-    segments,
-    serial,
-    session,
-    st_episodes,
-    variability,
-    wearer,
-)
+from streamer.monitor import alerts, ordering, rules, session
+from streamer.monitor import patient_state as wearer
+from streamer.monitor.baseline import learning as baseline
+from streamer.monitor.baseline import reference
+from streamer.monitor.detectors import debouncer as evidence
+from streamer.monitor.detectors import serial_change as serial
+from streamer.monitor.detectors import st_episode as st_episodes
+from streamer.monitor.hrv import day, segments
+from streamer.monitor.hrv import reporting as variability
 from streamer.protocol import control, events, frames
 
 FORMAT = 2
 
 Classes = Mapping[str, type]
 
+STORED_NAMES = {"WindowAnalyser": "Reader", "DisplayState": "Album", "WindowSnapshot": "Scene"}
 CLASSES: Classes = {
-    each.__name__: each
+    STORED_NAMES.get(each.__name__, each.__name__): each
     for each in (
         *(control.Profile, events.Alert, events.Driver, frames.Frame, explanation.Explainer),
         *(resample.Resampler, mains.MainsRemover, wavelet.WaveletDenoiser, wavelet.Level),
         *(wander.BaselineEstimator, wander.MovingMedian, filters.FilterChain, windows.WindowCutter),
-        *(reading.Reader, rhythm.LeadHistory, median_beat.MedianBeat, delineation.Waves),
+        *(
+            window_analysis.WindowAnalyser,
+            rhythm.LeadHistory,
+            median_beat.MedianBeat,
+            delineation.Waves,
+        ),
         *(session.Session, ordering.Sequencer, alerts.AlertBook, alerts.Moment, wearer.Wearer),
         *(rules.NoBeats, rules.ExtremeRate, rules.IschemiaPattern, rules.PoorSignal),
         *(evidence.Evidence, baseline.Baseline, reference.Reference, reference.Sample),
@@ -161,6 +155,7 @@ def flatten(value: Any, given: Mapping[int, str], classes: Classes = CLASSES) ->
         return ["fraction", str(value)]
     if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:
         return ["array", value.dtype.str, "C", value.shape, value.tobytes()]
-    if classes.get(type(value).__name__) is not type(value):
+    name = STORED_NAMES.get(type(value).__name__, type(value).__name__)
+    if classes.get(name) is not type(value):
         raise TypeError(f"a {type(value).__name__} cannot be saved")
-    return ["object", type(value).__name__, flatten(vars(value), given, classes)]
+    return ["object", name, flatten(vars(value), given, classes)]

@@ -12,16 +12,6 @@ from streamer.protocol.frames import VERSION
 
 AlertState = Literal["raised", "acknowledged", "cleared"]
 
-SEVERITIES = {
-    "st_episode": "urgent",
-    "serial_change": "warning",
-    "ischemia_pattern": "warning",
-    "no_beats": "urgent",
-    "extreme_rate": "urgent",
-    "poor_signal": "technical",
-    "device_silent": "technical",
-}
-
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 

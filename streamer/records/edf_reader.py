@@ -8,8 +8,8 @@ from pathlib import Path
 import edfio
 import numpy as np
 
+from streamer.config.text_files import LEGACY_ENCODING
 from streamer.records.channels import pick_ecg
-from streamer.records.decoding import LEGACY_ENCODING
 from streamer.records.recording import Hints, RecordError, Recording, Samples, spans
 from streamer.records.units import infer_unit, microvolts_per
 

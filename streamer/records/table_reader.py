@@ -9,8 +9,8 @@ from tempfile import TemporaryFile
 
 import numpy as np
 
+from streamer.config.text_files import detect_encoding
 from streamer.records.channels import is_ecg_name, pick_ecg
-from streamer.records.decoding import detect_encoding
 from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Recording, Samples, spans
 from streamer.records.table_cells import Parser, is_clock, is_number, number_parser, parse_clock
 from streamer.records.table_layout import SAMPLE_LINES, Layout, find_layout, split

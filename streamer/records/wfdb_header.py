@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 
-from streamer.records.decoding import read_text
+from streamer.config.text_files import read_text
 from streamer.records.recording import RecordError
 
 _DEFAULT_FS_HZ = 250.0

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from streamer.config.credentials import Accounts, Certificate
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.topics import Topics
-from streamer.records.credentials import Accounts, Certificate
 
 _OR_ALLOW = "or --allow-anonymous if anyone who can reach it may"
 

@@ -12,8 +12,8 @@ from prometheus_client import (
 )
 
 from streamer.dsp.timing import STAGES
+from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.errors import CODES
-from streamer.protocol.events import SEVERITIES
 from streamer.service.usage import ProcessUsage
 
 _OUTCOMES = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
@@ -69,8 +69,8 @@ class Metrics:
             (self.errors, CODES),
             (self.calls, ("delivered", "failed", "refused")),
             (self.windows, ("ok", "poor")),
-            (self.alerts, SEVERITIES),
-            (self.open_alerts, SEVERITIES),
+            (self.alerts, ALERT_KINDS),
+            (self.open_alerts, ALERT_KINDS),
             (self.stages, ("journal", "decode", *STAGES, "views")),
         ):
             for label in labels:

@@ -19,7 +19,7 @@ from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
-from streamer.protocol.buffered import BufferedClient
+from streamer.protocol.mqtt_client import MqttClient
 from streamer.protocol.topics import Topics
 from streamer.service.errors import distrust
 from streamer.service.messages import Inbound
@@ -68,7 +68,7 @@ class MqttLink:
         self._identity = identity
         self._listener = listener
         self._loop = asyncio.get_running_loop()
-        self._client: BufferedClient | None = None
+        self._client: MqttClient | None = None
         self._socket = -1
         self._cause = ""
         self._unacknowledged: set[int] = set()
@@ -114,7 +114,7 @@ class MqttLink:
         """Connect on a thread, since paho's call blocks; nothing else touches it meanwhile."""
         broker, identity = self._broker, self._identity
         self._is_wanted = False
-        client = BufferedClient(
+        client = MqttClient(
             CallbackAPIVersion.VERSION2,
             identity.client_id,
             clean_session=not identity.keeps_session,
@@ -149,11 +149,11 @@ class MqttLink:
                 async with asyncio.timeout(0.5):
                     await self._lost.wait()
 
-    def _wake(self, client: BufferedClient) -> None:
+    def _wake(self, client: MqttClient) -> None:
         self._loop.remove_reader(self._socket)
         self._read(client)
 
-    def _read(self, client: BufferedClient) -> None:
+    def _read(self, client: MqttClient) -> None:
         """An idle socket is watched. A busy one is read at intervals, since waking for each
         message would cost more than handling it."""
         heard_at, deadline = self.heard_at, time.monotonic() + _READ_S

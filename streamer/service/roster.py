@@ -4,7 +4,7 @@ import time
 import zlib
 from collections.abc import Iterable
 
-from streamer.protocol.events import SEVERITIES
+from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.service.config import ServiceConfig
 from streamer.service.lanes import Item, Lane, Rota, is_full_turn
 from streamer.service.metrics import Metrics
@@ -26,7 +26,7 @@ class Roster:
         self._spare: dict[str, Lane] = {}
         self._leaving: set[str] = set()
         metrics.devices.set(0)
-        for kind in SEVERITIES:
+        for kind in ALERT_KINDS:
             metrics.open_alerts.labels(kind).set(0)
         metrics.backlog.set_function(self._backlog_s)
         metrics.backlog_bytes.set_function(lambda: self.backlog_bytes)

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import aiohttp
 
-from streamer.protocol.events import SEVERITIES, to_json
+from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.protocol.events import to_json
 from streamer.service.config import Hook
 from streamer.service.lanes import Lane
 from streamer.service.messages import Outbound
@@ -25,7 +26,7 @@ _TIMEOUT_S = 10.0
 _RETRY_S = (0.5, 30.0)
 _LOOK_S = 0.5
 _NEVER_ACCEPTED = (400, 409, 413, 415, 422)  # about the message itself, so no retry can help
-_URGENT = {kind for kind, severity in SEVERITIES.items() if severity == "urgent"}
+_URGENT = {name for name, kind in ALERT_KINDS.items() if kind.severity == "urgent"}
 
 
 class _Call(NamedTuple):

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from streamer.inference.network import WEARER, save_network
+from streamer.inference.network import PATIENT_FEATURES, save_network
 from streamer.training.data.cases import with_shuffled_labels
 from streamer.training.data.holter import read_holters
 from streamer.training.data.pairs import read_pairs
@@ -60,7 +60,7 @@ def _train_hrv(data: Path, positive: str | None, folder: Path, choices: Choices)
         dataset = with_shuffled_labels(dataset, choices.seed)
     table = hrv.hrv_table(dataset.cases, choices.lvef)
     search = hrv.Search(
-        wearer=WEARER[: 2 + choices.lvef],
+        wearer=PATIENT_FEATURES[: 2 + choices.lvef],
         budget=2 if choices.quick else choices.budget,
         hidden=hrv.HIDDEN[:1] if choices.quick else hrv.HIDDEN,
         seed=choices.seed,

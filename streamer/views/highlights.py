@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert, Event, Result
 from streamer.protocol.frames import Frame
-from streamer.views.album import Album
+from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View
 from streamer.views.timeline import Timeline
 from streamer.views.trend import Trend
@@ -36,7 +36,7 @@ class Highlights(WatchedMonitor):
     def __init__(self, device: str, settings: Settings, duration_s: float) -> None:
         super().__init__(device, settings)
         step_s = max(1, round(duration_s / _TREND_STEPS / 30)) * 30.0
-        self.album = Album(Trend(step_s, duration_s), Timeline(duration_s, _MOST_EPISODES))
+        self.album = DisplayState(Trend(step_s, duration_s), Timeline(duration_s, _MOST_EPISODES))
         self.stories: dict[str, Story] = {}
         self._threshold: float | None = None
         self._kept: defaultdict[str, list[tuple[float, View]]] = defaultdict(list)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.dsp.compiled import as_signal
-from streamer.dsp.median_beat import PR_LEVEL, R_INDEX
-from streamer.dsp.reading import Reading
+from streamer.dsp.beats.median_beat import PR_LEVEL, R_INDEX
+from streamer.dsp.filters.spline import level_counts
+from streamer.dsp.kernels.compiler import as_signal
 from streamer.dsp.signal import FS_HZ, Floats, samples
-from streamer.dsp.spline import level_counts
+from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.protocol.events import Beats, Quality, Result
 from streamer.views.encoding import MISSING, View
@@ -44,8 +44,8 @@ class Strip:
         }
 
 
-def take_strip(window: Window, reading: Reading, result: Result, clock_s: float) -> Strip:
-    counts = _level(window, reading)
+def take_strip(window: Window, analysis: WindowAnalysis, result: Result, clock_s: float) -> Strip:
+    counts = _level(window, analysis)
     if np.isnan(window.raw.min()):  # the filters have bridged these samples
         places = np.arange(_LENGTH) * window.raw.shape[1] // _LENGTH
         counts[np.isnan(window.raw[:, places])] = MISSING
@@ -68,14 +68,14 @@ def as_bytes(signal_uv: Floats | NDArray[np.int16]) -> bytes:
     return signal_uv.astype("<i2").tobytes()
 
 
-def _level(window: Window, reading: Reading) -> NDArray[np.int16]:
+def _level(window: Window, analysis: WindowAnalysis) -> NDArray[np.int16]:
     """Moving medians shrink a shifted ST segment. So where there are normal beats throughout, the
     wander is taken off as for the ST level: by a spline through the PR segments."""
     signal, first = as_signal(window.denoised), window.inside.start
-    if reading.beat:
-        start, stop = (round(reading.beat.waves.qrs_onset) - R_INDEX + edge for edge in PR_LEVEL)
+    if analysis.beat:
+        start, stop = (round(analysis.beat.waves.qrs_onset) - R_INDEX + edge for edge in PR_LEVEL)
         places = (
-            round((r - window.start_s) * FS_HZ) for r in reading.r_s[reading.measured].tolist()
+            round((r - window.start_s) * FS_HZ) for r in analysis.r_s[analysis.measured].tolist()
         )
         knots = sorted({place for place in places if place + start >= 0})
         widest = max(b - a for a, b in zip([0, *knots], [*knots, _LENGTH], strict=True))

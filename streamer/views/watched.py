@@ -10,10 +10,10 @@ from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
 from streamer.protocol.control import is_male
 from streamer.protocol.events import Alert, Event, Result
-from streamer.views.album import Album
+from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View
-from streamer.views.scenes import take_scene
 from streamer.views.strips import take_strip
+from streamer.views.window_snapshot import take_scene
 
 _REACH_S = WINDOW_S + LOOK_AHEAD_S  # a pause may begin in the context ahead of its window
 
@@ -25,7 +25,7 @@ class WatchedMonitor(Monitor):
         self, device: str, settings: Settings | None = None, *, timer: StageTimer = untimed
     ) -> None:
         super().__init__(device, settings, timer=timer)
-        self.album = Album()
+        self.album = DisplayState()
         self._exhibits: dict[str, View] = {}
 
     def file(self, events: Iterable[Event]) -> dict[str, View]:
@@ -53,7 +53,7 @@ class WatchedMonitor(Monitor):
         album = self.album
         with self._timer("views"):
             clock_s = album.timeline.advance(result, session.unix_s_at(result.end_s))
-            strip = take_strip(window, seen.reading, result, clock_s)
+            strip = take_strip(window, seen.analysis, result, clock_s)
             album.scene = take_scene(strip, seen, result)
             album.trend.add(clock_s, result)
             album.follow_baselines(self._wearer.st.references)
@@ -70,5 +70,5 @@ class WatchedMonitor(Monitor):
                 self._exhibits[alert.id] = album.exhibit(alert, onset)
 
     def _discharge(self) -> list[Event]:
-        self.album = Album()
+        self.album = DisplayState()
         return super()._discharge()

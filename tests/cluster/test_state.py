@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import msgpack
 import pytest
 
-from streamer.cli.logins import describe_brokers
+from streamer.cli.service.logins import describe_brokers
 from streamer.service.cluster import streams
 from streamer.service.cluster.archive import Archive
 from streamer.service.cluster.claim import Claim, Replaced

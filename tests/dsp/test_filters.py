@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import correlate1d, median_filter
 
-from streamer.dsp import qrs_band, wavelet
-from streamer.dsp.baseline import BaselineEstimator
-from streamer.dsp.filters import MAX_DELAY_S, FilterChain
-from streamer.dsp.mains import MainsRemover
-from streamer.dsp.resample import Resampler
+from streamer.dsp.beats import qrs_band
+from streamer.dsp.filters import wavelet
+from streamer.dsp.filters.baseline_wander import BaselineEstimator
+from streamer.dsp.filters.chain import MAX_DELAY_S, FilterChain
+from streamer.dsp.filters.mains import MainsRemover
+from streamer.dsp.filters.resample import Resampler
 from tests.support import real_ecg
 
 TOLERANCE_UV = 0.01

@@ -5,8 +5,8 @@ import tempfile
 
 import pytest
 
-from streamer.dsp import compiled
-from streamer.dsp.kernel_cache import find_cache_folder
+from streamer.dsp.kernels import compiler
+from streamer.dsp.kernels.cache import find_cache_folder
 
 
 @pytest.fixture
@@ -49,11 +49,11 @@ def twice(value: float) -> float:
 
 def test_a_kernel_is_loaded_from_the_cache_and_outlives_damage_to_it(tmp_path, monkeypatch):
     def hits():
-        function = compiled.kernel(twice)
+        function = compiler.kernel(twice)
         assert function(2.0) == 4
         return sum(function.stats.cache_hits.values())
 
-    monkeypatch.setattr(compiled, "_CACHE", tmp_path / "kernels")
+    monkeypatch.setattr(compiler, "_CACHE", tmp_path / "kernels")
     assert [hits(), hits()] == [0, 1]
     for file in tmp_path.rglob("*.nbc"):
         file.write_bytes(file.read_bytes()[:100])

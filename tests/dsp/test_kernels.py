@@ -8,12 +8,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
-from streamer.dsp import beats, faults, pacing, qrs_band, ranks, rows, sorting
-from streamer.dsp.alignment import find_lag
-from streamer.dsp.baseline import moving_median
-from streamer.dsp.compiled import as_signal
-from streamer.dsp.filters import _clip_and_bridge
-from streamer.dsp.spline import subtract_spline
+from streamer.dsp.beats import clustering as sorting
+from streamer.dsp.beats import detection as beats
+from streamer.dsp.beats import qrs_band
+from streamer.dsp.beats.alignment import find_lag
+from streamer.dsp.filters.baseline_wander import moving_median
+from streamer.dsp.filters.chain import _clip_and_bridge
+from streamer.dsp.filters.spline import subtract_spline
+from streamer.dsp.kernels import medians as ranks
+from streamer.dsp.kernels import rows
+from streamer.dsp.kernels.compiler import as_signal
+from streamer.dsp.quality import faults, pacing
 from tests.support import real_ecg
 
 SEEDS = st.integers(0, 10**6)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from streamer.dsp.delineation import Waves
-from streamer.dsp.median_beat import BEAT_LENGTH, MedianBeat
-from streamer.dsp.reading import Morphology
+from streamer.dsp.beats.delineation import Waves
+from streamer.dsp.beats.median_beat import BEAT_LENGTH, MedianBeat
+from streamer.dsp.window_analysis import Morphology
 from streamer.features.leiden import LEIDEN, measure_leiden, serial_differences
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from streamer.dsp.delineation import Waves
+from streamer.dsp.beats.delineation import Waves
+from streamer.dsp.beats.median_beat import BEAT_LENGTH, MedianBeat
 from streamer.dsp.leads import MODELLED_SETS
-from streamer.dsp.median_beat import BEAT_LENGTH, MedianBeat
-from streamer.dsp.reading import Morphology
+from streamer.dsp.window_analysis import Morphology
 from streamer.features.morphology import measure_morphology, morphology_names
 
 ONSET, J_POINT, T_END = 68.3, 93.6, 171.2

@@ -65,5 +65,5 @@ def test_a_new_injury_changes_the_findings_at_once():
 
 
 def test_every_finding_is_documented():
-    page = (ROOT / "docs" / "protocol.md").read_text()
+    page = (ROOT / "docs/reference/protocol.md").read_text()
     assert [finding for finding in PHRASES if f"`{finding}`" not in page] == []

@@ -8,9 +8,9 @@ from device_sim.synthetic import Patient
 from streamer import Command, Frame, Hrv, HrvSummary, Monitor, Profile, Settings
 from streamer.features.hrv import PARAMETERS, measure_hrv
 from streamer.inference.catalog import find_network
-from streamer.monitor.segments import Segment
+from streamer.monitor.hrv.reporting import Variability
+from streamer.monitor.hrv.segments import Segment
 from streamer.monitor.session import Session
-from streamer.monitor.variability import Variability
 from tests.support import frames_of, only, push_all, simulated
 from tests.writers import run, write_wfdb
 

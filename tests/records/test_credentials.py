@@ -1,6 +1,6 @@
 import pytest
 
-from streamer.records.credentials import describe_login, read_accounts, read_secret
+from streamer.config.credentials import describe_login, read_accounts, read_secret
 
 ACCOUNTS = '[gateways]\nbed-1 = "sésame"\n"AA:01" = "b"\n[operators]\ndesk = "c"\n'
 

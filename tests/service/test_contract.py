@@ -84,7 +84,9 @@ def test_status_acknowledgement_and_discharge(service, peer, connect):
 
 
 def test_the_documented_gateway_works(service, peer):
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/protocol.md").read_text(), re.S)
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/reference/protocol.md").read_text(), re.S
+    )
     code = example.replace("1883", str(service.port))
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
     assert peer.wait("bed-7", "results", 3)[-1]["heart_rate_bpm"] == pytest.approx(60, abs=1)

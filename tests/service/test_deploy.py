@@ -76,7 +76,7 @@ def test_prometheus_scrapes_all_that_the_rules_and_the_dashboard_use(
 
     exposed = service.get("/metrics")[1]
     subprocess.run([installed("promtool"), "check", "metrics"], input=exposed.encode(), check=True)
-    manual = (ROOT / "docs" / "operations.md").read_text()
+    manual = (ROOT / "docs/guides/operations.md").read_text()
     names = re.findall(r"^# TYPE (ecg_\w+)(?<!_created) ", exposed, re.M)
     assert [name for name in names if f"`{name}" not in manual] == []
 
@@ -92,7 +92,7 @@ def test_promtool_accepts(arguments):
 
 def test_each_alarm_is_tested_and_in_the_runbook():
     tests = (DEPLOY / "prometheus" / "rules-test.yml").read_text()
-    runbook = (ROOT / "docs" / "runbook.md").read_text()
+    runbook = (ROOT / "docs/guides/runbook.md").read_text()
     assert set(re.findall(r"\bEcg[A-Z]\w+", tests)) == set(ALARMS)
     assert set(re.findall(r"\bEcg[A-Z]\w+", runbook)) == set(ALARMS)
 

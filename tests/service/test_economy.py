@@ -8,7 +8,7 @@ import sys
 
 from paho.mqtt.enums import CallbackAPIVersion
 
-from streamer.protocol.buffered import BufferedClient
+from streamer.protocol.mqtt_client import MqttClient
 from streamer.service.lanes import Item
 from streamer.service.messages import Entry
 from streamer.service.recent import Recent
@@ -61,7 +61,7 @@ def test_only_the_newest_entries_stay_in_memory_and_only_until_taken():
 
 
 def test_paho_takes_many_messages_from_one_read():
-    client, payloads = BufferedClient(CallbackAPIVersion.VERSION2), []
+    client, payloads = MqttClient(CallbackAPIVersion.VERSION2), []
     client.on_message = lambda _c, _d, message: payloads.append(message.payload)
     with socket.create_server(("127.0.0.1", 0)) as server:
         client.connect(*server.getsockname())
@@ -77,7 +77,7 @@ def test_paho_takes_many_messages_from_one_read():
 
 
 def test_a_confirmation_is_reported_once_and_leaves_nothing_behind():
-    client, confirmed = BufferedClient(CallbackAPIVersion.VERSION2), []
+    client, confirmed = MqttClient(CallbackAPIVersion.VERSION2), []
     client.on_publish = lambda _c, _d, mid, *_: confirmed.append(mid)
     with socket.create_server(("127.0.0.1", 0)) as server:
         client.connect(*server.getsockname())
@@ -89,7 +89,7 @@ def test_a_confirmation_is_reported_once_and_leaves_nothing_behind():
                 assert not client.loop_read()
     assert confirmed == [each.mid for each in sent]
     assert not client._out_messages
-    assert {"_handle_pubackcomp", "_sock_recv"} <= vars(BufferedClient.__base__).keys()
+    assert {"_handle_pubackcomp", "_sock_recv"} <= vars(MqttClient.__base__).keys()
 
 
 def test_a_child_counts_for_its_role_also_after_its_end():

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
+from streamer.config.credentials import Accounts
 from streamer.protocol.addresses import Address, Broker
-from streamer.records.credentials import Accounts
 from streamer.service.config import ServiceConfig
 from tests.brokers import BIN, ROOT, Neighbour, installed, wait_for
 from tests.support import frames_of, simulated

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamer.cli.train import Recipe
+from streamer.cli.training.train import Recipe
 from streamer.features.catalog import loop_features
 from streamer.training.learning.estimators import FAMILIES
 from streamer.training.train import RECIPES

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from streamer import Alert, Command, Monitor, Profile, Settings, StateError
 from streamer.features.heterogeneity import temporal_heterogeneity
 from streamer.protocol.leads import TWELVE_LEADS
-from streamer.views import album as albums
-from streamer.views.album import Album
+from streamer.views import display_state as albums
+from streamer.views.display_state import DisplayState
 from streamer.views.encoding import MISSING, as_json, pack, unpack
 from streamer.views.watched import WatchedMonitor
 from tests.monitor.test_snapshot import FIXTURES, apply, layout, story, undisturbed
@@ -44,7 +44,7 @@ def test_watching_changes_no_event_and_restoring_at_every_step_changes_no_view()
     steady, restored = (WatchedMonitor("bed", Settings(hop_s=4)) for _ in range(2))
     kinds = set()
     for step, (_, expected) in zip(story(), undisturbed(), strict=True):
-        restored.album = Album.restore(restored.album.save())
+        restored.album = DisplayState.restore(restored.album.save())
         assert apply(steady, step) == apply(restored, step) == expected
         exhibits = steady.file(expected)
         assert pack(restored.file(expected)) == pack(exhibits)
@@ -171,7 +171,7 @@ def test_no_signal_makes_the_views_fail(sessions, hop_s):
         for view in (*monitor.file(monitor.push(frame)).values(), monitor.view()):
             for strip in json.loads(as_json(unpack(pack(view))))["strips"].values():
                 assert len(base64.b64decode(strip["samples"])) == 5000 * len(strip["leads"])
-        monitor.album = Album.restore(monitor.album.save())
+        monitor.album = DisplayState.restore(monitor.album.save())
 
 
 def fixture_album():
@@ -182,7 +182,7 @@ def fixture_album():
 
 def test_an_album_of_each_format_opens_and_a_later_one_is_refused():
     saved, new = (FIXTURES / "album-format-1.msgpack").read_bytes(), fixture_album()
-    old = Album.restore(saved)
+    old = DisplayState.restore(saved)
     stored = layout(unpack(old.save()))
     assert stored == layout(unpack(new.save()))
     assert {name for name, _ in stored} == set(albums.CLASSES)
@@ -190,4 +190,4 @@ def test_an_album_of_each_format_opens_and_a_later_one_is_refused():
     assert views[0]["trend"]["recent"]["clock_s"] == views[1]["trend"]["recent"]["clock_s"]
     assert views[0]["window"]["median"]["baseline"] and views[0]["hrv"]["segment"]
     with pytest.raises(StateError, match="format 99"):
-        Album.restore(pack({"format": 99}))
+        DisplayState.restore(pack({"format": 99}))

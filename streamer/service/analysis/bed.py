@@ -15,7 +15,7 @@ from streamer.protocol.events import Alert, Event, Result, format_time, to_json
 from streamer.protocol.frames import Frame
 from streamer.service.messages import Entry, Outbound
 from streamer.service.turns import Standing
-from streamer.views.album import Album
+from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View, as_json
 from streamer.views.watched import WatchedMonitor
 
@@ -64,7 +64,7 @@ class Bed:
         values["latest"] = values["latest"] and to_json(values["latest"])
         monitor = WatchedMonitor.restore(saved, settings, timer=timer)
         if album:
-            monitor.album = Album.restore(album[0])
+            monitor.album = DisplayState.restore(album[0])
         return cls(monitor, _Notes(**values))
 
     def save(self) -> bytes:

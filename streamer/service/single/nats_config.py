@@ -5,10 +5,10 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+from streamer.config.credentials import Accounts
 from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.protocol.topics import Topics
-from streamer.records.credentials import Accounts
 from streamer.service.config import ServiceConfig
 
 ACK_WAIT_S = 2

@@ -14,7 +14,7 @@ from streamer.dsp.signal import Floats
 from streamer.training.running import DataError
 
 _DECIDING_CODE = (
-    "dsp/*.py",
+    "dsp/**/*.py",
     "features/*.py",
     "training/data/degrading.py",
     "training/data/examples.py",

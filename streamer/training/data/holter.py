@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from streamer.config.text_files import read_text
 from streamer.dsp.windows import WINDOW_S
 from streamer.features.hrv import SEGMENT_S, measure_hrv
 from streamer.monitor.comparison import observations
-from streamer.monitor.day import Day
-from streamer.monitor.segments import Segment, SegmentCutter
-from streamer.records.decoding import read_text
+from streamer.monitor.hrv.day import Day
+from streamer.monitor.hrv.segments import Segment, SegmentCutter
 from streamer.records.opening import open_recording
 from streamer.records.wfdb_header import read_header
 from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_marks
@@ -107,4 +107,4 @@ def _detected_segments(case: Case) -> Iterator[Segment]:
     recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
     cutter = SegmentCutter()
     for seen in observations(recording.frames()):
-        yield from cutter.add(seen.end_s - WINDOW_S, seen.end_s, seen.reading)
+        yield from cutter.add(seen.end_s - WINDOW_S, seen.end_s, seen.analysis)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from streamer.records.decoding import read_text
+from streamer.config.text_files import read_text
 from streamer.records.recording import Hints
 from streamer.training.data.cases import Case, refuse
 from streamer.training.running import DataError

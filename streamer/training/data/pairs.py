@@ -14,8 +14,8 @@ from streamer.dsp.signal import Floats, Mask
 from streamer.dsp.windows import WINDOW_S
 from streamer.features.leiden import LEIDEN
 from streamer.monitor.comparison import differences_between, observations, read_excerpt
+from streamer.monitor.detectors.serial_change import MAX_RATE_CHANGE_BPM, is_comparable
 from streamer.monitor.results import describe_beats
-from streamer.monitor.serial import MAX_RATE_CHANGE_BPM, is_comparable
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data import ptbxl
 from streamer.training.data.cases import Case, Dataset, with_test_patients
@@ -90,9 +90,9 @@ def tabulate_pairs(pairs: Sequence[Pair], noise: Noise | None, seed: int) -> tup
 
 def read_strip(recording: Recording) -> Strip | None:
     """Return 10 s of 12 leads with their beats, if they can be measured."""
-    reading = next(observations(recording.frames())).reading
-    is_whole = reading.morphology and not reading.faults and len(reading.r_s) > 4
-    return Strip(recording, describe_beats(reading)) if is_whole else None
+    analysis = next(observations(recording.frames())).analysis
+    is_whole = analysis.morphology and not analysis.faults and len(analysis.r_s) > 4
+    return Strip(recording, describe_beats(analysis)) if is_whole else None
 
 
 def _from_manifest(path: Path, positive: str | None, seed: int) -> PairSet:

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
+from streamer.config.text_files import read_text
 from streamer.inference.model import ISCHEMIA
-from streamer.records.decoding import read_text
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.running import DataError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import resample_poly
 
-from streamer.dsp.rhythm import PAUSE_S
+from streamer.dsp.quality.beat_validity import PAUSE_S
 from streamer.dsp.signal import Floats, Mask
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.settings import Settings

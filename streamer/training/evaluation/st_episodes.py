@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from streamer.monitor.alerts import Finding, Recovery
-from streamer.monitor.baseline import LEARNING_S
+from streamer.monitor.baseline.learning import LEARNING_S
 from streamer.monitor.comparison import observations
+from streamer.monitor.detectors.st_episode import RAISE_S, StWatch, default_thresholds
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
-from streamer.monitor.st_episodes import RAISE_S, StWatch, default_thresholds
 from streamer.protocol.events import Alert
 from streamer.training.data.episodes import ELSEWHERE, ISCHEMIC, RATE_RELATED, Episode, Labelled
 from streamer.training.learning.figures import Figures, ratio, rounded

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamer.dsp.filters import FilterChain
+from streamer.dsp.filters.chain import FilterChain
 from streamer.dsp.leads import FRANK, KORS, MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.records.opening import open_recording

@@ -12,7 +12,7 @@ from scipy.stats import t as student
 
 from streamer.dsp.signal import Floats, Indices, Mask
 from streamer.features.hrv import LINEAR, NONLINEAR
-from streamer.inference.network import WEARER, Network
+from streamer.inference.network import PATIENT_FEATURES, Network
 from streamer.training.data.cases import Case, shortage
 from streamer.training.data.examples import Table
 from streamer.training.data.holter import day_parameters
@@ -54,7 +54,7 @@ class Search:
 
 def hrv_table(cases: Sequence[Case], with_lvef: bool) -> Table:
     """Return the records that have every input and enough accepted hours."""
-    names = (*LINEAR, *NONLINEAR, *WEARER[: 2 + with_lvef])
+    names = (*LINEAR, *NONLINEAR, *PATIENT_FEATURES[: 2 + with_lvef])
     known = [c for c in cases if None not in (c.age, c.sex, c.lvef if with_lvef else 0)]
     if problem := shortage(known):
         needed = "age, sex or lvef" if with_lvef else "age or sex"

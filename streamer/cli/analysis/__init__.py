@@ -1,0 +1,1 @@
+"""The commands that analyse files: `analyze` and `compare`."""

@@ -1,0 +1,99 @@
+"""`streamer analyze`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from streamer.cli import options
+from streamer.monitor.settings import Settings
+
+
+def analyze(
+    records: Annotated[list[Path], Argument(metavar="RECORD...", help="WFDB, EDF, DICOM or CSV.")],
+    json: Annotated[bool, Option("--json", help="Print the service's messages.")] = False,
+    csv: Annotated[bool, Option("--csv", help="Print one row a window.")] = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write a report with the ECG's views.")
+    ] = None,
+    leads: options.Leads = None,
+    fs: options.Fs = None,
+    unit: options.Unit = None,
+    profile: Annotated[
+        Path | None,
+        Option(metavar="FILE.json", help="The wearer's profile, as a gateway sends it."),
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="When the recordings begin, in ISO 8601.")
+    ] = None,
+    hop: options.Hop = Settings.hop_s,
+    model: options.ModelChoice = "default",
+    serial_model: options.SerialModel = "serial",
+    hrv_model: options.HrvModel = "hrv",
+    features: options.Features = False,
+    poor_signal_after: options.PoorSignalAfter = Settings.poor_signal_s,
+    min_rate: options.MinRate = Settings.min_rate_bpm,
+    max_rate: options.MaxRate = Settings.max_rate_bpm,
+    config: options.Config = None,
+) -> None:
+    """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
+    from streamer.cli.analysis.inputs import open_input, read_wearer
+    from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
+    from streamer.cli.analysis.progress import monitor_recording
+    from streamer.cli.analysis.reporting import ReportFile
+    from streamer.cli.analysis.summary import SummaryOutput
+    from streamer.inference.cards import ModelError
+    from streamer.inference.catalog import find_models
+    from streamer.monitor.monitor import Monitor
+    from streamer.protocol.errors import ProtocolError
+    from streamer.records.recording import RecordError
+    from streamer.views.highlights import Highlights
+
+    with options.explained(ValueError):
+        if json and csv:
+            raise ValueError("give --json or --csv, not both")
+        options.check_rate(fs)
+        wearer, start_us = read_wearer(profile, start)
+        report_file = ReportFile(report) if report else None
+        settings = options.usable(
+            Settings(
+                hop_s=hop,
+                model=model,
+                features=features,
+                poor_signal_s=poor_signal_after,
+                min_rate_bpm=min_rate,
+                max_rate_bpm=max_rate,
+                serial_model=serial_model,
+                hrv_model=hrv_model,
+            )
+        )
+    summary = SummaryOutput(find_models(model)[0].target)
+    output: Output = JsonOutput() if json else CsvOutput() if csv else summary
+    has_failed = False
+    with options.explained(ModelError):
+        for path in records:
+            try:
+                recording = open_input(path, leads, fs, unit)
+                if start_us is not None:
+                    recording = replace(recording, start_time_us=start_us)
+                if report_file:
+                    seen = Highlights(recording.name, settings, recording.duration_s)
+                    events = monitor_recording(recording, seen, wearer, not json, frame_s=hop)
+                    events = report_file.follow(recording, events, seen, wearer)
+                else:
+                    monitor = Monitor(recording.name, settings)
+                    events = monitor_recording(recording, monitor, wearer, not json)
+                output.write(recording, events)
+            except (RecordError, ProtocolError) as error:
+                options.complain(f"{path}: {error}")
+                has_failed = True
+                if report_file:
+                    report_file.report.add_failure(f"{path.name}: {error}")
+    output.close()
+    if report_file:
+        with options.explained(ValueError):
+            report_file.write()
+    if has_failed:
+        raise typer.Exit(options.USAGE_ERROR)

@@ -1,0 +1,52 @@
+"""Opening the recordings and the profile that a command is given."""
+
+import math
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from streamer.cli.options import complain
+from streamer.config.text_files import read_text
+from streamer.protocol.control import Profile, decode_profile
+from streamer.protocol.errors import ProtocolError
+from streamer.records.opening import open_recording
+from streamer.records.recording import RecordError, Recording
+
+
+def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | None) -> Recording:
+    """Open a recording of at least one window, and print what its reader has to say."""
+    from streamer.dsp.windows import WINDOW_S, window_size
+
+    recording = open_recording(path, fs_hz=fs_hz, unit=unit)
+    if wanted := [name.strip() for name in (leads or "").split(",") if name.strip()]:
+        recording = recording.select(wanted)
+    if recording.n_samples < window_size(recording.fs_hz):
+        length_s = math.floor(recording.duration_s * 100) / 100
+        raise RecordError(f"too short: it lasts {length_s:g} s, and a window needs {WINDOW_S} s")
+    for note in recording.notes:
+        complain(f"{path}: warning: {note}")
+    return recording
+
+
+def read_wearer(path: Path | None, start: str | None) -> tuple[Profile, int | None]:
+    """Return the profile, and the start in Unix microseconds. An offset from UTC that only one
+    of the two gives holds for both. Raises `ValueError`."""
+    try:
+        text = read_text(path).rstrip("\x1a") if path else ""
+        profile = decode_profile(text.encode(errors="replace"))
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}") from None
+    except ProtocolError as error:
+        raise ValueError(f"{path}: {error.message}") from None
+    if start is None:
+        return profile, None
+    try:
+        moment = datetime.fromisoformat(start)
+    except ValueError:
+        raise ValueError(f"--start {start!r} is no time like 2026-01-05T10:00+01:00") from None
+    if (offset := moment.utcoffset()) is None:
+        unix_s = moment.replace(tzinfo=UTC).timestamp() - 60 * (profile.utc_offset_min or 0)
+        return profile, round(unix_s * 1e6)
+    if profile.utc_offset_min is None:
+        profile = replace(profile, utc_offset_min=offset.total_seconds() / 60)
+    return profile, round(moment.timestamp() * 1e6)

@@ -1,0 +1,90 @@
+"""The demo's patients, and the running of broker, service and gateways in one process."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from importlib.resources import files
+
+import aiomqtt
+
+from device_sim import gateway
+from device_sim.synthetic import FOREVER_S, Patient
+from streamer.cli.service.demo_view import WardView
+from streamer.cli.service.running import stop_on_signals
+from streamer.dsp.windows import WINDOW_S
+from streamer.protocol.addresses import Address, Broker
+from streamer.records.opening import open_recording
+from streamer.service.config import ServiceConfig
+from streamer.service.errors import StartupError
+from streamer.service.service import Service
+from streamer.service.waiting import until_first_ends
+from streamer.web.server import http_server
+
+_EPISODE_S = (20.0, 120.0)
+ANY_PORT = Address("127.0.0.1", 0)
+
+
+async def run_demo(
+    duration_s: float | None, speed: float, config: ServiceConfig, may_move: bool
+) -> None:
+    """Run until the signal ends or the user interrupts. HTTP `may_move` to a free port."""
+    # The service has an event of its own, so that its broker outlasts the gateways.
+    interrupted, stop = stop_on_signals(), asyncio.Event()
+    service = Service(config)
+    ward = _make_ward(min(duration_s or FOREVER_S, FOREVER_S))
+    async with AsyncExitStack() as stack:
+        try:
+            address = await stack.enter_async_context(http_server(service, config))
+        except StartupError:
+            if not may_move:
+                raise
+            config = replace(config, http=ANY_PORT)
+            address = await stack.enter_async_context(http_server(service, config))
+        print("Starting. The first run compiles the analysis, which takes a moment.", flush=True)
+        serving = asyncio.create_task(service.run(stop))
+        while not (service.is_ready or serving.done() or interrupted.is_set()):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+        try:
+            if service.is_ready and service.broker:
+                print(f"Dashboard: http://{address}/")
+                print(f"Broker: {service.broker}   Metrics: http://{address}/metrics", flush=True)
+                async with gateway.connect(Broker(service.broker.address)) as client:
+                    await until_first_ends([interrupted.wait(), _play(client, ward, speed, config)])
+        finally:
+            stop.set()
+            await serving
+
+
+def _make_ward(duration_s: float) -> list[gateway.Device]:
+    real = open_recording(str(files("pydicom") / "data" / "test_files" / "waveform_ecg.dcm"))
+    episode = "simulated, ischemia from {:.0f} to {:.0f} s".format(*_EPISODE_S)
+    simulated = {
+        "simulated, healthy": Patient(rate_bpm=62, seed=1),
+        episode: Patient(rate_bpm=78, episode_s=_EPISODE_S, seed=2),
+        "simulated, healthy, noisy": Patient(rate_bpm=88, noise_uv=30, seed=3),
+    }
+    recordings = {"real: pydicom's sample ECG, looped": gateway.looped(real, duration_s)}
+    recordings |= {label: patient.record(duration_s) for label, patient in simulated.items()}
+    return [
+        gateway.Device(f"bed-{number}", recording, label)
+        for number, (label, recording) in enumerate(recordings.items(), start=1)
+    ]
+
+
+async def _play(
+    client: aiomqtt.Client, ward: list[gateway.Device], speed: float, config: ServiceConfig
+) -> None:
+    """Stream the ward, and show what comes back until each device's last window has."""
+    hop_s = config.monitor.hop_s
+    last_end_s = WINDOW_S + (ward[0].recording.duration_s - WINDOW_S) // hop_s * hop_s
+
+    async def watch(view: WardView) -> None:
+        async for message in client.messages:
+            view.show(bytes(message.payload))
+            if view.has_reached(last_end_s):
+                return
+
+    await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
+    with WardView({device.name: device.patient for device in ward}) as view:
+        playback = gateway.Playback(speed=speed)
+        await asyncio.gather(watch(view), gateway.replay(client, ward, playback))

@@ -1,0 +1,1 @@
+"""The commands that download data, train models and evaluate them."""

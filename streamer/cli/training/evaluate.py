@@ -1,0 +1,129 @@
+"""`streamer evaluate`."""
+
+from enum import StrEnum
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from streamer.cli import options
+from streamer.cli.training.figures import print_figures
+from streamer.monitor.settings import Settings
+
+_PRINTED_FEATURES = 8
+
+
+class Task(StrEnum):
+    CLASSIFIER = "classifier"
+    NOISE = "noise"
+    ABLATION = "ablation"
+    SPARROW = "sparrow"
+    BEATS = "beats"
+    DELINEATION = "delineation"
+    VCG = "vcg"
+    ST_EPISODES = "st-episodes"
+    CHANGES = "changes"
+    MODEL = "model"
+
+
+def evaluate(
+    task: Annotated[
+        Task,
+        Argument(
+            help="classifier (or model), noise, ablation, changes: PTB-XL, PTB or a manifest. "
+            "st-episodes: European ST-T, Long-Term ST or QT. "
+            "beats: MIT-BIH. delineation: LUDB. vcg: PTB. sparrow: no data."
+        ),
+    ],
+    data: Annotated[
+        Path | None, Option(metavar="PATH", help="The database's folder, or a manifest.")
+    ] = None,
+    model: options.ModelChoice = "default",
+    compare: Annotated[
+        list[str] | None,
+        Option(metavar="NAME|PATH", help="For classifier: a model to set beside it. Repeatable."),
+    ] = None,
+    plots: Annotated[
+        Path | None, Option(metavar="DIR", help="For classifier: write plots here.")
+    ] = None,
+    positive: options.Positive = None,
+    noise: Annotated[
+        Path | None,
+        Option(metavar="PATH", help="For beats, noise, changes: the Noise Stress Test's folder."),
+    ] = None,
+    quick: Annotated[
+        bool, Option("--quick", help="For noise, sparrow, changes: fewer draws.")
+    ] = False,
+    cross_validate: Annotated[
+        bool, Option("--cross-validate", help="For st-episodes: tune the threshold by patient.")
+    ] = False,
+    serial_model: options.SerialModel = "serial",
+    seed: options.Seed = 0,
+    cache: options.Cache = None,
+    json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
+    config: options.Config = None,
+) -> None:
+    """Measure a model, or one stage of the monitor."""
+    from streamer.training.data.datasets import read_dataset
+    from streamer.training.data.degrading import Noise
+    from streamer.training.data.episodes import read_labelled
+    from streamer.training.evaluation.beats import evaluate_beats
+    from streamer.training.evaluation.changes import evaluate_changes
+    from streamer.training.evaluation.delineation import evaluate_delineation
+    from streamer.training.evaluation.noise import evaluate_noise
+    from streamer.training.evaluation.sparrow import evaluate_sparrow
+    from streamer.training.evaluation.st_episodes import evaluate_st_episodes
+    from streamer.training.evaluation.vcg import evaluate_vcg
+
+    with options.explained(ValueError):
+        if task == Task.SPARROW:
+            figures = evaluate_sparrow(quick)
+        elif data is None:
+            raise ValueError(f"evaluate {task} needs --data")
+        elif task == Task.BEATS:
+            figures = evaluate_beats(data, noise)
+        elif task == Task.DELINEATION:
+            figures = evaluate_delineation(data)
+        elif task == Task.VCG:
+            figures = evaluate_vcg(data)
+        elif task == Task.ST_EPISODES:
+            figures = evaluate_st_episodes(read_labelled(data), cross_validate)
+        elif task == Task.CHANGES:
+            settings = options.usable(
+                Settings(model=None, serial_model=serial_model, hrv_model=None)
+            )
+            held_out = Noise(noise, held_out=True) if noise else None
+            figures = evaluate_changes(read_dataset(data, positive), settings, held_out, quick)
+        elif task == Task.NOISE:
+            if noise is None:
+                raise ValueError("evaluate noise needs --noise, the Noise Stress Test's folder")
+            figures = evaluate_noise(read_dataset(data, positive), noise, model, quick)
+        elif task == Task.ABLATION:
+            options.require_training_extra()
+            from streamer.training.evaluation.ablation import evaluate_ablation
+
+            figures = evaluate_ablation(read_dataset(data, positive), cache, seed)
+        else:
+            figures = _classifier(data, positive, [model, *(compare or ())], plots, json)
+    print_figures(figures, json)
+
+
+def _classifier(
+    data: Path, positive: str | None, choices: list[str], plots: Path | None, in_full: bool
+) -> dict[str, Any]:
+    from streamer.training.data.datasets import read_dataset
+    from streamer.training.evaluation.classifier import evaluate_runs, run_choices
+
+    runs, left_out = run_choices(read_dataset(data, positive), choices)
+    if left_out:
+        options.complain(f"{left_out} records are left out: their patients trained a model")
+    if plots:
+        from streamer.training.evaluation.plots import draw_runs
+
+        options.complain(f"{len(draw_runs(runs, plots))} plots are in {plots}")
+    figures = evaluate_runs(runs)
+    for report in () if in_full else figures.values():
+        most = dict(islice(report.pop("features").items(), _PRINTED_FEATURES))
+        report["features that differ most (--json gives all)"] = most
+    return figures

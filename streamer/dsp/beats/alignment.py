@@ -1,0 +1,26 @@
+"""Laying one median beat over another."""
+
+import numpy as np
+
+from streamer.dsp.beats.median_beat import R_INDEX
+from streamer.dsp.kernels.compiler import Signal, kernel
+from streamer.dsp.kernels.rows import tallest, vertex
+from streamer.dsp.signal import samples
+
+_HALF = samples(0.072)
+_MAX_LAG = samples(0.072)  # the tallest wave, on which a beat is centred, may turn from R to S
+
+
+@kernel
+def find_lag(beat: Signal, template: Signal) -> float:
+    """Return how many samples the QRS of `beat` lies after that of `template`.
+
+    Both are (leads, samples). Slopes are compared, so that a shifted ST segment has little say.
+    """
+    match = np.zeros(2 * _MAX_LAG + 1)
+    for lead in range(len(beat)):
+        for i in range(R_INDEX - _HALF, R_INDEX + _HALF):
+            wanted, near = template[lead, i + 1] - template[lead, i], beat[lead, i - _MAX_LAG :]
+            for lag in range(len(match)):
+                match[lag] += wanted * (near[lag + 1] - near[lag])
+    return vertex(match, tallest(match, 0, len(match))) - _MAX_LAG

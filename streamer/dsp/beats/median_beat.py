@@ -1,0 +1,163 @@
+"""The typical beat of a window, built without its ectopic and noisy beats."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamer.dsp.beats.clustering import Beats, intervals, lateness, trust
+from streamer.dsp.beats.delineation import Waves, delineate, find_qrs
+from streamer.dsp.filters.spline import subtract_spline
+from streamer.dsp.kernels.compiler import Signal, Values, as_signal, kernel
+from streamer.dsp.kernels.medians import column_medians, median
+from streamer.dsp.kernels.rows import copy_excerpt, excerpts, interpolate, whole
+from streamer.dsp.kernels.simd import LANES
+from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, samples
+
+R_INDEX = samples(0.32)  # where the R peak lies in a median beat
+BEAT_LENGTH = R_INDEX + samples(0.72)
+MIN_BEATS = 3
+PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
+
+_PREMATURE = 0.8  # of the usual interval
+_NOISY = 2.5  # times the usual distance from the median beat
+_NEVER_NOISY_UV = 30.0
+_RESTLESS_UV = 45.0
+_SLOW_SHARE = 0.8  # of the heart rate; a steady ECG has nothing below that rate
+_BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)  # what a beat needs to itself
+_ST_SAMPLES = np.arange(-2.0, 3.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MedianBeat:
+    """`signal` is (leads, `BEAT_LENGTH`), zero at the PR level. `members` are its R peaks.
+
+    `scatter_uv` is, for each lead, the usual distance of a member from the median.
+    """
+
+    signal: Floats
+    waves: Waves
+    members: Indices
+    rr_s: float
+    scatter_uv: Floats
+
+    def at(self, positions: Floats) -> Floats:
+        """Return (leads, positions), interpolated at fractional sample positions."""
+        return interpolate(as_signal(self.signal), positions)
+
+    def error_uv(self) -> Floats:
+        """Return how far noise may have moved each lead's median."""
+        return self.scatter_uv / math.sqrt(len(self.members))
+
+    @property
+    def st_point(self) -> float:
+        """Where the ST level is read: 80 ms after the J point, or 60 ms above 120 bpm."""
+        return self.waves.j_point + (0.06 if self.rr_s < 0.5 else 0.08) * FS_HZ
+
+    def st_level_uv(self) -> Floats:
+        return self.at(self.st_point + _ST_SAMPLES).sum(1) / len(_ST_SAMPLES)
+
+
+def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBeat | None:
+    """Return the median of the normal beats in a window, or None if they are too few.
+
+    `denoised` still has its wander. Moving medians bend the ST segment a little, so here the
+    baseline is a spline through the PR segments.
+    """
+    if len(beats.r) < MIN_BEATS:
+        return None
+    rr_s = median(intervals(beats.r) / FS_HZ)
+    reach = samples(min(0.55 * max(0.0, rr_s) ** 0.5, 0.7 * rr_s))
+    stop = min(inside.stop, denoised.shape[1] - reach)
+    members = _choose_members(beats.r, beats.dominant, max(inside.start, _BEFORE_R), stop, reach)
+    if len(members) < MIN_BEATS:
+        return None
+    knots = np.array(sorted({r for r in beats.r[beats.dominant].tolist() if r >= _BEFORE_R}))
+    onset, _ = find_qrs(_mean_beat(denoised, members), R_INDEX)
+    start, stop = (round(onset) - R_INDEX + edge for edge in PR_LEVEL)
+
+    def stack_beats(level: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        subtract_spline(level, knots, start, stop)
+        signal = _median_beat(level, members)
+        return level, signal, *_distances(level, members, signal, R_INDEX + start, R_INDEX + reach)
+
+    level, signal, overall, scatter_uv = stack_beats(denoised.copy())
+    if (usual_uv := median(overall)) > _RESTLESS_UV:
+        # One knot a beat cannot follow quick wander, which a filter can.
+        second = stack_beats(_without_slow_waves(denoised, _SLOW_SHARE / rr_s))
+        if median(second[2]) < usual_uv:
+            level, signal, overall, scatter_uv = second
+    quiet = members[overall <= max(_NOISY * median(overall), _NEVER_NOISY_UV)]
+    if MIN_BEATS <= len(quiet) < len(members):
+        members, signal = quiet, _median_beat(level, quiet)
+    waves = delineate(signal * as_signal(trust(scatter_uv))[:, None], R_INDEX, rr_s)
+    return MedianBeat(signal, waves, members, rr_s, scatter_uv)
+
+
+def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
+    from scipy.fft import dct, idct  # few signals need it, and it is slow to import
+
+    spectrum = dct(signal, axis=1)
+    spectrum[:, : int(2 * below_hz * signal.shape[1] / FS_HZ)] = 0
+    return as_signal(idct(spectrum, axis=1))
+
+
+@kernel
+def _choose_members(r: Indices, dominant: Mask, start: int, stop: int, reach: int) -> Indices:
+    """Return the dominant beats from `start` to `stop`. If enough remain, leave out those that
+    come early, and those whose T wave the next beat falls on."""
+    late, members, count = lateness(r), np.empty(len(r), np.intp), 0
+    for is_choosy in (True, False):
+        count = 0
+        for i in range(len(r)):
+            is_clear = i + 1 == len(r) or r[i + 1] - r[i] > reach + _BEFORE_NEXT
+            is_normal = is_clear and late[i] > _PREMATURE
+            if dominant[i] and start <= r[i] < stop and (is_normal or not is_choosy):
+                members[count], count = r[i], count + 1
+        if count >= MIN_BEATS:
+            break
+    return members[:count]
+
+
+@kernel
+def _mean_beat(signal: Signal, members: Indices) -> Signal:
+    """Return (leads, 2 * `R_INDEX`), with each beat counted from its first sample."""
+    beat = np.zeros((len(signal), 2 * R_INDEX), np.float32)
+    for lead in range(len(signal)):
+        table = excerpts(signal[lead], members, -R_INDEX, 2 * R_INDEX)
+        for member in range(len(members)):
+            for i in range(2 * R_INDEX):
+                beat[lead, i] += (table[member, i] - table[member, 0]) * np.float32(
+                    1 / len(members)
+                )
+    return beat
+
+
+@kernel
+def _median_beat(signal: Signal, members: Indices) -> Signal:
+    beat = np.empty((len(signal), BEAT_LENGTH), np.float32)
+    for lead in range(len(signal)):
+        table = excerpts(signal[lead], members, -R_INDEX, whole(BEAT_LENGTH, LANES))
+        copy_excerpt(column_medians(table), 0, beat[lead])
+    return beat
+
+
+@kernel
+def _distances(
+    signal: Signal, members: Indices, beat: Signal, start: int, stop: int
+) -> tuple[Values, Values]:
+    """Of the RMS distances from `beat` between two of its samples, return each member's mean
+    over the leads, and each lead's median over the members."""
+    overall, scatter_uv = np.zeros(len(members)), np.empty(len(signal))
+    distances = np.empty(len(members))
+    for lead in range(len(signal)):
+        wanted = beat[lead, start:stop]
+        table = excerpts(signal[lead], members, start - R_INDEX, len(wanted))
+        for member in range(len(members)):
+            squares = np.float32(0)
+            for i in range(len(wanted)):
+                squares += (table[member, i] - wanted[i]) * (table[member, i] - wanted[i])
+            distances[member] = math.sqrt(squares / len(wanted))
+            overall[member] += distances[member] / len(signal)
+        scatter_uv[lead] = median(distances)
+    return overall, scatter_uv

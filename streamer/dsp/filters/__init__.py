@@ -1,0 +1,1 @@
+"""Resampling, and the removal of mains interference, noise and baseline wander."""

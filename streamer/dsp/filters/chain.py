@@ -1,0 +1,71 @@
+"""The whole filter chain, through which each sample passes once."""
+
+import numpy as np
+
+from streamer.dsp.filters.baseline_wander import BaselineEstimator
+from streamer.dsp.filters.mains import MainsRemover
+from streamer.dsp.filters.resample import Resampler
+from streamer.dsp.filters.wavelet import WaveletDenoiser
+from streamer.dsp.kernels.compiler import Row, Signal, kernel
+from streamer.dsp.signal import Floats, join, no_samples
+
+MAX_DELAY_S = 1.55
+"""Resampling (at most 0.14 s), mains removal (0.5 s) and the medians (0.91 s)."""
+
+_LIMIT_UV = 1e9  # far beyond any ECG, and small enough to square in float32
+
+
+class FilterChain:
+    """Bridges missing samples, resamples, removes mains, denoises and estimates the baseline.
+
+    The wavelet filter and the medians run side by side, so that their delays do not add.
+    """
+
+    def __init__(self, n_leads: int, fs_hz: float, phase: float = 0.0) -> None:
+        self._last: Floats = np.full(n_leads, np.nan, np.float32)
+        self._resampler = Resampler(n_leads, fs_hz, phase)
+        self._mains = MainsRemover(n_leads)
+        self._denoiser = WaveletDenoiser(n_leads)
+        self._estimator = BaselineEstimator(n_leads)
+        self._denoised = no_samples(n_leads)
+
+    def push(self, raw: Floats, final: bool = False) -> tuple[Floats, Floats]:
+        """Take (leads, samples) in microvolts; return the denoised signal and its baseline.
+
+        `final` ends the stream and returns everything that is left.
+        """
+        signal = self._mains.push(self._resampler.push(self._bridge(raw), final), final)
+        baseline = self._estimator.push(signal, final)
+        denoised = join(self._denoised, self._denoiser.push(signal, final))
+        # The medians lag more than the wavelet filter, so they set the length.
+        self._denoised = denoised[:, baseline.shape[1] :].copy()
+        return denoised[:, : baseline.shape[1]], baseline
+
+    def _bridge(self, raw: Floats) -> Floats:
+        signal = np.array(raw, np.float32, order="C")
+        _clip_and_bridge(signal, self._last)
+        return signal
+
+
+@kernel
+def _clip_and_bridge(signal: Signal, last: Row) -> None:
+    """Replace missing samples by a straight line between their neighbours, or by the only one.
+
+    `last` is each lead's sample before these, or NaN, and moves on to the end of these.
+    """
+    limit, count = np.float32(_LIMIT_UV), signal.shape[1]
+    for lead in range(len(signal) if count else 0):
+        row, odd = signal[lead], np.int32(0)
+        for i in range(count):
+            odd = np.int32(odd + (not abs(row[i]) <= limit))
+        known_at, known = -1, last[lead]
+        for i in range(count if odd else 0):
+            if not np.isnan(row[i]):
+                row[i] = min(max(row[i], -limit), limit)
+                start = row[i] if np.isnan(known) else known
+                for k in range(known_at + 1, i):
+                    row[k] = start + (row[i] - start) * (k - known_at) / (i - known_at)
+                known_at, known = i, row[i]
+        for k in range(known_at + 1, count if odd else 0):
+            row[k] = 0 if np.isnan(known) else known
+        last[lead] = row[count - 1]

@@ -1,0 +1,182 @@
+"""Streaming coif4 wavelet denoising.
+
+Zhao et al. (2023) use four levels at 500 Hz; three levels at 250 Hz shrink the same bands, those
+above 15.6 Hz. They call the threshold adaptive without giving it. Here it is the universal
+threshold, from the noise in the previous second, applied as a non-negative garrote, which leaves
+the large coefficients of a QRS complex almost whole.
+"""
+
+import math
+
+import numpy as np
+import pywt
+
+from streamer.dsp.kernels.compiler import Signal, kernel
+from streamer.dsp.kernels.medians import column_medians
+from streamer.dsp.kernels.rows import STRIDE, add_two_correlations, whole
+from streamer.dsp.kernels.simd import LANES
+from streamer.dsp.signal import Floats, join, no_samples
+
+WAVELET = pywt.Wavelet("coif4")
+LEVELS = 3
+GROUP = 256  # samples that share a threshold
+EDGE = 168  # mirrored samples at each end: the filters' reach, rounded up to a multiple of 8
+THRESHOLD_PER_MEDIAN = math.sqrt(2 * math.log(GROUP)) / 0.6745  # Donoho and Johnstone
+MAX_THRESHOLD_UV = 100.0  # more would reshape the QRS, and hide the noise from the quality checks
+
+_OVERLAP = WAVELET.dec_len // 2 - 1  # coefficients that two pieces of the stream share
+# For even and for odd samples, the taps that give the approximation and the details.
+_ANALYSIS = np.array([WAVELET.rec_lo, WAVELET.rec_hi], np.float32).reshape(2, -1, 2)
+_ANALYSIS = _ANALYSIS.transpose(2, 0, 1).copy()
+# For the approximation and for the details, the taps that give even and odd samples.
+_SYNTHESIS = _ANALYSIS.transpose(1, 0, 2)[:, :, ::-1].copy()
+
+
+class WaveletDenoiser:
+    """A filter bank with carried state. It lags its input by at most `EDGE` samples."""
+
+    def __init__(self, n_leads: int) -> None:
+        self._levels = [Level(n_leads) for _ in range(LEVELS)]
+        self._recent = no_samples(n_leads)
+        self._started = False
+        self._received = 0
+        self._produced = -EDGE
+        self._finest = no_samples(n_leads)  # finest details of the unfinished group
+        self._thresholds: Floats = np.zeros((n_leads, 1), np.float32)  # one column a group
+        self._first_group = 0
+
+    def push(self, signal: Floats, final: bool = False) -> Floats:
+        """Take (leads, samples) and return the denoised samples that are ready."""
+        self._received += signal.shape[1]
+        recent = join(self._recent, signal)
+        self._recent = recent[:, -EDGE:].copy()
+        if not self._started:
+            if not recent.size or (recent.shape[1] < EDGE and not final):
+                return signal[:, :0]
+            signal = np.pad(recent, ((0, 0), (EDGE, 0)), mode="symmetric")
+            self._started = True
+        if final:
+            mirrored = np.pad(self._recent, ((0, 0), (0, EDGE)), mode="symmetric")
+            signal = join(signal, mirrored[:, -EDGE:])
+        output = self._filter(signal)
+        first, self._produced = self._produced, self._produced + output.shape[1]
+        return output[:, max(0, -first) : self._received - first]
+
+    def _filter(self, signal: Floats) -> Floats:
+        for depth, level in enumerate(self._levels, start=1):
+            first = level.analysed
+            signal, details = level.analyse(signal)
+            if depth == 1:
+                self._measure_noise(details)
+            size = GROUP >> depth
+            _garrote(details, self._thresholds, first - self._first_group * size, size)
+            level.hold(details)
+        spent = (self._levels[-1].analysed << LEVELS) // GROUP - self._first_group
+        self._thresholds = self._thresholds[:, spent:].copy()
+        self._first_group += spent
+        for level in reversed(self._levels):
+            signal = level.synthesise(signal)
+        return signal
+
+    def _measure_noise(self, details: Floats) -> None:
+        held = join(self._finest, details)
+        thresholds = _find_thresholds(held)
+        self._thresholds = join(self._thresholds, thresholds)
+        self._finest = held[:, thresholds.shape[1] * (GROUP // 2) :].copy()
+
+
+class Level:
+    """One halving of the rate and its inverse."""
+
+    def __init__(self, n_leads: int) -> None:
+        self.analysed = 0
+        self._input: Floats = np.zeros((n_leads, 2 * _OVERLAP), np.float32)
+        self._approximation = no_samples(n_leads)
+        self._details = no_samples(n_leads)
+
+    def analyse(self, signal: Floats) -> tuple[Floats, Floats]:
+        held = join(self._input, signal)
+        count = held.shape[1] // 2 - _OVERLAP
+        self._input = held[:, 2 * count :].copy()
+        self.analysed += count
+        return _analyse(held)
+
+    def hold(self, details: Floats) -> None:
+        self._details = join(self._details, details)
+
+    def synthesise(self, approximation: Floats) -> Floats:
+        held = self._approximation = join(self._approximation, approximation)
+        count = held.shape[1]
+        if count <= _OVERLAP:
+            return held[:, :0]
+        output = _synthesise(held, self._details)
+        self._approximation = held[:, count - _OVERLAP :].copy()
+        self._details = self._details[:, count - _OVERLAP :].copy()
+        return output
+
+
+@kernel
+def _analyse(signal: Signal) -> tuple[Signal, Signal]:
+    """One step of the wavelet transform: the coefficients whose samples are all there."""
+    pairs = signal.shape[1] // 2
+    count = pairs - _OVERLAP
+    approximation = np.empty((len(signal), count), np.float32)
+    details = np.empty((len(signal), count), np.float32)
+    even = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
+    odd = np.zeros(len(even), np.float32)
+    for lead in range(len(signal)):
+        for i in range(pairs):
+            even[i], odd[i] = signal[lead, 2 * i], signal[lead, 2 * i + 1]
+        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
+        add_two_correlations(even, _ANALYSIS[0], sums)
+        add_two_correlations(odd, _ANALYSIS[1], sums)
+        for i in range(count):
+            approximation[lead, i], details[lead, i] = sums[0, i], sums[1, i]
+    return approximation, details
+
+
+@kernel
+def _synthesise(approximation: Signal, details: Signal) -> Signal:
+    """The inverse step: the samples whose coefficients are all there."""
+    count = approximation.shape[1] - _OVERLAP
+    signal = np.empty((len(details), 2 * count), np.float32)
+    coarse = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
+    fine = np.zeros(len(coarse), np.float32)
+    for lead in range(len(signal)):
+        for i in range(approximation.shape[1]):
+            coarse[i], fine[i] = approximation[lead, i], details[lead, i]
+        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
+        add_two_correlations(coarse, _SYNTHESIS[0], sums)
+        add_two_correlations(fine, _SYNTHESIS[1], sums)
+        for i in range(count):
+            signal[lead, 2 * i], signal[lead, 2 * i + 1] = sums[0, i], sums[1, i]
+    return signal
+
+
+@kernel
+def _find_thresholds(finest: Signal) -> Signal:
+    """Return (leads, whole groups), from the median size of each group's finest details."""
+    size, count = GROUP // 2, finest.shape[1] // (GROUP // 2)
+    table = np.zeros((size, whole(len(finest) * count + 1, LANES)), np.float32)
+    for lead in range(len(finest)):
+        for group in range(count):
+            for i in range(size):
+                table[i, lead * count + group] = abs(finest[lead, group * size + i])
+    medians, thresholds = column_medians(table), np.empty((len(finest), count), np.float32)
+    for lead in range(len(finest)):
+        for group in range(count):
+            threshold = THRESHOLD_PER_MEDIAN * medians[lead * count + group]
+            thresholds[lead, group] = min(threshold, MAX_THRESHOLD_UV)
+    return thresholds
+
+
+@kernel
+def _garrote(details: Signal, thresholds: Signal, first: int, size: int) -> None:
+    """d - t^2 / d where |d| > t, else 0. Each t is for `size` details, and these follow `first`."""
+    for lead in range(len(details)):
+        for group in range(first // size, (first + details.shape[1] + size - 1) // size):
+            some = details[lead, max(0, group * size - first) : (group + 1) * size - first]
+            t = thresholds[lead, group]
+            for i in range(len(some)):
+                shrunk = some[i] - t * t / some[i]
+                some[i] = shrunk if abs(some[i]) > t else np.float32(0)

@@ -1,0 +1,58 @@
+"""Where compiled kernels are kept between runs, also if the package's own folder is read-only."""
+
+import hashlib
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[2]
+_WITH_KERNELS = ("dsp", "features", "monitor")
+
+
+def find_cache_folder(package: Path = _PACKAGE) -> Path | None:
+    """Return a writable folder for this version's kernels, or None if there is no such place.
+
+    numba would notice a change to a kernel's own file only, and not to one that it calls. So the
+    folder is named after all of them. What this installation compiled before is deleted.
+    """
+    installation = hashlib.sha256(os.fsencode(package.absolute())).hexdigest()[:8]
+    for root in _roots(package):
+        folder = root / f"kernels-{installation}" / _digest(package)
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            for stale in set(folder.parent.iterdir()) - {folder}:
+                shutil.rmtree(stale, ignore_errors=True)
+            if not any(folder.iterdir()) and sys.stderr and sys.stderr.isatty():
+                print("Compiling for this processor, once. That takes a minute.", file=sys.stderr)
+            return folder
+    return None
+
+
+def _roots(package: Path) -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    yield package / "__pycache__"
+    with suppress(RuntimeError):  # there may be no home
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecg-streamer"
+    with suppress(OSError, AttributeError):
+        own = Path(tempfile.gettempdir()) / f"ecg-streamer-kernels-{os.getuid()}"
+        own.mkdir(mode=0o700, exist_ok=True)
+        # It holds code that will be run, and anybody can make a folder of that name.
+        found = own.lstat()
+        if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o22:
+            yield own
+
+
+def _digest(package: Path) -> str:
+    digest = hashlib.sha256(os.environ.get("NUMBA_BOUNDSCHECK", "").encode())
+    for path in sorted(file for name in _WITH_KERNELS for file in (package / name).rglob("*.py")):
+        source = path.read_bytes()
+        if path.is_relative_to(package / "dsp") or b"\n@kernel" in source:
+            digest.update(source)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,77 @@
+"""Compiling the hot loops."""
+
+import pickle
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+
+from streamer.dsp.kernels.cache import find_cache_folder
+from streamer.dsp.signal import Floats, Indices, Mask
+
+# What a kernel takes. All are C-contiguous and writable; anything else raises a TypeError.
+Row = Annotated[Floats, types.float32[::1]]
+Signal = Annotated[Floats, types.float32[:, ::1]]
+Stack = Annotated[Floats, types.float32[:, :, ::1]]
+Values = Annotated[Floats, types.float64[::1]]
+Table = Annotated[Floats, types.float64[:, ::1]]
+Strides = Annotated[tuple[int, int], types.UniTuple(types.intp, 2)]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_PLAIN_TYPES = {
+    int: types.intp,
+    float: types.float64,
+    bool: types.boolean,
+    Indices: types.intp[::1],
+    Mask: types.boolean[::1],
+}
+# Sums may be reordered and fused, so that they vectorise. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+# Without the runtime, passing an array does not count references to it.
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+_CACHE = find_cache_folder()
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function for its annotated types, or load it from the cache.
+
+    That happens on import, and never again: no input can make a running monitor wait for the
+    compiler. Kernels do not check their indices, unless NUMBA_BOUNDSCHECK=1.
+    """
+    hints = get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(_PLAIN_TYPES.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    if _CACHE:
+        config: Any = numba.config
+        theirs, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
+        try:
+            with suppress(OSError, EOFError, pickle.UnpicklingError):
+                return cast(_Function, numba.njit(signature, cache=True, **_OPTIONS)(function))
+        finally:
+            config.CACHE_DIR = theirs
+        shutil.rmtree(_CACHE, ignore_errors=True)  # the disk is full, or a file was cut short
+    return cast(_Function, numba.njit(signature, **_OPTIONS)(function))
+
+
+def part(function: _Function) -> _Function:
+    """Mark a function that only kernels call, and that allocates nothing."""
+    return cast(_Function, numba.njit(**_PART_OPTIONS)(function))
+
+
+def as_signal(values: Floats) -> Floats:
+    """Return an array as kernels take it, in float32."""
+    return np.ascontiguousarray(values, np.float32)
+
+
+def as_axes(trajectory: Floats) -> Floats:
+    """Return a (points, 3) trajectory as kernels take it: (3, points), in float64."""
+    return np.ascontiguousarray(trajectory.T, np.float64)

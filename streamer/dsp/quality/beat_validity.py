@@ -1,0 +1,131 @@
+"""Whether detected beats are real, and whether their absence is."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from streamer.dsp.beats.clustering import Beats, intervals
+from streamer.dsp.beats.detection import Detection, between_beats, find_beats
+from streamer.dsp.beats.median_beat import MedianBeat
+from streamer.dsp.beats.qrs_band import BROAD_HZ, band_envelope
+from streamer.dsp.kernels.compiler import Signal, as_signal, kernel
+from streamer.dsp.kernels.medians import median, medians_at
+from streamer.dsp.kernels.rows import heights
+from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
+
+PAUSE_S = 6.0
+"""The shortest time without a beat that counts as beats having stopped."""
+
+_FLOOR_UV = (4.0, 30.0)  # QRS envelopes of complexes about 25 and 200 microvolts tall
+_FLOOR_SHARE = 0.25
+_CLEAR_CONTRAST = 10.0
+_CLEAR_PRODUCT = 120.0  # contrast times the beat's height over its scatter
+_REGULAR_PRODUCT = 60.0  # the same in a regular rhythm; a tapped electrode stays just below it
+_QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
+_SPARSE = 23  # a prime, so that the steps meet the mains at every phase
+
+
+@dataclass(frozen=True)
+class LeadHistory:
+    """What a lead looked like when it last showed clear beats, in microvolts."""
+
+    envelope_uv: float
+    height_uv: float
+    roughness_uv: float
+
+
+def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
+    """Find beats, without mistaking what is left after they stop for smaller ones."""
+    known_uv = max((history.envelope_uv for history in histories if history), default=0.0)
+    detection = find_beats(signal, min(max(_FLOOR_SHARE * known_uv, _FLOOR_UV[0]), _FLOOR_UV[1]))
+    pause = longest_pause(detection.peaks, slice(0, signal.shape[1]))
+    if not known_uv or not pause:
+        return detection
+    # The complexes may only have shrunk. Then they are still sharp, unlike P waves.
+    start = pause.start + samples(0.4) if pause.start else 0
+    stop = pause.stop - samples(0.3) if pause.stop < signal.shape[1] else pause.stop
+    faint = find_beats(signal[:, start:stop], _FLOOR_UV[0])
+    if len(faint.peaks) < 3 or _contrast(faint.envelope, faint.places) < _CLEAR_CONTRAST:
+        return detection
+    broad = band_envelope(signal[:, start:stop], BROAD_HZ, FS_HZ)[1][:, faint.peaks]
+    if np.median(faint.envelope[:, faint.places].sum(0) / broad.sum(0)) < _QRS_SHARPNESS:
+        return detection
+    return Detection(np.union1d(detection.places, start // 2 + faint.places), detection.envelope)
+
+
+def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
+    """Tell a heart's beats from the peaks of noise: they stand out, resemble each other or keep
+    time, and the less they do of one, the more they must do of another."""
+    if len(beats.r) < 2:
+        return False
+    standing = _contrast(detection.envelope, detection.places)
+    if beat is None:
+        return standing > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
+    clarity = max((heights(beat.signal) / (beat.scatter_uv + 1e-3)).tolist())
+    count, gaps = len(beats.r), intervals(beats.r)
+    usual = max(1.0, median(gaps))
+    on_time = sum(abs(gap / usual - 1) < 0.12 for gap in gaps.tolist()) / len(gaps)
+    is_alike = np.count_nonzero(beats.dominant) / count >= 0.55 and len(beat.members) >= count / 4
+    if len(gaps) >= 4 and on_time >= 0.75 and is_alike:
+        return standing * clarity > _REGULAR_PRODUCT
+    return standing * clarity > _CLEAR_PRODUCT and bool(is_alike or standing > _CLEAR_CONTRAST)
+
+
+def longest_pause(r: Indices, inside: slice) -> slice | None:
+    """Return the longest stretch without a beat that ends in the window, if it is a pause."""
+    places = r.tolist()
+    earlier = [0, *(place for place in places if place < inside.start)]
+    within = [place for place in places if inside.start <= place < inside.stop]
+    start, stop = max(pairwise([earlier[-1], *within, inside.stop]), key=lambda s: s[1] - s[0])
+    return slice(start, stop) if stop - start >= samples(PAUSE_S) else None
+
+
+def roughness_uv(raw: Floats) -> Floats:
+    """Return each lead's usual step between samples: its noise and its mains pickup."""
+    steps = _some_steps(as_signal(raw))
+    middle = steps.shape[1] // 2
+    steps.partition(middle)
+    return steps[:, middle]
+
+
+def is_still(signal: Floats, envelope: Floats, roughness: float, history: LeadHistory) -> bool:
+    """Tell whether one lead, during a pause, is as it was before except for the beats.
+
+    A loose electrode drifts or picks up mains; a connected one on a stopped heart does neither.
+    The `envelope` has half the rate of the `signal`.
+    """
+    quiet = slice(samples(0.8), -samples(0.4))  # clear of the last T wave and the next P wave
+    low, high = np.quantile(signal[quiet], [0.01, 0.99])
+    return bool(
+        high - low < 0.5 * history.height_uv
+        and envelope[quiet.start // 2 : quiet.stop // 2].max() < 0.35 * history.envelope_uv
+        and roughness < 3 * history.roughness_uv + 40.0
+    )
+
+
+@kernel
+def _contrast(envelope: Signal, places: Indices) -> float:
+    """Return how far the beats stand above what lies between them, in the best lead."""
+    between, levels = between_beats(places, envelope.shape[1]), medians_at(envelope, places)
+    best = 0.0
+    for lead in range(len(envelope)):
+        count = power = np.float32(0)
+        for i in range(len(between)):
+            count += between[i]
+            power += between[i] * envelope[lead, i] * envelope[lead, i]
+        if count:
+            best = max(best, levels[lead] / (math.sqrt(power / count) + 1e-3))
+    return best
+
+
+@kernel
+def _some_steps(raw: Signal) -> Signal:
+    """Return the size of every `_SPARSE`th step, or 0 where a sample is missing."""
+    steps = np.empty((len(raw), (raw.shape[1] + _SPARSE - 2) // _SPARSE), np.float32)
+    for lead in range(len(raw)):
+        for i in range(steps.shape[1]):
+            step = abs(raw[lead, _SPARSE * i + 1] - raw[lead, _SPARSE * i])
+            steps[lead, i] = step if step > 0 else np.float32(0)
+    return steps

@@ -1,0 +1,1 @@
+"""Heart-rate variability: 5-minute segments, and their mean over a day."""

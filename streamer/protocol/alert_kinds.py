@@ -1,0 +1,46 @@
+"""The registry of alert kinds. The monitor, the metrics, the sinks and the dashboard all read it.
+
+It lives here, and not beside the detectors, so that a gateway or the service's main process can
+list the kinds without loading the analysis.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Literal
+
+Severity = Literal["urgent", "warning", "technical"]
+
+
+@dataclass(frozen=True)
+class AlertKind:
+    """`name` is the `kind` in messages and metrics. `label` is what people read."""
+
+    name: str
+    severity: Severity
+    label: str
+
+
+_kinds: dict[str, AlertKind] = {}
+
+ALERT_KINDS: Mapping[str, AlertKind] = MappingProxyType(_kinds)
+"""Every kind by its name, in the order in which the dashboard lists them."""
+
+
+def register_kind(name: str, severity: Severity, label: str) -> AlertKind:
+    """Add a kind of alert to `ALERT_KINDS`, and return it."""
+    if name in _kinds:
+        raise ValueError(f"there is already a kind of alert named {name!r}")
+    kind = _kinds[name] = AlertKind(name, severity, label)
+    return kind
+
+
+NO_BEATS = register_kind("no_beats", "urgent", "No beats")
+EXTREME_RATE = register_kind("extreme_rate", "urgent", "Extreme rate")
+ST_EPISODE = register_kind("st_episode", "urgent", "ST episode")
+SERIAL_CHANGE = register_kind("serial_change", "warning", "Serial change")
+ISCHEMIA_PATTERN = register_kind("ischemia_pattern", "warning", "Ischemia pattern")
+POOR_SIGNAL = register_kind("poor_signal", "technical", "Poor signal")
+DEVICE_SILENT = register_kind("device_silent", "technical", "Device silent")
+MODEL_FAILED = register_kind("model_failed", "technical", "Model failed")
+STATE_LOST = register_kind("state_lost", "technical", "Saved state lost")
