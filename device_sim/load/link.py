@@ -116,7 +116,7 @@ def open_link(broker: Broker) -> Iterator[Link]:
     client = MqttClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
     link = Link(broker, client)
     try:
-        client.dial(broker, _KEEPALIVE_S)
+        client.connect_to(broker, _KEEPALIVE_S)
     except (OSError, UnicodeError) as error:
         raise BrokerFailure(f"no connection to {broker}: {error}") from None
     try:

@@ -20,7 +20,7 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
-def complain(text: object) -> None:
+def print_error(text: object) -> None:
     """Print one line on standard error."""
     typer.echo(printable(text), err=True)
 
@@ -31,7 +31,7 @@ def explained(*kinds: type[Exception], status: int = USAGE_ERROR) -> Iterator[No
     try:
         yield
     except kinds as error:
-        complain(f"streamer: {error}")
+        print_error(f"streamer: {error}")
         raise typer.Exit(status) from None
 
 

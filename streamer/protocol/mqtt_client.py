@@ -30,7 +30,7 @@ class MqttClient(Client):
     _ahead = b""
     _taken = 0
 
-    def dial(self, broker: Broker, keepalive_s: int) -> None:
+    def connect_to(self, broker: Broker, keepalive_s: int) -> None:
         """Connect with the broker's login and TLS, and hold back no message. It blocks."""
         self.max_inflight_messages_set(0)
         if broker.username:

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
+from streamer.records.formats.table.reader import open_table
+from streamer.records.formats.wfdb.reader import open_wfdb
 from streamer.records.recording import Hints, RecordError, Recording, Samples
-from streamer.records.table_reader import open_table
 from streamer.records.units import microvolts_per
-from streamer.records.wfdb_reader import open_wfdb
 
 _Reader = Callable[[Path, Hints], Recording]
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -59,11 +59,11 @@ def _choose_reader(path: Path) -> tuple[Path, _Reader]:
     if suffix in _TEXT_SUFFIXES:
         return path, open_table
     if suffix == ".dcm" or head[128:132] == b"DICM":
-        from streamer.records.dicom_reader import open_dicom
+        from streamer.records.formats.dicom import open_dicom
 
         return path, open_dicom
     if suffix == ".edf" or head.startswith(b"0       "):
-        from streamer.records.edf_reader import open_edf
+        from streamer.records.formats.edf import open_edf
 
         return path, open_edf
     if path.with_suffix(".hea").is_file():

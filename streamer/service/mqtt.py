@@ -122,7 +122,7 @@ class MqttLink:
             reconnect_on_failure=False,
         )
         client.will_set(*identity.will, qos=1, retain=True)
-        await asyncio.to_thread(client.dial, broker, identity.keepalive_s)
+        await asyncio.to_thread(client.connect_to, broker, identity.keepalive_s)
         hint = "need a client certificate" if broker.tls else "need mqtts://"
         self._cause = f"{broker} closed the connection before accepting it: it may {hint}"
         if (sock := client.socket()) is None:

@@ -39,7 +39,7 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
-    from streamer.cli.analysis.inputs import open_input, read_wearer
+    from streamer.cli.analysis.inputs import open_input, read_profile_and_start
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.analysis.progress import monitor_recording
     from streamer.cli.analysis.reporting import ReportFile
@@ -55,7 +55,7 @@ def analyze(
         if json and csv:
             raise ValueError("give --json or --csv, not both")
         options.check_rate(fs)
-        wearer, start_us = read_wearer(profile, start)
+        wearer, start_us = read_profile_and_start(profile, start)
         report_file = ReportFile(report) if report else None
         settings = options.usable(
             Settings(
@@ -87,7 +87,7 @@ def analyze(
                     events = monitor_recording(recording, monitor, wearer, not json)
                 output.write(recording, events)
             except (RecordError, ProtocolError) as error:
-                options.complain(f"{path}: {error}")
+                options.print_error(f"{path}: {error}")
                 has_failed = True
                 if report_file:
                     report_file.report.add_failure(f"{path.name}: {error}")

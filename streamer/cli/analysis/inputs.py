@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from streamer.cli.options import complain
+from streamer.cli.options import print_error
 from streamer.config.text_files import read_text
 from streamer.protocol.control import Profile, decode_profile
 from streamer.protocol.errors import ProtocolError
@@ -24,11 +24,11 @@ def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | N
         length_s = math.floor(recording.duration_s * 100) / 100
         raise RecordError(f"too short: it lasts {length_s:g} s, and a window needs {WINDOW_S} s")
     for note in recording.notes:
-        complain(f"{path}: warning: {note}")
+        print_error(f"{path}: warning: {note}")
     return recording
 
 
-def read_wearer(path: Path | None, start: str | None) -> tuple[Profile, int | None]:
+def read_profile_and_start(path: Path | None, start: str | None) -> tuple[Profile, int | None]:
     """Return the profile, and the start in Unix microseconds. An offset from UTC that only one
     of the two gives holds for both. Raises `ValueError`."""
     try:

@@ -117,11 +117,11 @@ def _classifier(
 
     runs, left_out = run_choices(read_dataset(data, positive), choices)
     if left_out:
-        options.complain(f"{left_out} records are left out: their patients trained a model")
+        options.print_error(f"{left_out} records are left out: their patients trained a model")
     if plots:
         from streamer.training.evaluation.plots import draw_runs
 
-        options.complain(f"{len(draw_runs(runs, plots))} plots are in {plots}")
+        options.print_error(f"{len(draw_runs(runs, plots))} plots are in {plots}")
     figures = evaluate_runs(runs)
     for report in () if in_full else figures.values():
         most = dict(islice(report.pop("features").items(), _PRINTED_FEATURES))

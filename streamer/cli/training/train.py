@@ -72,7 +72,9 @@ def train(
             return
         dataset = read_dataset(data, positive)
         if recipe == Recipe.DEFAULT and noise is None:
-            options.complain("streamer: warning: without --noise, the model learns no real noise")
+            options.print_error(
+                "streamer: warning: without --noise, the model learns no real noise"
+            )
         _show_models(recipe, training.train(recipe, dataset, out, choices), out)
 
 

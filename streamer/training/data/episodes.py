@@ -11,10 +11,9 @@ from scipy.signal import resample_poly
 
 from streamer.dsp.signal import FS_HZ
 from streamer.protocol.frames import MIN_FS_HZ
+from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
-from streamer.records.recording import Hints, RecordError, Recording
-from streamer.records.wfdb_header import read_header
-from streamer.records.wfdb_reader import open_wfdb
+from streamer.records.recording import RecordError, Recording
 from streamer.training.data.annotated import find_records, read_marks
 from streamer.training.data.cases import refuse
 from streamer.training.data.holter import ltst_patient
@@ -55,10 +54,10 @@ class Labelled:
 
     def open(self) -> Recording:
         """Open it, at 250 Hz if its own rate is too low to be sent."""
-        if read_header(self.header).fs_hz >= MIN_FS_HZ:
+        if (stored_hz := read_header(self.header).fs_hz) >= MIN_FS_HZ:
             return open_recording(self.header)
-        recording = open_wfdb(self.header, Hints())
-        ratio = Fraction(FS_HZ / recording.fs_hz).limit_denominator(100)
+        recording = open_recording(self.header, fs_hz=FS_HZ)  # its true rate would be refused
+        ratio = Fraction(FS_HZ / stored_hz).limit_denominator(100)
         signal = np.nan_to_num(recording.load())
         return with_signal(
             recording, resample_poly(signal, *ratio.as_integer_ratio(), padtype="line"), FS_HZ

@@ -12,8 +12,8 @@ from streamer.features.hrv import SEGMENT_S, measure_hrv
 from streamer.monitor.comparison import observations
 from streamer.monitor.hrv.day import Day
 from streamer.monitor.hrv.segments import Segment, SegmentCutter
+from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
-from streamer.records.wfdb_header import read_header
 from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_marks
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.data.manifest import read_manifest

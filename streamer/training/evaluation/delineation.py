@@ -8,9 +8,9 @@ import numpy as np
 from streamer.dsp.signal import Floats
 from streamer.monitor.settings import Settings
 from streamer.protocol.leads import TWELVE_LEADS
+from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.records.wfdb_header import read_header
 from streamer.training.data.annotated import find_records, read_marks
 from streamer.training.evaluation.matching import TOLERANCE_S, match
 from streamer.training.learning.figures import ratio, rounded

@@ -11,10 +11,16 @@ import numpy as np
 
 from streamer.config.text_files import detect_encoding
 from streamer.records.channels import is_ecg_name, pick_ecg
+from streamer.records.formats.table.cells import (
+    Parser,
+    is_clock,
+    is_number,
+    number_parser,
+    parse_clock,
+)
+from streamer.records.formats.table.layout import SAMPLE_LINES, Layout, find_layout, split
+from streamer.records.formats.table.timing import Timing, read_timing
 from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Recording, Samples, spans
-from streamer.records.table_cells import Parser, is_clock, is_number, number_parser, parse_clock
-from streamer.records.table_layout import SAMPLE_LINES, Layout, find_layout, split
-from streamer.records.table_timing import Timing, read_timing
 from streamer.records.units import infer_unit, microvolts_per, split_unit
 
 _TIME = re.compile(

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from streamer.protocol.leads import STANDARD_LEADS
 from streamer.records.channels import is_ecg_name, lead_name
+from streamer.records.formats.table.cells import is_clock, is_missing, is_number
+from streamer.records.formats.table.preamble import Preamble, read_preamble
 from streamer.records.recording import RecordError
-from streamer.records.table_cells import is_clock, is_missing, is_number
-from streamer.records.table_preamble import Preamble, read_preamble
 from streamer.records.units import microvolts_per, split_unit
 
 SAMPLE_LINES = 5000

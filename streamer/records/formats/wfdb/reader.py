@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from streamer.records.channels import pick_ecg
+from streamer.records.formats.wfdb.header import Header, Signal, plain_header, read_header
 from streamer.records.recording import Hints, RecordError, Recording, Samples, spans
 from streamer.records.units import microvolts_per
-from streamer.records.wfdb_header import Header, Signal, plain_header, read_header
 
 
 def open_wfdb(path: Path, hints: Hints) -> Recording:

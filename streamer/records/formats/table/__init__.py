@@ -1,0 +1,1 @@
+"""Delimited text files (CSV, TSV), as devices and spreadsheets write them."""
