@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 from streamer import encode_frame
 from tests.brokers import Nats, Peer, Served, wait_for
-from tests.cluster.fleet import Servers, owned
+from tests.cluster.servers import Servers, owned
 from tests.support import frames_of, simulated
 
 EVENTS = ("kill", "pause", "add", "restart", "leader")

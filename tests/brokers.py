@@ -24,10 +24,10 @@ from paho.mqtt.enums import CallbackAPIVersion
 from streamer import Alert, Frame, Monitor, Result, encode_frame
 from streamer.cli.service.logins import describe_brokers
 from streamer.protocol.events import to_json
-from streamer.service.cluster.connection import connected
-from streamer.service.cluster.jetstream import JetStream
-from streamer.service.cluster.names import Names
-from streamer.service.cluster.streams import prepare
+from streamer.service.backends.jetstream.client import JetStream
+from streamer.service.backends.jetstream.connection import connected
+from streamer.service.backends.jetstream.names import Names
+from streamer.service.backends.jetstream.streams import prepare
 from streamer.service.config import ServiceConfig
 from tests.support import frames_of, push_all, simulated
 

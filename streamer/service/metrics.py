@@ -14,7 +14,7 @@ from prometheus_client import (
 from streamer.dsp.timing import STAGES
 from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.errors import CODES
-from streamer.service.usage import ProcessUsage
+from streamer.service.runtime.usage import ProcessUsage
 
 _OUTCOMES = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
 _STAGE_BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 1.0)

@@ -6,13 +6,13 @@ import shutil
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 
 from streamer.protocol.addresses import Broker
+from streamer.service.backends.pipeline import Pipeline
+from streamer.service.backends.sqlite.pipeline import open_single
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError, StartupError, StorageError
-from streamer.service.folder import State, open_state
 from streamer.service.metrics import Metrics
-from streamer.service.pipeline import Pipeline
-from streamer.service.single.pipeline import open_single
-from streamer.service.waiting import until_first_ends
+from streamer.service.runtime.folder import State, open_state
+from streamer.service.runtime.tasks import until_first_ends
 
 _log = logging.getLogger(__name__)
 
@@ -88,7 +88,7 @@ class Service:
         async with AsyncExitStack() as stack:
             opening: AbstractAsyncContextManager[Pipeline]
             if state:
-                from streamer.service.cluster.pipeline import open_cluster
+                from streamer.service.backends.jetstream.pipeline import open_cluster
 
                 opening = open_cluster(config, metrics, state)
             else:

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Mapping, Sequence
 from typing import Literal, Protocol
 
 from streamer.service.messages import Entry
-from streamer.service.turns import Outcome
+from streamer.service.worker.work import Outcome
 
 Table = Literal["history", "alerts"]
 

@@ -7,7 +7,7 @@ from aiohttp import web
 
 from streamer.protocol.events import format_time
 from streamer.protocol.fields import INT64_MAX
-from streamer.service.desk import Desk, Unknown
+from streamer.service.api import Desk, Unknown
 from streamer.views.encoding import as_json, unpack
 from streamer.web.downloads import as_edf, as_wfdb
 from streamer.web.replies import number, page_of, page_size

@@ -4,7 +4,7 @@ from aiohttp import web
 
 from streamer.protocol.control import decode_command
 from streamer.protocol.fields import INT64_MAX, integer, parse_json_object
-from streamer.service.desk import Desk, Unknown
+from streamer.service.api import Desk, Unknown
 from streamer.web.replies import failure, number, page_of, page_size
 
 

@@ -8,8 +8,8 @@ from aiohttp.typedefs import Handler
 
 from streamer.protocol.addresses import Address
 from streamer.protocol.errors import ProtocolError
+from streamer.service.api import Desk, Outdated, Unknown
 from streamer.service.config import ServiceConfig
-from streamer.service.desk import Desk, Outdated, Unknown
 from streamer.service.errors import StartupError, Unavailable, socket_failure
 from streamer.service.service import Service
 from streamer.web.access import Access

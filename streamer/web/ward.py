@@ -12,8 +12,8 @@ from typing import Any
 from aiohttp import web
 
 from streamer.protocol.events import to_json
-from streamer.service.desk import Desk
-from streamer.service.lanes import Lane
+from streamer.service.api import Desk
+from streamer.service.scheduling.queue import Lane
 from streamer.web.replies import page_of, page_size
 
 _SHOWN = ("time", "end_s", "heart_rate_bpm", "quality", "score", "positive")

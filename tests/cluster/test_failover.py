@@ -3,7 +3,7 @@
 import signal
 
 from tests.brokers import wait_for
-from tests.cluster.fleet import owned, settle
+from tests.cluster.servers import owned, settle
 from tests.service.test_durability import DEVICES, expect_all, post, script
 from tests.support import frames_of, simulated
 

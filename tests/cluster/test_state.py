@@ -10,17 +10,17 @@ import msgpack
 import pytest
 
 from streamer.cli.service.logins import describe_brokers
-from streamer.service.cluster import streams
-from streamer.service.cluster.archive import Archive
-from streamer.service.cluster.claim import Claim, Replaced
-from streamer.service.cluster.ledger import Ledger
-from streamer.service.cluster.log import Reader, trim
-from streamer.service.cluster.names import Names, partition_of
-from streamer.service.cluster.records import Record
+from streamer.service.backends.jetstream import streams
+from streamer.service.backends.jetstream.fencing import Claim, Replaced
+from streamer.service.backends.jetstream.history import Archive
+from streamer.service.backends.jetstream.log import Reader, trim
+from streamer.service.backends.jetstream.names import Names, partition_of
+from streamer.service.backends.jetstream.partition_state import Ledger
+from streamer.service.backends.jetstream.records import Record
 from streamer.service.errors import ClusterError, StartupError
 from streamer.service.messages import Outbound
-from streamer.service.turns import Outcome
-from streamer.service.waiting import until
+from streamer.service.runtime.tasks import until
+from streamer.service.worker.work import Outcome
 from tests.brokers import ROOT, wait_for
 from tests.fixtures import make_state
 

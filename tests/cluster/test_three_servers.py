@@ -4,7 +4,7 @@ import pytest
 
 from streamer import encode_frame
 from tests.brokers import wait_for
-from tests.cluster.fleet import Servers, insist, owned
+from tests.cluster.servers import Servers, insist, owned
 from tests.service.test_durability import expect_all, post, script
 from tests.service.test_security import check_access
 

@@ -9,12 +9,12 @@ import sys
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamer.protocol.mqtt_client import MqttClient
-from streamer.service.lanes import Item
+from streamer.service.ingest import intake as intake_module
 from streamer.service.messages import Entry
-from streamer.service.recent import Recent
-from streamer.service.single import intake as intake_module
-from streamer.service.turns import Outcome, Standing
-from streamer.service.usage import ProcessUsage
+from streamer.service.runtime.usage import ProcessUsage
+from streamer.service.scheduling.entry_cache import Recent
+from streamer.service.scheduling.queue import Item
+from streamer.service.worker.work import Outcome, Standing
 from tests.service.test_queues import FRAME, Disk, make_intake
 
 

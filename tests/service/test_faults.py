@@ -19,7 +19,7 @@ from tests.support import changes, frames_of, push_all, simulated, split
 SABOTAGE = """
 import os, sys, time
 
-if "streamer.service.analysis" in sys.orig_argv:
+if "streamer.service.worker" in sys.orig_argv:
     from streamer import Monitor
 
     def push(monitor, frame, push=Monitor.push):
@@ -113,7 +113,7 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(service, peer):
     with Neighbour(peer, "beside-kill", seconds=40) as neighbour:
         neighbour.send()
         peer.wait("beside-kill", "results", 2)
-        for worker in service.children("analysis"):
+        for worker in service.children("service.worker"):
             worker.kill()
         neighbour.send()
     assert service.metric("ecg_worker_restarts_total") == 2
@@ -168,7 +168,7 @@ def test_overload_holds_the_broker_back_and_counts_what_cannot_wait(
     port = request.getfixturevalue("mosquitto").start().port if kind == "mosquitto" else None
     options = "--state", tmp_path / "state", "--max-backlog-mb", 0.25
     service = serve(*options, broker_port=port).wait_until_ready()
-    peer, (worker,) = connect(service.port), service.children("analysis")
+    peer, (worker,) = connect(service.port), service.children("service.worker")
     frames = frames_of(simulated(240, 250), 250, 250)
     with Neighbour(peer) as neighbour:
         worker.suspend()

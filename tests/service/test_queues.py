@@ -10,17 +10,17 @@ import pytest
 from streamer import encode_frame
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
-from streamer.service.clock import keep_time
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StorageError
-from streamer.service.lanes import Item, Lane, Rota
+from streamer.service.ingest.intake import Intake
 from streamer.service.messages import Inbound, Outbound
 from streamer.service.metrics import Metrics
-from streamer.service.outbox import Outbox
-from streamer.service.refusals import Refusals
-from streamer.service.roster import Roster
-from streamer.service.single.intake import Intake
-from streamer.service.turns import Standing
+from streamer.service.scheduling.queue import Item, Lane, Rota
+from streamer.service.scheduling.registry import Roster
+from streamer.service.scheduling.timers import keep_time
+from streamer.service.sinks.error_limits import Refusals
+from streamer.service.sinks.outbox import Outbox
+from streamer.service.worker.work import Standing
 from tests.support import frames_of, simulated
 
 CONFIG = ServiceConfig(broker=Broker.parse("mqtt://localhost"))

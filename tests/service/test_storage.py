@@ -11,12 +11,12 @@ from itertools import pairwise
 
 import pytest
 
+from streamer.service.backends.sqlite.database import FORMAT
+from streamer.service.backends.sqlite.store import open_store
 from streamer.service.errors import StartupError, StorageError
-from streamer.service.folder import open_state
 from streamer.service.messages import Outbound
-from streamer.service.single.database import FORMAT
-from streamer.service.single.store import open_store
-from streamer.service.turns import Exhibit, Outcome
+from streamer.service.runtime.folder import open_state
+from streamer.service.worker.work import Exhibit, Outcome
 from tests.brokers import BIN, ROOT, Neighbour, wait_for
 from tests.fixtures import make_state
 

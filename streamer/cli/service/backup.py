@@ -16,7 +16,7 @@ def backup(
     config: options.Config = None,
 ) -> None:
     """Copy a state folder, even while its service runs. The copy is a state folder too."""
-    from streamer.service.single.backup import back_up
+    from streamer.service.backends.sqlite.backup import back_up
 
     with options.explained(StartupError, StorageError, status=1):
         back_up(state, target)

@@ -9,15 +9,15 @@ import aiomqtt
 
 from device_sim import gateway
 from device_sim.synthetic import FOREVER_S, Patient
-from streamer.cli.service.demo_view import WardView
+from streamer.cli.service.demo_table import WardView
 from streamer.cli.service.running import stop_on_signals
 from streamer.dsp.windows import WINDOW_S
 from streamer.protocol.addresses import Address, Broker
 from streamer.records.opening import open_recording
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError
+from streamer.service.runtime.tasks import until_first_ends
 from streamer.service.service import Service
-from streamer.service.waiting import until_first_ends
 from streamer.web.server import http_server
 
 _EPISODE_S = (20.0, 120.0)

@@ -6,7 +6,7 @@ import signal
 import sys
 
 from streamer.service.config import ServiceConfig
-from streamer.service.cores import usable_cores
+from streamer.service.runtime.cores import usable_cores
 
 _log = logging.getLogger(__name__)
 
@@ -27,8 +27,8 @@ def run_service(config: ServiceConfig) -> None:
 
 async def _serve(config: ServiceConfig) -> None:
     stop = stop_on_signals()
-    from streamer.service.process import spare_the_collector
     from streamer.service.service import Service
+    from streamer.service.worker.process import spare_the_collector
     from streamer.web.server import http_server
 
     service = Service(config)

@@ -15,9 +15,9 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
 from streamer.service.config import Hook, ServiceConfig
-from streamer.service.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.errors import StartupError, UnusableSettings
-from streamer.service.logs import set_up_logging
+from streamer.service.runtime.cores import MOST_DEFAULT_WORKERS, default_workers
+from streamer.service.runtime.logs import set_up_logging
 
 _log = logging.getLogger(__name__)
 

@@ -1,0 +1,155 @@
+"""The requests to JetStream that a cluster makes. Each is repeated while a leader is elected.
+
+nats-py's own JetStream layer has no batched direct reads, and gives up at the first timeout.
+"""
+
+import asyncio
+import base64
+import json
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import suppress
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
+
+from nats import errors
+from nats.aio.msg import Msg
+
+from streamer.service.backends.jetstream.connection import Connection
+from streamer.service.backends.jetstream.names import Names
+from streamer.service.errors import ClusterError
+
+_T = TypeVar("_T")
+
+NO_MESSAGE, NAME_IN_USE, NO_STREAM, WRONG_SEQUENCE = 10037, 10058, 10059, 10071
+# No meta leader, no stream leader, offline, the same id or subject in progress, too many requests.
+_PASSING = {10008, 10009, 10118, 10158, 10164, 10167}
+
+_ANSWER_S, _PATIENCE_S = 2.0, 20.0
+_BATCH, _BATCH_BYTES = 500, 1 << 20
+_END_OF_BATCH, _NOT_FOUND = "204", "404"
+
+
+class Refusal(ClusterError):
+    """JetStream has answered with an error, which has one of its `code`s."""
+
+    def __init__(self, error: Mapping[str, Any]) -> None:
+        super().__init__(f"JetStream refuses a request: {error.get('description')}")
+        self.code = error.get("err_code")
+
+
+class Message(NamedTuple):
+    """A stored message. `at` is Unix time, to the microsecond."""
+
+    seq: int
+    subject: str
+    at: float
+    payload: bytes
+
+
+class JetStream:
+    """Streams are named by their `job`. Every method may raise `ClusterError`."""
+
+    def __init__(self, connection: Connection, names: Names) -> None:
+        self.client = connection.client
+        self.names = names
+        self._connection = connection
+
+    async def ask(self, action: str, job: str, body: object = None, more: str = "") -> Any:
+        """Call the API about a stream. Its leader answers."""
+        subject = f"$JS.API.{action}.{self.names.stream(job)}{more}"
+        return await self._request(subject, json.dumps(body).encode() if body else b"")
+
+    async def publish(
+        self, subject: str, payload: bytes, key: str | None = None, **headers: str
+    ) -> int:
+        """Store a message, only once if it has a `key`, and return its sequence."""
+        named = {f"Nats-{name.replace('_', '-')}": value for name, value in headers.items()}
+        named |= {"Nats-Msg-Id": key} if key else {}
+        return int((await self._request(subject, payload, named or None))["seq"])
+
+    async def get(self, job: str, **which: object) -> Message | None:
+        """Read a message from the leader, which has every write that was acknowledged."""
+        try:
+            found = (await self.ask("STREAM.MSG.GET", job, which))["message"]
+        except Refusal as refusal:
+            if refusal.code == NO_MESSAGE:
+                return None
+            raise
+        payload = base64.b64decode(found.get("data", ""))
+        return Message(found["seq"], found["subject"], unix_time(found["time"]), payload)
+
+    async def subjects(self, job: str, wanted: str) -> list[str]:
+        """Return the subjects that match and have a message, from the leader."""
+        found: list[str] = []
+        while True:
+            body = {"subjects_filter": wanted, "offset": len(found)}
+            answer = await self.ask("STREAM.INFO", job, body)
+            found += (page := answer["state"].get("subjects") or {})
+            if not page or len(found) >= answer.get("total", 0):
+                return found
+
+    async def scan(
+        self, job: str, wanted: str, first: int, most: int | None = None
+    ) -> AsyncIterator[Message]:
+        """Yield the matching messages from `first` on. Any replica answers, and it may lag."""
+        has_more = True
+        while has_more and most != 0:
+            request = {"seq": max(1, first), "next_by_subj": wanted, "max_bytes": _BATCH_BYTES}
+            request["batch"] = min(_BATCH, most or _BATCH)
+            batch, has_more = await self._insist(self._read_batch, job, request)
+            for message in batch:
+                yield message
+                first, most = message.seq + 1, most and most - 1
+
+    async def _read_batch(self, job: str, request: object) -> tuple[list[Message], bool]:
+        answers: asyncio.Queue[Msg] = asyncio.Queue()
+        inbox, batch = self.client.new_inbox(), list[Message]()
+        subscription = await self.client.subscribe(inbox, cb=answers.put)
+        try:
+            subject = f"$JS.API.DIRECT.GET.{self.names.stream(job)}"
+            await self.client.publish(subject, json.dumps(request).encode(), inbox)
+            while True:
+                async with asyncio.timeout(_ANSWER_S):
+                    answer = await answers.get()
+                headers = answer.headers or {}
+                if "Nats-Sequence" in headers:
+                    seq, at = int(headers["Nats-Sequence"]), unix_time(headers["Nats-Time-Stamp"])
+                    batch.append(Message(seq, headers["Nats-Subject"], at, answer.data))
+                elif headers.get("Status") in (_END_OF_BATCH, _NOT_FOUND):
+                    return batch, bool(batch) and headers.get("Nats-Num-Pending", "0") != "0"
+                else:
+                    raise errors.NoRespondersError
+        finally:
+            with suppress(errors.Error):
+                await subscription.unsubscribe()
+
+    async def _request(self, subject: str, payload: bytes, headers: Any = None) -> Any:
+        async def attempt() -> Any:
+            answer = json.loads(
+                (await self.client.request(subject, payload, _ANSWER_S, headers=headers)).data
+            )
+            if "error" in answer:
+                raise Refusal(answer["error"])
+            return answer
+
+        return await self._insist(attempt)
+
+    async def _insist(self, attempt: Callable[..., Awaitable[_T]], *arguments: object) -> _T:
+        deadline = time.monotonic() + _PATIENCE_S
+        while True:
+            try:
+                return await attempt(*arguments)
+            except Refusal as refusal:
+                if refusal.code not in _PASSING:
+                    raise
+                cause = str(refusal)
+            except (errors.Error, OSError):
+                cause = "JetStream does not answer: is it enabled, and are most of its servers up?"
+            if time.monotonic() > deadline or self.client.is_closed:
+                raise ClusterError(self._connection.trouble or cause)
+            await asyncio.sleep(0.1)
+
+
+def unix_time(text: str) -> float:
+    return datetime.fromisoformat(text).timestamp()

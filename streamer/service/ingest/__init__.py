@@ -1,0 +1,1 @@
+"""How messages get in: the MQTT connection, the embedded broker, and the checks on arrival."""

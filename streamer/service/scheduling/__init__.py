@@ -1,0 +1,1 @@
+"""Which log entries each worker analyses next, and how its results are committed."""

@@ -1,0 +1,1 @@
+"""How messages get out: the outbox, and a `Sink` for each destination."""
