@@ -1,1 +1,1 @@
-"""Files that users supply: recordings (WFDB, EDF, DICOM, text), settings and credentials."""
+"""Reading ECG recordings from files. `reader.py` says how to add a format."""

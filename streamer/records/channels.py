@@ -26,15 +26,15 @@ def lead_name(label: str) -> str:
 
 
 def is_ecg_name(name: str) -> bool:
-    """Tell whether `name` is a known name of a lead, and nothing more."""
+    """Tell whether the whole of `name` is a known name of a lead."""
     return name in STANDARD_LEADS or _ECG.fullmatch(name) is not None
 
 
 def pick_ecg(labels: Sequence[str], keep_unknown: bool = False) -> dict[int, str]:
     """Return a distinct lead name for the position of each channel that holds an ECG.
 
-    A channel whose label says nothing either way counts only if no label names an ECG, or if
-    `keep_unknown` is set, as it is for formats that mostly hold nothing else.
+    A channel with an unfamiliar label counts only if no label names an ECG, or if `keep_unknown`
+    is set. Set it for formats that seldom hold other signals.
     """
     possible = {i: lead_name(label) for i, label in enumerate(labels) if not _NOT_ECG.search(label)}
     named = {i: n for i, n in possible.items() if is_ecg_name(n) or re.search("(?i)e[ck]g", n)}

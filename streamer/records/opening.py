@@ -1,18 +1,16 @@
-"""Opening a recording of any supported kind."""
+"""Opening a recording: finding the reader for a file, and the checks that all formats share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
-from streamer.records.formats.table.reader import open_table
-from streamer.records.formats.wfdb.reader import open_wfdb
+from streamer.records.conversion import to_recording
+from streamer.records.formats import READERS
+from streamer.records.reader import HEAD_BYTES, Contents, Head, Reader
 from streamer.records.recording import Hints, RecordError, Recording, Samples
 from streamer.records.units import microvolts_per
-
-_Reader = Callable[[Path, Hints], Recording]
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def open_recording(
@@ -20,14 +18,15 @@ def open_recording(
 ) -> Recording:
     """Open a WFDB record (with or without `.hea`), or an EDF, DICOM, CSV or TSV file.
 
-    `fs_hz` and `unit` take the place of what the file says or omits. Opening, and later reading,
-    raise `RecordError` with the cause.
+    `fs_hz` and `unit` override the file's sampling rate and unit, or supply them if it has none.
+    Both opening and reading raise `RecordError` with the cause.
     """
     if unit is not None and not microvolts_per(unit):
         raise RecordError(f"{unit!r} is not a unit of voltage: use mV or uV")
-    with _explained():
-        path, reader = _choose_reader(Path(path))
-        recording = reader(path, Hints(fs_hz, unit))
+    with _as_record_errors():
+        path, hints = _find_file(Path(path)), Hints(fs_hz, unit)
+        found = _choose_reader(path).open(path, hints)
+        recording = to_recording(path.stem, found, hints) if isinstance(found, Contents) else found
     if not recording.n_samples:
         raise RecordError("it holds no samples")
     if not MIN_FS_HZ <= recording.fs_hz <= MAX_FS_HZ:
@@ -37,44 +36,35 @@ def open_recording(
         )
 
     def read() -> Iterator[Samples]:
-        with _explained():
+        with _as_record_errors():
             yield from recording.read()
 
     return replace(recording, read=read)
 
 
-def _choose_reader(path: Path) -> tuple[Path, _Reader]:
-    suffix = path.suffix.lower()
-    if not path.is_file():
-        header = path.parent / f"{path.name}.hea"
-        if header.is_file():
-            return header, open_wfdb
-        raise RecordError("it is a folder, not a record" if path.is_dir() else "no such file")
-    if suffix == ".hea":
-        return path, open_wfdb
+def _find_file(path: Path) -> Path:
+    """Return the file that the user means, who may have left off its extension."""
+    suffixes = ["", *(reader.optional_suffix for reader in READERS)]
+    for suffix in suffixes:
+        if (file := path.parent / (path.name + suffix)).is_file():
+            return file
+    raise RecordError("it is a folder, not a record" if path.is_dir() else "no such file")
+
+
+def _choose_reader(path: Path) -> Reader:
     with path.open("rb") as file:
-        head = file.read(256)
-    if not head:
+        head = Head(path, file.read(HEAD_BYTES))
+    if not head.data:
         raise RecordError("the file is empty")
-    if suffix in _TEXT_SUFFIXES:
-        return path, open_table
-    if suffix == ".dcm" or head[128:132] == b"DICM":
-        from streamer.records.formats.dicom import open_dicom
-
-        return path, open_dicom
-    if suffix == ".edf" or head.startswith(b"0       "):
-        from streamer.records.formats.edf import open_edf
-
-        return path, open_edf
-    if path.with_suffix(".hea").is_file():
-        return path.with_suffix(".hea"), open_wfdb
-    if suffix in (".dat", ".mat"):
-        raise RecordError(f"its WFDB header {path.stem}.hea is missing")
-    raise RecordError("it is not a WFDB record, or an EDF, DICOM, CSV or TSV file")
+    for reader in READERS:
+        if reader.recognises(head):
+            return reader
+    names = ", ".join(dict.fromkeys(reader.name for reader in READERS))
+    raise RecordError(f"it is not in a format that can be read ({names})")
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _as_record_errors() -> Iterator[None]:
     """Turn whatever a format's library raises into a `RecordError`."""
     try:
         yield

@@ -1,4 +1,4 @@
-"""What every reader returns: a description of a recording, and its samples in pieces."""
+"""An open recording: its description, and its samples in pieces."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ class RecordError(ValueError):
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user knows about a file: they take the place of what the file says or omits."""
+    """A sampling rate and a unit from the user, which override those in the file."""
 
     fs_hz: float | None = None
     unit: str | None = None
@@ -30,7 +30,7 @@ class Recording:
     """An open recording.
 
     Each call of `read` starts over, and yields (samples, leads) arrays in microvolts, with NaN
-    where a sample is missing. `notes` are things the user should be told.
+    where a sample is missing. `notes` are warnings for the user.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""Units of voltage: reading them, and inferring one where only one is plausible."""
+"""Units of voltage: parsing their names, and inferring a missing one from the signal's size."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from streamer.records.recording import RecordError, Samples
 
-# A micro sign survives few trips between code pages, so anything odd before a V is taken for one.
+# A wrong code page often garbles the micro sign, so any odd characters before a V count as one.
 _UNITS = (
     (re.compile(r"m ?v|milli ?volts?"), 1e3),
     (re.compile(r"(u|mc|\?|[^\x00-\x7f]{1,3}) ?v|mi[ck]ro ?volts?"), 1.0),
@@ -19,7 +19,7 @@ _PLAUSIBLE_SWING_UV = (100.0, 10_000.0)
 
 
 def microvolts_per(unit: str) -> float | None:
-    """Return the size of `unit` in microvolts, or None if it is no voltage."""
+    """Return the size of `unit` in microvolts, or None if it is not a unit of voltage."""
     spelled = unit.strip().casefold()
     return next((size for pattern, size in _UNITS if pattern.fullmatch(spelled)), None)
 
@@ -34,7 +34,11 @@ def split_unit(label: str) -> tuple[str, float | None]:
 
 
 def infer_unit(signal: Samples, fs_hz: float) -> tuple[float, str]:
-    """Return the one unit in which (samples, leads) has an ECG's size, and a note that says so."""
+    """Find the unit in which (samples, leads) has the amplitude of an ECG.
+
+    Returns the unit's size in microvolts, and a warning for the user. The amplitude is the median
+    peak-to-peak range of the largest lead, over blocks of about 2 s.
+    """
     blocks = np.array_split(signal, max(1, int(len(signal) / fs_hz / 2)))
     swings = np.array([np.fmax.reduce(block) - np.fmin.reduce(block) for block in blocks])
     largest = np.fmax.reduce(swings, axis=1)

@@ -1,55 +1,60 @@
 """DICOM ECG waveforms."""
 
 from pathlib import Path
-
-import numpy as np
-import pydicom
-from pydicom.errors import InvalidDicomError
-from pydicom.waveforms.numpy_handler import multiplex_array
+from typing import TYPE_CHECKING
 
 from streamer.records.channels import pick_ecg
-from streamer.records.recording import Hints, RecordError, Recording
-from streamer.records.units import infer_unit, microvolts_per
+from streamer.records.reader import Channel, Contents, Head, Reader
+from streamer.records.recording import Hints, RecordError
+from streamer.records.units import microvolts_per
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 
-def open_dicom(path: Path, hints: Hints) -> Recording:
-    """Open the longest waveform in the file: the rhythm strip, not the median beat."""
-    try:
-        dataset = pydicom.dcmread(path)
-    except InvalidDicomError:
-        raise RecordError("it is not a DICOM file") from None
-    groups = list(dataset.get("WaveformSequence") or [])
-    if not groups:
-        raise RecordError("this DICOM file holds no waveform")
-    group = max(groups, key=lambda g: g.NumberOfWaveformSamples / float(g.SamplingFrequency))
-    fs_hz = hints.fs_hz or float(group.SamplingFrequency)
-    picked = pick_ecg([_label(c) for c in group.ChannelDefinitionSequence], keep_unknown=True)
-    channels = [group.ChannelDefinitionSequence[i] for i in picked]
-    signal = multiplex_array(dataset, groups.index(group), as_raw=False)[:, list(picked)]
+class DicomReader(Reader):
+    """Reads the longest waveform of a DICOM file: the rhythm strip, not the median beat."""
 
-    sizes = [microvolts_per(hints.unit or _unit(channel)) for channel in channels]
-    notes: tuple[str, ...] = ()
-    if not all(sizes):
-        size, note = infer_unit(signal, fs_hz)
-        sizes, notes = [size] * len(channels), (note,)
-    signal_uv = signal * np.array(sizes, dtype=np.float64)
-    highpass_hz = max(float(channel.get("FilterLowFrequency") or 0) for channel in channels)
-    return Recording(
-        name=path.stem,
-        fs_hz=fs_hz,
-        leads=tuple(picked.values()),
-        n_samples=len(signal_uv),
-        read=lambda: iter([signal_uv]),
-        highpass_hz=highpass_hz or None,
-        notes=notes,
-    )
+    name = "DICOM"
+
+    def recognises(self, head: Head) -> bool:
+        return head.suffix == ".dcm" or head.data[128:132] == b"DICM"
+
+    def open(self, path: Path, hints: Hints) -> Contents:
+        import pydicom
+        from pydicom.waveforms.numpy_handler import multiplex_array
+
+        try:
+            dataset = pydicom.dcmread(path)
+        except pydicom.errors.InvalidDicomError:
+            raise RecordError("it is not a DICOM file") from None
+        groups = list(dataset.get("WaveformSequence") or [])
+        if not groups:
+            raise RecordError("this DICOM file holds no waveform")
+        group = max(groups, key=lambda g: g.NumberOfWaveformSamples / float(g.SamplingFrequency))
+        definitions = group.ChannelDefinitionSequence
+        labels = [_label(definition) for definition in definitions]
+        # If one lead has no unit of voltage, one unit is inferred for all of them.
+        has_units = all(_uv_per_unit(definitions[i]) for i in pick_ecg(labels, keep_unknown=True))
+        signal = multiplex_array(dataset, groups.index(group), as_raw=False)
+        channels = [
+            Channel(
+                label=label,
+                fs_hz=hints.fs_hz or float(group.SamplingFrequency),
+                n_samples=len(signal),
+                uv_per_unit=_uv_per_unit(definition) if has_units else None,
+                highpass_hz=float(definition.get("FilterLowFrequency") or 0) or None,
+            )
+            for label, definition in zip(labels, definitions, strict=True)
+        ]
+        return Contents(channels=channels, read=lambda columns: iter([signal[:, columns]]))
 
 
-def _label(channel: pydicom.Dataset) -> str:
+def _label(channel: "Dataset") -> str:
     sources = channel.get("ChannelSourceSequence")
     return str(sources[0].get("CodeMeaning", "") if sources else channel.get("ChannelLabel", ""))
 
 
-def _unit(channel: pydicom.Dataset) -> str:
+def _uv_per_unit(channel: "Dataset") -> float | None:
     units = channel.get("ChannelSensitivityUnitsSequence")
-    return str(units[0].get("CodeValue", "")) if units else ""
+    return microvolts_per(str(units[0].get("CodeValue", ""))) if units else None

@@ -31,7 +31,7 @@ def is_clock(cell: str) -> bool:
 
 
 def parse_clock(cell: str) -> float:
-    """Return seconds: Unix time for an ISO date with a zone, else the time of day."""
+    """Return Unix seconds for an ISO date with a time zone, else seconds since midnight."""
     cell = cell.strip(" '")
     if is_missing(cell):
         return math.nan
@@ -46,8 +46,8 @@ def parse_clock(cell: str) -> float:
 def number_parser(cells: Iterable[str]) -> Parser:
     """Return the parser for a column, given a sample of its cells.
 
-    A mark is the decimal one if some cell could not be using it to group thousands, such as 0,5.
-    Among whole numbers, 1,234 and 1.234 are thousands.
+    A point or a comma is the decimal mark if some cell, such as 0,5, cannot be using it to group
+    thousands. In a column of whole numbers, 1,234 and 1.234 both mean 1234.
     """
     numbers = [cell.strip().translate(_TIDY) for cell in cells if is_number(cell)]
     last_marks = {
@@ -56,7 +56,8 @@ def number_parser(cells: Iterable[str]) -> Parser:
         if ("." in cell or "," in cell) and not any(p.fullmatch(cell) for p in _GROUPED.values())
     }
     if not last_marks and not any(re.fullmatch(r"[-+]?\d{3}|0", cell) for cell in numbers):
-        # Nothing below a thousand: an offset signal such as 1.234, 1.236, not whole numbers.
+        # Whole numbers would include some below a thousand. So cells such as 1.234 and 1.236 are
+        # decimals, from a signal with an offset.
         last_marks = {mark for mark in ".," for cell in numbers if cell.count(mark) == 1}
     decimal = "." if "." in last_marks else "," if last_marks else None
 

@@ -14,14 +14,18 @@ from streamer.records.recording import RecordError
 from streamer.records.units import microvolts_per, split_unit
 
 SAMPLE_LINES = 5000
-_RUN = 10  # rows of samples in a row that mark the end of the preamble
+_RUN = 10  # this many consecutive rows of samples mark the end of the preamble
 _SINGLE_COLUMN = "\x1f"  # a delimiter that does not occur
 _COMMA_DECIMAL = re.compile(r"\s*[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`columns` maps the position of each column of numbers or times to its sampled cells."""
+    """The shape of a text file.
+
+    `first_line` is the line of the first row of samples, counted from 0. `labels` and `columns`
+    hold the header and the first cells of each column of numbers or times, by its position.
+    """
 
     delimiter: str
     first_line: int
@@ -88,7 +92,8 @@ def _layout_with(lines: list[str], body: list[str], delimiter: str) -> Layout:
     first = next((i for i in range(len(rows)) if all(is_data[i : i + _RUN])), None)
     if first is None:
         raise RecordError("it holds no rows of numbers")
-    # One bad cell near the top must be reported, not turn the rows above it into a preamble.
+    # Start at any earlier pair of data rows. Otherwise one bad cell near the top would not be
+    # reported, and the rows above it would pass for a preamble.
     first = next((i for i in range(first - 2) if all(is_data[i : i + 2])), first)
     above = [[cell.strip(" \t'\"#") for cell in row] for _, row in rows[:first]]
     header = _find_header(above, numeric)
@@ -99,7 +104,7 @@ def _layout_with(lines: list[str], body: list[str], delimiter: str) -> Layout:
             break
         labels = [_with_unit(label, _cell(above[i], c)) for c, label in enumerate(labels)]
     data = [row for (_, row), ok in zip(rows[first:], is_data[first:], strict=True) if ok]
-    # A lead whose electrode was off at first has a name, and no numbers yet.
+    # Keep a column that is named as a lead but starts empty: its electrode may have been off.
     leads = {c for c, x in enumerate(labels) if lead_name(split_unit(x)[0]) in STANDARD_LEADS}
     late = leads if leads & set(numeric) else set()
     columns = {c: [_cell(row, c) for row in data] for c in sorted({*numeric, *late})}

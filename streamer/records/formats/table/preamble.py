@@ -1,4 +1,7 @@
-"""The facts that devices write above their samples. Nothing else in a preamble is kept."""
+"""The preamble: the lines that devices write above their samples.
+
+Only the sampling rate, the unit or gain, and the lead are taken from it. It may name the patient.
+"""
 
 import re
 from dataclasses import dataclass
@@ -25,7 +28,7 @@ _PUNCTUATION = " \t,;:=|\"'"
 
 @dataclass
 class Preamble:
-    """`uv_per_count` comes from a stated gain, `uv_per_unit` from a stated unit."""
+    """What a preamble states. `uv_per_count` comes from a gain, and `uv_per_unit` from a unit."""
 
     fs_hz: float | None = None
     uv_per_unit: float | None = None

@@ -1,4 +1,4 @@
-"""CSV and TSV files, as devices and spreadsheets write them."""
+"""Reading the samples of a delimited text file."""
 
 import re
 import weakref
@@ -20,8 +20,9 @@ from streamer.records.formats.table.cells import (
 )
 from streamer.records.formats.table.layout import SAMPLE_LINES, Layout, find_layout, split
 from streamer.records.formats.table.timing import Timing, read_timing
-from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Recording, Samples, spans
-from streamer.records.units import infer_unit, microvolts_per, split_unit
+from streamer.records.reader import Channel, Contents, Head, Reader
+from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Samples, spans
+from streamer.records.units import split_unit
 
 _TIME = re.compile(
     r"(?i).*(time|zeit|temps|tiempo|tempo|elapsed).*|(t|s|ms|secs?|seconds?)([\W_].*)?"
@@ -57,66 +58,79 @@ class _Spool:
             yield np.frombuffer(data).reshape(-1, self._width)
 
 
-def open_table(path: Path, hints: Hints) -> Recording:
-    """Parse the whole file once, and return its ECG columns."""
-    with path.open(encoding=detect_encoding(path), errors="replace") as file:
-        layout = find_layout(list(islice(file, SAMPLE_LINES)))
-        clocks, labels = _sort_columns(layout)
-        names = {column: split_unit(label) for column, label in labels.items()}
-        picked = pick_ecg([name for name, _ in names.values()])
-        columns = [list(names)[i] for i in picked]
-        time_column = None if hints.fs_hz else next(iter(clocks), None)
-        parsers = {column: number_parser(layout.columns[column]) for column in columns}
-        if time_column is not None:
-            is_text = clocks[time_column] == "clock"
-            cells = layout.columns[time_column]
-            parsers[time_column] = parse_clock if is_text else number_parser(cells)
-        file.seek(0)
-        spool, notes = _parse(islice(file, layout.first_line, None), layout, parsers)
+class TableReader(Reader):
+    """Reads delimited text. The whole file is parsed once, when it is opened."""
 
-    timing = _find_timing(
-        spool, layout, hints, None if time_column is None else clocks[time_column]
-    )
-    if timing.dropouts:
-        lost_s = sum(timing.dropouts.values()) / timing.fs_hz
-        notes.append(f"its time column skips {lost_s:.2f} s in all, which is left as missing")
-    facts = layout.preamble
-    stated = [names[column][1] or facts.uv_per_count or facts.uv_per_unit for column in columns]
-    sizes = [microvolts_per(hints.unit)] * len(columns) if hints.unit else stated
-    if not all(sizes):
-        unknown = [i for i, size in enumerate(sizes) if not size]
-        size, note = infer_unit(next(spool.read())[:, unknown], timing.fs_hz)
-        sizes = [known or size for known in sizes]
-        notes.append(note)
-    return Recording(
-        name=path.stem,
-        fs_hz=timing.fs_hz,
-        leads=_safe_names(list(picked.values()), facts.lead),
-        n_samples=spool.n_rows + sum(timing.dropouts.values()),
-        read=lambda: _with_dropouts(spool, timing.dropouts, np.array(sizes, dtype=np.float64)),
-        start_time_us=timing.start_time_us,
-        notes=tuple(notes),
-    )
+    name = "CSV, TSV"
+
+    def recognises(self, head: Head) -> bool:
+        return head.suffix in (".csv", ".tsv", ".txt")
+
+    def open(self, path: Path, hints: Hints) -> Contents:
+        with path.open(encoding=detect_encoding(path), errors="replace") as file:
+            layout = find_layout(list(islice(file, SAMPLE_LINES)))
+            time_units, labels = _classify_columns(layout)
+            names = {column: split_unit(label) for column, label in labels.items()}
+            # The ECG columns are chosen before parsing, so that text in the others does no harm.
+            leads = pick_ecg([name for name, _ in names.values()])
+            columns = [list(names)[i] for i in leads]
+            parsers = {column: number_parser(layout.columns[column]) for column in columns}
+            time_unit = None
+            if time_units and not hints.fs_hz:
+                column, time_unit = next(iter(time_units.items()))
+                is_text = time_unit == "clock"
+                parsers[column] = parse_clock if is_text else number_parser(layout.columns[column])
+            file.seek(0)
+            spool, notes = _parse(islice(file, layout.first_line, None), layout, parsers)
+
+        timing = _find_timing(spool, layout, hints, time_unit)
+        n_lost = sum(timing.dropouts.values())
+        if timing.dropouts:
+            lost_s = n_lost / timing.fs_hz
+            notes.append(f"its time column skips {lost_s:.2f} s in all, which is left as missing")
+        stated = layout.preamble
+        safe_labels = _safe_labels(list(leads.values()), stated.lead)
+        channels = [
+            Channel(
+                label=label,
+                fs_hz=timing.fs_hz,
+                n_samples=spool.n_rows + n_lost,
+                uv_per_unit=names[column][1] or stated.uv_per_count or stated.uv_per_unit,
+            )
+            for column, label in zip(columns, safe_labels, strict=True)
+        ]
+        return Contents(
+            channels=channels,
+            read=lambda positions: _read_with_dropouts(spool, timing.dropouts, positions),
+            excerpt=next(spool.read()),
+            start_time_us=timing.start_time_us,
+            notes=notes,
+        )
 
 
-def _sort_columns(layout: Layout) -> tuple[dict[int, str], dict[int, str]]:
-    """Return the time columns with their units, best first, and the labels of possible leads."""
-    clocks: dict[int, str] = {}
+def _classify_columns(layout: Layout) -> tuple[dict[int, str], dict[int, str]]:
+    """Return the units of the time columns, best first, and the labels of the possible leads.
+
+    Both are by column. A time column's unit is `clock` for times of day, and empty if unknown.
+    """
+    time_units: dict[int, str] = {}
     others: dict[int, str] = {}
     for column, label in layout.labels.items():
         cells = layout.columns[column]
         if is_clock(cells[0]):
-            clocks[column] = "clock"
+            time_units[column] = "clock"
         elif _TIME.fullmatch(label) and not split_unit(label)[1]:
             found = (u for u, p in _TIME_UNITS.items() if re.search(rf"(?i)(\b|_)({p})\b", label))
-            clocks[column] = next(found, "")
+            time_units[column] = next(found, "")
         elif len(layout.labels) > 1 and _rises_steadily(cells):
             if not _COUNTER.fullmatch(label):
-                clocks[column] = ""
+                time_units[column] = ""
         elif not (len(layout.labels) > 1 and _COUNTER.fullmatch(label)):
             others[column] = label
-    ranked = sorted(clocks, key=lambda column: (not clocks[column], clocks[column] == "clock"))
-    return {column: clocks[column] for column in ranked}, others
+    ranked = sorted(
+        time_units, key=lambda column: (not time_units[column], time_units[column] == "clock")
+    )
+    return {column: time_units[column] for column in ranked}, others
 
 
 def _rises_steadily(cells: list[str]) -> bool:
@@ -127,20 +141,24 @@ def _rises_steadily(cells: list[str]) -> bool:
         return False
 
 
-def _safe_names(names: list[str], stated_lead: str | None) -> tuple[str, ...]:
-    """Keep only names of leads: what passed for a header may be a title with a person's name."""
+def _safe_labels(names: list[str], stated_lead: str | None) -> list[str]:
+    """Replace unknown names with `ECG`: the supposed header may be a title that names a person."""
     if len(names) == 1 and stated_lead:
-        return (stated_lead,)
-    return tuple(pick_ecg([name if is_ecg_name(name) else "ECG" for name in names], True).values())
+        return [stated_lead]
+    return [name if is_ecg_name(name) else "ECG" for name in names]
 
 
 def _parse(
     lines: Iterator[str], layout: Layout, parsers: dict[int, Parser]
 ) -> tuple[_Spool, list[str]]:
+    """Parse the columns that have a parser, and return the rows with any warnings.
+
+    Text is allowed only in the last few lines. Anywhere else it is an error that names its line.
+    """
     spool = _Spool(len(parsers))
     width = max(parsers) + 1
     rows: list[list[float]] = []
-    strays: list[tuple[int, int]] = []
+    text_cells: list[tuple[int, int]] = []
     for number, cells in enumerate(split(lines, layout.delimiter), start=layout.first_line + 1):
         if not "".join(cells).strip() or (cells[0].startswith("#") and not is_number(cells[-1])):
             continue
@@ -150,24 +168,27 @@ def _parse(
             for column, parse in parsers.items():
                 row.append(parse(cells[column]))
         except ValueError:
-            strays.append((number, column + 1))
+            text_cells.append((number, column + 1))
         else:
             if cells[0].strip()[:1].isalpha() and 0 in layout.columns and 0 not in parsers:
-                strays.append((number, 1))  # a row of totals
+                text_cells.append((number, 1))  # a row of totals
                 continue
             rows.append(row)
-        if strays and (len(row) == len(parsers) or len(strays) > _MAX_FOOTER_LINES):
-            raise RecordError("line {}, column {} is not a number".format(*strays[0]))
+        if text_cells and (len(row) == len(parsers) or len(text_cells) > _MAX_FOOTER_LINES):
+            raise RecordError("line {}, column {} is not a number".format(*text_cells[0]))
         if len(rows) >= PIECE_SAMPLES // 8:
             spool.write(rows)
             rows = []
     spool.write(rows)
     if not spool.n_rows:
         raise RecordError("it holds no rows of numbers")
-    return spool, [f"ignoring the text from line {strays[0][0]} to the end"] if strays else []
+    return spool, [
+        f"ignoring the text from line {text_cells[0][0]} to the end"
+    ] if text_cells else []
 
 
 def _find_timing(spool: _Spool, layout: Layout, hints: Hints, time_unit: str | None) -> Timing:
+    """Prefer the time column to a stated rate, and refuse the file if the two disagree."""
     stated_hz = hints.fs_hz or layout.preamble.fs_hz
     if time_unit is not None:
         try:
@@ -187,15 +208,18 @@ def _find_timing(spool: _Spool, layout: Layout, hints: Hints, time_unit: str | N
     return Timing(stated_hz, {}, None)
 
 
-def _with_dropouts(spool: _Spool, dropouts: dict[int, int], scales: Samples) -> Iterator[Samples]:
+def _read_with_dropouts(
+    spool: _Spool, dropouts: dict[int, int], columns: list[int]
+) -> Iterator[Samples]:
+    """Yield the parsed rows, with rows of NaN where the time column skips."""
     rows = np.array(sorted(dropouts), dtype=np.int64)
     first = 0
     for piece in spool.read():
         cuts = rows[(rows >= first) & (rows < first + len(piece))]
-        head, *rest = np.split(piece[:, : len(scales)] * scales, cuts - first)
+        head, *rest = np.split(piece.take(columns, axis=1), cuts - first)
         yield head
         for row, part in zip(cuts, rest, strict=True):
             for start, stop in spans(dropouts[int(row)]):
-                yield np.full((stop - start, len(scales)), np.nan)
+                yield np.full((stop - start, len(columns)), np.nan)
             yield part
         first += len(piece)

@@ -15,7 +15,7 @@ _UNIX_TIMES_S = (1e9, 4e9)
 
 @dataclass(frozen=True)
 class Timing:
-    """`dropouts` maps a row to the number of samples that are missing before it."""
+    """When a table's rows were sampled. `dropouts` maps a row to the samples missing before it."""
 
     fs_hz: float
     dropouts: dict[int, int]
@@ -23,10 +23,13 @@ class Timing:
 
 
 def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
-    """Derive the timing from a time column, given in pieces. `unit` may also be "clock"."""
+    """Derive the timing from a time column, given in pieces.
+
+    `unit` is a key of `TIME_UNITS_S`, `clock` for times of day in seconds, or None to infer it.
+    """
     row, count, total, longest = 0, 0, 0.0, 0.0
     first, previous = np.nan, np.empty(0)
-    leaps: dict[int, float] = {}
+    jumps: dict[int, float] = {}
     for piece in times:
         held = np.concatenate([previous, piece])
         known = np.flatnonzero(np.isfinite(held))
@@ -37,7 +40,7 @@ def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
         if unit == "clock":
             steps[steps < -_DAY_S / 2] += _DAY_S
         if row == 0:
-            count = -int(known[0])  # empty cells at the top are no steps
+            count = -int(known[0])  # empty cells at the top do not count as steps
             if not (steps > 0).any():
                 raise RecordError("its time column does not advance: give the rate with --fs")
             # Times are rounded, or shared by a whole packet, so steps vary without a dropout.
@@ -46,20 +49,20 @@ def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
             raise RecordError("its time column runs backwards: give the sampling rate with --fs")
         regular = steps <= longest
         count, total = count + int(regular.sum()), total + float(steps[regular].sum())
-        leaps |= {row + 1 - len(previous) + int(i): steps[i] for i in np.flatnonzero(~regular)}
+        jumps |= {row + 1 - len(previous) + int(i): steps[i] for i in np.flatnonzero(~regular)}
         row, previous = row + len(piece), held[-1:]
     if total <= 0:
         raise RecordError("its time column does not advance: give the rate with --fs")
     step = total / count
     unit_s = TIME_UNITS_S.get(unit, 1.0) if unit else _infer_unit_s(step, longest)
-    if max(leaps.values(), default=0) * unit_s > _DAY_S:
+    if max(jumps.values(), default=0) * unit_s > _DAY_S:
         raise RecordError("its time column leaps by more than a day: split it, or give --fs")
     fs_hz = 1 / (step * unit_s)
     is_whole = abs(fs_hz - round(fs_hz)) < 2e-4 * fs_hz
     is_unix = _UNIX_TIMES_S[0] < first * unit_s < _UNIX_TIMES_S[1]
     return Timing(
         fs_hz=float(round(fs_hz, 0 if is_whole else 4)),
-        dropouts={row: round(leap / step) - 1 for row, leap in leaps.items()},
+        dropouts={row: round(jump / step) - 1 for row, jump in jumps.items()},
         start_time_us=round(first * unit_s * 1e6) if is_unix else None,
     )
 

@@ -1,4 +1,4 @@
-"""Reading WFDB headers as they are found, and writing them as the wfdb package expects."""
+"""Parsing WFDB headers, untidy ones too, and writing plain ones for the wfdb package."""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _BYTES_PER_SAMPLE = {
 
 @dataclass(frozen=True)
 class Signal:
-    """One signal line. A count is `(value - baseline) / gain` of `unit`."""
+    """One signal line of a header. A stored count means `(count - baseline) / gain` in `unit`."""
 
     file: Path
     format: str
@@ -57,7 +57,7 @@ def read_header(path: Path) -> Header:
         name, count, *rest = lines[0].split()
         fs_hz = float(rest[0].split("/")[0]) if rest else _DEFAULT_FS_HZ
         n_samples = int(rest[1]) if len(rest) > 1 else 0
-        # NAME/3 declares three segments, but FOLDER/100 is only a path: the next line decides.
+        # NAME/3 declares three segments, but FOLDER/100 is a path. The next line tells which.
         if re.search(r"/\d+$", name) and re.fullmatch(r"[^\s.]+\s+\d+", lines[1]):
             segments = [(line.split()[0], int(line.split()[1])) for line in lines[1:]]
             return Header(fs_hz, n_samples or None, [], segments)

@@ -7,56 +7,89 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streamer.records.channels import pick_ecg
+from streamer.records.conversion import to_recording
 from streamer.records.formats.wfdb.header import Header, Signal, plain_header, read_header
+from streamer.records.reader import Channel, Contents, Head, Reader
 from streamer.records.recording import Hints, RecordError, Recording, Samples, spans
 from streamer.records.units import microvolts_per
 
-
-def open_wfdb(path: Path, hints: Hints) -> Recording:
-    """Open the record whose header is `path`."""
-    header = read_header(path)
-    opener = _open_segments if header.segments else _open_single
-    return opener(path, header, hints)
+_HEADER_SUFFIX = ".hea"
 
 
-def _open_single(path: Path, header: Header, hints: Hints) -> Recording:
+class WfdbReader(Reader):
+    """Reads a WFDB record, given its header."""
+
+    name = "WFDB"
+    optional_suffix = _HEADER_SUFFIX
+
+    def recognises(self, head: Head) -> bool:
+        return head.suffix == _HEADER_SUFFIX
+
+    def open(self, path: Path, hints: Hints) -> Contents | Recording:
+        header = read_header(path)
+        return _join_segments(path, header, hints) if header.segments else _describe(header, hints)
+
+
+class WfdbSignalReader(WfdbReader):
+    """Reads a WFDB record, given a signal file or any other file of the header's name."""
+
+    def recognises(self, head: Head) -> bool:
+        return head.suffix in (".dat", ".mat") or head.path.with_suffix(_HEADER_SUFFIX).is_file()
+
+    def open(self, path: Path, hints: Hints) -> Contents | Recording:
+        header = path.with_suffix(_HEADER_SUFFIX)
+        if not header.is_file():
+            raise RecordError(f"its WFDB header {header.name} is missing")
+        return super().open(header, hints)
+
+
+def _describe(header: Header, hints: Hints) -> Contents:
+    """Describe the signals of one segment that are on disk and in a unit of voltage."""
     if not header.signals:
         raise RecordError("its header lists no signals")
     signals = [signal for signal in header.signals if signal.file.is_file()]
     absent = ", ".join(sorted({s.file.name for s in header.signals if s not in signals}))
     if not signals:
         raise RecordError(f"its signal file {absent} is missing")
-    notes = [f"{absent} is missing; reading the other signals"] if absent else []
-
-    sizes = [microvolts_per(hints.unit or signal.unit) for signal in signals]
-    voltages = [i for i, size in enumerate(sizes) if size]
+    voltages = [i for i, signal in enumerate(signals) if microvolts_per(hints.unit or signal.unit)]
     if not voltages:
         raise RecordError("none of its signals is in a unit of voltage: give --unit")
-    picked = pick_ecg([signals[i].label for i in voltages], keep_unknown=True)
-    columns = [voltages[i] for i in picked]
-    baselines = np.array([signals[i].baseline for i in columns])
-    scales = np.array([(sizes[i] or 0) / signals[i].gain for i in columns])
 
-    stored = [signals[i].samples_on_disk(signals) for i in columns]
-    n_samples = min((n for n in [header.n_samples, *stored] if n is not None), default=0)
-    if header.n_samples and n_samples < header.n_samples:
-        notes.append(
-            f"its signal file is shorter than declared; reading the {n_samples} samples of "
-            f"{header.n_samples} that are there"
+    on_disk = {i: signals[i].samples_on_disk(signals) for i in voltages}
+    # The size of a compressed file does not tell its length, so the header or the others must.
+    longest = header.n_samples or max(n or 0 for n in on_disk.values())
+    lengths = {i: longest if n is None else min(n, longest) for i, n in on_disk.items()}
+    channels = [
+        Channel(
+            label=signals[i].label,
+            fs_hz=header.fs_hz,
+            n_samples=lengths[i],
+            uv_per_unit=microvolts_per(signals[i].unit),
+            gain=signals[i].gain,
         )
-    return Recording(
-        name=path.stem,
-        fs_hz=hints.fs_hz or header.fs_hz,
-        leads=tuple(picked.values()),
-        n_samples=n_samples,
-        read=lambda: ((c - baselines) * scales for c in _read_counts(signals, columns, n_samples)),
-        notes=tuple(notes),
+        for i in voltages
+    ]
+
+    def read(positions: list[int]) -> Iterator[Samples]:
+        columns = [voltages[position] for position in positions]
+        baselines = np.array([signals[i].baseline for i in columns])
+        for counts in _read_counts(signals, columns, min(lengths[i] for i in columns)):
+            yield counts - baselines
+
+    return Contents(
+        channels=channels,
+        read=read,
+        declared_samples=header.n_samples,
+        notes=[f"{absent} is missing; reading the other signals"] if absent else [],
     )
 
 
 def _read_counts(signals: list[Signal], columns: list[int], n_samples: int) -> Iterator[Samples]:
-    """Read plain 16-bit files here: wfdb takes longer over a header than a monitor over 10 s."""
+    """Yield the stored counts of some signals.
+
+    Plain 16-bit files are read here, because the wfdb package takes longer to parse a header
+    than the monitor takes to analyse 10 s of ECG.
+    """
     file = signals[0].file
     if any((signal.file, signal.format) != (file, "16") for signal in signals):
         yield from _decode_counts(signals, columns, n_samples)
@@ -69,7 +102,11 @@ def _read_counts(signals: list[Signal], columns: list[int], n_samples: int) -> I
 
 
 def _decode_counts(signals: list[Signal], columns: list[int], n_samples: int) -> Iterator[Samples]:
-    """Let wfdb decode the signal files, through a header that it is sure to accept."""
+    """Let the wfdb package decode the signal files.
+
+    It refuses many real headers, so it gets a plain one in a temporary folder, beside links to
+    the signal files.
+    """
     import wfdb  # slow to import: it brings pandas and matplotlib
 
     files = {signal.file: "" for signal in signals}
@@ -79,22 +116,24 @@ def _decode_counts(signals: list[Signal], columns: list[int], n_samples: int) ->
         for file, alias in files.items():
             try:
                 (folder / alias).symlink_to(file.resolve())
-            except OSError:  # Windows keeps symbolic links for administrators
+            except OSError:  # on Windows, only administrators may make symbolic links
                 (folder / alias).hardlink_to(file)
         (folder / "record.hea").write_text(plain_header("record", signals, files, n_samples))
         for start, stop in spans(n_samples):
             yield wfdb.rdrecord(str(folder / "record"), start, stop, channels=columns).p_signal
 
 
-def _open_segments(path: Path, header: Header, hints: Hints) -> Recording:
+def _join_segments(path: Path, header: Header, hints: Hints) -> Recording:
+    """Join the segments of a record. Pauses and unreadable segments become missing signal."""
     parts: list[tuple[Recording | None, int]] = []
     notes: list[str] = []
     for name, length in header.segments:
         part = None
-        if name != "~" and length:  # "~" is a pause, and a segment of no length is the layout
+        # "~" is a pause. A segment of no length only lists the record's signals.
+        if name != "~" and length:
             part_path = path.with_name(f"{PureWindowsPath(name).name}.hea")
             try:
-                part = _open_single(part_path, read_header(part_path), hints)
+                part = to_recording(part_path.stem, _describe(read_header(part_path), hints), hints)
                 notes += [f"segment {part.name}: {note}" for note in part.notes]
             except (RecordError, OSError) as error:
                 cause = error.strerror if isinstance(error, OSError) else error
