@@ -1,14 +1,42 @@
-"""Parsing and type checks shared by the decoders."""
+"""Parsing and validation that the decoders of frames, profiles and commands share.
+
+A message's schema is a `msgspec.Struct` whose fields carry the constraints made here. Payloads are
+still parsed by `json` and `msgpack`, because msgspec's own parsers refuse input that the protocol
+accepts, such as NaN in JSON, UTF-16, and lone surrogates.
+"""
 
 import json
-import math
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Mapping
+from functools import cache
+from typing import Annotated, Any, TypeVar, get_args, get_origin
+
+import msgspec
+from msgspec import Meta, Struct
 
 from streamer.protocol.errors import ProtocolError, quote
 
 MAX_PAYLOAD_BYTES = 1 << 20
 INT64_MAX = 2**63 - 1
+REFUSALS = (msgspec.ValidationError, UnicodeError)
+"""What `msgspec.convert` raises. The second is for a lone surrogate where no text belongs."""
+
+_Schema = TypeVar("_Schema", bound=Struct)
+
+
+def text(longest: int) -> Meta:
+    """Return the constraint for a string that is not empty."""
+    expected = f"a string of 1 to {longest} characters"
+    return Meta(min_length=1, max_length=longest, description=expected)
+
+
+def number_from(low: float, high: float) -> Meta:
+    """Return the constraint for a float from `low` to `high`. NaN fails it."""
+    return Meta(ge=low, le=high, description=f"a number from {low:g} to {high:g}")
+
+
+def integer_from(low: int) -> Meta:
+    """Return the constraint for a 64-bit integer of at least `low`."""
+    return Meta(ge=low, le=INT64_MAX, description=f"an integer from {low} to {INT64_MAX}")
 
 
 def check_size(payload: bytes) -> None:
@@ -33,36 +61,40 @@ def parse_json_object(payload: bytes) -> dict[str, Any]:
     return document
 
 
+def validate(document: Mapping[str, Any], schema: type[_Schema]) -> _Schema:
+    """Check a parsed message against its schema, or raise `ProtocolError`.
+
+    Unknown keys are ignored. The error says what is expected in the words of the field's
+    `description`, which every field must therefore have.
+    """
+    try:
+        return msgspec.convert(document, schema)
+    except REFUSALS:
+        # Go field by field. That finds the wrong one, and it passes over the unknown keys that
+        # msgspec refuses, such as numbers.
+        return schema(**{key: check(key, document.get(key), kind) for key, kind in _types(schema)})
+
+
+def check(key: str, value: object, annotation: Any) -> Any:
+    """Check one value against `Annotated[type, constraint]`, which may be followed by `| None`."""
+    try:
+        return msgspec.convert(value, annotation)
+    except REFUSALS:
+        required = annotation if get_origin(annotation) is Annotated else get_args(annotation)[0]
+        raise invalid(key, required.__metadata__[-1].description, value) from None
+
+
+def integer(key: str, value: object, low: int) -> int:
+    """Return `value` if it is a 64-bit integer of at least `low`."""
+    return check(key, value, Annotated[int, integer_from(low)])
+
+
 def invalid(key: str, expected: str, value: object) -> ProtocolError:
     """Build the error for a field that holds the wrong thing."""
     found = "missing" if value is None else quote(value)
     return ProtocolError("invalid_field", f"'{key}' must be {expected}, but is {found}")
 
 
-def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `value` if it is a finite number from `low` to `high`."""
-    is_number = type(value) in (float, int) or _is_other(value, Real)
-    if is_number and -1e300 < value < 1e300 and low <= value <= high:
-        return float(value)
-    span = f"a number from {low:g} to {high:g}" if math.isfinite(high) else "a finite number"
-    raise invalid(key, span, value)
-
-
-def integer(key: str, value: Any, low: int, high: int = INT64_MAX) -> int:
-    """Return `value` if it is an integer from `low` to `high`."""
-    is_whole = type(value) is int or _is_other(value, Integral)
-    if is_whole and low <= int(value) <= high:
-        return int(value)
-    raise invalid(key, f"an integer from {low} to {high}", value)
-
-
-def text(key: str, value: object, longest: int) -> str:
-    """Return `value` if it is a string of 1 to `longest` characters."""
-    if isinstance(value, str) and 1 <= len(value) <= longest:
-        return value
-    raise invalid(key, f"a string of 1 to {longest} characters", value)
-
-
-def _is_other(value: object, kind: type) -> bool:
-    """Tell whether it is such a number, as numpy's are. Asking that is slow, so it comes last."""
-    return isinstance(value, kind) and not isinstance(value, bool)
+@cache
+def _types(schema: type[Struct]) -> list[tuple[str, Any]]:
+    return [(field.name, field.type) for field in msgspec.structs.fields(schema)]

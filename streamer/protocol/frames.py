@@ -1,11 +1,16 @@
-"""The frame: a run of samples from one device, and its MessagePack and JSON forms."""
+"""Frames: consecutive samples from one device, and their MessagePack and JSON encodings."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from numbers import Integral, Real
+from typing import Annotated, Any, Literal
 
 import msgpack
+import msgspec
 import numpy as np
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from streamer.protocol import fields
@@ -24,9 +29,34 @@ _FORMATS: dict[str, np.dtype[Any]] = {
     "f32": np.dtype("<f4"),
 }
 _MISSING = {"i16": -(2**15), "i32": -(2**31), "f32": float(np.finfo(np.float32).min)}
-# JSON opens with a brace, white space or a byte-order mark; no MessagePack map does.
+# JSON starts with a bracket, white space or a byte-order mark. No MessagePack map does.
 _JSON_FIRST_BYTES = b"{[ \t\r\n\xef"
-_ROW_TYPES = {int, float, type(None)}
+_ROW_IN_ERROR = re.compile(r"at `\$\[(\d+)\]")  # msgspec says where, as in "at `$[3][0]`"
+
+_LeadName = Annotated[str, fields.text(MAX_LEAD_NAME)]
+_Gain = Annotated[float, Meta(gt=-1e300, lt=1e300)]
+
+
+class _HeaderSchema(Struct, kw_only=True):
+    """The single values of a frame, under the names that they have in a message."""
+
+    session: Annotated[str, fields.text(64)]
+    index: Annotated[int, fields.integer_from(0)]
+    fs: Annotated[float, fields.number_from(MIN_FS_HZ, MAX_FS_HZ)]
+    time_us: Annotated[int, fields.integer_from(-fields.INT64_MAX)] | None = None
+    highpass_hz: Annotated[float, fields.number_from(0, MAX_FS_HZ)] | None = None
+    last: Annotated[bool, Meta(description="true or false")] | None = None
+
+
+class _MessageSchema(_HeaderSchema, kw_only=True):
+    """A frame as it is sent, except for its leads and samples, which depend on each other."""
+
+    format: Annotated[Literal["i16", "i32", "f32"], Meta(description="i16, i32 or f32")] | None = (
+        None
+    )
+    uv_per_lsb: Annotated[
+        _Gain | list[_Gain], Meta(description="a finite number, or a list of them")
+    ]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,10 +77,19 @@ class Frame:
     last: bool = False
 
     def __post_init__(self) -> None:
-        values = vars(self)
-        _check_header(values)
-        values["leads"] = _check_leads(self.leads)
-        values["samples_uv"] = _check_samples(self.samples_uv, len(self.leads), self.fs_hz)
+        given = {
+            "session": self.session,
+            "index": _builtin("index", self.index),
+            "fs": _builtin("fs", self.fs_hz),
+            "time_us": _builtin("time_us", self.time_us),
+            "highpass_hz": _builtin("highpass_hz", self.highpass_hz),
+            "last": self.last,
+        }
+        header = fields.validate(given, _HeaderSchema)
+        if header.last is None:  # only a message may leave it open
+            raise fields.invalid("last", "true or false", None)
+        leads = _check_leads(self.leads)
+        _fill(self, header, leads, _check_samples(self.samples_uv, len(leads), header.fs))
 
     @property
     def end_index(self) -> int:
@@ -64,36 +103,30 @@ def decode_frame(payload: bytes) -> Frame:
         raise ProtocolError("malformed", "the message is empty")
     is_json = payload[0] in _JSON_FIRST_BYTES
     document = fields.parse_json_object(payload) if is_json else _parse_msgpack_map(payload)
-    get: Any = document.get
-    if type(get("v")) is not int or get("v") != VERSION:
+    if type(version := document.get("v")) is not int or version != VERSION:
         raise ProtocolError(
-            "unsupported_version", f"'v' must be {VERSION}, but is {quote(get('v'))}"
+            "unsupported_version", f"'v' must be {VERSION}, but is {quote(version)}"
         )
-    leads = _check_leads(get("leads"))
-    counts, missing = _decode_counts(get("samples"), get("format"), len(leads))
-    gains = _decode_gains(get("uv_per_lsb"), len(leads))
-    frame = object.__new__(Frame)  # its own checks would copy the samples once more
-    values = vars(frame)
-    values.update(
-        session=get("session"),
-        index=get("index"),
-        fs_hz=get("fs"),
-        leads=leads,
-        time_us=get("time_us"),
-        highpass_hz=get("highpass_hz"),
-        last=False if get("last") is None else get("last"),
-    )
-    _check_header(values)
-    _check_length(len(counts), frame.fs_hz)
-    samples_uv = values["samples_uv"] = _scale(counts, gains)
-    if counts.size and not np.minimum.reduce(counts, axis=None) > missing:
-        samples_uv[counts == missing] = np.nan
+    header = fields.validate(document, _MessageSchema)
+    leads, kind = _check_leads(document.get("leads")), header.format or "i16"
+    counts = _decode_counts(document.get("samples"), kind, len(leads))
+    gains = _check_gains(header.uv_per_lsb, len(leads))
+    _check_length(len(counts), header.fs)
+    samples_uv = _scale(counts, gains)
+    if counts.size and not np.minimum.reduce(counts, axis=None) > _MISSING[kind]:
+        samples_uv[counts == _MISSING[kind]] = np.nan
     samples_uv.setflags(write=False)
+    frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
+    _fill(frame, header, leads, samples_uv)
     return frame
 
 
 def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
-    """Encode as MessagePack: lossless `f32`, or `i16` counts, clipped, if given `uv_per_lsb`."""
+    """Encode a frame as MessagePack.
+
+    The samples are sent as lossless `f32`. With `uv_per_lsb`, they are rounded and clipped to
+    `i16` counts of that size.
+    """
     if uv_per_lsb is None:
         kind, counts = "f32", frame.samples_uv
     else:
@@ -118,7 +151,7 @@ def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
 def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
     fields.check_size(payload)
     try:
-        # unpackb holds every declared length to the size of the payload.
+        # unpackb refuses a declared length beyond the payload's size, so memory is bounded.
         document = msgpack.unpackb(payload, strict_map_key=False)
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         cause = str(error) or type(error).__name__
@@ -128,17 +161,25 @@ def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
     return document
 
 
-def _check_header(values: dict[str, Any]) -> None:
-    """Check a frame's single values, and give each its plain type."""
-    fields.text("session", values["session"], 64)
-    values["index"] = fields.integer("index", values["index"], 0)
-    values["fs_hz"] = fields.number("fs", values["fs_hz"], MIN_FS_HZ, MAX_FS_HZ)
-    if values["time_us"] is not None:
-        values["time_us"] = fields.integer("time_us", values["time_us"], -fields.INT64_MAX)
-    if values["highpass_hz"] is not None:
-        values["highpass_hz"] = fields.number("highpass_hz", values["highpass_hz"], 0, MAX_FS_HZ)
-    if not isinstance(values["last"], bool):
-        raise fields.invalid("last", "true or false", values["last"])
+def _fill(
+    frame: Frame, header: _HeaderSchema, leads: tuple[str, ...], samples_uv: NDArray[np.float32]
+) -> None:
+    """Set the fields of a new frame to checked values. It is frozen, so assignment would fail."""
+    values = vars(frame)
+    values["session"], values["index"], values["fs_hz"] = header.session, header.index, header.fs
+    values["leads"], values["samples_uv"] = leads, samples_uv
+    values["time_us"], values["highpass_hz"] = header.time_us, header.highpass_hz
+    values["last"] = header.last or False
+
+
+def _builtin(key: str, value: object) -> object:
+    """Turn a real number of another type, such as numpy's, into an `int` or a `float`."""
+    if value is None or type(value) in (int, float, bool):
+        return value
+    if isinstance(value, Real):
+        with suppress(OverflowError):
+            return int(value) if isinstance(value, Integral) else float(value)
+    raise fields.invalid(key, "a number", value)
 
 
 def _check_leads(leads: object) -> tuple[str, ...]:
@@ -152,7 +193,7 @@ def _check_leads(leads: object) -> tuple[str, ...]:
 
 @lru_cache(maxsize=256)
 def _canonical_leads(*leads: object) -> tuple[str, ...]:
-    names = tuple(canonical_lead(fields.text("leads[]", name, MAX_LEAD_NAME)) for name in leads)
+    names = tuple(canonical_lead(fields.check("leads[]", name, _LeadName)) for name in leads)
     if len({lead_key(name) for name in names}) < len(names):
         raise fields.invalid("leads", "distinct, whatever their letter case", list(leads))
     return names
@@ -191,24 +232,19 @@ def _copy_as_float32(samples: object) -> NDArray[np.float32]:
         return np.array(samples, dtype=np.float32, order="C")
 
 
-def _decode_gains(value: object, n_leads: int) -> float | NDArray[np.float64]:
-    """Return one number if it holds for all leads."""
-    if type(value) is float and 0 < value < 1e9:
-        return value
-    if isinstance(value, list) and len(value) != n_leads:
-        raise fields.invalid("uv_per_lsb", f"one number, or one for each of {n_leads} leads", value)
-    listed = value if isinstance(value, list) else [value]
-    gains = [fields.number("uv_per_lsb", gain) for gain in listed]
-    if not all(gains):
-        raise fields.invalid("uv_per_lsb", "other than zero", value)
+def _check_gains(gains: float | list[float], n_leads: int) -> float | NDArray[np.float64]:
+    """Return the gain of each lead, or a single number if all leads have the same."""
+    if isinstance(gains, float) and gains:
+        return gains
+    if isinstance(gains, list) and len(gains) != n_leads:
+        raise fields.invalid("uv_per_lsb", f"one number, or one for each of {n_leads} leads", gains)
+    if isinstance(gains, float) or not all(gains):
+        raise fields.invalid("uv_per_lsb", "other than zero", gains)
     return gains[0] if len(set(gains)) == 1 else np.array(gains)
 
 
-def _decode_counts(samples: object, kind: object, n_leads: int) -> tuple[NDArray[Any], float]:
-    """Return (samples, leads), and the count that stands for a missing sample."""
-    kind = "i16" if kind is None else kind
-    if not isinstance(kind, str) or kind not in _FORMATS:
-        raise fields.invalid("format", "i16, i32 or f32", kind)
+def _decode_counts(samples: object, kind: str, n_leads: int) -> NDArray[Any]:
+    """Return the counts as (samples, leads)."""
     dtype = _FORMATS[kind]
     if isinstance(samples, bytes):
         if len(samples) % (dtype.itemsize * n_leads):
@@ -216,17 +252,20 @@ def _decode_counts(samples: object, kind: object, n_leads: int) -> tuple[NDArray
                 "invalid_field",
                 f"'samples' has {len(samples)} bytes: not whole rows of {n_leads} {kind} values",
             )
-        return np.frombuffer(samples, dtype).reshape(-1, n_leads), _MISSING[kind]
+        return np.frombuffer(samples, dtype).reshape(-1, n_leads)
     if isinstance(samples, list):
-        return _decode_rows(samples, n_leads), _MISSING[kind]
+        return _decode_rows(samples, n_leads)
     raise fields.invalid("samples", "binary data or a list of rows", samples)
 
 
 def _scale(counts: NDArray[Any], gains: float | NDArray[np.float64]) -> NDArray[np.float32]:
-    """Multiply in float64 and round once, so that all forms of a frame give the same samples.
-    Each lead's samples lie together in memory, as the filters want them."""
+    """Convert counts to microvolts, with each lead contiguous in memory for the filters.
+
+    The product is taken in float64 and rounded once, so that every encoding of a frame gives the
+    same samples.
+    """
     if counts.itemsize == 2 and isinstance(gains, float) and _is_exact_in_float32(gains):
-        samples_uv = counts.astype(np.float32, "F")  # the same product, in a quarter of the time
+        samples_uv = counts.astype(np.float32, "F")  # the same result, in a quarter of the time
         if gains != 1:
             samples_uv *= gains
         return samples_uv
@@ -242,10 +281,16 @@ def _is_exact_in_float32(gain: float) -> bool:
 
 
 def _decode_rows(rows: list[Any], n_leads: int) -> NDArray[np.float64]:
-    for position, row in enumerate(rows):
-        if type(row) is not list or len(row) != n_leads or not set(map(type, row)) <= _ROW_TYPES:
-            raise fields.invalid(f"samples[{position}]", f"a row of {n_leads} numbers", row)
     try:
-        return np.array(rows, dtype=np.float64).reshape(-1, n_leads)
-    except OverflowError:
-        raise ProtocolError("invalid_field", "'samples' holds a number that is too large") from None
+        numbers = msgspec.convert(rows, _rows_type(n_leads))
+    except fields.REFUSALS as error:
+        if place := _ROW_IN_ERROR.search(str(error)):
+            key, row = f"samples[{place[1]}]", rows[int(place[1])]
+            raise fields.invalid(key, f"a row of {n_leads} numbers", row) from None
+        raise fields.invalid("samples", f"rows of {n_leads} numbers", rows) from None
+    return np.array(numbers, dtype=np.float64).reshape(-1, n_leads)
+
+
+@lru_cache(maxsize=MAX_LEADS)
+def _rows_type(n_leads: int) -> Any:
+    return list[Annotated[list[float | None], Meta(min_length=n_leads, max_length=n_leads)]]

@@ -1,6 +1,8 @@
 import json
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from fractions import Fraction
 
 import msgpack
 import numpy as np
@@ -9,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from streamer import Frame, ProtocolError, decode_frame, encode_frame
+from streamer import Frame, Profile, ProtocolError, decode_frame, encode_frame
 from streamer.protocol.control import decode_command, decode_profile
 from streamer.protocol.events import format_time
 
@@ -90,6 +92,43 @@ def test_round_trip(samples, index, fs):
 def test_a_bad_field_is_named(key, value):
     with pytest.raises(ProtocolError, match=f"'{key}"):
         decode_frame(msgpack.packb(GOOD | {key: value}))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fs": None}, "'fs' must be a number from 100 to 2000, but is missing"),
+        ({"highpass_hz": "\ud800"}, "'highpass_hz' must be a number from 0 to 2000"),
+        ({"format": "\ud800"}, "'format' must be i16, i32 or f32"),
+        ({"samples": [[1, 2], [3]]}, "'samples[1]' must be a row of 2 numbers, but is [3]"),
+        ({"samples": [[1, 10**400]]}, "'samples[0]' must be a row of 2 numbers"),
+        ({"samples": [[1, "\ud800"]]}, "of 2 numbers"),
+    ],
+)
+def test_a_refusal_says_what_is_expected(change, message):
+    with pytest.raises(ProtocolError) as refusal:
+        decode_frame(json.dumps(GOOD | change).encode())
+    assert refusal.value.code == "invalid_field" and message in refusal.value.message
+
+
+def test_unusual_but_valid_input_is_accepted():
+    odd = GOOD | {"session": "\ud800", "\udfff": 1, "last": None, "samples": [[np.nan, np.inf]]}
+    for encoding in ("utf-8-sig", "utf-16-le"):
+        frame = decode_frame(json.dumps(odd).encode(encoding))
+        assert (frame.session, frame.last) == ("\ud800", False)
+        assert np.isnan(frame.samples_uv).all()
+    assert decode_frame(msgpack.packb(GOOD | {7: "a key that is no text"})).fs_hz == 250
+    profile = decode_profile('{"patient": 4711, "sex": "", "muted": null}'.encode("utf-16"))
+    assert profile == Profile(patient="4711")
+
+
+def test_a_frame_takes_numpy_numbers_but_no_other_kinds():
+    rest = {"session": "a", "leads": ["I"], "samples_uv": [[1]]}
+    frame = Frame(index=np.int64(5), fs_hz=np.float32(250), **rest)
+    assert (repr(frame.index), repr(frame.fs_hz)) == ("5", "250.0")
+    for fs_hz in (Decimal(250), Fraction(10**400), np.array(250), np.float32("nan")):
+        with pytest.raises(ProtocolError, match="'fs' must be a number"):
+            Frame(index=0, fs_hz=fs_hz, **rest)
 
 
 @pytest.mark.parametrize(
