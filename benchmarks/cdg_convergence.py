@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from msgspec import structs
 from scipy.stats import spearmanr
 
 from streamer.dsp.leads import KORS
@@ -53,7 +54,7 @@ def read_morphology(case: Case) -> Morphology | None:
 
 
 def loop_of(morphology: Morphology, beats: int) -> Floats:
-    beat = replace(morphology.beat, members=morphology.beat.members[:beats])
+    beat = structs.replace(morphology.beat, members=morphology.beat.members[:beats])
     return Series(replace(morphology, beat=beat), KORS).vcg
 
 

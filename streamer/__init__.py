@@ -8,13 +8,13 @@ if TYPE_CHECKING:
     from streamer.inference.cards import ModelError
     from streamer.monitor.monitor import Monitor
     from streamer.monitor.settings import Settings
-    from streamer.monitor.snapshot import StateError
     from streamer.protocol.control import Command, Profile
     from streamer.protocol.errors import ProtocolError
     from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
     from streamer.protocol.frames import Frame, decode_frame, encode_frame
     from streamer.records.opening import open_recording
     from streamer.records.recording import RecordError
+    from streamer.state import StateError
 
 # onnxruntime reports its use to Microsoft, unless it finds this when it is first imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -39,23 +39,23 @@ __all__ = [
     "open_recording",
 ]
 
-# Loaded on first use, so that a gateway or `--help` does not wait for the compiler and scipy.
-_HOMES = {
+# Each name is imported on first use, so that a gateway or `--help` need not wait for the compiler.
+_MODULES = {
     "inference.cards": ("ModelError",),
     "monitor.monitor": ("Monitor",),
     "monitor.settings": ("Settings",),
-    "monitor.snapshot": ("StateError",),
     "protocol.control": ("Command", "Profile"),
     "protocol.errors": ("ProtocolError",),
     "protocol.events": ("Alert", "Event", "Hrv", "HrvSummary", "Result"),
     "protocol.frames": ("Frame", "decode_frame", "encode_frame"),
     "records.opening": ("open_recording",),
     "records.recording": ("RecordError",),
+    "state": ("StateError",),
 }
 
 
 def __getattr__(name: str) -> object:
-    for home, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,9 +9,10 @@ The tag and the fields are the stored format. Class and module names are not sto
 change freely. To change the fields, raise the version and convert the old one with `upgrades`.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import is_dataclass
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import msgpack
 import msgspec
@@ -25,11 +26,16 @@ _Upgrade = Callable[[Document], Document]
 
 _ARRAY, _TUPLE, _LARGE_INTEGER = 1, 2, 3  # our MessagePack extension types
 _DTYPES = ("<f2", "<f4", "<f8", "<i2", "<i8", "|b1")
+_WRONG_TAG = re.compile(r"Invalid value '\w+/\d+' - at `.*\.tag`")  # as msgspec words it
 _UPGRADES: dict[str, _Upgrade] = {}
 
 
 class StateError(ValueError):
     """Saved state cannot be restored."""
+
+
+class LaterFormatError(StateError):
+    """Saved state is intact, but was written by a later version of the software."""
 
 
 class State(msgspec.Struct, tag_field="tag", forbid_unknown_fields=True):
@@ -38,6 +44,27 @@ class State(msgspec.Struct, tag_field="tag", forbid_unknown_fields=True):
     A field may hold plain values, numpy arrays, other states, and the public dataclasses of
     `streamer.protocol`, whose field names never change.
     """
+
+
+class FrozenState(msgspec.Struct, tag_field="tag", forbid_unknown_fields=True, frozen=True):
+    """Like `State`, for a value that never changes. Subclasses repeat `frozen=True` for mypy."""
+
+
+class Stateful(Generic[_S]):
+    """A component that keeps all that it must remember in `_state`.
+
+    A component that is made of others defines the same two methods, and calls theirs.
+    """
+
+    _state: _S
+
+    def snapshot(self) -> _S:
+        """Return the state. It is not a copy, so encode it before the component runs again."""
+        return self._state
+
+    def restore(self, state: _S) -> None:
+        """Carry on from a snapshot."""
+        self._state = state
 
 
 def upgrades(old_tag: str) -> Callable[[_Upgrade], _Upgrade]:
@@ -69,7 +96,10 @@ def from_document(document: object, state_type: type[_S]) -> _S:
     try:
         return msgspec.convert(document, state_type, dec_hook=_keep_array)
     except ValueError as error:
-        raise StateError(f"the saved state is damaged, or from a later version: {error}") from None
+        # Earlier versions have been upgraded by now, so a tag that does not fit is a later one.
+        if _WRONG_TAG.fullmatch(str(error)):
+            raise LaterFormatError(f"the saved state is from a later version: {error}") from None
+        raise StateError(f"the saved state is damaged: {error}") from None
 
 
 def _pack(value: object) -> bytes:
@@ -87,7 +117,7 @@ def _unpack(packed: bytes) -> Any:
 
 def _simplify(value: Any) -> object:
     """Return what MessagePack stores in place of a value that it has no type for."""
-    if isinstance(value, State):
+    if isinstance(value, State | FrozenState):
         return {"tag": value.__struct_config__.tag, **msgspec.structs.asdict(value)}
     if isinstance(value, np.ndarray) and value.dtype.str in _DTYPES:
         return msgpack.ExtType(_ARRAY, _pack([value.dtype.str, [*value.shape], value.tobytes()]))

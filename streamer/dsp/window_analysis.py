@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 
 from streamer.dsp.beats.clustering import sort_beats
 from streamer.dsp.beats.detection import Detection
@@ -16,6 +17,7 @@ from streamer.dsp.quality.pacing import is_paced
 from streamer.dsp.quality.reversal import arms_are_reversed
 from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
 from streamer.dsp.windows import Window
+from streamer.state import State, Stateful
 
 _BEATS_STILL_SHOW = {"saturated", "amplitude"}
 
@@ -58,12 +60,18 @@ class WindowAnalysis:
         return 60 * (len(r_s) - 1) / (r_s[-1] - r_s[0])
 
 
-class WindowAnalyser:
+class WindowAnalyserState(State, tag="window_analyser/1"):
+    """How each lead looked when it last showed clear beats, and whether the rhythm was paced."""
+
+    histories: dict[str, beat_validity.LeadHistory] = {}
+    is_paced: bool = False
+
+
+class WindowAnalyser(Stateful[WindowAnalyserState]):
     """Reads one device's windows in order, remembering how its leads look when they have beats."""
 
     def __init__(self) -> None:
-        self._histories: dict[str, beat_validity.LeadHistory] = {}
-        self._is_paced = False
+        self._state = WindowAnalyserState()
 
     def analyse(self, window: Window) -> WindowAnalysis:
         """Find the beats, leave out faulty leads, and judge what remains."""
@@ -74,7 +82,7 @@ class WindowAnalyser:
         window = _only(window, rows) if rows else window
         signal = window.denoised - window.baseline
         detection = beat_validity.detect(
-            signal, [self._histories.get(lead) for lead in window.leads]
+            signal, [self._state.histories.get(lead) for lead in window.leads]
         )
         beats = sort_beats(signal, detection.peaks)
         inside = (beats.r >= window.inside.start) & (beats.r < window.inside.stop)
@@ -118,14 +126,14 @@ class WindowAnalyser:
         if not usable:
             return replace(analysis, reasons=tuple(sorted(set(faults.values()))))
         self._remember(window, found, beat, usable)
-        self._is_paced = is_paced(window, beat, self._is_paced)
-        if self._is_paced:
+        self._state.is_paced = is_paced(window, beat, self._state.is_paced)
+        if self._state.is_paced:
             return replace(analysis, reasons=("paced",), beat=beat)
         leads, matrix = complete_limb_leads(window.leads, tuple(usable))
         whole = beat
         if leads != window.leads or faults:
             scatter_uv, signal = abs(matrix) @ beat.scatter_uv, matrix @ signal
-            whole = replace(beat, signal=matrix @ beat.signal, scatter_uv=scatter_uv)
+            whole = structs.replace(beat, signal=matrix @ beat.signal, scatter_uv=scatter_uv)
         if arms_are_reversed(whole, leads):
             return replace(analysis, reasons=("reversed_arms",), beat=beat)
         return replace(analysis, reasons=(), beat=beat, morphology=Morphology(leads, whole, signal))
@@ -139,7 +147,7 @@ class WindowAnalyser:
             beat_validity.roughness_uv(window.raw).tolist(),
             strict=True,
         )
-        self._histories = {
+        self._state.histories = {
             lead: beat_validity.LeadHistory(*values)
             for lead, values in zip(window.leads, measures, strict=True)
             if lead in usable
@@ -148,7 +156,9 @@ class WindowAnalyser:
     def _is_still(self, window: Window, signal: Floats, found: Detection, pause: slice) -> bool:
         """Ask the lead that showed the beats best."""
         known = [
-            (i, self._histories[n]) for i, n in enumerate(window.leads) if n in self._histories
+            (i, self._state.histories[n])
+            for i, n in enumerate(window.leads)
+            if n in self._state.histories
         ]
         if not known:
             return False

@@ -7,9 +7,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from streamer.dsp.filters.chain import FilterChain
+from streamer.dsp.filters.chain import FilterChain, FilterChainState
 from streamer.dsp.signal import FS_HZ, Floats, join, no_samples, samples
 from streamer.dsp.timing import StageTimer, untimed
+from streamer.state import State
 
 WINDOW_S = 10
 LOOK_AHEAD_S = 2
@@ -41,6 +42,25 @@ class Window:
 def window_size(fs_hz: float) -> int:
     """Return the fewest samples that give a window."""
     return math.floor(WINDOW_S * Fraction(str(fs_hz)))
+
+
+class WindowCutterState(State, tag="window_cutter/1", kw_only=True):
+    """`number` counts hops to the next window. Positions are indices of input samples.
+
+    `raw` holds the pieces of input from `raw_from` to `raw_to`, and `gaps` the spans that never
+    arrived. `denoised` and `baseline` start at `output_from`, which is an index at `FS_HZ`.
+    """
+
+    number: int
+    raw: list[Floats]
+    raw_from: int
+    raw_to: int
+    gaps: list[tuple[int, int]]
+    filters: FilterChainState
+    filtered_to: int
+    denoised: Floats
+    baseline: Floats
+    output_from: int
 
 
 class WindowCutter:
@@ -90,6 +110,28 @@ class WindowCutter:
         self._denoised = self._baseline = no_samples(len(self._leads))
         self._raw: list[Floats] = []
         self._gaps: list[tuple[int, int]] = []
+
+    def snapshot(self) -> WindowCutterState:
+        return WindowCutterState(
+            number=self._number,
+            raw=self._raw,
+            raw_from=self._first,
+            raw_to=self._end,
+            gaps=self._gaps,
+            filters=self._filters.snapshot(),
+            filtered_to=self._filtered_to,
+            denoised=self._denoised,
+            baseline=self._baseline,
+            output_from=self._first_output,
+        )
+
+    def restore(self, state: WindowCutterState) -> None:
+        self._go_to(state.number)
+        self._raw, self._first, self._end = state.raw, state.raw_from, state.raw_to
+        self._gaps, self._filtered_to = state.gaps, state.filtered_to
+        self._filters.restore(state.filters)
+        self._denoised, self._baseline = state.denoised, state.baseline
+        self._first_output = state.output_from
 
     def _go_to(self, number: int) -> None:
         self._number = number

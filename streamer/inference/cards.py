@@ -47,9 +47,12 @@ def write_card(folder: Path, graph: bytes, card: Mapping[str, Any]) -> None:
 
 
 def run_graph(graph: bytes, rows: Floats) -> dict[str, Floats]:
-    """Return each of the graph's outputs, by name, for a (rows, features) array."""
+    """Return each of the graph's outputs, by name, for (rows, features). Raises `ModelError`."""
     session, names = _session(graph)
-    values = session.run(names, {"features": np.ascontiguousarray(rows, np.float32)})
+    try:
+        values = session.run(names, {"features": np.ascontiguousarray(rows, np.float32)})
+    except Exception as error:  # onnxruntime's errors share no narrower base
+        raise ModelError(f"the model could not be run: {error}") from None
     return dict(zip(names, values, strict=True))
 
 

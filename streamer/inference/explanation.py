@@ -12,6 +12,7 @@ from streamer.features.catalog import Features
 from streamer.features.morphology import WAVES
 from streamer.inference.model import Model, log_odds
 from streamer.protocol.events import Driver
+from streamer.state import State, Stateful
 
 _MAX_FINDINGS, _MIN_SHARE = 4, 0.1
 _MIN_LEAD_SHARE = 0.3  # of what the finding's strongest lead adds
@@ -26,26 +27,34 @@ _STILL_UV, _STILL_SHARE = 30.0, 0.15  # of the amplitude; breathing moves it thi
 _MOST_REPEATS = 11
 
 
-class Explainer:
-    """Explains one patient's positive windows. That costs some 75 runs of the model, so the
-    findings stand for a few more windows while no wave of any lead changes its amplitude."""
+class ExplainerState(State, tag="explainer/1"):
+    """The last explanation, with the model (a checksum) and the amplitudes that it was made for."""
+
+    model: int
+    amplitudes_uv: Floats
+    drivers: tuple[Driver, ...]
+    repeats_left: int
+
+
+class Explainer(Stateful[ExplainerState]):
+    """Explains one patient's positive windows.
+
+    An explanation costs about 75 runs of the model. So it is reused for a few more windows, as
+    long as no wave of any lead changes its amplitude.
+    """
 
     def __init__(self) -> None:
-        self._model = 0
-        self._amplitudes_uv: Floats = np.empty(0)
-        self._drivers: tuple[Driver, ...] = ()
-        self._repeats_left = 0
+        self._state = ExplainerState(0, np.empty(0), (), 0)
 
     def explain(self, model: Model, features: Features) -> tuple[Driver, ...]:
-        identity, names = _watched(model)
-        now_uv, then_uv = features.take(names), self._amplitudes_uv
-        may_repeat = bool(names and self._repeats_left and identity == self._model)
+        last, (identity, names) = self._state, _watched(model)
+        now_uv, then_uv = features.take(names), last.amplitudes_uv
+        may_repeat = bool(names and last.repeats_left and identity == last.model)
         if may_repeat and (abs(now_uv - then_uv) <= _STILL_UV + _STILL_SHARE * abs(then_uv)).all():
-            self._repeats_left -= 1
+            last.repeats_left -= 1
         else:
-            self._drivers, self._repeats_left = explain(model, features), _MOST_REPEATS
-            self._model, self._amplitudes_uv = identity, now_uv
-        return self._drivers
+            self._state = ExplainerState(identity, now_uv, explain(model, features), _MOST_REPEATS)
+        return self._state.drivers
 
 
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:

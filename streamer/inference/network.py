@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 from streamer.dsp.signal import Floats
 from streamer.features.hrv import PARAMETERS
 from streamer.features.leiden import LEIDEN
-from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
+from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, run_graph, write_card
 
 PATIENT_FEATURES = ("age", "male", "lvef")
 KINDS = ("serial", "hrv")
@@ -36,9 +37,11 @@ class Network:
         return run_graph(self.graph, rows)["probabilities"][:, 1]
 
     def score(self, row: Floats | Sequence[float]) -> float | None:
-        """Return the probability of the positive class, or None if an input is undefined."""
-        rows = np.array([row])
-        score = self.score_rows(rows).item() if math.isfinite(sum(rows[0].tolist())) else math.nan
+        """Return the positive class's probability; None if an input is NaN or the graph fails."""
+        rows, score = np.array([row]), math.nan
+        if math.isfinite(sum(rows[0].tolist())):
+            with suppress(ModelError):
+                score = self.score_rows(rows).item()
         return round(min(1.0, max(0.0, score)), 4) if math.isfinite(score) else None
 
 

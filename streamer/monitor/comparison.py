@@ -11,11 +11,12 @@ from streamer.dsp.timing import untimed
 from streamer.dsp.window_analysis import WindowAnalyser, WindowAnalysis
 from streamer.features.leiden import SPATIAL_SETS, measure_leiden, serial_differences
 from streamer.inference.network import Network
-from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, sample_of
-from streamer.monitor.baseline.reference import Reference, Sample
+from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, window_beat
+from streamer.monitor.baseline.reference import Reference, WindowBeat, learn_reference
 from streamer.monitor.detectors.serial_change import is_comparable, name_differences
-from streamer.monitor.rules import Observation
+from streamer.monitor.observation import Observation
 from streamer.monitor.session import Session
+from streamer.protocol.control import Profile
 from streamer.protocol.frames import Frame
 from streamer.protocol.leads import lead_order
 from streamer.records.recording import RecordError
@@ -23,15 +24,15 @@ from streamer.records.recording import RecordError
 
 @dataclass(frozen=True)
 class Excerpt:
-    """A recording's first minute of good signal, and its median features by spatial lead set."""
+    """The median beats of a recording's first good minute, and its serial features by lead set."""
 
-    samples: list[Sample]
+    beats: list[WindowBeat]
     features: dict[str, Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
-    """New minus old. Either `score` and `changed` are set, or `reason` says why not."""
+    """Differences are new minus old. Without `score` and `changed`, `reason` says why."""
 
     st_change_uv: dict[str, float]
     differences: dict[str, float] | None
@@ -41,24 +42,22 @@ class Comparison:
 
 
 def observations(frames: Iterable[Frame], hop_s: float = SAMPLE_S) -> Iterator[Observation]:
-    """Read the windows of one session as a monitor does, without scoring them."""
-    session, reader = None, WindowAnalyser()
+    """Analyse the windows of one session as a monitor does, but without scoring them."""
+    session, analyser, profile = None, WindowAnalyser(), Profile()
     for frame in frames:
-        session = session or Session(frame, hop_s, untimed)
+        session = session or Session.start(frame, hop_s, untimed)
         session.add(frame)
         for window in session.windows(final=False):
-            yield Observation(
-                window.end_s, hop_s, *session.step_to(window), reader.analyse(window), None
-            )
+            yield session.observe(window, analyser.analyse(window), profile, None)
 
 
 def read_excerpt(frames: Iterable[Frame]) -> Excerpt:
-    """Raises `RecordError` if no window can be measured."""
+    """Measure a recording's first minute of good signal. Raises `RecordError` if it has none."""
     good: list[WindowAnalysis] = []
     reasons: Counter[str] = Counter()
-    for seen in observations(frames):
-        reasons.update(seen.analysis.reasons)
-        good += [seen.analysis] * bool(seen.analysis.morphology)
+    for observation in observations(frames):
+        reasons.update(observation.analysis.reasons)
+        good += [observation.analysis] * bool(observation.analysis.morphology)
         if len(good) * SAMPLE_S >= LEARNING_S:
             break
     if not good:
@@ -66,7 +65,7 @@ def read_excerpt(frames: Iterable[Frame]) -> Excerpt:
     measured = [measure_leiden(each.morphology) for each in good if each.morphology]
     rows = {s.name: [each[s.name] for each in measured if s.name in each] for s in SPATIAL_SETS}
     return Excerpt(
-        [sample for each in good if (sample := sample_of(each))],
+        [beat for each in good if (beat := window_beat(each))],
         {name: np.median(values, axis=0) for name, values in rows.items() if values},
     )
 
@@ -78,11 +77,11 @@ def differences_between(old: Excerpt, new: Excerpt) -> Floats | None:
 
 
 def compare(old: Excerpt, new: Excerpt, network: Network) -> Comparison:
-    """Raises `RecordError` if the two have no usable lead in common."""
-    reference = Reference(old.samples)
+    """Compare two excerpts. Raises `RecordError` if they have no usable lead in common."""
+    reference = Reference(learn_reference(old.beats))
     changes: dict[str, list[float]] = {}
-    for seen in filter(None, map(reference.compare, new.samples)):
-        for lead, change_uv in zip(seen.leads, seen.change_uv.tolist(), strict=True):
+    for deviation in filter(None, map(reference.compare, new.beats)):
+        for lead, change_uv in zip(deviation.leads, deviation.change_uv.tolist(), strict=True):
             changes.setdefault(lead, []).append(change_uv)
     if not changes:
         raise RecordError("the two recordings have no usable lead in common")

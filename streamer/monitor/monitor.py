@@ -1,28 +1,29 @@
 """The whole clinical path for one device."""
 
 from collections import deque
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Self
 
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
-from streamer.inference.catalog import find_models, find_network
-from streamer.monitor import results, snapshot
-from streamer.monitor.alerts import AlertBook, Finding, Moment, Recovery
+from streamer.monitor.alerts import AlertTracker, Finding, Recovery, SignalTime
+from streamer.monitor.configuration import Configuration
 from streamer.monitor.hrv.segments import Segment
-from streamer.monitor.patient_state import Wearer
-from streamer.monitor.rules import Observation
+from streamer.monitor.observer import Observer
+from streamer.monitor.patient_state import PatientState
+from streamer.monitor.results import make_result
 from streamer.monitor.scoring import score_window
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
-from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.monitor.state import saving
+from streamer.monitor.state.envelope import damage_as_state_error
+from streamer.protocol.alert_kinds import DEVICE_SILENT, POOR_SIGNAL, STATE_LOST
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
-from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.events import Alert, Event
 from streamer.protocol.frames import Frame
 
-_CHANGE_KINDS = ("st_episode", "serial_change")
-_SAVED = ("_alerts", "_session", "_finished", "_now", "_duplicates", "_wearer")
 _REMEMBERED_SESSIONS = 64
 
 
@@ -39,18 +40,15 @@ class Monitor:
         self, device: str, settings: Settings | None = None, *, timer: StageTimer = untimed
     ) -> None:
         self._device = device
-        self._settings = settings = settings or Settings()
-        serial, hrv = settings.serial_model, settings.hrv_model
-        self._models = () if settings.model is None else find_models(settings.model)
-        self._serial = None if serial is None else find_network(serial, "serial")
-        self._hrv = None if hrv is None else find_network(hrv, "hrv")
+        self._configuration = Configuration.load(settings or Settings())
         self._timer = timer
-        self._alerts = AlertBook(device)
+        self._observers: list[Observer] = []
+        self._alerts = AlertTracker(device)
         self._session: Session | None = None
-        self._finished: deque[str] = deque(maxlen=_REMEMBERED_SESSIONS)
-        self._now = Moment("", 0.0, None)  # while there is no session
+        self._finished_sessions: deque[str] = deque(maxlen=_REMEMBERED_SESSIONS)
+        self._last_time = SignalTime("", 0.0, None)
         self._duplicates = 0
-        self._wearer = Wearer(device, settings)
+        self._patient = PatientState(device, self._configuration)
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -60,7 +58,7 @@ class Monitor:
     @property
     def patient(self) -> str | None:
         """The `patient` of the last profile that named one, until discharge."""
-        return self._wearer.patient
+        return self._patient.patient
 
     @property
     def duplicates(self) -> int:
@@ -70,34 +68,34 @@ class Monitor:
     @property
     def is_ending(self) -> bool:
         """Whether the frame marked `last` has come but an earlier one has not; see `finish`."""
-        return self._session is not None and self._session.sequencer.awaits_stragglers
+        return self._session is not None and self._session.reorder_buffer.is_ending
 
     def push(self, frame: Frame) -> list[Event]:
-        """Take a frame, and return what it brings about.
+        """Take a frame, and return the events that it causes.
 
         Raises `ProtocolError`, and changes nothing, for a frame that is too late, belongs to a
         finished session, or changes the rate or the leads within its session.
         """
-        if frame.session in self._finished:
+        if frame.session in self._finished_sessions:
             raise ProtocolError(
                 "finished_session", f"session {quote(frame.session)} has finished: start a new one"
             )
         events: list[Event] = []
         if self._session is None or self._session.name != frame.session:
             events += self.finish()
-            self._session = Session(frame, self._settings.hop_s, self._timer)
+            self._session = Session.start(frame, self._configuration.settings.hop_s, self._timer)
         session = self._session
         if not session.add(frame):
             self._duplicates += 1
             return events
-        if self._alerts.is_open("device_silent"):
+        if self._alerts.is_open(DEVICE_SILENT):
             recovery = Recovery("Data is arriving again.")
-            events += self._alerts.update("device_silent", recovery, self._present())
-        return events + self._drain(session, final=False)
+            events += self._announce(self._alerts.update(DEVICE_SILENT, recovery, self._now()))
+        return events + self._analyse_complete_windows(session, final=False)
 
     def finish(self) -> list[Event]:
         """End the session without waiting for missing frames, as if `last` had come in order."""
-        return self._drain(self._session, final=True) if self._session else []
+        return self._analyse_complete_windows(self._session, final=True) if self._session else []
 
     def set_profile(self, profile: Profile) -> list[Event]:
         """Apply a profile. A new `patient` discharges the last one."""
@@ -105,21 +103,21 @@ class Monitor:
         if profile.patient is not None:
             if self.patient not in (None, profile.patient):
                 events += self._discharge()
-            self._wearer.patient = profile.patient
-        self._wearer.profile = profile
-        self._alerts.muted = profile.muted
-        return events + self._close(profile.muted, "Muted for this patient.")
+            self._patient.patient = profile.patient
+        self._patient.profile = profile
+        return events + self._announce(self._alerts.mute(profile.muted, self._now()))
 
     def execute(self, command: Command) -> list[Event]:
         """Carry out an operator's command. Raises `ProtocolError` if that cannot be done."""
         match command.command:
             case "acknowledge":
-                return list(self._alerts.acknowledge(command, self._present()))
+                return self._acknowledge(command)
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
-                self._wearer.reset_baseline()
-                return self._close(_CHANGE_KINDS, "The baseline was reset.")
+                self._patient.reset_baseline()
+                kinds = [*self._patient.baseline_kinds, STATE_LOST.name]
+                return self._clear(kinds, "The baseline was reset.")
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
 
     def report_silence(self, silent_s: float) -> list[Event]:
@@ -129,7 +127,7 @@ class Monitor:
             "Check the device, its battery and its connection."
         )
         finding = Finding(0.0, message, {"silent_s": round(silent_s)})
-        return list(self._alerts.update("device_silent", finding, self._present()))
+        return self._announce(self._alerts.update(DEVICE_SILENT, finding, self._now()))
 
     def report_failure(self) -> list[Event]:
         """After an unexpected exception: drop the buffered signal, and raise `poor_signal`."""
@@ -137,12 +135,47 @@ class Monitor:
             self._session.forget_signal()
         message = "The analysis failed, so the patient is not monitored until it has new signal."
         finding = Finding(0.0, message, {"reasons": ["analysis_failed"], "bad_leads": []})
-        return list(self._alerts.update("poor_signal", finding, self._present()))
+        return self._announce(self._alerts.update(POOR_SIGNAL, finding, self._now()))
+
+    def report_state_lost(
+        self, open_alerts: Iterable[Alert] = (), *, occurrence: int = 0
+    ) -> list[Event]:
+        """Raise `state_lost` on a new monitor that replaces one which could not be restored.
+
+        The lost monitor's `open_alerts` stay open under their ids. `occurrence` goes into the new
+        alert's id: give a larger number for each loss, and the same one in a replay.
+        """
+        for alert in open_alerts:
+            self._alerts.adopt(alert, is_orphaned=alert.kind in self._patient.baseline_kinds)
+        cleared = self._alerts.clear([STATE_LOST.name], "A new alert replaces it.", self._now())
+        message = (
+            "This patient's saved state could not be read. Monitoring goes on, but the baseline is "
+            "learned anew, so an ST change that is already there will be missed. Review the ECG, "
+            "and reset the baseline once it is normal."
+        )
+        finding = Finding(0.0, message, {"open_alerts": [alert.id for alert in self.open_alerts]})
+        raised = self._alerts.raise_alert(STATE_LOST, finding, self._now(), occurrence)
+        return self._announce(cleared + raised)
+
+    def attach(self, observer: Observer) -> None:
+        """Tell `observer` of all that happens from now on. It is not saved with the monitor."""
+        self._observers.append(observer)
+        observer.on_patient(self._patient)
 
     def save(self) -> bytes:
         """Return the whole state. It holds patient data: the profile and some of the ECG."""
-        header = {"device": self._device, "settings": asdict(self._settings)}
-        return snapshot.pack(header, {name: getattr(self, name) for name in _SAVED}, self._given())
+        return saving.to_bytes(
+            saving.MonitorState(
+                device=self._device,
+                settings=asdict(self._configuration.settings),
+                alerts=self._alerts.snapshot(),
+                session=self._session.snapshot() if self._session else None,
+                finished_sessions=list(self._finished_sessions),
+                last_time=self._last_time,
+                duplicates=self._duplicates,
+                patient=self._patient.snapshot(),
+            )
+        )
 
     @classmethod
     def restore(
@@ -152,71 +185,88 @@ class Monitor:
 
         `settings` replace the saved ones; a new hop applies from the next session.
         """
-        header, state = snapshot.unpack(saved)
-        monitor = cls(header["device"], settings or Settings(**header["settings"]), timer=timer)
-        vars(monitor).update(snapshot.revive(state, monitor._given()))
+        state = saving.from_bytes(saved)
+        with damage_as_state_error():
+            settings = settings or Settings(**state.settings)
+        monitor = cls(state.device, settings, timer=timer)
+        with damage_as_state_error():
+            monitor._alerts.restore(state.alerts)
+            monitor._session = Session.resume(state.session, timer) if state.session else None
+            monitor._finished_sessions.extend(state.finished_sessions)
+            monitor._last_time, monitor._duplicates = state.last_time, state.duplicates
+            monitor._patient.restore(state.patient)
         return monitor
 
-    def _given(self) -> dict[str, object]:
-        return {"settings": self._settings, "timer": self._timer}
+    def _now(self) -> SignalTime:
+        """Return the end of the signal that has arrived."""
+        session = self._session
+        return session.signal_time(session.received_s) if session else self._last_time
 
-    def _present(self) -> Moment:
-        return _moment(self._session, self._session.received_s) if self._session else self._now
+    def _announce(self, events: Sequence[Event]) -> list[Event]:
+        """Tell the observers of events that are not a window's own, and return those."""
+        for observer in self._observers if events else ():
+            observer.on_events(events)
+        return list(events)
 
-    def _close(self, kinds: tuple[str, ...], message: str) -> list[Event]:
-        return list(self._alerts.close(kinds, message, self._present()))
+    def _clear(self, kinds: Iterable[str], message: str) -> list[Event]:
+        return self._announce(self._alerts.clear(kinds, message, self._now()))
+
+    def _acknowledge(self, command: Command) -> list[Event]:
+        changed = self._alerts.acknowledge(command, self._now())
+        # `state_lost` has no condition that could end. It stays until someone has seen it.
+        seen = [alert.kind for alert in changed if alert.kind == STATE_LOST.name]
+        return self._announce(changed) + self._clear(seen, "Someone has seen it.")
 
     def _discharge(self) -> list[Event]:
         if self._session:
             self._session.forget_signal()
-        self._wearer = Wearer(self._device, self._settings)
-        self._alerts.muted = ()
-        return self._close(tuple(ALERT_KINDS), "The patient was discharged.")
+        self._patient = PatientState(self._device, self._configuration)
+        for observer in self._observers:
+            observer.on_patient(self._patient)
+        self._alerts.mute((), self._now())
+        return self._announce(self._alerts.clear_all("The patient was discharged.", self._now()))
 
-    def _drain(self, session: Session, final: bool) -> list[Event]:
+    def _analyse_complete_windows(self, session: Session, final: bool) -> list[Event]:
         events: list[Event] = []
         for window in session.windows(final):
             events += self._analyse(session, window)
-        if final or session.sequencer.is_complete:
-            self._now = self._present()
-            events += self._report(session, session.segments.close(session.received_s))
-            self._finished.append(session.name)
+        if final or session.reorder_buffer.is_complete:
+            self._last_time = self._now()
+            events += self._report_hrv(session, session.segments.close(session.received_s))
+            self._finished_sessions.append(session.name)
             self._session = None
         return events
 
     def _analyse(self, session: Session, window: Window) -> list[Event]:
-        wearer, every_feature = self._wearer, self._settings.features
+        patient, models = self._patient, self._configuration.window_models
+        every_feature = self._configuration.settings.features
+
+        # 1. Find the beats, and judge the signal's quality.
         with self._timer("beats"):
-            analysis = wearer.reader.analyse(window)
-        verdict = None
+            analysis = patient.analyser.analyse(window)
+
+        # 2. If the signal is good, compute its features and score it.
+        scored = None
         if shape := analysis.morphology:
-            verdict = score_window(
-                shape, self._models, wearer.explainer, every_feature, self._timer
-            )
-        seen = Observation(window.end_s, session.hop_s, *session.step_to(window), analysis, verdict)
+            scored = score_window(shape, models, patient.explainer, every_feature, self._timer)
+
+        # 3. Show the window to each detector, and collect its beats for heart-rate variability.
+        observation = session.observe(window, analysis, patient.profile, scored)
         with self._timer("change"):
-            st_change_uv, st_news = wearer.st.observe(seen, wearer.st_thresholds)
-            score, serial_news = wearer.serial.observe(seen, self._serial, wearer.st.in_episode)
+            reports = [(each.kind, each.observe(observation)) for each in patient.detectors]
             segments = session.segments.add(window.start_s, window.end_s, analysis)
-        news = {"st_episode": st_news, **{rule.kind: rule.observe(seen) for rule in wearer.rules}}
-        result = results.describe(self._device, session, seen, st_change_uv, score, every_feature)
-        now, alerts = _moment(session, window.end_s), []
-        for kind, each in (news | {"serial_change": serial_news}).items():
-            alerts += self._alerts.update(kind, each, now)
-        self._observed(session, window, seen, result, alerts)
-        return [result, *alerts, *self._report(session, segments)]
 
-    def _observed(
-        self, session: Session, window: Window, seen: Observation, result: Result, news: list[Alert]
-    ) -> None:
-        """Lets a subclass look at each window before it is let go."""
+        # 4. Write the result, raise and clear alerts, and tell the observers.
+        result = make_result(self._device, session, observation, every_feature)
+        now = session.signal_time(window.end_s)
+        alerts = [each for report in reports for each in self._alerts.update(*report, now)]
+        for observer in self._observers:
+            observer.on_window(observation, result, alerts)
+        return [result, *alerts, *self._report_hrv(session, segments)]
 
-    def _report(self, session: Session, segments: list[Segment]) -> list[Event]:
-        day, profile = self._wearer.variability, self._wearer.profile
-        return [
-            event for each in segments for event in day.report(each, session, profile, self._hrv)
-        ]
-
-
-def _moment(session: Session, at_s: float) -> Moment:
-    return Moment(session.name, round(at_s, 6), session.time_at(at_s))
+    def _report_hrv(self, session: Session, segments: list[Segment]) -> list[Event]:
+        patient, network = self._patient, self._configuration.hrv_network
+        events: list[Event] = []
+        for segment in segments:
+            events += patient.hrv.report(segment, session, patient.profile, network)
+        return self._announce(events)

@@ -1,39 +1,81 @@
 """Everything that a monitor has learned about one patient, and forgets at discharge."""
 
-from collections.abc import Container
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
 
-from streamer.dsp.window_analysis import WindowAnalyser
-from streamer.inference.explanation import Explainer
-from streamer.monitor.detectors.serial_change import SerialWatch
-from streamer.monitor.detectors.st_episode import StWatch, Thresholds
-from streamer.monitor.hrv.reporting import Variability
-from streamer.monitor.rules import Rule, make_rules
-from streamer.monitor.settings import Settings
+from streamer.dsp.window_analysis import WindowAnalyser, WindowAnalyserState
+from streamer.inference.explanation import Explainer, ExplainerState
+from streamer.monitor.baseline.reference import Reference
+from streamer.monitor.configuration import Configuration
+from streamer.monitor.detectors.registry import DETECTORS
+from streamer.monitor.detectors.st_episode import StEpisode
+from streamer.monitor.hrv.reporting import HrvReporter, HrvReporterState
 from streamer.protocol.control import Profile
+from streamer.state import State, from_document
 
 
-class Wearer:
-    """`patient` outlasts a profile that names none."""
+class SavedPatientState(State, tag="patient/1", kw_only=True):
+    """`detectors` holds each detector's own state, by the name of its kind.
 
-    def __init__(self, device: str, settings: Settings) -> None:
+    `patient` and the fields of `profile` are stored as they were given, whatever their types.
+    """
+
+    patient: Any
+    profile: dict[str, Any]
+    analyser: WindowAnalyserState
+    explainer: ExplainerState
+    hrv: HrvReporterState
+    detectors: dict[str, Any]
+
+
+class PatientState:
+    """The profile, the detectors and the other components that belong to one patient.
+
+    `patient` is the last name that a profile gave. A later profile without a name leaves it.
+    """
+
+    def __init__(self, device: str, configuration: Configuration) -> None:
         self.patient: str | None = None
         self.profile = Profile()
-        self.reader = WindowAnalyser()
+        self.analyser = WindowAnalyser()
         self.explainer = Explainer()
-        self.rules = make_rules(settings)
-        self.variability = Variability(device)
-        self.reset_baseline()
-
-    def reset_baseline(self) -> None:
-        self.st = StWatch()
-        self.serial = SerialWatch()
-
-    def pending_ages_s(self, without: Container[str]) -> dict[str, list[float]]:
-        """Return how long ago each condition began that may lead to an alert, by its kind."""
-        watches: list[StWatch | SerialWatch | Rule] = [self.st, self.serial, *self.rules]
-        return {each.kind: each.pending_ages_s() for each in watches if each.kind not in without}
+        self.hrv = HrvReporter(device)
+        self.detectors = [detector_type(configuration) for detector_type in DETECTORS]
+        self._configuration = configuration
 
     @property
-    def st_thresholds(self) -> Thresholds | None:
-        own_uv = self.profile.st_threshold_uv
-        return Thresholds(own_uv, own_uv) if own_uv else None
+    def references(self) -> Sequence[Reference]:
+        """The reference beats of the patient's baseline."""
+        return next(each for each in self.detectors if isinstance(each, StEpisode)).references
+
+    @property
+    def baseline_kinds(self) -> list[str]:
+        """The kinds of alert that compare the patient with their baseline."""
+        return [detector.kind.name for detector in self.detectors if detector.uses_baseline]
+
+    def reset_baseline(self) -> None:
+        self.detectors = [
+            type(detector)(self._configuration) if detector.uses_baseline else detector
+            for detector in self.detectors
+        ]
+
+    def snapshot(self) -> SavedPatientState:
+        return SavedPatientState(
+            patient=self.patient,
+            profile=asdict(self.profile),
+            analyser=self.analyser.snapshot(),
+            explainer=self.explainer.snapshot(),
+            hrv=self.hrv.snapshot(),
+            detectors={detector.kind.name: detector.snapshot() for detector in self.detectors},
+        )
+
+    def restore(self, state: SavedPatientState) -> None:
+        """Carry on from a decoded snapshot. A detector that it does not mention starts afresh."""
+        self.patient, self.profile = state.patient, Profile(**state.profile)
+        self.analyser.restore(state.analyser)
+        self.explainer.restore(state.explainer)
+        self.hrv.restore(state.hrv)
+        for detector in self.detectors:
+            if (document := state.detectors.get(detector.kind.name)) is not None:
+                detector.restore(from_document(document, detector.state_type))

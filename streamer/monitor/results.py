@@ -7,8 +7,8 @@ from streamer.dsp.signal import FS_HZ
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S
 from streamer.features.catalog import CDG_INDICES
-from streamer.monitor.rules import Observation
-from streamer.monitor.scoring import Verdict
+from streamer.monitor.observation import Observation
+from streamer.monitor.scoring import WindowScore
 from streamer.monitor.session import Session
 from streamer.protocol.events import Beats, Quality, Result
 from streamer.protocol.leads import lead_order
@@ -16,48 +16,45 @@ from streamer.protocol.leads import lead_order
 ST_SAFE_HIGHPASS_HZ = 0.05
 
 
-def describe(
-    device: str,
-    session: Session,
-    seen: Observation,
-    st_change_uv: dict[str, float],
-    serial_score: float | None,
-    every_feature: bool,
+def make_result(
+    device: str, session: Session, observation: Observation, every_feature: bool
 ) -> Result:
-    analysis, verdict, rate = seen.analysis, seen.verdict, seen.analysis.heart_rate_bpm
-    model, score = (verdict.model, verdict.score) if verdict else (None, None)
+    """Return the window's result. The detectors must have seen it: they measure part of it."""
+    analysis, scored, measured = observation.analysis, observation.scored, observation.measurements
+    rate = analysis.heart_rate_bpm
+    model, score = (scored.model, scored.score) if scored else (None, None)
     return Result(
         device=device,
         session=session.name,
-        start_s=round(seen.end_s - WINDOW_S, 6),
-        end_s=seen.end_s,
-        time=session.time_at(seen.end_s),
-        quality=_describe_quality(analysis, verdict, session.highpass_hz),
+        start_s=round(observation.end_s - WINDOW_S, 6),
+        end_s=observation.end_s,
+        time=session.time_at(observation.end_s),
+        quality=_describe_quality(analysis, scored, session.highpass_hz),
         heart_rate_bpm=None if rate is None else round(rate, 1),
         beats=describe_beats(analysis),
         st_uv=_describe_st(analysis),
-        st_change_uv=st_change_uv,
+        st_change_uv=measured.st_change_uv,
         score=score,
         positive=None if model is None or score is None else score >= model.threshold,
         model=model.name if model else None,
-        explanation=verdict.explanation if verdict else (),
-        cdg=_describe_cdg(verdict),
-        serial_score=serial_score,
-        features=_describe_features(verdict) if every_feature else None,
+        explanation=scored.explanation if scored else (),
+        cdg=_describe_cdg(scored),
+        serial_score=measured.serial_score,
+        features=_describe_features(scored) if every_feature else None,
     )
 
 
 def _describe_quality(
-    analysis: WindowAnalysis, verdict: Verdict | None, highpass_hz: float
+    analysis: WindowAnalysis, scored: WindowScore | None, highpass_hz: float
 ) -> Quality:
-    """The signal is `ok` if it could be measured, even where no model can score it."""
+    """The quality is `ok` if the signal could be measured, even if no model can score it."""
     warnings = ["reversed_arms"] if "reversed_arms" in analysis.reasons else []
     if round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
         warnings.append("highpass_may_distort_st")
     bad = list(analysis.faults)
     return Quality(
         ok=not analysis.reasons,
-        reasons=(verdict.reason,) if verdict and verdict.reason else analysis.reasons,
+        reasons=(scored.reason,) if scored and scored.reason else analysis.reasons,
         bad_leads=tuple(bad[i] for i in lead_order(bad)),
         warnings=tuple(warnings),
     )
@@ -97,15 +94,15 @@ def _describe_st(analysis: WindowAnalysis) -> dict[str, float]:
     }
 
 
-def _describe_features(verdict: Verdict | None) -> dict[str, float]:
-    return verdict.features.to_dict() if verdict and verdict.features else {}
+def _describe_features(scored: WindowScore | None) -> dict[str, float]:
+    return scored.features.to_dict() if scored and scored.features else {}
 
 
-def _describe_cdg(verdict: Verdict | None) -> dict[str, float] | None:
+def _describe_cdg(scored: WindowScore | None) -> dict[str, float] | None:
     """Return the cardiodynamicsgram's indices if the leads give one, and the model's CDG value."""
-    if verdict is None or not verdict.features:
+    if scored is None or not scored.features:
         return None
-    indices = {name.removeprefix("cdg_"): verdict.features[name] for name in CDG_INDICES}
-    if verdict.cdg_value is not None:
-        indices["value"] = verdict.cdg_value
+    indices = {name.removeprefix("cdg_"): scored.features[name] for name in CDG_INDICES}
+    if scored.cdg_value is not None:
+        indices["value"] = scored.cdg_value
     return {name: round(value, 4) for name, value in indices.items()}

@@ -9,6 +9,7 @@ from streamer.dsp.leads import best_lead_set
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import Morphology
 from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, Features, measure
+from streamer.inference.cards import ModelError
 from streamer.inference.catalog import choose_model
 from streamer.inference.explanation import Explainer
 from streamer.inference.model import Model
@@ -18,8 +19,9 @@ MAX_SCORED_RATE_BPM = 150.0  # the training data is of resting patients
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """Either `score` and `model` are set, or `reason` says why not."""
+class WindowScore:
+    """What the classifier made of a window. Either `score` and `model` are set, or `reason` says
+    why not. `failed_model` names the model if the reason is `model_failed`."""
 
     features: Features | None
     reason: str | None = None
@@ -27,6 +29,7 @@ class Verdict:
     score: float | None = None
     explanation: tuple[Driver, ...] = ()
     cdg_value: float | None = None
+    failed_model: str | None = None
 
 
 def score_window(
@@ -35,30 +38,33 @@ def score_window(
     explainer: Explainer,
     every_feature: bool,
     timer: StageTimer,
-) -> Verdict:
-    """Compute the features from the source that the model was trained on, and run it."""
+) -> WindowScore:
+    """Choose a model for the usable leads, compute the features that it takes, and run it."""
     model = choose_model(models, morphology.leads)
     lead_set = model.lead_set if model else best_lead_set(morphology.leads)
     if lead_set is None:
-        return Verdict(None, "no_model")
+        return WindowScore(None, "no_model")
     features = measure(morphology, lead_set, None if every_feature else _needed(model), timer)
     if model is None:
-        return Verdict(features, "no_model")
+        return WindowScore(features, "no_model")
     if 60 / morphology.beat.rr_s > MAX_SCORED_RATE_BPM:
-        return Verdict(features, "rate_too_high")
+        return WindowScore(features, "rate_too_high")
     with timer("classify"):
-        return _classify(model, features, explainer)
+        try:
+            return _classify(model, features, explainer)
+        except ModelError:
+            return WindowScore(features, "model_failed", failed_model=model.name)
 
 
-def _classify(model: Model, features: Features, explainer: Explainer) -> Verdict:
+def _classify(model: Model, features: Features, explainer: Explainer) -> WindowScore:
     outputs = model.run(model.row(features)[None])
     score = float(outputs["probabilities"][0, 1])
     if not math.isfinite(score):
-        return Verdict(features, "model_failed")
+        raise ModelError(f"{model.name} gave no number")
     score = round(min(1.0, max(0.0, score)), 4)
     if model.doubt.covers(score, model.threshold, features[BEAT_ERROR]):
-        return Verdict(features, "borderline_in_noise")
-    return Verdict(
+        return WindowScore(features, "borderline_in_noise")
+    return WindowScore(
         features,
         model=model,
         score=score,

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`model` is a shipped name or a path; None measures without scoring.
+    """A monitor's settings. A window starts every `hop_s` seconds.
 
+    `model` is a shipped model's name or a path; None measures without scoring.
     `features` adds every feature to each result. `poor_signal_s` is how long the signal may stay
     unusable before an alert, and the rate limits are those of `extreme_rate`. `serial_model` and
     `hrv_model` are the shipped networks' names or paths; None does without.

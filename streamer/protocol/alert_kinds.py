@@ -24,7 +24,7 @@ class AlertKind:
 _kinds: dict[str, AlertKind] = {}
 
 ALERT_KINDS: Mapping[str, AlertKind] = MappingProxyType(_kinds)
-"""Every kind by its name, in the order in which the dashboard lists them."""
+"""Every kind, by its name."""
 
 
 def register_kind(name: str, severity: Severity, label: str) -> AlertKind:
@@ -35,11 +35,11 @@ def register_kind(name: str, severity: Severity, label: str) -> AlertKind:
     return kind
 
 
-NO_BEATS = register_kind("no_beats", "urgent", "No beats")
-EXTREME_RATE = register_kind("extreme_rate", "urgent", "Extreme rate")
 ST_EPISODE = register_kind("st_episode", "urgent", "ST episode")
 SERIAL_CHANGE = register_kind("serial_change", "warning", "Serial change")
 ISCHEMIA_PATTERN = register_kind("ischemia_pattern", "warning", "Ischemia pattern")
+NO_BEATS = register_kind("no_beats", "urgent", "No beats")
+EXTREME_RATE = register_kind("extreme_rate", "urgent", "Extreme rate")
 POOR_SIGNAL = register_kind("poor_signal", "technical", "Poor signal")
 DEVICE_SILENT = register_kind("device_silent", "technical", "Device silent")
 MODEL_FAILED = register_kind("model_failed", "technical", "Model failed")

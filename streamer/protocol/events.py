@@ -12,6 +12,8 @@ from streamer.protocol.frames import VERSION
 
 AlertState = Literal["raised", "acknowledged", "cleared"]
 
+DAY_S = 86_400
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 
@@ -184,11 +186,12 @@ def _format_minute(minute: int) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """Return a value as JSON holds it: in dictionaries and lists, with None for NaN."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
-    # Most values are finite numbers, which need no call of their own. For them, x - x is 0.
+    # Most items are finite floats, for which x - x is 0. Testing that here saves a call for each.
     if isinstance(value, tuple | list):
         return [x if type(x) is float and x - x == 0 else _plain(x) for x in value]
     if is_dataclass(value):

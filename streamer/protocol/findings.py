@@ -31,7 +31,7 @@ def in_words(drivers: Iterable[Driver]) -> str:
 
 
 def _phrase(driver: Driver) -> str:
-    """A T wave that has turned over in aVR points up."""
+    """Return one finding in words. In aVR, an inverted T wave is an upright one."""
     leads = driver.leads
     if driver.finding == "t_inversion" and "aVR" in leads:
         others = ", ".join(lead for lead in leads if lead != "aVR")

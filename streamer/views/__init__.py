@@ -1,1 +1,1 @@
-"""What people look at: strips, median beats, loops and trends, gathered beside a monitor."""
+"""What people look at: strips, median beats, loops and trends, kept by observing a monitor."""

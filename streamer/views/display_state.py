@@ -1,116 +1,112 @@
-"""Everything that is kept to show about one wearer.
-
-It is saved as a monitor is, so the attributes of `CLASSES` are a stored format.
-"""
+"""Everything that is kept to show about one patient, and its saved form."""
 
 from collections.abc import Iterable, Mapping
 from typing import Self
 
-from streamer.dsp.beats.delineation import Waves
-from streamer.dsp.beats.median_beat import MedianBeat
-from streamer.monitor import snapshot
 from streamer.monitor.baseline.reference import Reference
-from streamer.protocol.events import Alert, Beats, Driver, Quality, Result
-from streamer.views import encoding
+from streamer.monitor.state import envelope
+from streamer.protocol.events import Alert
+from streamer.state import State, decode, encode
 from streamer.views.encoding import View
-from streamer.views.onsets import Onset, Onsets
+from streamer.views.migrations import convert_display_format_1
+from streamer.views.onsets import Onset, Onsets, OnsetsState
 from streamer.views.strips import Strip
-from streamer.views.timeline import Timeline
-from streamer.views.trend import Trend
-from streamer.views.window_snapshot import FirstBeat, WindowSnapshot
+from streamer.views.timeline import Timeline, TimelineState
+from streamer.views.trend import Trend, TrendState
+from streamer.views.window_snapshot import BaselineBeat, WindowSnapshot
 
-FORMAT = 1
+FORMAT = 2
+"""The format of the whole. A change to one component raises the version in its own tag instead."""
+
+
+class SavedDisplayState(State, tag="display/1", kw_only=True):
+    """Strips are large, so each is stored once, in `strips`. `latest_strip` and `onsets` refer to
+    them by position."""
+
+    strips: list[Strip]
+    latest_strip: int | None
+    window: WindowSnapshot | None
+    onsets: OnsetsState
+    baselines: list[BaselineBeat]
+    trend: TrendState
+    timeline: TimelineState
 
 
 class DisplayState:
-    """Its memory is bounded. `scene` is the latest window."""
+    """One patient's trends, timeline and recent ECG, in bounded memory.
+
+    `strip` and `window` are of the latest window, and None before the first.
+    """
 
     def __init__(self, trend: Trend | None = None, timeline: Timeline | None = None) -> None:
         self.trend = trend or Trend()
-        self.timeline = timeline or Timeline(self.trend.span_s)
+        self.timeline = timeline or Timeline()
         self.onsets = Onsets()
-        self.scene: WindowSnapshot | None = None
-        self._baselines: list[FirstBeat] = []
+        self.strip: Strip | None = None
+        self.window: WindowSnapshot | None = None
+        self._baselines: list[BaselineBeat] = []
 
     def save(self) -> bytes:
-        """A strip is written once, however often it is referred to."""
-        strips = [*dict.fromkeys(filter(None, [*self.onsets.strips, self._strip]))]
-        names = {id(strip): str(number) for number, strip in enumerate(strips)}
-        return encoding.pack(
-            {
-                "format": FORMAT,
-                "strips": snapshot.flatten(strips, {}, CLASSES),
-                "album": snapshot.flatten(self, names, CLASSES),
-            }
+        strips = [*dict.fromkeys(filter(None, [*self.onsets.strips, self.strip]))]
+        state = SavedDisplayState(
+            strips=strips,
+            latest_strip=strips.index(self.strip) if self.strip else None,
+            window=self.window,
+            onsets=self.onsets.snapshot(strips),
+            baselines=self._baselines,
+            trend=self.trend.snapshot(),
+            timeline=self.timeline.snapshot(),
         )
+        return envelope.wrap(FORMAT, encode(state))
 
     @classmethod
     def restore(cls, saved: bytes) -> Self:
-        document = encoding.unpack(saved)
-        if document["format"] != FORMAT:
-            raise snapshot.StateError(
-                f"the saved views have format {document['format']!r}; this version reads {FORMAT}"
-            )
-        strips = snapshot.revive(document["strips"], {}, CLASSES)
-        given = {str(number): strip for number, strip in enumerate(strips)}
-        return snapshot.revive(document["album"], given, CLASSES)
+        """Read any format up to `FORMAT`. Raises `StateError`."""
+        version, document = envelope.read(saved, FORMAT)
+        display = cls()
+        with envelope.damage_as_state_error():
+            if version == 1:
+                body = encode(convert_display_format_1(document))
+            else:
+                body = envelope.checked_body(document)
+            state = decode(body, SavedDisplayState)
+            display.strip = None if state.latest_strip is None else state.strips[state.latest_strip]
+            display.window, display._baselines = state.window, state.baselines
+            display.onsets.restore(state.onsets, state.strips)
+            display.trend.restore(state.trend)
+            display.timeline.restore(state.timeline)
+        return display
 
     def follow_baselines(self, references: Iterable[Reference]) -> None:
-        """Copy each reference's beat when it is new: the reference itself goes on adapting."""
-        known = {first.leads: first for first in self._baselines}
+        """Copy each reference's beat when it is new, because the reference goes on adapting."""
+        known, now_s = {beat.leads: beat for beat in self._baselines}, self.timeline.clock_s
         self._baselines = [
-            known.get(each.leads) or FirstBeat(self.timeline.clock_s, each.leads, each.beat.copy())
+            known.get(each.leads) or BaselineBeat(now_s, each.leads, each.beat.copy())
             for each in references
         ]
 
     def latest(self) -> View:
-        """Return what the latest window shows."""
-        return self._picture({"latest": self._strip}, self.scene)
+        """Return the view of the latest window."""
+        return self._view({"latest": self.strip}, self.window)
 
     def course(self) -> View:
-        """Return the trends, the episodes and the variability."""
-        return self.timeline.place() | self.timeline.view() | {"trend": self.trend.view()}
+        """Return the view of the time so far: trends, episodes and heart-rate variability."""
+        return self.timeline.position() | self.timeline.view() | {"trend": self.trend.view()}
 
-    def exhibit(self, alert: Alert, onset: Onset | None) -> View:
-        """Return the evidence for an alert that the latest window raises."""
-        latest = self._strip
+    def alert_evidence(self, alert: Alert, onset: Onset | None) -> View:
+        """Return the strips and measurements behind an alert that the latest window raised."""
         strips = {"before": onset.before, "onset": onset.strip} if onset else {}
-        if strips.get("onset") is not latest:
-            strips["raised"] = latest
-        return self._picture(strips, self.scene) | {"onset_clock_s": self.timeline.onset_of(alert)}
+        if strips.get("onset") is not self.strip:
+            strips["raised"] = self.strip
+        return self._view(strips, self.window) | {"onset_clock_s": self.timeline.onset_of(alert)}
 
     def last_signal(self) -> View:
-        """Return the evidence for an alert that comes from no window."""
-        picture = self._picture({"before": self._strip}, None)
-        return picture | {"onset_clock_s": self.timeline.clock_s}
+        """Return the evidence for an alert that no window raised: the last ECG before it."""
+        return self._view({"before": self.strip}, None) | {"onset_clock_s": self.timeline.clock_s}
 
-    @property
-    def _strip(self) -> Strip | None:
-        return self.scene.strip if self.scene else None
-
-    def _picture(self, strips: Mapping[str, Strip | None], scene: WindowSnapshot | None) -> View:
+    def _view(self, strips: Mapping[str, Strip | None], window: WindowSnapshot | None) -> View:
         return {
-            **self.timeline.place(),
+            **self.timeline.position(),
             "strips": {name: strip.view() for name, strip in strips.items() if strip},
-            "window": scene and scene.view(self._baselines),
+            "window": window and window.view(self._baselines),
         }
-
-
-CLASSES: dict[str, type] = {
-    snapshot.STORED_NAMES.get(each.__name__, each.__name__): each
-    for each in (
-        *(
-            DisplayState,
-            Trend,
-            Timeline,
-            Onsets,
-            Onset,
-            WindowSnapshot,
-            Strip,
-            FirstBeat,
-            Result,
-            Quality,
-        ),
-        *(Beats, Driver, MedianBeat, Waves),
-    )
-}

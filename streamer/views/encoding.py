@@ -1,5 +1,9 @@
-"""The forms of a view. It is plain data, in which each signal is bytes: little-endian 16-bit
-microvolts, one lead after another. A service's main process uses this without the analysis."""
+"""A view's forms: as a dictionary, as JSON and as MessagePack.
+
+A view is plain data for a page to draw. Each signal in it is bytes: little-endian 16-bit
+microvolts, one lead after another. This module imports no analysis code, so that the service's
+main process can use it.
+"""
 
 import base64
 import json
@@ -11,7 +15,7 @@ import msgpack
 View = dict[str, Any]
 
 MISSING = -(2**15)
-"""The sample that was not received."""
+"""The value that stands for a sample that was not received."""
 
 _ENCODER = json.JSONEncoder(
     allow_nan=False, separators=(",", ":"), default=lambda data: base64.b64encode(data).decode()
@@ -19,7 +23,7 @@ _ENCODER = json.JSONEncoder(
 
 
 def as_json(view: Mapping[str, Any]) -> str:
-    """Signals become base64."""
+    """Return a view as JSON, with its signals in base64."""
     return _ENCODER.encode(view)
 
 

@@ -1,17 +1,18 @@
-"""A window's ECG as it is drawn: level, and small enough to keep."""
-
-from dataclasses import dataclass
+"""A window's ECG as it is drawn: without baseline wander, and small enough to keep."""
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
-from streamer.dsp.beats.median_beat import PR_LEVEL, R_INDEX
+from streamer.dsp.beats.median_beat import pr_span
 from streamer.dsp.filters.spline import level_counts
 from streamer.dsp.kernels.compiler import as_signal
 from streamer.dsp.signal import FS_HZ, Floats, samples
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window
+from streamer.monitor.observation import Observation
 from streamer.protocol.events import Beats, Quality, Result
+from streamer.state import FrozenState
 from streamer.views.encoding import MISSING, View
 
 _LENGTH = samples(WINDOW_S)
@@ -19,9 +20,9 @@ _LEAST_KNOTS = 3
 _WIDEST_KNOTS = samples(3.0)  # a spline cannot follow wander across more
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Strip:
-    """`counts` is (leads, samples) at `FS_HZ`. `clock_s` is its end on the wearer's timeline."""
+class Strip(FrozenState, tag="strip/1", frozen=True, eq=False, kw_only=True):
+    """Ten seconds of ECG. `counts` is (leads, samples) in whole microvolts at `FS_HZ`, and
+    `clock_s` its end on the patient's timeline."""
 
     clock_s: float
     session: str
@@ -35,7 +36,7 @@ class Strip:
 
     def view(self) -> View:
         return {
-            **{name: value for name, value in vars(self).items() if name != "counts"},
+            **{name: value for name, value in structs.asdict(self).items() if name != "counts"},
             "end_s": round(self.start_s + WINDOW_S, 6),
             "fs_hz": FS_HZ,
             "samples": as_bytes(self.counts),
@@ -44,8 +45,9 @@ class Strip:
         }
 
 
-def take_strip(window: Window, analysis: WindowAnalysis, result: Result, clock_s: float) -> Strip:
-    counts = _level(window, analysis)
+def take_strip(observation: Observation, result: Result, clock_s: float) -> Strip:
+    window = observation.window
+    counts = _without_wander(window, observation.analysis)
     if np.isnan(window.raw.min()):  # the filters have bridged these samples
         places = np.arange(_LENGTH) * window.raw.shape[1] // _LENGTH
         counts[np.isnan(window.raw[:, places])] = MISSING
@@ -63,17 +65,21 @@ def take_strip(window: Window, analysis: WindowAnalysis, result: Result, clock_s
 
 
 def as_bytes(signal_uv: Floats | NDArray[np.int16]) -> bytes:
+    """Return a signal as a view holds it."""
     if signal_uv.dtype != np.int16:
         signal_uv = np.rint(np.nan_to_num(signal_uv.clip(MISSING + 1, -MISSING - 1), nan=MISSING))
     return signal_uv.astype("<i2").tobytes()
 
 
-def _level(window: Window, analysis: WindowAnalysis) -> NDArray[np.int16]:
-    """Moving medians shrink a shifted ST segment. So where there are normal beats throughout, the
-    wander is taken off as for the ST level: by a spline through the PR segments."""
+def _without_wander(window: Window, analysis: WindowAnalysis) -> NDArray[np.int16]:
+    """Return the window without its baseline wander.
+
+    Moving medians would shrink a shifted ST segment. So if there are normal beats throughout, the
+    wander is removed as it is for the ST level: by a spline through the PR segments.
+    """
     signal, first = as_signal(window.denoised), window.inside.start
     if analysis.beat:
-        start, stop = (round(analysis.beat.waves.qrs_onset) - R_INDEX + edge for edge in PR_LEVEL)
+        start, stop = pr_span(analysis.beat.waves.qrs_onset)
         places = (
             round((r - window.start_s) * FS_HZ) for r in analysis.r_s[analysis.measured].tolist()
         )

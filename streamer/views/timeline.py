@@ -1,90 +1,119 @@
-"""One clock for all of a wearer's sessions, and the episodes and variability that lie on it."""
-
-from collections import deque
+"""One clock for all of a patient's sessions, with their alerts and heart-rate variability on it."""
 
 import numpy as np
+from msgspec import structs
 
-from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
+from streamer.dsp.signal import Floats
+from streamer.protocol.events import DAY_S, Alert, Event, Hrv, HrvSummary, Result
+from streamer.state import State, Stateful
 from streamer.views.encoding import View
 
 _MOST_EPISODES = 200
 _HRV_SERIES = ("sdrr_ms", "rmssd_ms")
 
 
-class Timeline:
-    """The clock counts seconds as the first session does. A later session follows on after the
-    pause that the frames' times give, or at once. What is older than `span_s` is dropped."""
+class Episode(State, tag="episode/1"):
+    """An alert's place on the timeline. `to_s` is None while it is open."""
 
-    def __init__(self, span_s: float, most_episodes: int = _MOST_EPISODES) -> None:
-        self.clock_s = 0.0
+    id: str
+    kind: str
+    severity: str
+    from_s: float
+    to_s: float | None = None
+
+
+class TimelineState(State, tag="timeline/1", kw_only=True):
+    """`clock_s` is the end of the latest window, and `origin_unix_s` the Unix time of 0.
+
+    `sessions` holds the last two sessions' names, each with the clock at its sample 0. A row of
+    `hrv_series` is the clock at a segment's end, followed by its `_HRV_SERIES`.
+    """
+
+    clock_s: float = 0.0
+    origin_unix_s: float | None = None
+    sessions: list[tuple[str, float]] = []
+    episodes: list[Episode] = []
+    hrv: Hrv | None = None
+    hrv_summary: HrvSummary | None = None
+    hrv_series: Floats
+
+
+class Timeline(Stateful[TimelineState]):
+    """The clock counts seconds as the first session does. A later session follows on after the
+    break that the frames' times give, or at once. What is older than `span_s` may be dropped."""
+
+    def __init__(self, span_s: float = DAY_S, most_episodes: int = _MOST_EPISODES) -> None:
         self._span_s = span_s
         self._most_episodes = most_episodes
-        self._origin_unix_s: float | None = None
-        self._sessions: deque[tuple[str, float]] = deque(maxlen=2)
-        self._episodes: list[View] = []
-        self._hrv: View | None = None
-        self._hrv_summary: View | None = None
-        self._hrv_series = np.empty((0, 1 + len(_HRV_SERIES)))
+        self._state = TimelineState(hrv_series=np.empty((0, 1 + len(_HRV_SERIES))))
+
+    @property
+    def clock_s(self) -> float:
+        return self._state.clock_s
 
     def advance(self, result: Result, unix_s: float | None) -> float:
-        """Move to the end of a window, which is at `unix_s` if that is known."""
-        if not self._sessions:
-            self._sessions.append((result.session, 0.0))
-        elif self._sessions[-1][0] != result.session:
-            end_s = self.clock_s + result.end_s - result.start_s
-            if unix_s is not None and self._origin_unix_s is not None:
-                end_s = max(end_s, unix_s - self._origin_unix_s)
-            self._sessions.append((result.session, end_s - result.end_s))
-        self.clock_s = self._clock_at(result.session, result.end_s)
-        self._origin_unix_s = None if unix_s is None else unix_s - self.clock_s
-        return self.clock_s
+        """Move to the end of a window, which is at `unix_s` if that is known. Return the clock."""
+        state = self._state
+        if not state.sessions:
+            state.sessions.append((result.session, 0.0))
+        elif state.sessions[-1][0] != result.session:
+            end_s = state.clock_s + result.end_s - result.start_s
+            if unix_s is not None and state.origin_unix_s is not None:
+                end_s = max(end_s, unix_s - state.origin_unix_s)
+            state.sessions = [state.sessions[-1], (result.session, end_s - result.end_s)]
+        state.clock_s = self._clock_at(result.session, result.end_s)
+        state.origin_unix_s = None if unix_s is None else unix_s - state.clock_s
+        return state.clock_s
 
-    def note(self, event: Event) -> None:
+    def add(self, event: Event) -> None:
+        state = self._state
         if isinstance(event, Alert):
-            self._note_alert(event)
+            self._add_alert(event)
         elif isinstance(event, HrvSummary):
-            self._hrv_summary = event.to_dict()
+            state.hrv_summary = event
         elif isinstance(event, Hrv):
-            self._hrv, series = event.to_dict(), self._hrv_series
+            state.hrv, series = event, state.hrv_series
             if event.parameters:
                 end_s = self._clock_at(event.session, event.end_s)
                 row = np.array([[end_s, *map(event.parameters.get, _HRV_SERIES)]], np.float64)
-                self._hrv_series = np.vstack([series[series[:, 0] > end_s - self._span_s], row])
+                state.hrv_series = np.vstack([series[series[:, 0] > end_s - self._span_s], row])
 
     def onset_of(self, alert: Alert) -> float:
         return self._clock_at(alert.session, alert.onset_s)
 
-    def place(self) -> View:
-        return {"clock_s": self.clock_s, "origin_unix_s": self._origin_unix_s}
+    def position(self) -> View:
+        return {"clock_s": self._state.clock_s, "origin_unix_s": self._state.origin_unix_s}
 
     def view(self) -> View:
-        columns = self._hrv_series.T.round(1).tolist()
+        state = self._state
+        columns = state.hrv_series.T.round(1).tolist()
         return {
-            "episodes": self._episodes,
+            "episodes": [structs.asdict(episode) for episode in state.episodes],
             "hrv": {
-                "segment": self._hrv,
-                "summary": self._hrv_summary,
+                "segment": state.hrv and state.hrv.to_dict(),
+                "summary": state.hrv_summary and state.hrv_summary.to_dict(),
                 **dict(zip(("clock_s", *_HRV_SERIES), columns, strict=True)),
             },
         }
 
-    def _note_alert(self, alert: Alert) -> None:
+    def _add_alert(self, alert: Alert) -> None:
+        episodes = self._state.episodes
         if alert.state == "raised":
-            episode: View = {"id": alert.id, "kind": alert.kind, "severity": alert.severity}
-            self._episodes.append(episode | {"from_s": self.onset_of(alert), "to_s": None})
-            closed = [each for each in self._episodes if each["to_s"] is not None]
-            if len(self._episodes) > self._most_episodes and closed:
-                self._episodes.remove(min(closed, key=self._worth))
+            episodes.append(Episode(alert.id, alert.kind, alert.severity, self.onset_of(alert)))
+            closed = [each for each in episodes if each.to_s is not None]
+            if len(episodes) > self._most_episodes and closed:
+                episodes.remove(min(closed, key=self._importance))
         elif alert.state == "cleared":
-            for episode in self._episodes:
-                if episode["id"] == alert.id:
-                    episode["to_s"] = self._clock_at(alert.session, alert.at_s)
+            for episode in episodes:
+                if episode.id == alert.id:
+                    episode.to_s = self._clock_at(alert.session, alert.at_s)
 
-    def _worth(self, episode: View) -> tuple[bool, bool]:
-        """What has left the span goes first, and then what is only technical."""
-        return episode["to_s"] > self.clock_s - self._span_s, episode["severity"] != "technical"
+    def _importance(self, episode: Episode) -> tuple[bool, bool]:
+        """Rank an episode for dropping: first those older than the span, then technical ones."""
+        is_recent = episode.to_s is None or episode.to_s > self.clock_s - self._span_s
+        return is_recent, episode.severity != "technical"
 
     def _clock_at(self, session: str, seconds: float) -> float:
-        """A session that has had no window has no place yet, and counts as the present."""
-        offset_s = dict(self._sessions).get(session)
+        """Return the clock at a session's time, or the present if it has had no window yet."""
+        offset_s = dict(self._state.sessions).get(session)
         return self.clock_s if offset_s is None else round(offset_s + seconds, 3)

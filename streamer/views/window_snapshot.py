@@ -1,37 +1,38 @@
 """What is kept of a window beside its strip: its result, its median beat and its ST-T loop."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from streamer.dsp.beats.alignment import find_lag
-from streamer.dsp.beats.median_beat import BEAT_LENGTH, R_INDEX, MedianBeat
+from streamer.dsp.beats.alignment import align
+from streamer.dsp.beats.median_beat import R_INDEX, MedianBeat
 from streamer.dsp.kernels.compiler import as_signal
-from streamer.dsp.kernels.rows import interpolate
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.features.cdg import learn_dynamics
-from streamer.monitor.rules import Observation
+from streamer.monitor.observation import Observation
 from streamer.protocol.events import Result
 from streamer.protocol.leads import lead_order
+from streamer.state import FrozenState
 from streamer.views.encoding import View
-from streamer.views.strips import Strip, as_bytes
+from streamer.views.strips import as_bytes
 from streamer.views.wording import explain
 
 
-@dataclass(frozen=True, eq=False)
-class FirstBeat:
-    """The median beat of leads whose baseline was learned together, at `clock_s`."""
+class BaselineBeat(FrozenState, tag="baseline_beat/1", frozen=True, eq=False):
+    """A reference beat as it was at `clock_s`, when it had just been learned."""
 
     clock_s: float
     leads: tuple[str, ...]
     signal: Floats
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WindowSnapshot:
-    """`leads` are those of `beat`. `loop` is (points, 3), from the lead set that `source` names."""
+class WindowSnapshot(FrozenState, tag="window_snapshot/1", frozen=True, eq=False, kw_only=True):
+    """One window's result, with the `threshold` and `target` of the model that scored it.
 
-    strip: Strip
+    `leads` are those of `beat`. `loop` is the ST-T loop as (points, 3), from the lead set that
+    `source` names.
+    """
+
     result: Result
     threshold: float | None = None
     target: str | None = None
@@ -40,7 +41,7 @@ class WindowSnapshot:
     loop: Floats | None = None
     source: str | None = None
 
-    def view(self, baselines: list[FirstBeat]) -> View:
+    def view(self, baselines: list[BaselineBeat]) -> View:
         return {
             "result": self.result.to_dict(),
             "threshold": self.threshold,
@@ -49,17 +50,16 @@ class WindowSnapshot:
             "loops": self.beat and self._loops(self.beat),
         }
 
-    def _median(self, beat: MedianBeat, baselines: list[FirstBeat]) -> View:
+    def _median(self, beat: MedianBeat, baselines: list[BaselineBeat]) -> View:
         leads = [self.leads[i] for i in lead_order(self.leads)]
         signal = beat.signal[[self.leads.index(lead) for lead in leads]]
         before, learned_s = np.full(signal.shape, np.nan), None
-        for first in baselines:
-            if shared := [lead for lead in leads if lead in first.leads]:
+        for baseline in baselines:
+            if shared := [lead for lead in leads if lead in baseline.leads]:
                 rows = [leads.index(lead) for lead in shared]
-                old = as_signal(first.signal[[first.leads.index(lead) for lead in shared]])
-                lag = find_lag(old, as_signal(signal[rows]))
-                before[rows] = interpolate(old, np.arange(BEAT_LENGTH) + lag)
-                learned_s = first.clock_s
+                old = as_signal(baseline.signal[[baseline.leads.index(lead) for lead in shared]])
+                before[rows], _ = align(old, as_signal(signal[rows]))
+                learned_s = baseline.clock_s
         waves = beat.waves
         marks = {"qrs_onset_s": waves.qrs_onset, "r_s": R_INDEX, "j_s": waves.j_point}
         marks |= {"st_s": beat.st_point, "t_end_s": waves.t_end}
@@ -85,15 +85,14 @@ class WindowSnapshot:
         }
 
 
-def take_scene(strip: Strip, seen: Observation, result: Result) -> WindowSnapshot:
+def take_snapshot(observation: Observation, result: Result) -> WindowSnapshot:
     result = result if result.features is None else replace(result, features=None)
-    shape, verdict = seen.analysis.morphology, seen.verdict
-    if shape is None or verdict is None:
-        return WindowSnapshot(strip=strip, result=result)
-    series, model = verdict.features.series if verdict.features else None, verdict.model
+    shape, scored = observation.analysis.morphology, observation.scored
+    if shape is None or scored is None:
+        return WindowSnapshot(result=result)
+    series, model = scored.features.series if scored.features else None, scored.model
     has_loop = series and len(series.lead_set.sources) > 1  # one lead gives only a line
     return WindowSnapshot(
-        strip=strip,
         result=result,
         threshold=model.threshold if model else None,
         target=model.target if model else None,

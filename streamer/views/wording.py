@@ -1,6 +1,6 @@
 """Why a window has its score, or none, in sentences."""
 
-from streamer.monitor.rules import ADVICE
+from streamer.monitor.detectors.poor_signal import ADVICE
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.events import Result
 from streamer.protocol.findings import in_words

@@ -2,19 +2,22 @@
 
 import base64
 import hashlib
+import json
 import re
 from functools import cache
 from html import escape
 from importlib.resources import files
-from typing import NamedTuple
+from typing import NamedTuple, get_args
+
+from streamer.protocol.alert_kinds import ALERT_KINDS, Severity
 
 DISCLAIMER = "Research software, not a medical device. It gives no diagnosis."
 
-_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";\n', re.M)
+_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";.*\n', re.M)
 
 
 class Page(NamedTuple):
-    """`policy` is a Content-Security-Policy that admits only the page's own style and script."""
+    """HTML, and a Content-Security-Policy that admits only the page's own style and script."""
 
     text: str
     policy: str
@@ -22,16 +25,18 @@ class Page(NamedTuple):
 
 @cache
 def dashboard_page(has_token: bool) -> Page:
-    leave = '<form method="post" action="sign-out"><button>Sign out</button></form>' * has_token
-    return build_page("Ward", _read("dashboard.html").replace("<!-- sign out -->", leave), "app.js")
+    sign_out = '<form method="post" action="sign-out"><button>Sign out</button></form>' * has_token
+    return build_page(
+        "Ward", _read("dashboard.html").replace("<!-- sign out -->", sign_out), "app.js"
+    )
 
 
-def login_page(complaint: str = "") -> Page:
-    return build_page("Sign in", _read("login.html").replace("<!-- complaint -->", complaint))
+def login_page(error: str = "") -> Page:
+    return build_page("Sign in", _read("login.html").replace("<!-- error -->", error))
 
 
 def build_page(title: str, body: str, entry: str | None = None) -> Page:
-    """`body` is HTML, and `entry` the script that the page runs."""
+    """Return a whole page. `body` is HTML, and `entry` names the script that the page runs."""
     style, script = _read("style.css"), _bundle(entry) if entry else ""
     policy = (
         f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}; "
@@ -59,8 +64,8 @@ def build_page(title: str, body: str, entry: str | None = None) -> Page:
 
 
 def _bundle(entry: str) -> str:
-    """Join a module and those that it imports, each after its own. They then share one scope."""
-    sources: dict[str, str] = {}
+    """Join a module and all that it imports into one script, with one scope. Imports come first."""
+    sources = {"alert-kinds.js": _alert_kinds_module()}
 
     def add(name: str) -> None:
         source = _read(name)
@@ -71,6 +76,13 @@ def _bundle(entry: str) -> str:
 
     add(entry)
     return "\n".join(sources.values())
+
+
+def _alert_kinds_module() -> str:
+    """Return the script that others import as `alert-kinds.js`: each kind's label, worst first."""
+    kinds = sorted(ALERT_KINDS.values(), key=lambda kind: get_args(Severity).index(kind.severity))
+    labels = json.dumps({kind.name: kind.label for kind in kinds})
+    return "const ALERT_LABELS = {};".format(labels.replace("<", r"\u003c"))
 
 
 @cache

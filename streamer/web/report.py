@@ -11,14 +11,14 @@ import numpy as np
 
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Alert, format_elapsed, format_time
-from streamer.views.highlights import Highlights, Story
+from streamer.views.highlights import AlertSpan, Highlights
 from streamer.web.pages import DISCLAIMER, build_page
 
 _NO_SCRIPT = '<noscript><p class="overlay">The figures need JavaScript.</p></noscript>'
 
 
 class Report:
-    """Summaries and lists of alerts are plain HTML. A script draws the figures."""
+    """Collects recordings. Summaries and lists of alerts are plain HTML; a script draws figures."""
 
     def __init__(self) -> None:
         self._names: list[str] = []
@@ -29,18 +29,18 @@ class Report:
         return len(self._sections)
 
     def add(
-        self, name: str, lines: Sequence[tuple[str, str]], seen: Highlights, profile: Profile
+        self, name: str, lines: Sequence[tuple[str, str]], highlights: Highlights, profile: Profile
     ) -> None:
         """Add a recording, with its summary's lines."""
-        exhibits = seen.exhibits()
-        anchors = {e["alert"]["id"]: f"alert-{len(self)}-{n}" for n, e in enumerate(exhibits)}
-        views = seen.overview() | {
+        shown = highlights.alert_evidence()
+        anchors = {e["alert"]["id"]: f"alert-{len(self)}-{n}" for n, e in enumerate(shown)}
+        views = highlights.overview() | {
             "utc_offset_min": profile.utc_offset_min,
-            "exhibits": [{"anchor": anchors[e["alert"]["id"]], "exhibit": e} for e in exhibits],
+            "exhibits": [{"anchor": anchors[e["alert"]["id"]], "exhibit": e} for e in shown],
         }
         lines = [*([("Patient", profile.patient)] if profile.patient else []), *lines]
         rows = (f'<tr><th scope="row">{_text(a)}</th><td>{_text(b)}</td></tr>' for a, b in lines)
-        alerts = _list(seen.stories.values(), anchors, profile.utc_offset_min or 0)
+        alerts = _list(highlights.alerts.values(), anchors, profile.utc_offset_min or 0)
         self._names.append(name)
         self._sections.append(
             f'<section class="recording"><h1>{_text(name)}</h1>'
@@ -59,10 +59,10 @@ class Report:
         return build_page(_printable(title), f"<main>{''.join(parts)}</main>", "report.js").text
 
 
-def _list(stories: Iterable[Story], anchors: dict[str, str], utc_offset_min: float) -> str:
+def _list(spans: Iterable[AlertSpan], anchors: dict[str, str], utc_offset_min: float) -> str:
     rows = []
-    for story in stories:
-        alert, end_s = story.raised, story.cleared_s
+    for span in spans:
+        alert, end_s = span.raised, span.cleared_s
         end = "to the end" if end_s is None else f"for {format_elapsed(end_s - alert.onset_s)}"
         link = f' <a href="#{anchors[alert.id]}">Its ECG</a>' if alert.id in anchors else ""
         rows.append(
@@ -80,7 +80,7 @@ def _list(stories: Iterable[Story], anchors: dict[str, str], utc_offset_min: flo
 
 
 def _onset(alert: Alert, utc_offset_min: float) -> str:
-    """Return it as the figures give times: of the day where that is known."""
+    """Return an alert's onset as the figures give times: as the time of day, if that is known."""
     if alert.time:
         raised_s = datetime.fromisoformat(alert.time).timestamp() + 60 * utc_offset_min
         if local := format_time(1e6 * (raised_s - alert.at_s + alert.onset_s)):
@@ -89,7 +89,8 @@ def _onset(alert: Alert, utc_offset_min: float) -> str:
 
 
 def _deflate(views: object) -> str:
-    """A signal becomes the steps between its samples, which are small, and wrap as 16 bits do."""
+    """Compress views for the page. Each signal is given as the differences between its samples,
+    which compress better. They wrap around as 16-bit integers do."""
 
     def steps(signal: bytes) -> list[int]:
         return np.diff(np.frombuffer(signal, "<i2"), prepend=np.int16(0)).tolist()

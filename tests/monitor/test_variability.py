@@ -8,7 +8,7 @@ from device_sim.synthetic import Patient
 from streamer import Command, Frame, Hrv, HrvSummary, Monitor, Profile, Settings
 from streamer.features.hrv import PARAMETERS, measure_hrv
 from streamer.inference.catalog import find_network
-from streamer.monitor.hrv.reporting import Variability
+from streamer.monitor.hrv.reporting import HrvReporter
 from streamer.monitor.hrv.segments import Segment
 from streamer.monitor.session import Session
 from tests.support import frames_of, only, push_all, simulated
@@ -62,7 +62,7 @@ def test_lost_signal_gives_a_reason_and_a_long_gap_gives_nothing():
     assert segments[0].to_dict()["parameters"] is None
 
 
-def test_no_beat_of_the_last_wearer_is_in_a_segment():
+def test_no_beat_of_the_last_patient_is_in_a_segment():
     monitor, frames = Monitor("bed", Settings(model=None)), lead_ii(300)
     push_all(monitor, frames[:150])
     monitor.execute(Command("discharge"))
@@ -71,17 +71,19 @@ def test_no_beat_of_the_last_wearer_is_in_a_segment():
 
 def summaries(sessions, profile):
     """Feed (start in hours after 10:00 UTC or None, hours) of segments, with an RR of the hour."""
-    day, found = Variability("bed"), []
+    day, found = HrvReporter("bed"), []
     for number, (start_h, hours) in enumerate(sessions):
         time_us = None if start_h is None else TEN_O_CLOCK_US + start_h * 3600 * 10**6
         frame = replace(lead_ii(1)[0], session=str(number), time_us=time_us, last=False)
-        session = Session(frame, 5, None)
+        session = Session.start(frame, 5, None)
         session.add(frame)
         list(session.windows(False))
         for start_s in range(0, hours * 3600, 300):
-            outcome = dict.fromkeys(PARAMETERS, float((10 + (start_h or 0) + start_s // 3600) % 24))
+            measured = dict.fromkeys(
+                PARAMETERS, float((10 + (start_h or 0) + start_s // 3600) % 24)
+            )
             found += day.report(
-                Segment(start_s, outcome), session, profile, find_network("hrv", "hrv")
+                Segment(start_s, measured), session, profile, find_network("hrv", "hrv")
             )
     return [event for event in found if isinstance(event, HrvSummary)]
 
@@ -141,7 +143,7 @@ def test_a_day_of_signal_gives_its_summary_with_flat_state_and_across_restores()
 
 def test_analyze_prints_segments_with_the_given_start_and_profile(tmp_path):
     signal = only(simulated(300, FS, episode_s=(100, 999)), "V5")
-    record, profile = write_wfdb(tmp_path / "r", signal, ("V5",), FS), tmp_path / "wearer.json"
+    record, profile = write_wfdb(tmp_path / "r", signal, ("V5",), FS), tmp_path / "patient.json"
     assert "1 of 1 five-minute segments accepted; mean RR 857 ms" in run("analyze", record).stdout
     assert run("analyze", record, "--csv").stdout.splitlines()[-1].count("st_episode") == 1
     profile.write_text('{"muted": ["st_episode"], "utc_offset_min": 60}')

@@ -13,7 +13,9 @@ from streamer.monitor.settings import Settings
 
 def analyze(
     records: Annotated[list[Path], Argument(metavar="RECORD...", help="WFDB, EDF, DICOM or CSV.")],
-    json: Annotated[bool, Option("--json", help="Print the service's messages.")] = False,
+    json: Annotated[
+        bool, Option("--json", help="Print results and alerts as the service would.")
+    ] = False,
     csv: Annotated[bool, Option("--csv", help="Print one row a window.")] = False,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Also write a report with the ECG's views.")
@@ -23,7 +25,7 @@ def analyze(
     unit: options.Unit = None,
     profile: Annotated[
         Path | None,
-        Option(metavar="FILE.json", help="The wearer's profile, as a gateway sends it."),
+        Option(metavar="FILE.json", help="The patient's profile, as a gateway sends it."),
     ] = None,
     start: Annotated[
         str | None, Option(metavar="TIME", help="When the recordings begin, in ISO 8601.")
@@ -49,13 +51,12 @@ def analyze(
     from streamer.monitor.monitor import Monitor
     from streamer.protocol.errors import ProtocolError
     from streamer.records.recording import RecordError
-    from streamer.views.highlights import Highlights
 
     with options.explained(ValueError):
         if json and csv:
             raise ValueError("give --json or --csv, not both")
         options.check_rate(fs)
-        wearer, start_us = read_profile_and_start(profile, start)
+        patient, start_us = read_profile_and_start(profile, start)
         report_file = ReportFile(report) if report else None
         settings = options.usable(
             Settings(
@@ -78,13 +79,10 @@ def analyze(
                 recording = open_input(path, leads, fs, unit)
                 if start_us is not None:
                     recording = replace(recording, start_time_us=start_us)
+                monitor = Monitor(recording.name, settings)
+                events = monitor_recording(recording, monitor, patient, prints_at_end=not json)
                 if report_file:
-                    seen = Highlights(recording.name, settings, recording.duration_s)
-                    events = monitor_recording(recording, seen, wearer, not json, frame_s=hop)
-                    events = report_file.follow(recording, events, seen, wearer)
-                else:
-                    monitor = Monitor(recording.name, settings)
-                    events = monitor_recording(recording, monitor, wearer, not json)
+                    events = report_file.follow(recording, monitor, events, patient)
                 output.write(recording, events)
             except (RecordError, ProtocolError) as error:
                 options.print_error(f"{path}: {error}")

@@ -13,6 +13,7 @@ from streamer.protocol.events import Event
 from streamer.records.recording import Recording
 
 _PROGRESS_FROM_S = 600.0
+_FRAME_S = 30.0
 
 
 def monitor_recording(
@@ -20,8 +21,8 @@ def monitor_recording(
     monitor: Monitor,
     profile: Profile,
     prints_at_end: bool,
-    frame_s: float = 30.0,
 ) -> Iterator[Event]:
+    """Yield a recording's events. The bar is hidden if output would scroll it on a terminal."""
     monitor.set_profile(profile)
     console = Console(stderr=True)
     is_shown = console.is_terminal and (prints_at_end or not sys.stdout.isatty())
@@ -35,7 +36,7 @@ def monitor_recording(
         disable=not is_shown or recording.duration_s < _PROGRESS_FROM_S,
     ) as progress:
         task = progress.add_task(options.printable(recording.name), total=recording.n_samples)
-        for frame in recording.frames(frame_s=frame_s):
+        for frame in recording.frames(frame_s=_FRAME_S):
             yield from monitor.push(frame)
             progress.update(task, completed=frame.end_index)
     yield from monitor.finish()

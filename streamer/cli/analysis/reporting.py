@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile, TemporaryFile
 
 from streamer.cli.analysis.summary import Digest, headline
+from streamer.monitor.monitor import Monitor
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Event
 from streamer.records.recording import Recording
@@ -13,7 +14,8 @@ from streamer.web.report import Report
 
 
 class ReportFile:
-    """Raises `ValueError` if the path cannot be used: before any analysis, if possible."""
+    """A report and its path. It checks the path at once, and raises `ValueError` if that is
+    unusable, so that a long analysis does not end in that error."""
 
     def __init__(self, path: Path) -> None:
         self.report = Report()
@@ -28,19 +30,19 @@ class ReportFile:
             raise self._unwritable(error) from None
 
     def follow(
-        self, recording: Recording, events: Iterable[Event], seen: Highlights, profile: Profile
+        self, recording: Recording, monitor: Monitor, events: Iterable[Event], profile: Profile
     ) -> Iterator[Event]:
-        """Pass the events on, and add the recording once they have all come."""
-        digest = Digest()
+        """Pass on the events that `monitor` has yet to give, then add the recording's section."""
+        highlights, digest = Highlights(monitor, recording.duration_s), Digest()
         for event in events:
             digest.add(event)
             yield event
         lines = [("Recording", headline(recording)), *digest.describe()]
         lines += [("Warning", note) for note in recording.notes]
-        self.report.add(recording.name, lines, seen, profile)
+        self.report.add(recording.name, lines, highlights, profile)
 
     def write(self) -> None:
-        """An earlier report is replaced only by a whole one."""
+        """Write the report. An earlier file is replaced only once the new one is complete."""
         if not self.report:
             return
         try:

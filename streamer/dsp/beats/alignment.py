@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from streamer.dsp.beats.median_beat import R_INDEX
+from streamer.dsp.beats.median_beat import BEAT_LENGTH, R_INDEX
 from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.rows import tallest, vertex
-from streamer.dsp.signal import samples
+from streamer.dsp.kernels.rows import interpolate, tallest, vertex
+from streamer.dsp.signal import Floats, samples
 
 _HALF = samples(0.072)
 _MAX_LAG = samples(0.072)  # the tallest wave, on which a beat is centred, may turn from R to S
+_SAMPLES = np.arange(BEAT_LENGTH, dtype=np.float64)
+
+
+def align(beat: Floats, template: Floats) -> tuple[Floats, float]:
+    """Return a beat shifted so that its QRS lies on the template's, and the shift in samples."""
+    lag = find_lag(beat, template)
+    return interpolate(beat, _SAMPLES + lag), lag
 
 
 @kernel

@@ -1,7 +1,6 @@
 """QRS onset, J point and T end of a median beat, from all its leads together."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from streamer.dsp.kernels.rows import (
     whole,
 )
 from streamer.dsp.signal import FS_HZ, Floats, samples
+from streamer.state import FrozenState
 
 # Tuned on half of LUDB, as docs/evidence/validation.md describes.
 _SMOOTHING = gaussian(0.006)
@@ -32,8 +32,7 @@ _LONGEST_QTC_S = 0.6
 _LONGEST_QT_PER_RR = 0.8
 
 
-@dataclass(frozen=True)
-class Waves:
+class Waves(FrozenState, tag="waves/1", frozen=True):
     """Boundaries as fractional sample positions in the median beat."""
 
     qrs_onset: float

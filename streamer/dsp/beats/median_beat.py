@@ -1,7 +1,6 @@
 """The typical beat of a window, built without its ectopic and noisy beats."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from streamer.dsp.kernels.medians import column_medians, median
 from streamer.dsp.kernels.rows import copy_excerpt, excerpts, interpolate, whole
 from streamer.dsp.kernels.simd import LANES
 from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, samples
+from streamer.state import FrozenState
 
 R_INDEX = samples(0.32)  # where the R peak lies in a median beat
 BEAT_LENGTH = R_INDEX + samples(0.72)
 MIN_BEATS = 3
-PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
+_PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 
 _PREMATURE = 0.8  # of the usual interval
 _NOISY = 2.5  # times the usual distance from the median beat
@@ -28,8 +28,7 @@ _BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)  # what a beat needs to i
 _ST_SAMPLES = np.arange(-2.0, 3.0)
 
 
-@dataclass(frozen=True, eq=False)
-class MedianBeat:
+class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
     """`signal` is (leads, `BEAT_LENGTH`), zero at the PR level. `members` are its R peaks.
 
     `scatter_uv` is, for each lead, the usual distance of a member from the median.
@@ -74,7 +73,7 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
         return None
     knots = np.array(sorted({r for r in beats.r[beats.dominant].tolist() if r >= _BEFORE_R}))
     onset, _ = find_qrs(_mean_beat(denoised, members), R_INDEX)
-    start, stop = (round(onset) - R_INDEX + edge for edge in PR_LEVEL)
+    start, stop = pr_span(onset)
 
     def stack_beats(level: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         subtract_spline(level, knots, start, stop)
@@ -92,6 +91,12 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
         members, signal = quiet, _median_beat(level, quiet)
     waves = delineate(signal * as_signal(trust(scatter_uv))[:, None], R_INDEX, rr_s)
     return MedianBeat(signal, waves, members, rr_s, scatter_uv)
+
+
+def pr_span(qrs_onset: float) -> tuple[int, int]:
+    """Return the samples over which the PR level is taken, counted from the R peak."""
+    onset = round(qrs_onset) - R_INDEX
+    return onset + _PR_LEVEL[0], onset + _PR_LEVEL[1]
 
 
 def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:

@@ -6,31 +6,47 @@ from streamer.dsp.kernels.compiler import Signal, as_signal, kernel, part
 from streamer.dsp.kernels.medians import sort_columns
 from streamer.dsp.kernels.simd import LANES, higher, load, lower, store
 from streamer.dsp.signal import Floats, join, no_samples, samples
+from streamer.state import State, Stateful
 
 STEP = 3
 MEDIAN_WIDTHS = (samples(1.2) // STEP + 1, samples(0.6) // STEP + 1)
 
 
-class MovingMedian:
+class MovingMedianState(State, tag="moving_median/1"):
+    """`held` is the input that later medians still depend on."""
+
+    held: Floats
+    has_started: bool = False
+
+
+class BaselineEstimatorState(State, tag="baseline_estimator/1"):
+    """`skip` counts the samples before the next one that the medians take. `last_median` is
+    (leads, 1), or empty before the first."""
+
+    medians: list[MovingMedianState]
+    skip: int
+    last_median: Floats
+
+
+class MovingMedian(Stateful[MovingMedianState]):
     """A centred moving median of odd width. The ends of the stream are mirrored."""
 
     def __init__(self, n_leads: int, width: int) -> None:
         self._width = width
-        self._input = no_samples(n_leads)
-        self._started = False
+        self._state = MovingMedianState(no_samples(n_leads))
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
         """Take (leads, samples) and return the medians whose whole span has arrived."""
-        half = self._width // 2
-        held = join(self._input, signal)
-        if not held.size or (held.shape[1] < self._width and not self._started and not final):
-            self._input = held
+        state, half = self._state, self._width // 2
+        held = join(state.held, signal)
+        if not held.size or (held.shape[1] < self._width and not state.has_started and not final):
+            state.held = held
             return held[:, :0]
-        if final or not self._started:
-            padding = (0 if self._started else half, half if final else 0)
+        if final or not state.has_started:
+            padding = (0 if state.has_started else half, half if final else 0)
             held = np.pad(held, ((0, 0), padding), mode="symmetric")
-            self._started = True
-        self._input = held[:, -2 * half :].copy()
+            state.has_started = True
+        state.held = held[:, -2 * half :].copy()
         return moving_median(held, self._width)
 
 
@@ -40,7 +56,7 @@ class BaselineEstimator:
 
     def __init__(self, n_leads: int) -> None:
         self._medians = [MovingMedian(n_leads, width) for width in MEDIAN_WIDTHS]
-        self._skip = 0  # samples before the next one that is taken
+        self._skip = 0
         self._last = no_samples(n_leads)
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
@@ -54,6 +70,15 @@ class BaselineEstimator:
         if final:
             return join(_connect(points), np.repeat(self._last, STEP - self._skip, axis=1))
         return _connect(points)
+
+    def snapshot(self) -> BaselineEstimatorState:
+        medians = [median.snapshot() for median in self._medians]
+        return BaselineEstimatorState(medians, self._skip, self._last)
+
+    def restore(self, state: BaselineEstimatorState) -> None:
+        for median, saved in zip(self._medians, state.medians, strict=True):
+            median.restore(saved)
+        self._skip, self._last = state.skip, state.last_median
 
 
 def moving_median(signal: Floats, width: int) -> Floats:

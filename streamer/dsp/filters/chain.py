@@ -2,17 +2,29 @@
 
 import numpy as np
 
-from streamer.dsp.filters.baseline_wander import BaselineEstimator
-from streamer.dsp.filters.mains import MainsRemover
-from streamer.dsp.filters.resample import Resampler
-from streamer.dsp.filters.wavelet import WaveletDenoiser
+from streamer.dsp.filters.baseline_wander import BaselineEstimator, BaselineEstimatorState
+from streamer.dsp.filters.mains import MainsRemover, MainsRemoverState
+from streamer.dsp.filters.resample import Resampler, ResamplerState
+from streamer.dsp.filters.wavelet import WaveletDenoiser, WaveletDenoiserState
 from streamer.dsp.kernels.compiler import Row, Signal, kernel
 from streamer.dsp.signal import Floats, join, no_samples
+from streamer.state import State
 
 MAX_DELAY_S = 1.55
 """Resampling (at most 0.14 s), mains removal (0.5 s) and the medians (0.91 s)."""
 
 _LIMIT_UV = 1e9  # far beyond any ECG, and small enough to square in float32
+
+
+class FilterChainState(State, tag="filter_chain/1", kw_only=True):
+    """`last_sample` is each lead's latest input. `denoised` is waiting for its baseline."""
+
+    last_sample: Floats
+    resampler: ResamplerState
+    mains: MainsRemoverState
+    denoiser: WaveletDenoiserState
+    estimator: BaselineEstimatorState
+    denoised: Floats
 
 
 class FilterChain:
@@ -40,6 +52,23 @@ class FilterChain:
         # The medians lag more than the wavelet filter, so they set the length.
         self._denoised = denoised[:, baseline.shape[1] :].copy()
         return denoised[:, : baseline.shape[1]], baseline
+
+    def snapshot(self) -> FilterChainState:
+        return FilterChainState(
+            last_sample=self._last,
+            resampler=self._resampler.snapshot(),
+            mains=self._mains.snapshot(),
+            denoiser=self._denoiser.snapshot(),
+            estimator=self._estimator.snapshot(),
+            denoised=self._denoised,
+        )
+
+    def restore(self, state: FilterChainState) -> None:
+        self._last, self._denoised = state.last_sample, state.denoised
+        self._resampler.restore(state.resampler)
+        self._mains.restore(state.mains)
+        self._denoiser.restore(state.denoiser)
+        self._estimator.restore(state.estimator)
 
     def _bridge(self, raw: Floats) -> Floats:
         signal = np.array(raw, np.float32, order="C")

@@ -19,6 +19,7 @@ from streamer.dsp.kernels.simd import (
     total,
 )
 from streamer.dsp.signal import FS_HZ, Floats, join, no_samples
+from streamer.state import State, Stateful
 
 _FREQUENCIES_HZ = (50.0, 60.0, 100.0, 120.0, 70.0)  # at 250 Hz, 150 is 100 and 180 is 70
 _BLOCK = FS_HZ // 10  # holds whole cycles of each frequency
@@ -36,28 +37,35 @@ _COSINE, _SINE = _WAVES.astype(np.float32)
 _EVEN, _ODD = (_WAVES * (1 - np.cos(np.pi * _TIME / _BLOCK)) / _BLOCK).astype(np.float32)
 
 
-class MainsRemover:
+class MainsRemoverState(State, tag="mains_remover/1"):
+    """`held` is the input that later output still depends on."""
+
+    held: Floats
+    has_started: bool = False
+
+
+class MainsRemover(Stateful[MainsRemoverState]):
     """Subtracts steady sinusoids at the mains frequencies, 0.1 s at a time."""
 
     def __init__(self, n_leads: int) -> None:
-        self._input = no_samples(n_leads)
-        self._started = False
+        self._state = MainsRemoverState(no_samples(n_leads))
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
         """Take (leads, samples) and return the samples that are ready."""
-        held = join(self._input, signal)
-        if not self._started:
+        state = self._state
+        held = join(state.held, signal)
+        if not state.has_started:
             if held.shape[1] < _BEFORE:
-                self._input = held
+                state.held = held
                 return held if final else held[:, :0]
             # Repeating whole blocks continues the interference in phase; mirroring would not.
             held = join(held[:, :_BEFORE], held)
-            self._started = True
+            state.has_started = True
         wanted = held.shape[1] - _BEFORE
         if final:
             held = join(held, held[:, -_AFTER:], held[:, -_BLOCK:])
         blocks = max(0, (held.shape[1] - _BEFORE - _AFTER) // _BLOCK)
-        self._input = held[:, blocks * _BLOCK :].copy()
+        state.held = held[:, blocks * _BLOCK :].copy()
         output = held[:, _BEFORE : _BEFORE + blocks * _BLOCK].copy()
         if blocks:
             _subtract_mains(held, output)

@@ -9,6 +9,7 @@ from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, part
 from streamer.dsp.kernels.rows import STRIDE, copy_excerpt, correlate, store_stride, whole
 from streamer.dsp.kernels.simd import LANES, load, splat, total
 from streamer.dsp.signal import FS_HZ, Floats, join, no_samples
+from streamer.state import State, Stateful
 
 _REACH = 12  # samples on each side, at the lower of the two rates
 _CUTOFF = 0.45  # of the lower rate
@@ -16,8 +17,17 @@ _KAISER_BETA = 6.0
 _TABLE_STEPS = 1024  # per sample
 
 
-class Resampler:
-    """Kaiser-windowed sinc interpolation with carried input.
+class ResamplerState(State, tag="resampler/1"):
+    """`held` is the input that is still needed. It starts at input position `held_from`."""
+
+    phase: float
+    held: Floats
+    held_from: int
+    produced: int = 0
+
+
+class Resampler(Stateful[ResamplerState]):
+    """Kaiser-windowed sinc interpolation of a stream that arrives in pieces.
 
     Output sample n lies at input position `phase + n * fs_hz / FS_HZ`. The ends of the stream
     are extended with their own value.
@@ -25,38 +35,38 @@ class Resampler:
 
     def __init__(self, n_leads: int, fs_hz: float, phase: float = 0.0) -> None:
         self._step = fs_hz / FS_HZ
-        self._phase = phase
         self._reach = math.ceil(_REACH * max(1.0, self._step)) + 1
-        self._input = no_samples(n_leads)
-        self._first = -self._reach  # input position of _input[:, 0]
-        self._produced = 0
+        self._state = ResamplerState(phase, no_samples(n_leads), -self._reach)
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
         """Take (leads, samples) and return all output that they determine."""
-        if not self._input.size:
+        state = self._state
+        if not state.held.size:
             if not signal.size:
                 return signal
-            self._input = np.repeat(signal[:, :1], self._reach, axis=1)
-        held = join(self._input, signal)
-        last_position = self._first + held.shape[1] - self._reach - 1.0
+            state.held = np.repeat(signal[:, :1], self._reach, axis=1)
+        held = join(state.held, signal)
+        last_position = state.held_from + held.shape[1] - self._reach - 1.0
         if final:
             held = join(held, np.repeat(held[:, -1:], self._reach + 1, axis=1))
             last_position += self._reach + 1 - 1e-6
-        count = max(self._produced, math.floor((last_position - self._phase) / self._step) + 1)
+        count = max(state.produced, math.floor((last_position - state.phase) / self._step) + 1)
         if self._step.is_integer():
-            start, new = self._position(self._produced), count - self._produced
+            start, new = self._position(state.produced), count - state.produced
             output = _decimate(held, start, int(self._step), new, self._reach, _table())
         else:
-            positions = self._phase + np.arange(self._produced, count) * self._step - self._first
+            numbers = np.arange(state.produced, count)
+            positions = state.phase + numbers * self._step - state.held_from
             output = _interpolate(held, positions, self._reach, max(1.0, self._step), _table())
         spent = max(0, math.floor(self._position(count)) - self._reach)
-        self._input = held[:, spent:].copy()
-        self._first += spent
-        self._produced = count
+        state.held = held[:, spent:].copy()
+        state.held_from += spent
+        state.produced = count
         return output
 
     def _position(self, number: int) -> float:
-        return self._phase + number * self._step - self._first
+        """Return where an output sample lies within the held input."""
+        return self._state.phase + number * self._step - self._state.held_from
 
 
 @cache

@@ -16,6 +16,7 @@ from streamer.dsp.kernels.medians import column_medians
 from streamer.dsp.kernels.rows import STRIDE, add_two_correlations, whole
 from streamer.dsp.kernels.simd import LANES
 from streamer.dsp.signal import Floats, join, no_samples
+from streamer.state import State, Stateful
 
 WAVELET = pywt.Wavelet("coif4")
 LEVELS = 3
@@ -32,87 +33,104 @@ _ANALYSIS = _ANALYSIS.transpose(2, 0, 1).copy()
 _SYNTHESIS = _ANALYSIS.transpose(1, 0, 2)[:, :, ::-1].copy()
 
 
-class WaveletDenoiser:
-    """A filter bank with carried state. It lags its input by at most `EDGE` samples."""
+class LevelState(State, tag="wavelet_level/1"):
+    """One level's unused input, and its coefficients that await synthesis. `analysed` counts the
+    coefficients that it has produced."""
+
+    held: Floats
+    approximation: Floats
+    details: Floats
+    analysed: int = 0
+
+
+class WaveletDenoiserState(State, tag="wavelet_denoiser/1", kw_only=True):
+    """`recent` is the last `EDGE` samples, and `finest` the finest details of the unfinished group.
+    `thresholds` has a column for each group, from the group numbered `first_group` on."""
+
+    levels: list[LevelState]
+    recent: Floats
+    finest: Floats
+    thresholds: Floats
+    first_group: int = 0
+    has_started: bool = False
+    received: int = 0
+    produced: int = -EDGE
+
+
+class WaveletDenoiser(Stateful[WaveletDenoiserState]):
+    """A filter bank for a stream. It lags its input by at most `EDGE` samples."""
 
     def __init__(self, n_leads: int) -> None:
-        self._levels = [Level(n_leads) for _ in range(LEVELS)]
-        self._recent = no_samples(n_leads)
-        self._started = False
-        self._received = 0
-        self._produced = -EDGE
-        self._finest = no_samples(n_leads)  # finest details of the unfinished group
-        self._thresholds: Floats = np.zeros((n_leads, 1), np.float32)  # one column a group
-        self._first_group = 0
+        nothing, zeros = no_samples(n_leads), np.zeros((n_leads, 2 * _OVERLAP), np.float32)
+        self._state = WaveletDenoiserState(
+            levels=[LevelState(zeros, nothing, nothing) for _ in range(LEVELS)],
+            recent=nothing,
+            finest=nothing,
+            thresholds=np.zeros((n_leads, 1), np.float32),
+        )
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
         """Take (leads, samples) and return the denoised samples that are ready."""
-        self._received += signal.shape[1]
-        recent = join(self._recent, signal)
-        self._recent = recent[:, -EDGE:].copy()
-        if not self._started:
+        state = self._state
+        state.received += signal.shape[1]
+        recent = join(state.recent, signal)
+        state.recent = recent[:, -EDGE:].copy()
+        if not state.has_started:
             if not recent.size or (recent.shape[1] < EDGE and not final):
                 return signal[:, :0]
             signal = np.pad(recent, ((0, 0), (EDGE, 0)), mode="symmetric")
-            self._started = True
+            state.has_started = True
         if final:
-            mirrored = np.pad(self._recent, ((0, 0), (0, EDGE)), mode="symmetric")
+            mirrored = np.pad(state.recent, ((0, 0), (0, EDGE)), mode="symmetric")
             signal = join(signal, mirrored[:, -EDGE:])
         output = self._filter(signal)
-        first, self._produced = self._produced, self._produced + output.shape[1]
-        return output[:, max(0, -first) : self._received - first]
+        first, state.produced = state.produced, state.produced + output.shape[1]
+        return output[:, max(0, -first) : state.received - first]
 
     def _filter(self, signal: Floats) -> Floats:
-        for depth, level in enumerate(self._levels, start=1):
+        state = self._state
+        for depth, level in enumerate(state.levels, start=1):
             first = level.analysed
-            signal, details = level.analyse(signal)
+            signal, details = _analyse_level(level, signal)
             if depth == 1:
                 self._measure_noise(details)
             size = GROUP >> depth
-            _garrote(details, self._thresholds, first - self._first_group * size, size)
-            level.hold(details)
-        spent = (self._levels[-1].analysed << LEVELS) // GROUP - self._first_group
-        self._thresholds = self._thresholds[:, spent:].copy()
-        self._first_group += spent
-        for level in reversed(self._levels):
-            signal = level.synthesise(signal)
+            _garrote(details, state.thresholds, first - state.first_group * size, size)
+            level.details = join(level.details, details)
+        spent = (state.levels[-1].analysed << LEVELS) // GROUP - state.first_group
+        state.thresholds = state.thresholds[:, spent:].copy()
+        state.first_group += spent
+        for level in reversed(state.levels):
+            signal = _synthesise_level(level, signal)
         return signal
 
     def _measure_noise(self, details: Floats) -> None:
-        held = join(self._finest, details)
+        state = self._state
+        held = join(state.finest, details)
         thresholds = _find_thresholds(held)
-        self._thresholds = join(self._thresholds, thresholds)
-        self._finest = held[:, thresholds.shape[1] * (GROUP // 2) :].copy()
+        state.thresholds = join(state.thresholds, thresholds)
+        state.finest = held[:, thresholds.shape[1] * (GROUP // 2) :].copy()
 
 
-class Level:
-    """One halving of the rate and its inverse."""
+def _analyse_level(level: LevelState, signal: Floats) -> tuple[Floats, Floats]:
+    """Return the approximation and the details of new samples, both at half their rate."""
+    held = join(level.held, signal)
+    count = held.shape[1] // 2 - _OVERLAP
+    level.held = held[:, 2 * count :].copy()
+    level.analysed += count
+    return _analyse(held)
 
-    def __init__(self, n_leads: int) -> None:
-        self.analysed = 0
-        self._input: Floats = np.zeros((n_leads, 2 * _OVERLAP), np.float32)
-        self._approximation = no_samples(n_leads)
-        self._details = no_samples(n_leads)
 
-    def analyse(self, signal: Floats) -> tuple[Floats, Floats]:
-        held = join(self._input, signal)
-        count = held.shape[1] // 2 - _OVERLAP
-        self._input = held[:, 2 * count :].copy()
-        self.analysed += count
-        return _analyse(held)
-
-    def hold(self, details: Floats) -> None:
-        self._details = join(self._details, details)
-
-    def synthesise(self, approximation: Floats) -> Floats:
-        held = self._approximation = join(self._approximation, approximation)
-        count = held.shape[1]
-        if count <= _OVERLAP:
-            return held[:, :0]
-        output = _synthesise(held, self._details)
-        self._approximation = held[:, count - _OVERLAP :].copy()
-        self._details = self._details[:, count - _OVERLAP :].copy()
-        return output
+def _synthesise_level(level: LevelState, approximation: Floats) -> Floats:
+    """Return the signal that a new approximation and the level's waiting details give."""
+    held = level.approximation = join(level.approximation, approximation)
+    count = held.shape[1]
+    if count <= _OVERLAP:
+        return held[:, :0]
+    output = _synthesise(held, level.details)
+    level.approximation = held[:, count - _OVERLAP :].copy()
+    level.details = level.details[:, count - _OVERLAP :].copy()
+    return output
 
 
 @kernel

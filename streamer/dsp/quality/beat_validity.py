@@ -1,7 +1,6 @@
 """Whether detected beats are real, and whether their absence is."""
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +13,7 @@ from streamer.dsp.kernels.compiler import Signal, as_signal, kernel
 from streamer.dsp.kernels.medians import median, medians_at
 from streamer.dsp.kernels.rows import heights
 from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
+from streamer.state import FrozenState
 
 PAUSE_S = 6.0
 """The shortest time without a beat that counts as beats having stopped."""
@@ -27,8 +27,7 @@ _QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
 _SPARSE = 23  # a prime, so that the steps meet the mains at every phase
 
 
-@dataclass(frozen=True)
-class LeadHistory:
+class LeadHistory(FrozenState, tag="lead_history/1", frozen=True):
     """What a lead looked like when it last showed clear beats, in microvolts."""
 
     envelope_uv: float

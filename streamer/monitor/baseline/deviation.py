@@ -15,7 +15,7 @@ from streamer.dsp.signal import Floats, Indices, samples
 
 QRS_TAIL = samples(0.024)  # a late wave beyond the J point is a change of conduction
 
-_BEFORE_ONSET, _AT_ONSET = (-6, -1), (-1, 4)  # the two isoelectric levels
+_BEFORE_ONSET, _AT_ONSET = (-6, -1), (-1, 4)  # two spans near the QRS onset: isoelectric levels
 _ST = (samples(0.06), samples(0.1))  # after the J point
 
 _USUAL_QRS_SHARE = 0.15  # breathing changes the QRS by up to this much
@@ -26,10 +26,12 @@ _ST_PER_QRS, _ST_PER_NEW_QRS = 0.5, 1.0  # the ST shift that a microvolt of QRS 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Deviation:
-    """One beat against a reference, for `leads`, which are the reference's `rows`.
+    """How one beat differs from a reference, in the `leads` that are the reference's `rows`.
 
-    `change_uv` is the ST change, and `suspect_uv` what is left of it when everything that posture,
-    conduction, rate and recovery explain is taken off. `shift_uv` is what the QRS explains.
+    `change_uv` is the ST change. `shift_uv` is the part of it that a change of the QRS explains,
+    as posture and conduction cause. `suspect_uv` is the part that may be ischemia: what is left
+    after that, the heart rate and a recovery are allowed for. `levels_uv` and `signal` are the
+    beat's own, aligned with the reference.
     """
 
     leads: tuple[str, ...]
@@ -60,12 +62,16 @@ def st_levels(beat: Signal, onset: int, j_point: int, warp: float) -> Table:
 def compare_qrs(
     beat: Signal, reference: Signal, st_changes_uv: Table, onset: int, j_point: int
 ) -> tuple[Values, Values, Values]:
-    """Return for each lead the ST change that is sure, the RMS change of the QRS less what an
-    injury would add to its end, and the RMS of the reference's QRS."""
+    """Return three values for each lead.
+
+    The first is the sure ST change: the part on which both isoelectric levels agree. The second
+    is the RMS change of the QRS, without what an injury would add to its end. The third is the
+    RMS size of the reference's QRS.
+    """
     sure, changes, sizes = np.empty(len(beat)), np.empty(len(beat)), np.empty(len(beat))
     count, middle = j_point + QRS_TAIL - onset, (onset + j_point) / 2
     for lead in range(len(beat)):
-        # A P wave that moves into the PR segment changes only one of the two.
+        # A P wave that moves into the PR segment changes only one of the two levels.
         first, second = st_changes_uv[lead, 0], st_changes_uv[lead, 1]
         sure[lead] = min(max(0.0, min(first, second)), max(first, second))
         level = power = change = change_power = 0.0
@@ -82,7 +88,10 @@ def compare_qrs(
 
 @kernel
 def explained_uv(sure_uv: Values, qrs_change_uv: Values, size_uv: Values, spread_uv: Row) -> Values:
-    """Return the ST change that the QRS explains. It is followed soon: only a step counts."""
+    """Return the ST change that a change of the QRS explains.
+
+    The reference follows the QRS within minutes, so only a sudden change explains anything.
+    """
     sudden, power, size_power = np.empty(len(sure_uv)), 0.0, 0.0
     for lead in range(len(sudden)):
         usual = max(_USUAL_QRS_SHARE * size_uv[lead], _USUAL_QRS_SPREADS * spread_uv[lead])

@@ -1,46 +1,60 @@
-"""Turning a score for each window into a condition that lasts."""
+"""Hysteresis: turning a score for each window into a condition that lasts."""
+
+from dataclasses import dataclass
 
 from streamer.dsp.windows import WINDOW_S
+from streamer.monitor.observation import Observation
+from streamer.state import State
 
 STALE_S = 120.0
-"""Evidence does not wait longer than this for a window that can be judged."""
+"""After this long without a window that can be judged, a detector starts counting anew."""
 
-_CLEAR_SHARE = 0.6  # of the threshold
+_CLEAR_SHARE = 0.6  # of the threshold: a score below this counts towards clearing
 
 
-class Evidence:
-    """Positive windows build up evidence and negative ones drain it, twice as fast.
+class DebouncerState(State, tag="debouncer/1", kw_only=True):
+    """Seconds of positive windows, of clearly negative ones, and of those without a score.
 
-    The condition holds when the evidence spans `raise_s`, and is over after `clear_s` of scores
-    well below the threshold. `age_s` is how long ago the evidence began.
+    `age_s` is how long ago the first of the positive windows began.
     """
 
-    def __init__(self, raise_s: float, clear_s: float) -> None:
-        self._raise_s, self._clear_s = raise_s, clear_s
-        self.age_s = self._evidence_s = self._calm_s = self._unjudged_s = 0.0
+    positive_s: float = 0.0
+    negative_s: float = 0.0
+    unjudged_s: float = 0.0
+    age_s: float = 0.0
 
     def pending_ages_s(self) -> list[float]:
-        return [self.age_s] if self._evidence_s else []
+        return [self.age_s] if self.positive_s else []
 
-    def weigh(
-        self, score: float | None, threshold: float, step_s: float, lost_s: float
+
+@dataclass(frozen=True)
+class Debouncer:
+    """A condition holds once positive windows span `raise_s`; each negative one takes back twice
+    its step. It is over after `clear_s` of scores well below the threshold."""
+
+    raise_s: float
+    clear_s: float
+
+    def update(
+        self, state: DebouncerState, observation: Observation, score: float | None, threshold: float
     ) -> bool | None:
-        """Return True if the condition holds, False if it is over, and None for no news."""
-        self.age_s += step_s + lost_s
-        self._unjudged_s += lost_s
-        if self._unjudged_s > STALE_S:
-            self._evidence_s = self._calm_s = 0.0
+        """Return True if the condition holds, False if it is over, and None if that is open."""
+        step_s = observation.step_s
+        state.age_s += observation.elapsed_s
+        state.unjudged_s += observation.lost_s
+        if state.unjudged_s > STALE_S:
+            state.positive_s = state.negative_s = 0.0
         if score is None:
-            self._unjudged_s += step_s
+            state.unjudged_s += step_s
             return None
-        self._unjudged_s = 0.0
+        state.unjudged_s = 0.0
         if score < threshold:
-            self._evidence_s = max(0.0, self._evidence_s - 2 * step_s)
+            state.positive_s = max(0.0, state.positive_s - 2 * step_s)
             if score < _CLEAR_SHARE * threshold:
-                self._calm_s += step_s
-            return None if self._calm_s < self._clear_s else False
-        self._calm_s = 0.0
-        if not self._evidence_s:
-            self._evidence_s, self.age_s = WINDOW_S - step_s, WINDOW_S
-        self._evidence_s = min(self._raise_s, self._evidence_s + step_s)
-        return None if self._evidence_s < self._raise_s else True
+                state.negative_s += step_s
+            return None if state.negative_s < self.clear_s else False
+        state.negative_s = 0.0
+        if not state.positive_s:  # the first positive window counts with its whole length
+            state.positive_s, state.age_s = WINDOW_S - step_s, WINDOW_S
+        state.positive_s = min(self.raise_s, state.positive_s + step_s)
+        return None if state.positive_s < self.raise_s else True

@@ -1,20 +1,23 @@
-"""Serial ECG: each window's features against those of the baseline beat, judged by a network."""
+"""The `serial_change` alert: a network compares each window's features with the baseline's."""
 
 import numpy as np
+from msgspec import field
 
 from streamer.dsp.signal import Floats
 from streamer.features.leiden import LEIDEN, measure_leiden, serial_differences
-from streamer.inference.network import Network
-from streamer.monitor.alerts import Finding, Recovery
+from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S
-from streamer.monitor.detectors.debouncer import Evidence
-from streamer.monitor.rules import Observation
+from streamer.monitor.detectors.base import Detector
+from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
+from streamer.monitor.observation import Observation
+from streamer.protocol.alert_kinds import SERIAL_CHANGE
+from streamer.state import State
 
 MAX_RATE_CHANGE_BPM = 30.0
 """Beyond this there is no score: the network has not seen what exercise does to the T wave."""
 
-_RAISE_S = _CLEAR_S = 60.0
-_FOLLOWS_S = 1800.0
+_DEBOUNCER = Debouncer(raise_s=60.0, clear_s=60.0)
+_FOLLOWS_S = 1800.0  # the time constant with which the baseline follows the patient
 _RATE = LEIDEN.index("heart_rate_bpm")
 
 
@@ -26,45 +29,61 @@ def name_differences(differences: Floats) -> dict[str, float]:
     return {name: round(float(d), 1) + 0.0 for name, d in zip(LEIDEN, differences, strict=True)}
 
 
-class SerialWatch:
-    """Each spatial lead set has a baseline of its own: the median features of its first minute."""
+class SerialChangeState(State, tag="serial_change/1", kw_only=True):
+    """The dictionaries are keyed by the lead set that gives the vectorcardiogram.
 
-    kind = "serial_change"
+    `baselines` holds the median features of a set's first minute. Until that is over, `learned`
+    collects them, from `learned_s` of signal.
+    """
 
-    def __init__(self) -> None:
-        self._baselines: dict[str, Floats] = {}
-        self._learned: dict[str, list[Floats]] = {}
-        self._learned_s: dict[str, float] = {}
-        self._evidence = Evidence(_RAISE_S, _CLEAR_S)
-        self._is_open = False
+    baselines: dict[str, Floats] = {}
+    learned: dict[str, list[Floats]] = {}
+    learned_s: dict[str, float] = {}
+    debouncer: DebouncerState = field(default_factory=DebouncerState)
+    is_open: bool = False
+
+
+class SerialChange(Detector[SerialChangeState]):
+    """Raises when the serial ECG network's positive windows span 60 s, and clears after 60 s of
+    scores well below its threshold. The baseline does not adapt during any change.
+
+    It measures `serial_score` for the result.
+    """
+
+    kind = SERIAL_CHANGE
+    state_type = SerialChangeState
+    uses_baseline = True
 
     def pending_ages_s(self) -> list[float]:
-        return self._evidence.pending_ages_s()
+        return self._state.debouncer.pending_ages_s()
 
-    def observe(
-        self, seen: Observation, network: Network | None, in_episode: bool
-    ) -> tuple[float | None, Finding | Recovery | None]:
-        """Return the score and the news. The baseline stands still during any change."""
+    def observe(self, observation: Observation) -> Report:
+        network, state = self._configuration.serial_network, self._state
         if network is None:
-            return None, None
-        measured = measure_leiden(shape) if (shape := seen.analysis.morphology) else {}
-        source = next((name for name in measured if name in self._baselines), None)
+            return None
+        shape, measurements = observation.analysis.morphology, observation.measurements
+        features = measure_leiden(shape) if shape else {}
+        source = next((name for name in features if name in state.baselines), None)
         score = None
         if source:
-            differences = serial_differences(self._baselines[source], measured[source])
-            score = network.score(differences) if is_comparable(differences) else None
-        state = self._evidence.weigh(score, network.threshold, seen.step_s, seen.lost_s)
-        self._is_open = self._is_open if state is None else state
-        if not (in_episode or self._is_open or (score or 0) >= network.threshold):
-            for name, features in measured.items():
-                self._learn(name, features, seen.hop_s)
-        if state is None:
-            return score, None
-        if not state:
-            return score, Recovery("The ECG is like this patient's baseline again.")
-        return score, Finding(
-            self._evidence.age_s,
-            f"For {self._evidence.age_s:.0f} s the ECG has differed from this patient's baseline "
+            differences = serial_differences(state.baselines[source], features[source])
+            if is_comparable(differences):
+                score = measurements.serial_score = network.score(differences)
+                if score is None:
+                    measurements.failed_models.append(network.name)
+        holds = _DEBOUNCER.update(state.debouncer, observation, score, network.threshold)
+        state.is_open = state.is_open if holds is None else holds
+        if not (measurements.in_st_episode or state.is_open or (score or 0) >= network.threshold):
+            for name, values in features.items():
+                self._learn(name, values, observation.hop_s)
+        if holds is None:
+            return None
+        if not holds:
+            return Recovery("The ECG is like this patient's baseline again.")
+        age_s = state.debouncer.age_s
+        return Finding(
+            age_s,
+            f"For {age_s:.0f} s the ECG has differed from this patient's baseline "
             f"in the way of {network.target} (score {score:.2f}). Review the ECG.",
             {
                 "score": score,
@@ -75,12 +94,13 @@ class SerialWatch:
         )
 
     def _learn(self, source: str, features: Floats, hop_s: float) -> None:
-        if source in self._baselines:
-            self._baselines[source] += hop_s / _FOLLOWS_S * (features - self._baselines[source])
+        state = self._state
+        if source in state.baselines:
+            state.baselines[source] += hop_s / _FOLLOWS_S * (features - state.baselines[source])
             return
-        learned, learned_s = self._learned.setdefault(source, []), self._learned_s.get(source, 0.0)
+        learned, learned_s = state.learned.setdefault(source, []), state.learned_s.get(source, 0.0)
         if learned_s >= SAMPLE_S * len(learned):
             learned.append(features)
-        self._learned_s[source] = learned_s + hop_s
-        if self._learned_s[source] >= LEARNING_S:
-            self._baselines[source] = np.median(self._learned.pop(source), axis=0)
+        state.learned_s[source] = learned_s + hop_s
+        if state.learned_s[source] >= LEARNING_S:
+            state.baselines[source] = np.median(state.learned.pop(source), axis=0)

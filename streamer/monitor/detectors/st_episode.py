@@ -1,27 +1,34 @@
-"""Watching the ST level of every lead against the patient's baseline."""
+"""The `st_episode` alert: each lead's ST level against the patient's baseline."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
+from msgspec import field
+
 from streamer.dsp.windows import WINDOW_S
-from streamer.monitor.alerts import Finding, Recovery
+from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.baseline.deviation import Deviation
-from streamer.monitor.baseline.learning import Baseline, sample_of
+from streamer.monitor.baseline.learning import Baseline, BaselineState, window_beat
 from streamer.monitor.baseline.reference import Reference
+from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import STALE_S
-from streamer.monitor.rules import Observation
+from streamer.monitor.observation import Observation
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
+from streamer.protocol.alert_kinds import ST_EPISODE
 from streamer.protocol.leads import lead_order
+from streamer.state import FrozenState, State
 
 RAISE_S = CLEAR_S = 30.0
-_EDGE_SHARE = 0.6  # of the threshold: where an episode begins and ends
-_MAIN_SHARE = 2 / 3  # of the largest change: the leads that must be seen to recover
-_MENTIONED_RISE_BPM = 20.0
+_EDGE_SHARE = 0.6  # of the threshold: an episode begins and ends where a lead crosses this
+_MAIN_SHARE = 2 / 3  # of the largest change: a lead that has this much is one of the main leads
+_MENTIONED_RISE_BPM = 20.0  # the alert's message mentions a rise in rate from this size on
 
 
 @dataclass(frozen=True)
 class Thresholds:
+    """The ST change that makes an episode, in each direction. Both are positive."""
+
     depression_uv: float
     elevation_uv: float
 
@@ -31,122 +38,159 @@ class Thresholds:
 
 
 def default_thresholds(n_leads: int) -> Thresholds:
-    """Few leads see only part of an injury, and many have more chances to be wrong."""
+    """Return lower thresholds for fewer leads: those see only part of an injury, whereas many
+    leads have more chances to pass a threshold by accident."""
     return {1: Thresholds(70, 90), 2: Thresholds(90, 90)}.get(n_leads, Thresholds(100, 100))
 
 
-@dataclass(frozen=True)
-class Point:
+class StPoint(FrozenState, tag="st_point/1", frozen=True):
+    """One lead in one window: its ST change, and the suspect part as a share of the threshold."""
+
     at_s: float
     change_uv: float
     share: float
 
 
-class StWatch:
-    """An episode is due when a lead has averaged its threshold for 30 s, and over when all leads
-    have been back for 30 s. Until then the baseline stands still."""
+class StEpisodeState(State, tag="st_episode/1", kw_only=True):
+    """Times are on `clock_s`, which runs on across sessions.
 
-    kind = "st_episode"
+    `runs` holds each lead's latest points since it rose above the edge share, and `onsets_s` when
+    it did. `main_leads` changed most in the open episode, and is empty if there is none. `back_s`
+    is how long all leads have been back at the baseline.
+    """
 
-    def __init__(self) -> None:
-        self._baseline = Baseline()
-        self._trails: dict[str, list[Point]] = {}
-        self._onsets_s: dict[str, float] = {}
-        self._main: tuple[str, ...] = ()
-        self._clock_s = self._calm_s = 0.0
+    baseline: BaselineState = field(default_factory=BaselineState)
+    clock_s: float = 0.0
+    runs: dict[str, list[StPoint]] = {}
+    onsets_s: dict[str, float] = {}
+    main_leads: tuple[str, ...] = ()
+    back_s: float = 0.0
+
+
+class StEpisode(Detector[StEpisodeState]):
+    """Raises when a lead's ST change has averaged its threshold for 30 s, and clears when all
+    leads have been back for 30 s. The baseline does not adapt in between.
+
+    It measures `st_change_uv` for the result.
+    """
+
+    kind = ST_EPISODE
+    state_type = StEpisodeState
+    uses_baseline = True
 
     @property
     def in_episode(self) -> bool:
-        return bool(self._main)
+        return bool(self._state.main_leads)
 
     @property
     def references(self) -> Sequence[Reference]:
-        return self._baseline.references
+        return Baseline(self._state.baseline).references
 
     def pending_ages_s(self) -> list[float]:
-        return [self._clock_s - onset_s for onset_s in self._onsets_s.values()]
+        return [self._state.clock_s - onset_s for onset_s in self._state.onsets_s.values()]
 
-    def observe(
-        self, seen: Observation, thresholds: Thresholds | None
-    ) -> tuple[dict[str, float], Finding | Recovery | None]:
-        """Return the ST change of each lead that has a reference, and the news."""
-        self._clock_s += seen.step_s + seen.lost_s
-        sample = sample_of(seen.analysis)
-        if sample is None:
+    def observe(self, observation: Observation) -> Report:
+        own_uv = observation.profile.st_threshold_uv
+        thresholds = Thresholds(own_uv, own_uv) if own_uv else None
+        changes_uv, report = self.compare(observation, thresholds)
+        observation.measurements.st_change_uv = changes_uv
+        observation.measurements.in_st_episode = self.in_episode
+        return report
+
+    def compare(
+        self, observation: Observation, thresholds: Thresholds | None
+    ) -> tuple[dict[str, float], Report]:
+        """Take the next window. Return the ST change of each lead that has a reference, and the
+        report. Without `thresholds`, the defaults for the number of leads apply."""
+        state, baseline, hop_s = self._state, Baseline(self._state.baseline), observation.hop_s
+        state.clock_s += observation.elapsed_s
+        beat = window_beat(observation.analysis)
+        if beat is None:
             return {}, None
-        thresholds = thresholds or default_thresholds(len(sample.rows) + len(seen.analysis.faults))
-        deviations = self._baseline.compare(sample)
+        n_leads = len(beat.rows) + len(observation.analysis.faults)
+        thresholds = thresholds or default_thresholds(n_leads)
+        deviations = baseline.compare(beat)
         changes = _by_lead(deviations.values())
-        if 60 / sample.beat.rr_s > MAX_SCORED_RATE_BPM:  # the PR segment then lies on the T wave
+        if 60 / beat.beat.rr_s > MAX_SCORED_RATE_BPM:  # the PR segment then lies on the T wave
             return changes, None
-        if self._baseline.reconsider(deviations, seen.hop_s):
-            self._trails, self._onsets_s = {}, {}
+        if baseline.drop_if_unsteady(deviations, hop_s):
+            state.runs, state.onsets_s = {}, {}
             return {}, None
-        count = round(RAISE_S / seen.hop_s)
-        latest = self._note(deviations.values(), thresholds, count)
-        news: Finding | Recovery | None = None
-        if due := [lead for lead in latest if self._is_due(lead, count)]:
-            news = self._describe(due, thresholds, next(iter(deviations.values())).rate_change_bpm)
-        elif self._main:
-            news = self._recover(latest, thresholds, seen.hop_s)
-        if not self._main and all(abs(point.share) < 1 for point in latest.values()):
+        count = round(RAISE_S / hop_s)
+        latest = self._extend_runs(deviations.values(), thresholds, count)
+        report: Report = None
+        if lasting := [lead for lead in latest if self._has_lasted(lead, count)]:
+            rise_bpm = next(iter(deviations.values())).rate_change_bpm
+            report = self._report_episode(lasting, thresholds, rise_bpm)
+        elif self.in_episode:
+            report = self._check_recovery(latest, thresholds, hop_s)
+        if not self.in_episode and all(abs(point.share) < 1 for point in latest.values()):
             for reference, deviation in deviations.items():
-                reference.follow(deviation, seen.hop_s)
-            self._baseline.learn(sample, seen.hop_s)
-        return changes, news
+                reference.follow(deviation, hop_s)
+            baseline.learn(beat, hop_s)
+        return changes, report
 
-    def _note(
+    def _extend_runs(
         self, deviations: Collection[Deviation], thresholds: Thresholds, count: int
-    ) -> dict[str, Point]:
+    ) -> dict[str, StPoint]:
+        """Add this window's point to each lead's run, which keeps `count`, and return the points.
+
+        A run ends when its lead falls below the edge share, changes sign, or goes unseen for long.
+        """
+        runs, onsets_s, now_s = self._state.runs, self._state.onsets_s, self._state.clock_s
         latest = {
-            lead: Point(self._clock_s, change_uv, thresholds.share(suspect_uv))
+            lead: StPoint(now_s, change_uv, thresholds.share(suspect_uv))
             for each in deviations
             for lead, change_uv, suspect_uv in zip(
                 each.leads, each.change_uv.tolist(), each.suspect_uv.tolist(), strict=True
             )
         }
-        for lead in [n for n, t in self._trails.items() if self._clock_s - t[-1].at_s > STALE_S]:
-            del self._trails[lead], self._onsets_s[lead]
+        for lead in [lead for lead, run in runs.items() if now_s - run[-1].at_s > STALE_S]:
+            del runs[lead], onsets_s[lead]
         for lead, point in latest.items():
-            trail = self._trails.pop(lead, [])
+            run = runs.pop(lead, [])
             if abs(point.share) < _EDGE_SHARE:
-                self._onsets_s.pop(lead, None)
-            elif trail and trail[-1].share * point.share > 0:
-                self._trails[lead] = [*trail, point][-count:]
+                onsets_s.pop(lead, None)
+            elif run and run[-1].share * point.share > 0:
+                runs[lead] = [*run, point][-count:]
             else:
-                self._trails[lead], self._onsets_s[lead] = [point], self._clock_s - WINDOW_S / 2
+                runs[lead], onsets_s[lead] = [point], now_s - WINDOW_S / 2
         return latest
 
-    def _is_due(self, lead: str, count: int) -> bool:
-        trail = self._trails.get(lead, [])
-        return len(trail) >= count and abs(fmean(point.share for point in trail)) >= 1
+    def _has_lasted(self, lead: str, count: int) -> bool:
+        run = self._state.runs.get(lead, [])
+        return len(run) >= count and abs(fmean(point.share for point in run)) >= 1
 
-    def _describe(self, due: list[str], thresholds: Thresholds, rise_bpm: float) -> Finding:
-        """Name every lead that is beyond the threshold by now, though it came later."""
-        beyond = [n for n, trail in self._trails.items() if n in due or abs(trail[-1].share) >= 1]
-        beyond = [lead for lead in beyond if self._trails[lead][-1].at_s == self._clock_s]
+    def _report_episode(
+        self, lasting: list[str], thresholds: Thresholds, rise_bpm: float
+    ) -> Finding:
+        """Name every lead that is beyond its threshold by now, even if not yet for 30 s."""
+        state, runs = self._state, self._state.runs
+        beyond = [lead for lead, run in runs.items() if lead in lasting or abs(run[-1].share) >= 1]
+        beyond = [lead for lead in beyond if runs[lead][-1].at_s == state.clock_s]
         changes = {
-            beyond[i]: round(fmean(point.change_uv for point in self._trails[beyond[i]][-3:]))
+            beyond[i]: round(fmean(point.change_uv for point in runs[beyond[i]][-3:]))
             for i in lead_order(beyond)
         }
-        self._main, self._calm_s = self._main or _main_leads(changes), 0.0
-        duration_s = self._clock_s - min(self._onsets_s[lead] for lead in due)
+        state.main_leads, state.back_s = state.main_leads or _main_leads(changes), 0.0
+        duration_s = state.clock_s - min(state.onsets_s[lead] for lead in lasting)
         return _finding(changes, duration_s, thresholds, rise_bpm)
 
-    def _recover(
-        self, latest: dict[str, Point], thresholds: Thresholds, hop_s: float
+    def _check_recovery(
+        self, latest: dict[str, StPoint], thresholds: Thresholds, hop_s: float
     ) -> Recovery | None:
-        if latest.keys().isdisjoint(self._main):
-            return None
-        # Ischemia changes the QRS too, so that cannot explain an open episode away.
+        state = self._state
+        if latest.keys().isdisjoint(state.main_leads):
+            return None  # the leads that showed the episode cannot be seen
+        # Ischemia changes the QRS too. So the whole change must be back, not only its suspect part.
         is_back = all(
             abs(point.share) < _EDGE_SHARE and abs(thresholds.share(point.change_uv)) < 1
             for point in latest.values()
         )
-        self._calm_s = self._calm_s + hop_s if is_back else max(0.0, self._calm_s - hop_s)
-        if self._calm_s < CLEAR_S:
+        state.back_s = state.back_s + hop_s if is_back else max(0.0, state.back_s - hop_s)
+        if state.back_s < CLEAR_S:
             return None
-        self._main = ()
+        state.main_leads = ()
         return Recovery("The ST level is back at this patient's baseline.")
 
 
@@ -158,7 +202,8 @@ def _main_leads(changes: dict[str, int]) -> tuple[str, ...]:
 def _finding(
     changes: dict[str, int], duration_s: float, thresholds: Thresholds, rise_bpm: float
 ) -> Finding:
-    # Elevation tells the place and depression mirrors it; only in aVR is it the other way.
+    # Report elevation first: it locates the injury, and depression elsewhere is its mirror image.
+    # Only in aVR is elevation itself the mirror image.
     raised_uv = [changes[n] for n in _main_leads(changes) if changes[n] > 0 and n != "aVR"]
     peak_uv = max(raised_uv or changes.values(), key=abs)
     direction, other = ("elevation", "depression") if peak_uv > 0 else ("depression", "elevation")

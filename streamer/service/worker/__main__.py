@@ -12,13 +12,13 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from streamer.inference.cards import ModelError
-from streamer.monitor.snapshot import StateError
 from streamer.service.runtime.logs import set_up_logging
 from streamer.service.worker.batch import Ward
 from streamer.service.worker.process import pack, spare_the_collector, write_mark
 from streamer.service.worker.stopwatch import Stopwatch
 from streamer.service.worker.warmup import warm_up
 from streamer.service.worker.work import Complaint, Reply
+from streamer.state import StateError
 
 
 def _serve(requests: BinaryIO, replies: BinaryIO, mark: int) -> None:

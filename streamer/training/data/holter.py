@@ -65,7 +65,7 @@ def day_parameters(case: Case) -> dict[str, float] | None:
         local_s = None if start_s is None else start_s + segment.start_s + SEGMENT_S / 2
         if digest := next((d for d in day.add(segment, 0.0, local_s) if d.is_complete), None):
             break
-    digest = digest or day.digest()
+    digest = digest or day.summary()
     return digest.whole.parameters if digest.is_enough else None
 
 

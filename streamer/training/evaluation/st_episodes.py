@@ -9,7 +9,8 @@ import numpy as np
 from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.baseline.learning import LEARNING_S
 from streamer.monitor.comparison import observations
-from streamer.monitor.detectors.st_episode import RAISE_S, StWatch, default_thresholds
+from streamer.monitor.configuration import Configuration
+from streamer.monitor.detectors.st_episode import RAISE_S, StEpisode, default_thresholds
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
@@ -106,11 +107,14 @@ def try_thresholds(depressions_uv: Sequence[float], record: Labelled) -> list[Ru
     """Return what a monitor would give with each threshold, from one reading of the signal."""
     recording = record.open()
     usual = default_thresholds(len(recording.leads))
-    trials = [(StWatch(), replace(usual, depression_uv=uv)) for uv in depressions_uv]
+    trials = [
+        (StEpisode(Configuration(Settings())), replace(usual, depression_uv=uv))
+        for uv in depressions_uv
+    ]
     runs = [Run(record, recording.duration_s, []) for _ in trials]
     for seen in observations(recording.frames()):
         for (watch, thresholds), run in zip(trials, runs, strict=True):
-            was_open, (_, news) = watch.in_episode, watch.observe(seen, thresholds)
+            was_open, (_, news) = watch.in_episode, watch.compare(seen, thresholds)
             if isinstance(news, Finding) and not was_open:
                 run.alerts.append(Span(seen.end_s))
             elif isinstance(news, Recovery):

@@ -1,18 +1,11 @@
 // Numbers, times and names as people read them.
 
+import { ALERT_LABELS } from "./alert-kinds.js"; // written by pages.py, from the registry
 import { h } from "./dom.js";
 
 export const NOTHING = "–";
 
-export const KINDS = {
-  no_beats: "No beats",
-  extreme_rate: "Extreme rate",
-  st_episode: "ST episode",
-  serial_change: "Serial change",
-  ischemia_pattern: "Ischemia pattern",
-  poor_signal: "Poor signal",
-  device_silent: "Device silent",
-};
+export const KINDS = ALERT_LABELS;
 
 // Each severity has a shape and a word as well as a colour.
 export const SIGNS = { urgent: "▲", warning: "◆", technical: "■" };

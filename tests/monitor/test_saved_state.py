@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -7,8 +8,20 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamer import Alert, Command, Frame, Hrv, Monitor, Profile, Result, Settings, StateError
-from streamer.monitor import snapshot
+from streamer import (
+    Alert,
+    Command,
+    Frame,
+    Hrv,
+    Monitor,
+    Profile,
+    Result,
+    Settings,
+    StateError,
+    state,
+)
+from streamer.monitor.state import envelope, saving
+from streamer.state import LaterFormatError
 from tests.brokers import ROOT
 from tests.support import changes, frames_of, only, push_all, simulated, split
 
@@ -85,18 +98,55 @@ def test_damage_is_refused(place, change, is_cut):
         Monitor.restore(bytes(saved[:position] if is_cut else saved))
 
 
-def test_a_later_format_and_foreign_classes_are_refused():
-    with pytest.raises(StateError, match="format 99"):
+def test_a_later_format_or_a_later_version_of_a_component_is_refused_as_such():
+    with pytest.raises(LaterFormatError, match="format 99"):
         Monitor.restore(msgpack.packb({"format": 99}))
-    with pytest.raises(StateError, match="unknown kind"):
-        snapshot.revive(["object", "Popen", {}], {})
+    body = msgpack.unpackb(undisturbed()[30][0])["body"]
+    for tag in (b"resampler/", b"st_episode/", b"monitor/"):
+        with pytest.raises(LaterFormatError, match=f"{tag.decode()}7"):
+            Monitor.restore(envelope.wrap(saving.FORMAT, body.replace(tag + b"1", tag + b"7")))
+
+
+@pytest.mark.parametrize(
+    ("version", "content"),
+    [
+        (2, [{}, ["function", "os.system"]]),
+        (2, [{}, {"_alerts": ["array", "|O", "C", [1], b"12345678"]}]),
+        (2, [{}, {}]),
+        (1, 7),
+        (3, {"tag": "monitor/1", "device": 5}),
+        (3, [msgpack.ExtType(99, b"")]),
+    ],
+)
+def test_a_right_checksum_over_the_wrong_content_is_refused_as_damage(version, content):
+    with pytest.raises(StateError) as refusal:
+        Monitor.restore(envelope.wrap(version, msgpack.packb(content)))
+    assert type(refusal.value) is StateError
+
+
+def test_no_class_or_module_name_is_stored():
+    saved = undisturbed()[100][0]
+    assert b"st_episode/1" in saved
+    assert not re.search(rb"State|Cutter|Reference|streamer", saved)
+
+
+def test_a_component_of_an_older_version_is_upgraded_step_by_step(monkeypatch):
+    monkeypatch.setattr(state, "_UPGRADES", {})
+    state.upgrades("rate/1")(lambda old: {"tag": "rate/2", "calm_ms": old["calm"]})
+    state.upgrades("rate/2")(
+        lambda old: {"tag": "extreme_rate/1", "normal_s": old["calm_ms"] / 1000}
+    )
+    stored = saving.from_bytes(Monitor("bed").save())
+    stored.patient.detectors["extreme_rate"] = {"tag": "rate/1", "calm": 7500}
+    restored = Monitor.restore(saving.to_bytes(stored))
+    assert saving.from_bytes(restored.save()).patient.detectors["extreme_rate"]["normal_s"] == 7.5
 
 
 @cache
 def fixture_frames(version):
-    """Format 1 has leads without a model. Format 2 has one, and so the findings of its score."""
+    """Format 1 has leads without a model. Later ones have one, and so its findings."""
     whole = simulated(310, 125, episode_s=(80, 200))
-    if version == 2:
+    if version >= 2:
         return frames_of(only(whole, "II"), 125, 125, ("II",))
     signal = only(whole, "V5", "aVF", "V2")
     late = np.where(np.arange(len(signal)) < 55 * 125, np.nan, signal[:, 0])
@@ -116,29 +166,9 @@ def stored_monitor(version):
     return Monitor.restore(saved)
 
 
-def layout(flat):
-    """Return each stored class with its attributes."""
-    if isinstance(flat, dict):
-        flat = list(flat.values())
-    if not isinstance(flat, list):
-        return set()
-    own = {(flat[1], frozenset(flat[2]))} if flat[:1] == ["object"] else set()
-    return own.union(*map(layout, flat))
-
-
-def layout_of(monitor):
-    return layout(snapshot.unpack(monitor.save())[1])
-
-
-def test_the_fixtures_hold_every_stored_class():
-    monitors = map(stored_monitor, range(1, snapshot.FORMAT + 1))
-    assert {name for each in monitors for name, _ in layout_of(each)} == set(snapshot.CLASSES)
-
-
-@pytest.mark.parametrize("version", range(1, snapshot.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
 def test_a_state_of_each_format_opens_and_goes_on(version):
     old, new = stored_monitor(version), fixture_monitor(version)
-    assert layout_of(old) == layout_of(new)
     assert (old.patient, [a.id for a in old.open_alerts]) == (
         "simulated",
         [a.id for a in new.open_alerts],

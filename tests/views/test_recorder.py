@@ -1,4 +1,4 @@
-"""What is kept beside a monitor: strips, onsets, baselines, and their saved form."""
+"""What a recorder keeps of a monitor: strips, onsets, baselines, and their saved form."""
 
 import base64
 import json
@@ -12,21 +12,27 @@ from hypothesis import strategies as st
 from streamer import Alert, Command, Monitor, Profile, Settings, StateError
 from streamer.features.heterogeneity import temporal_heterogeneity
 from streamer.protocol.leads import TWELVE_LEADS
-from streamer.views import display_state as albums
+from streamer.views import display_state
 from streamer.views.display_state import DisplayState
 from streamer.views.encoding import MISSING, as_json, pack, unpack
-from streamer.views.watched import WatchedMonitor
-from tests.monitor.test_snapshot import FIXTURES, apply, layout, story, undisturbed
+from streamer.views.recorder import ViewRecorder
+from tests.monitor.test_saved_state import FIXTURES, apply, story, undisturbed
 from tests.support import frames_of, only, real_ecg, simulated, with_asystole
 
 
-def watch(frames, monitor=None, **settings):
-    """Return the monitor, and the exhibit of each kind's first alert."""
-    monitor, exhibits = monitor or WatchedMonitor("bed", Settings(**settings)), {}
+def observed(monitor=None, **settings):
+    monitor = monitor or Monitor("bed", Settings(**settings))
+    return monitor, ViewRecorder(monitor)
+
+
+def watch(frames, pair=None, **settings):
+    """Return the recorder, and the evidence for each kind's first alert."""
+    (monitor, recorder), evidence = pair or observed(**settings), {}
     for frame in frames:
-        for exhibit in monitor.file(monitor.push(frame)).values():
-            exhibits.setdefault(exhibit["alert"]["kind"], exhibit)
-    return monitor, exhibits
+        monitor.push(frame)
+        for each in recorder.take_alert_evidence().values():
+            evidence.setdefault(each["alert"]["kind"], each)
+    return recorder, evidence
 
 
 def rows(view, key="samples"):
@@ -41,15 +47,16 @@ def drawn_st_uv(strip, lead):
 
 
 def test_watching_changes_no_event_and_restoring_at_every_step_changes_no_view():
-    steady, restored = (WatchedMonitor("bed", Settings(hop_s=4)) for _ in range(2))
+    (monitor, steady), (twin, restored) = observed(hop_s=4), observed(hop_s=4)
     kinds = set()
     for step, (_, expected) in zip(story(), undisturbed(), strict=True):
-        restored.album = DisplayState.restore(restored.album.save())
-        assert apply(steady, step) == apply(restored, step) == expected
-        exhibits = steady.file(expected)
-        assert pack(restored.file(expected)) == pack(exhibits)
+        twin = Monitor.restore(twin.save())
+        restored = ViewRecorder(twin, restored.save())
+        assert apply(monitor, step) == apply(twin, step) == expected
+        evidence = steady.take_alert_evidence()
+        assert pack(restored.take_alert_evidence()) == pack(evidence)
         raised = [e for e in expected if isinstance(e, Alert) and e.state == "raised"]
-        assert list(exhibits) == [alert.id for alert in raised]
+        assert list(evidence) == [alert.id for alert in raised]
         kinds |= {alert.kind for alert in raised}
         if expected:
             assert as_json(restored.view()) == as_json(steady.view())
@@ -60,16 +67,16 @@ def test_watching_changes_no_event_and_restoring_at_every_step_changes_no_view()
 def test_each_alert_has_the_strips_before_and_at_its_onset(hop_s, frame_s):
     signal = with_asystole(simulated(290, 250, episode_s=(100, 180)), 203, 212, 250)
     signal[230 * 250 : 280 * 250] = 0
-    _, exhibits = watch(frames_of(signal, 250 * frame_s, 250), hop_s=hop_s)
+    _, evidence = watch(frames_of(signal, 250 * frame_s, 250), hop_s=hop_s)
     kinds = {"st_episode", "serial_change", "ischemia_pattern", "no_beats", "poor_signal"}
-    assert set(exhibits) >= kinds
+    assert set(evidence) >= kinds
     for kind in kinds:
-        alert, strips = exhibits[kind]["alert"], exhibits[kind]["strips"]
+        alert, strips = evidence[kind]["alert"], evidence[kind]["strips"]
         before, onset = strips["before"], strips["onset"]
         assert onset["start_s"] <= alert["onset_s"] < onset["end_s"], kind
         assert 0 <= onset["start_s"] - before["end_s"] < 10, kind
         assert strips.get("raised", onset)["end_s"] == alert["at_s"], kind
-    strips = exhibits["st_episode"]["strips"]
+    strips = evidence["st_episode"]["strips"]
     assert drawn_st_uv(strips["raised"], "V5") < -200 < 0 < drawn_st_uv(strips["before"], "V5")
 
 
@@ -94,20 +101,20 @@ def test_what_never_arrived_is_not_drawn_and_the_verdict_says_why():
 
 def test_the_baseline_beat_stays_as_learned_until_a_reset():
     frames = frames_of(simulated(150, 250, episode_s=(90, 999)), 250, 250, last=False)
-    monitor, _ = watch(frames[:80])
-    learned = rows(monitor.view()["window"]["median"], "baseline")["V5"]
-    median = watch(frames[80:], monitor)[0].view()["window"]["median"]
+    monitor, recorder = pair = observed()
+    watch(frames[:80], pair)
+    learned = rows(recorder.view()["window"]["median"], "baseline")["V5"]
+    median = watch(frames[80:], pair)[0].view()["window"]["median"]
     st = round(median["st_s"] * 250)
     assert rows(median, "baseline")["V5"][st] == pytest.approx(learned[st], abs=10)
     assert rows(median)["V5"][st] < learned[st] - 250
-    monitor.file(monitor.execute(Command("reset_baseline")))
-    assert monitor.view()["window"]["median"]["baseline"] is None
-    episodes = {each["kind"]: each["to_s"] for each in monitor.view()["episodes"]}
+    monitor.execute(Command("reset_baseline"))
+    assert recorder.view()["window"]["median"]["baseline"] is None
+    episodes = {each["kind"]: each["to_s"] for each in recorder.view()["episodes"]}
     assert (episodes["st_episode"], episodes["ischemia_pattern"]) == (150, None)
 
 
 def test_the_cdg_is_the_one_that_was_measured_and_one_lead_has_none():
-
     window = watch(frames_of(real_ecg()))[0].view()["window"]
     cdg = np.array(window["loops"]["cdg_uv_per_ms"]).T
     assert len(cdg) % window["loops"]["beats"] == 0
@@ -117,15 +124,16 @@ def test_the_cdg_is_the_one_that_was_measured_and_one_lead_has_none():
 
 
 def test_a_silent_device_shows_its_last_signal_and_a_new_patient_nothing():
-    monitor = WatchedMonitor("bed")
+    monitor, recorder = pair = observed()
     monitor.set_profile(Profile(patient="first"))
-    watch(frames_of(simulated(20), last=False), monitor)
-    (exhibit,) = monitor.file(monitor.report_silence(30)).values()
-    assert (list(exhibit["strips"]), exhibit["profile"]["patient"]) == (["before"], "first")
-    monitor.file(monitor.set_profile(Profile(patient="second")))
-    fresh = WatchedMonitor("bed")
+    watch(frames_of(simulated(20), last=False), pair)
+    monitor.report_silence(30)
+    (last,) = recorder.take_alert_evidence().values()
+    assert (list(last["strips"]), last["profile"]["patient"]) == (["before"], "first")
+    monitor.set_profile(Profile(patient="second"))
+    fresh, fresh_recorder = observed()
     fresh.set_profile(Profile(patient="second"))
-    assert monitor.view() == fresh.view()
+    assert recorder.view() == fresh_recorder.view()
 
 
 def test_sessions_lie_on_one_clock_with_the_pause_that_their_times_give():
@@ -140,8 +148,8 @@ def test_an_upgraded_monitor_claims_no_onset_that_it_did_not_see():
     frames, plain = frames_of(simulated(150, 250, episode_s=(90, 999)), 250, 250), Monitor("bed")
     for frame in frames[:115]:
         plain.push(frame)
-    _, exhibits = watch(frames[115:], WatchedMonitor.restore(plain.save()))
-    assert list(exhibits["st_episode"]["strips"]) == ["raised"]
+    _, evidence = watch(frames[115:], observed(Monitor.restore(plain.save())))
+    assert list(evidence["st_episode"]["strips"]) == ["raised"]
 
 
 SESSIONS = st.fixed_dictionaries(
@@ -161,33 +169,51 @@ SESSIONS = st.fixed_dictionaries(
 @settings(max_examples=40)
 @given(st.lists(SESSIONS, min_size=1, max_size=2), st.sampled_from([1.5, 5, 10]))
 def test_no_signal_makes_the_views_fail(sessions, hop_s):
-    monitor = WatchedMonitor("bed", Settings(hop_s=hop_s, poor_signal_s=5))
+    monitor, recorder = observed(hop_s=hop_s, poor_signal_s=5)
     for number, case in enumerate(sessions):
         signal = simulated(case["seconds"], case["fs"], rate_bpm=case["rate_bpm"]) * case["gain"]
         signal[case["hole"] : 2 * case["hole"], 0] = np.nan
         place = case["fs"], case["leads"], str(number)
         (frame,) = frames_of(signal[:, : len(case["leads"])], len(signal), *place)
         frame = replace(frame, index=case["index"], time_us=case["time_us"])
-        for view in (*monitor.file(monitor.push(frame)).values(), monitor.view()):
+        monitor.push(frame)
+        for view in (*recorder.take_alert_evidence().values(), recorder.view()):
             for strip in json.loads(as_json(unpack(pack(view))))["strips"].values():
                 assert len(base64.b64decode(strip["samples"])) == 5000 * len(strip["leads"])
-        monitor.album = DisplayState.restore(monitor.album.save())
+        recorder.display = DisplayState.restore(recorder.save())
 
 
-def fixture_album():
-    """`album-format-N.msgpack` is this one's `save()` as format N was written."""
+def fixture_display():
+    """`display-format-N.msgpack` is this one's `save()` as format N was written."""
     signal = only(simulated(310, 125, episode_s=(290, 999)), "I", "II")
-    return watch(frames_of(signal, 125, 125, ("I", "II"), last=False))[0].album
+    return watch(frames_of(signal, 125, 125, ("I", "II"), last=False))[0].display
 
 
-def test_an_album_of_each_format_opens_and_a_later_one_is_refused():
-    saved, new = (FIXTURES / "album-format-1.msgpack").read_bytes(), fixture_album()
+@pytest.mark.parametrize("version", range(1, display_state.FORMAT + 1))
+def test_a_display_state_of_each_format_opens(version):
+    saved, new = (FIXTURES / f"display-format-{version}.msgpack").read_bytes(), fixture_display()
+    assert unpack(saved)["format"] == version
     old = DisplayState.restore(saved)
-    stored = layout(unpack(old.save()))
-    assert stored == layout(unpack(new.save()))
-    assert {name for name, _ in stored} == set(albums.CLASSES)
     views = [json.loads(as_json(each.latest() | each.course())) for each in (old, new)]
     assert views[0]["trend"]["recent"]["clock_s"] == views[1]["trend"]["recent"]["clock_s"]
     assert views[0]["window"]["median"]["baseline"] and views[0]["hrv"]["segment"]
+    assert [s.clock_s for s in old.onsets.strips] == [s.clock_s for s in new.onsets.strips]
+    assert old.strip is old.onsets.strips[1]
+
+
+def test_a_later_or_damaged_display_state_is_refused():
     with pytest.raises(StateError, match="format 99"):
-        DisplayState.restore(pack({"format": 99}))
+        ViewRecorder(Monitor("bed"), pack({"format": 99}))
+    saved = observed()[1].save()
+    for damaged in (saved[:-1], saved[:-1] + b"?", pack({"format": 1, "strips": 3})):
+        with pytest.raises(StateError):
+            ViewRecorder(Monitor("bed"), damaged)
+
+
+def test_an_alert_is_recorded_even_if_drawing_its_window_fails(monkeypatch):
+    monitor, recorder = observed(max_rate_bpm=60)
+    monkeypatch.setattr("streamer.views.recorder.take_strip", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        monitor.push(frames_of(simulated(12), 6000)[0])
+    assert list(recorder.take_alert_evidence()) == [monitor.open_alerts[0].id]
+    assert [each["kind"] for each in recorder.view()["episodes"]] == ["extreme_rate"]

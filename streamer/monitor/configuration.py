@@ -1,0 +1,30 @@
+"""A monitor's settings, together with the models that they name."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from streamer.inference.catalog import find_models, find_network
+from streamer.inference.model import Model
+from streamer.inference.network import Network
+from streamer.monitor.settings import Settings
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """All that a monitor and its detectors are built from. None of it changes while they run."""
+
+    settings: Settings
+    window_models: tuple[Model, ...] = ()
+    serial_network: Network | None = None
+    hrv_network: Network | None = None
+
+    @classmethod
+    def load(cls, settings: Settings) -> Self:
+        """Read the model files, which is a monitor's only I/O. Raises `ModelError`."""
+        serial, hrv = settings.serial_model, settings.hrv_model
+        return cls(
+            settings,
+            () if settings.model is None else find_models(settings.model),
+            None if serial is None else find_network(serial, "serial"),
+            None if hrv is None else find_network(hrv, "hrv"),
+        )

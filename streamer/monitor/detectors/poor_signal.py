@@ -1,0 +1,80 @@
+"""The `poor_signal` alert."""
+
+from streamer.dsp.windows import WINDOW_S
+from streamer.monitor.alerts import Finding, Recovery, Report
+from streamer.monitor.detectors.base import Detector
+from streamer.monitor.observation import Observation
+from streamer.protocol.alert_kinds import POOR_SIGNAL
+from streamer.state import State
+
+ADVICE = {
+    "gap": "data is being lost on the way; check the gateway's connection",
+    "missing": "the device is sending no samples; check the electrodes",
+    "flat": "the trace is flat; check the patient, then the electrodes and cable",
+    "saturated": "the signal is off the scale; check the electrodes",
+    "amplitude": "the signal is too small or too large to be an ECG; check the device's units",
+    "noise": "no clear beats can be seen in the noise; check the patient, then the electrodes",
+    "too_few_beats": "too few normal beats can be seen; check the patient, then the electrodes",
+    "paced": "the rhythm is paced, so ischemia cannot be judged",
+    "reversed_arms": "the arm electrodes appear to be swapped; check their placement",
+    "borderline_in_noise": "noise leaves the score in doubt; review the ECG and the electrodes",
+}
+"""For each reason why a window cannot be judged, what to tell the staff."""
+
+_CLEAR_S = 15.0
+
+
+class PoorSignalState(State, tag="poor_signal/1", kw_only=True):
+    """Seconds of unusable and of usable windows. `age_s` is the time since the first unusable."""
+
+    poor_s: float = 0.0
+    good_s: float = 0.0
+    age_s: float = 0.0
+
+
+class PoorSignal(Detector[PoorSignalState]):
+    """Raises when unusable windows add up to `Settings.poor_signal_s`; each usable one takes back
+    twice its step. Clears after 15 s of usable windows."""
+
+    kind = POOR_SIGNAL
+    state_type = PoorSignalState
+
+    def pending_ages_s(self) -> list[float]:
+        return [self._state.age_s] if self._state.poor_s else []
+
+    def observe(self, observation: Observation) -> Report:
+        state, reasons = self._state, _reasons_unusable(observation)
+        state.age_s += observation.elapsed_s
+        if observation.analysis.pause_from_s is not None:
+            state.poor_s = 0.0  # a stopped heart is not a technical fault
+            return None
+        if not reasons:
+            state.good_s += observation.step_s
+            state.poor_s = max(0.0, state.poor_s - 2 * observation.step_s)
+            if state.good_s < _CLEAR_S:
+                return None
+            state.poor_s = 0.0
+            return Recovery("The signal is usable again.")
+        state.good_s = 0.0
+        if not state.poor_s:
+            state.age_s = WINDOW_S
+        state.poor_s += observation.elapsed_s
+        if state.poor_s < self._configuration.settings.poor_signal_s:
+            return None
+        return Finding(
+            state.age_s,
+            f"The ECG could not be judged for {state.age_s:.0f} s: {ADVICE[reasons[0]]}.",
+            {"reasons": list(reasons), "bad_leads": list(observation.analysis.faults)},
+        )
+
+
+def _reasons_unusable(observation: Observation) -> tuple[str, ...]:
+    """Return what is wrong with the signal, including faults that only withhold the score."""
+    unscored = observation.scored.reason if observation.scored else None
+    if unscored == "no_model":
+        # Some leads are good. It is the signal's fault only if a lead that models need is bad.
+        faults = observation.analysis.faults
+        return tuple(dict.fromkeys(faults[lead] for lead in ("I", "II") if lead in faults))
+    if unscored == "borderline_in_noise":
+        return (unscored,)  # otherwise an ischemic ECG could go unscored, and nobody be told
+    return observation.analysis.reasons

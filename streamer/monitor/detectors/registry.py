@@ -1,0 +1,23 @@
+"""The detectors that every monitor runs."""
+
+from typing import Any
+
+from streamer.monitor.detectors.base import Detector
+from streamer.monitor.detectors.extreme_rate import ExtremeRate
+from streamer.monitor.detectors.ischemia_pattern import IschemiaPattern
+from streamer.monitor.detectors.model_failed import ModelFailed
+from streamer.monitor.detectors.no_beats import NoBeats
+from streamer.monitor.detectors.poor_signal import PoorSignal
+from streamer.monitor.detectors.serial_change import SerialChange
+from streamer.monitor.detectors.st_episode import StEpisode
+
+DETECTORS: list[type[Detector[Any]]] = [
+    StEpisode,
+    NoBeats,
+    ExtremeRate,
+    IschemiaPattern,
+    PoorSignal,
+    SerialChange,
+    ModelFailed,
+]
+"""They run in this order, so one may read the `Measurements` of those before it."""

@@ -1,0 +1,1 @@
+"""Saving a monitor, and reading every format that a release has saved."""
