@@ -1,4 +1,8 @@
-"""`ECG_DATA` names the folder of public databases. With `ECG_NO_SKIPS` set, a skip fails."""
+"""Settings and fixtures for all tests.
+
+`ECG_DATA` names the folder of public databases. With `ECG_NO_SKIPS=1`, a skipped test fails the
+run. `ECG_NO_SKIPS=except-recordings` still allows a test to be skipped for lack of recordings.
+"""
 
 import os
 from pathlib import Path
@@ -10,6 +14,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 pytest_plugins = ["tests.brokers"]
+
+_NO_RECORDINGS = "recordings under ECG_DATA"
 
 settings.register_profile(
     "seeded",
@@ -23,12 +29,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def data():
-    """Return a function from a database's name to its folder."""
+    """Return a function that gives a database's folder, or skips the test if it is absent."""
 
     def find(name):
         root = os.environ.get("ECG_DATA")
         if not root or not (Path(root) / name).is_dir():
-            pytest.skip(f"needs the {name} recordings under ECG_DATA")
+            pytest.skip(f"needs the {name} {_NO_RECORDINGS}")
         return Path(root) / name
 
     return find
@@ -47,5 +53,10 @@ def no_options_from_the_environment(monkeypatch):
 
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-    if reporter and reporter.stats.get("skipped") and os.environ.get("ECG_NO_SKIPS"):
+    if not reporter or not (rule := os.environ.get("ECG_NO_SKIPS")):
+        return
+    skips = reporter.stats.get("skipped", [])
+    if rule == "except-recordings":
+        skips = [skip for skip in skips if _NO_RECORDINGS not in str(skip.longrepr)]
+    if skips:
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
