@@ -9,10 +9,11 @@ import sleepecg
 from scipy.ndimage import median_filter
 
 from streamer.dsp.beats.detection import find_beats
-from streamer.dsp.filters.baseline_wander import MEDIAN_WIDTHS, moving_median
+from streamer.dsp.filters.baseline_wander import MEDIAN_WIDTHS
+from streamer.dsp.kernels.bit_counting import count_words
+from streamer.dsp.kernels.moving_median import moving_median
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.features.entropy import entropies
-from streamer.features.heterogeneity import count_words
 
 _SERIES = 1000  # points, about as many as a window's ST-T segments have
 _SECONDS = 0.03  # of CPU, for each side of a comparison

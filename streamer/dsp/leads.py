@@ -55,7 +55,7 @@ def _vcg_weights(lead_set: LeadSet, leads: tuple[str, ...]) -> tuple[Indices, Fl
 
 @kernel
 def _combine(signal: Signal, rows: Indices, weights: Table) -> Table:
-    """weights @ signal[rows]."""
+    """Return weights @ signal[rows]."""
     combined = np.zeros((len(weights), signal.shape[1]))
     for axis in range(len(weights)):
         for k in range(len(rows)):
@@ -100,7 +100,7 @@ def best_lead_set(leads: Collection[str]) -> LeadSet | None:
 
 
 def lead_vector(lead: str) -> Floats:
-    """Return what one of the 12 leads sees of a dipole along X, Y and Z."""
+    """Return one of the 12 leads' response to a unit dipole along X, Y and Z."""
     if lead in LIMB_LEADS:
         return _LIMB_AXES[LIMB_LEADS.index(lead)] @ [_DOWER["I"], _DOWER["II"]]
     return np.array(_DOWER[lead])

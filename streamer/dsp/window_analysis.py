@@ -1,11 +1,11 @@
-"""Reading a window: its beats, its median beat, and how far both can be trusted."""
+"""Analysing a window: its beats, its median beat, and how far both can be trusted."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from msgspec import structs
 
-from streamer.dsp.beats.clustering import sort_beats
+from streamer.dsp.beats.clustering import cluster_beats
 from streamer.dsp.beats.detection import Detection
 from streamer.dsp.beats.median_beat import MedianBeat, build_median_beat
 from streamer.dsp.kernels.medians import medians_at
@@ -19,13 +19,13 @@ from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
 from streamer.dsp.windows import Window
 from streamer.state import State, Stateful
 
-_BEATS_STILL_SHOW = {"saturated", "amplitude"}
+_BEATS_STILL_SHOW = {"saturated", "amplitude"}  # a lead with these faults still gives a rate
 
 
 @dataclass(frozen=True, eq=False)
 class Morphology:
-    """The usable leads and the limb leads derived from them: their median beat, and `signal`,
-    (leads, samples), which is the window after the papers' filters."""
+    """What features are measured on. `leads` are the usable leads, and the limb leads derived
+    from them. `signal` is the window after the papers' filters, as (leads, samples)."""
 
     leads: tuple[str, ...]
     beat: MedianBeat
@@ -34,10 +34,11 @@ class Morphology:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WindowAnalysis:
-    """`morphology` is there exactly when `reasons` is empty.
+    """What was found in a window. It has a `morphology`, or `reasons` why it cannot be judged.
 
     `r_s` holds the beats inside the window, and `measured` marks those to which the boundaries
-    of `beat` apply. `pause_from_s` is set if beats stopped on a connected lead.
+    of `beat` apply. `pause_from_s` is set if beats stopped on a connected lead. `faults` says
+    what is wrong with each lead that was left out.
     """
 
     r_s: Floats
@@ -51,7 +52,8 @@ class WindowAnalysis:
 
     @property
     def heart_rate_bpm(self) -> float | None:
-        """The mean rate. An odd beat at either end is left out: its pause lies outside."""
+        """The mean rate. An ectopic beat at either end is left out, because the interval that
+        compensates for it lies outside the window."""
         if not self.has_rate:
             return None
         r_s, measured = self.r_s.tolist(), self.measured.tolist()
@@ -68,7 +70,7 @@ class WindowAnalyserState(State, tag="window_analyser/1"):
 
 
 class WindowAnalyser(Stateful[WindowAnalyserState]):
-    """Reads one device's windows in order, remembering how its leads look when they have beats."""
+    """Analyses one patient's windows in order. It remembers how each lead looks with beats."""
 
     def __init__(self) -> None:
         self._state = WindowAnalyserState()
@@ -84,7 +86,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         detection = beat_validity.detect(
             signal, [self._state.histories.get(lead) for lead in window.leads]
         )
-        beats = sort_beats(signal, detection.peaks)
+        beats = cluster_beats(signal, detection.peaks)
         inside = (beats.r >= window.inside.start) & (beats.r < window.inside.stop)
         analysis = WindowAnalysis(
             r_s=_seconds(window, beats.r[inside]),
@@ -154,7 +156,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         }
 
     def _is_still(self, window: Window, signal: Floats, found: Detection, pause: slice) -> bool:
-        """Ask the lead that showed the beats best."""
+        """Tell whether the heart has stopped, judging by the lead that showed its beats best."""
         known = [
             (i, self._state.histories[n])
             for i, n in enumerate(window.leads)

@@ -149,7 +149,7 @@ class WindowCutter:
         return round(self._number * self._hop * FS_HZ) if rest else index
 
     def _skip_to(self, index: int) -> Iterator[Window]:
-        """Pass a gap as missing samples; in a long one, only its two ends are computed."""
+        """Fill a gap with missing samples. Of a long gap, only the two ends are computed."""
         reach = math.ceil((WINDOW_S + LOOK_AHEAD_S) * self._fs)
         if index - self._end > 2 * reach:
             yield from self._append_gap(reach)
@@ -209,9 +209,10 @@ class WindowCutter:
         return pieces
 
     def _forget(self) -> None:
+        """Drop the samples that no later window needs."""
         start = self._index_at(0)
         kept = self._pieces(start, self._end)
-        self._raw = [piece.copy() for piece in kept[:1]] + kept[1:]  # lets go of what was cut off
+        self._raw = [piece.copy() for piece in kept[:1]] + kept[1:]  # frees the rest of that piece
         self._first = start
         self._gaps = [gap for gap in self._gaps if gap[1] > start]
         spent = max(0, self._output_at_start() - _HISTORY - self._first_output)

@@ -30,7 +30,7 @@ AXES = "xyz"
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """Features that are computed together. `stage` is where their time is booked."""
+    """Features that are computed together. Their time is counted under `stage`."""
 
     family: str
     stage: str
@@ -153,7 +153,7 @@ def _morphology(series: Series) -> Floats:
 
 
 def _beat_error(series: Series) -> Sequence[float]:
-    """The RMS over the leads that the set is derived from."""
+    """Return the median beat's error, as the RMS over the lead set's source leads."""
     errors_uv = series.morphology.beat.error_uv().tolist()
     own = [errors_uv[series.morphology.leads.index(lead)] for lead in series.lead_set.sources]
     return [math.hypot(*own) / math.sqrt(len(own))]

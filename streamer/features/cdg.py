@@ -1,34 +1,29 @@
 """The cardiodynamicsgram: the dynamics of the ST-T loop, found by deterministic learning.
 
-A network of Gaussians on a regular grid learns the map from a point of the trajectory to the step
-that follows it. The cardiodynamicsgram is that network's output along the trajectory. The papers
-give no parameters; see docs/reference/methods.md for these.
+A network of Gaussians S, with weights W, learns the step that follows each point x[k] of the
+trajectory. An observer z predicts the next point, and its error corrects the weights:
+
+    z[k+1] = x[k] + a (z[k] - x[k]) + W' S(x[k])
+    W <- W - g S(x[k]) (z[k+1] - x[k+1])' / |S(x[k])|^2
+
+The cardiodynamicsgram is W' S(x[k]) along the trajectory, with W averaged over the last pass. The
+papers give no parameters; docs/reference/methods.md says how these were chosen.
 """
 
 import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, Strides, Table, as_axes, kernel, part
-from streamer.dsp.kernels.rows import exp2, whole
-from streamer.dsp.kernels.simd import LANES, Vector, load, splat, store, swap_halves
-from streamer.dsp.signal import Floats, Indices
+from streamer.dsp.kernels.compiler import as_axes
+from streamer.dsp.kernels.gaussian_network import learn_steps
+from streamer.dsp.signal import Floats
 
 RADIUS = 0.9  # the trajectory is scaled to this largest norm
-GRID_STEP = 0.03
-WIDTH = 0.024
-NEIGHBOURS = 4  # centres evaluated along each axis; further ones weigh under 0.002
+GRID_STEP = 0.03  # between the Gaussians' centres
+WIDTH = 0.024  # of each Gaussian
 PASSES = 5
-LEARNING_RATE = 0.5
-OBSERVER_GAIN = 0.25
-
-# A centre's weights take half a vector: x, y, z and a zero. So the nearest centres are 16 rows
-# along z, of two vectors each.
-_CELL, _ROWS = LANES // 2, NEIGHBOURS**2
-assert NEIGHBOURS * _CELL == 2 * LANES
-_STEEPNESS = -((GRID_STEP / WIDTH) ** 2) / math.log(2)
-# The columns of a point's terms: the Gaussians of the rows, those along z, the step, the rate.
-_ALONG_Z, _STEP, _RATE = _ROWS, _ROWS + 2 * LANES, _ROWS + 3 * LANES
+LEARNING_RATE = 0.5  # g
+OBSERVER_GAIN = 0.25  # a
 
 
 def learn_dynamics(
@@ -43,113 +38,11 @@ def learn_dynamics(
     if not 0 < scale < np.inf:
         return np.zeros(trajectory.shape)
     unit = scale * grid_step
-    axes = axes / unit
-    corners, strides, size = _place_on_grid(axes)
-    terms = _describe_points(axes)
-    return _recall(terms, corners, strides, _learn(terms, corners, strides, size, passes), unit).T
-
-
-@kernel
-def _place_on_grid(x: Table) -> tuple[Indices, Strides, int]:
-    """For (3, points) in grid steps, return where each point's nearest centres begin among the
-    weights, how far apart the weights are along x and y, and their number. The grid is just large
-    enough for the path."""
-    corners, size, strides = np.zeros(x.shape[1], np.intp), _CELL, (0, 0)
-    for axis in (2, 1, 0):
-        low = high = math.floor(x[axis, 0])
-        for k in range(len(corners)):
-            low, high = min(low, math.floor(x[axis, k])), max(high, math.floor(x[axis, k]))
-        for k in range(len(corners)):
-            corners[k] += (math.floor(x[axis, k]) - low) * size
-        size, strides = size * (high - low + NEIGHBOURS), (size, strides[0])
-    return corners, strides, size
-
-
-@kernel
-def _describe_points(x: Table) -> Signal:
-    """Return each point's terms. S(x) is a product of one Gaussian along each axis."""
-    n = x.shape[1]
-    fractions = np.zeros(whole(n, LANES), np.float32)
-    along = np.empty((3, NEIGHBOURS, len(fractions)), np.float32)
-    for axis in range(3):
-        for k in range(n):
-            fractions[k] = x[axis, k] - np.floor(x[axis, k])
-        for i in range(NEIGHBOURS):
-            for k in range(0, n, LANES):
-                distance = load(fractions, k) + (NEIGHBOURS // 2 - 1 - i)
-                store(along, (axis, i, k), exp2(_STEEPNESS * distance * distance))
-    terms = np.zeros((n, _RATE + LANES), np.float32)
-    for k in range(n):
-        for i in range(NEIGHBOURS):
-            for j in range(NEIGHBOURS):
-                terms[k, i * NEIGHBOURS + j] = along[0, i, k] * along[1, j, k]
-                terms[k, _ALONG_Z + i * _CELL + j] = along[2, i, k]
-        power = np.float32(1)
-        for axis in range(3):
-            step = x[axis, min(k + 1, n - 1)] - x[axis, k]
-            terms[k, _STEP + axis] = terms[k, _STEP + _CELL + axis] = step
-            squares = np.float32(0)
-            for i in range(NEIGHBOURS):
-                squares += along[axis, i, k] * along[axis, i, k]
-            power *= squares
-        terms[k, _RATE] = LEARNING_RATE / power
-    return terms
-
-
-@part
-def _output(weights: Row, corner: int, strides: Strides, terms: Signal, k: int) -> Vector:
-    """W' S(x[k]), in each half of the vector."""
-    a = b = c = d = splat(0)
-    for row in range(0, _ROWS, 2):
-        here = corner + row // NEIGHBOURS * strides[0] + row % NEIGHBOURS * strides[1]
-        there = here + strides[1]
-        a += terms[k, row] * load(weights, here)
-        b += terms[k, row] * load(weights, here + LANES)
-        c += terms[k, row + 1] * load(weights, there)
-        d += terms[k, row + 1] * load(weights, there + LANES)
-    halves = (a + c) * load(terms, (k, _ALONG_Z)) + (b + d) * load(terms, (k, _ALONG_Z + LANES))
-    return halves + swap_halves(halves)
-
-
-@part
-def _descend(
-    weights: Row, corner: int, strides: Strides, terms: Signal, k: int, by: Vector
-) -> None:
-    """W <- W - S(x[k]) by'."""
-    first, second = by * load(terms, (k, _ALONG_Z)), by * load(terms, (k, _ALONG_Z + LANES))
-    for row in range(_ROWS):
-        here = corner + row // NEIGHBOURS * strides[0] + row % NEIGHBOURS * strides[1]
-        share = terms[k, row]
-        store(weights, here, load(weights, here) - share * first)
-        store(weights, here + LANES, load(weights, here + LANES) - share * second)
-
-
-@kernel
-def _learn(terms: Signal, corners: Indices, strides: Strides, size: int, passes: int) -> Row:
-    """Train an observer, and return its weights W, averaged over the last pass.
-
-    z[k+1] = x[k] + a (z[k] - x[k]) + W' S(x[k])
-    W <- W - g S(x[k]) (z[k+1] - x[k+1])' / |S(x[k])|^2
-    """
-    n, weights = len(terms), np.zeros(size, np.float32)
-    updates = np.zeros((n, LANES), np.float32)
-    for _ in range(passes):
-        error = splat(0)
-        for k in range(n - 1):
-            output = _output(weights, corners[k], strides, terms, k)
-            error = OBSERVER_GAIN * error - load(terms, (k, _STEP)) + output
-            store(updates, (k, 0), terms[k, _RATE] * error)
-            _descend(weights, corners[k], strides, terms, k, terms[k, _RATE] * error)
-    for k in range(n - 1):  # an update counts in the mean only for the rest of the pass
-        _descend(weights, corners[k], strides, terms, k, -k / n * load(updates, (k, 0)))
-    return weights
-
-
-@kernel
-def _recall(terms: Signal, corners: Indices, strides: Strides, weights: Row, unit: float) -> Table:
-    learned, output = np.empty((3, len(terms))), np.empty(LANES, np.float32)
-    for k in range(len(terms)):
-        store(output, 0, _output(weights, corners[k], strides, terms, k))
-        for axis in range(3):
-            learned[axis, k] = unit * output[axis]
-    return learned
+    return learn_steps(
+        axes / unit,
+        unit,
+        width=WIDTH / GRID_STEP,
+        passes=passes,
+        learning_rate=LEARNING_RATE,
+        observer_gain=OBSERVER_GAIN,
+    ).T

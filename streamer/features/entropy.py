@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Values, kernel, part
-from streamer.dsp.kernels.simd import count_ones
+from streamer.dsp.kernels.bit_counting import count_matches
+from streamer.dsp.kernels.compiler import Row, Values, kernel, subkernel
 from streamer.dsp.signal import Floats, Indices
 
 TOLERANCE = 0.1  # r, in standard deviations at scale 1 (Zhao et al. 2023); m is 2
@@ -66,45 +66,9 @@ def _coarse_grain(x: Values, scale: int) -> Row:
     return coarse
 
 
-@kernel
-def count_matches(x: Row, order: Indices, r: float) -> tuple[Indices, Indices]:
-    """For each template of 2 and of 3 samples, count those within r in the maximum norm.
-
-    Each template matches itself. In the `order` of size, the samples near one sample are a run,
-    which gives each its set N of neighbours. Template j matches template i if j is in N[i], j + 1
-    in N[i + 1] and so on. Sample j is bit j // words of word j % words, so the next sample is in
-    the next word, and 64 pairs cost one AND.
-    """
-    n, words = len(x), max(2, (len(x) + 63) // 64)
-    near, run = np.empty((n, words + 2), np.uint64), np.zeros(words, np.uint64)
-    word_of, bit_of = np.empty(n, np.intp), np.empty(n, np.intp)
-    for j in range(n):
-        bit_of[j], word_of[j] = divmod(np.uint32(order[j]), np.uint32(words))
-    one, low, high = np.uint64(1), 0, 0
-    for i in order:
-        while high < n and x[order[high]] - x[i] <= np.float32(r):
-            run[word_of[high]] ^= one << np.uint64(bit_of[high])
-            high += 1
-        while x[i] - x[order[low]] > np.float32(r):
-            run[word_of[low]] ^= one << np.uint64(bit_of[low])
-            low += 1
-        for word in range(words):
-            near[i, word] = run[word]
-        near[i, words], near[i, words + 1] = run[0] >> one, run[1] >> one
-    short, long = np.empty(n - 1, np.intp), np.empty(n - 1, np.intp)
-    for i in range(n - 1):
-        twos, threes, third = 0, 0, min(i + 2, n - 1)
-        for word in range(words):
-            both = near[i, word] & near[i + 1, word + 1]
-            twos += count_ones(both)
-            threes += count_ones(both & near[third, word + 2])
-        short[i], long[i] = twos, threes
-    return short, long[:-1]
-
-
-@part
+@subkernel
 def _mean_log_share(counts: Indices) -> float:
-    """mean(ln(counts / len(counts))), with one logarithm for many factors."""
+    """Return mean(ln(counts / len(counts))). To save logarithms, counts are multiplied first."""
     logs, product = 0.0, 1.0
     for count in counts:
         product *= count

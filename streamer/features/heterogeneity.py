@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Table, Values, as_axes, kernel, part
-from streamer.dsp.kernels.rows import tallest, vertex, whole
-from streamer.dsp.kernels.simd import LANES, load, lower, lowest, splat, store, total
+from streamer.dsp.kernels.bit_counting import count_words
+from streamer.dsp.kernels.compiler import Table, Values, as_axes, kernel, subkernel
+from streamer.dsp.kernels.nearest_points import nearest_points
+from streamer.dsp.kernels.rows import argmax, parabolic_peak
 from streamer.dsp.signal import Floats, Mask
 
 LYAPUNOV_STEPS = 10  # d in Sun's equation 4
@@ -35,7 +36,7 @@ def temporal_heterogeneity(trajectory: Floats) -> float:
 
 
 def spatial_heterogeneity(trajectory: Floats) -> float:
-    """Return SHI: how fast neighbouring points part, in the form of a Lyapunov exponent."""
+    """Return SHI: how fast neighbouring points move apart, in the form of a Lyapunov exponent."""
     if len(trajectory) < _MIN_POINTS:
         return 0.0
     return _divergence(as_axes(trajectory))
@@ -55,7 +56,11 @@ def spatial_lempel_ziv(trajectory: Floats) -> float:
 
 @kernel
 def _fit_decay(rising: Values) -> float:
-    """The squared error is |curve|^2 - 2 curve . spectrum, and Horner's rule gives the product."""
+    """Return the decay rate that best fits a spectrum, which is sorted from low to high.
+
+    But for a constant, the squared error is |curve|^2 - 2 curve . spectrum. Horner's rule gives
+    that product for every rate in `_DECAYS`.
+    """
     if not rising[-1] > 0:
         return 0.0
     fits = np.zeros(len(_DECAYS))
@@ -64,10 +69,12 @@ def _fit_decay(rising: Values) -> float:
             fits[i] = fits[i] * _RATIOS[i] + amplitude
     for i in range(len(fits)):
         fits[i] = 2 * fits[i] / rising[-1] - _CURVE_ENERGIES[i]
-    return _DECAYS[0] * (_DECAYS[1] / _DECAYS[0]) ** vertex(fits, tallest(fits, 0, len(fits)))
+    return _DECAYS[0] * (_DECAYS[1] / _DECAYS[0]) ** parabolic_peak(
+        fits, argmax(fits, 0, len(fits))
+    )
 
 
-@part
+@subkernel
 def _squared_distance(axes: Table, i: int, j: int) -> float:
     x, y, z = axes[0, i] - axes[0, j], axes[1, i] - axes[1, j], axes[2, i] - axes[2, j]
     return x * x + y * y + z * z
@@ -75,34 +82,15 @@ def _squared_distance(axes: Table, i: int, j: int) -> float:
 
 @kernel
 def _divergence(axes: Table) -> float:
-    """The mean, over every d-th point, of ln(distance after d steps / distance to its nearest).
+    """Return the mean, over every d-th point, of ln(distance after d steps / distance now).
 
-    Points within d steps of each other are one stretch of the path, and no neighbours.
+    The distance is to the point's nearest neighbour. Points within d steps of each other are one
+    stretch of the path, and do not count as neighbours.
     """
-    n = axes.shape[1] - LYAPUNOV_STEPS
-    points = np.zeros((3, whole(n, LANES)), np.float32)
-    for axis in range(3):
-        for j in range(n):
-            points[axis, j] = axes[axis, j]
-    barred, squared = np.empty(points.shape[1], np.float32), np.empty(points.shape[1], np.float32)
-    for j in range(len(barred)):
-        barred[j] = 0 if j < n else np.inf
-    logs, count = 0.0, 0
+    n, logs, count = axes.shape[1] - LYAPUNOV_STEPS, 0.0, 0
+    neighbours = nearest_points(axes, n, LYAPUNOV_STEPS)
     for i in range(0, n, LYAPUNOV_STEPS):
-        for j in range(max(0, i - 2 * LYAPUNOV_STEPS), min(n, i + LYAPUNOV_STEPS + 1)):
-            barred[j] = np.inf if j >= i - LYAPUNOV_STEPS else 0
-        here_x, here_y, here_z, least = points[0, i], points[1, i], points[2, i], splat(np.inf)
-        for j in range(0, n, LANES):
-            x, y = load(points, (0, j)) - here_x, load(points, (1, j)) - here_y
-            z = load(points, (2, j)) - here_z
-            distances = load(barred, j) + x * x + y * y + z * z
-            store(squared, j, distances)
-            least = lower(distances, least)
-        smallest, nearest = lowest(least), 0
-        while nearest + LANES < n and not total(load(squared, nearest) == smallest):
-            nearest += LANES
-        while nearest + 1 < n and squared[nearest] != smallest:
-            nearest += 1
+        nearest = neighbours[i // LYAPUNOV_STEPS]
         now = _squared_distance(axes, i, nearest)
         later = _squared_distance(axes, i + LYAPUNOV_STEPS, nearest + LYAPUNOV_STEPS)
         if now > 0 and later > 0:
@@ -125,28 +113,3 @@ def _directions(axes: Table) -> Mask:
         for i in range(n):
             bits[axis, i] = slopes[i] > mean / n
     return bits[: 3 * moves]
-
-
-@kernel
-def count_words(bits: Mask) -> int:
-    """Count the words of Lempel and Ziv (1976): each is the shortest that is not a copy.
-
-    `sources` has a bit for each place that a copy of the word so far has reached.
-    """
-    n, one, size = len(bits), np.uint64(1), len(bits) // 64 + 1
-    places, sources = np.zeros((2, size), np.uint64), np.zeros(size, np.uint64)
-    for i in range(n):
-        places[int(bits[i]), i >> 6] |= one << np.uint64(i & 63)
-    words = end = 0
-    while end < n:
-        words, is_copy = words + 1, True
-        for k in range(size):
-            below = min(max(end - 64 * k, 0), 64)
-            sources[k] = ~np.uint64(0) if below == 64 else (one << np.uint64(below)) - one
-        while is_copy and end < n:
-            carry = found = np.uint64(0)
-            for k in range((end >> 6) + 1):
-                kept = sources[k] & places[int(bits[end]), k]
-                sources[k], carry, found = kept << one | carry, kept >> np.uint64(63), found | kept
-            is_copy, end = found != 0, end + 1
-    return words

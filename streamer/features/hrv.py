@@ -85,7 +85,10 @@ def _resample(ends_s: Floats, rr_ms: Floats, follows: Mask) -> Floats:
 
 
 def _periodogram(series: Floats) -> tuple[Floats, Floats]:
-    """One-sided, with a Hamming window. Importing scipy's would slow every start by a third."""
+    """Return the frequencies and the one-sided power density, with a Hamming window.
+
+    Importing scipy's periodogram would slow every start by a third.
+    """
     window = np.hamming(len(series) + 1)[:-1]
     power = np.abs(np.fft.rfft((series - series.mean()) * window)) ** 2
     density = 2 * power / _RESAMPLED_HZ / (window @ window)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Table, Values, kernel, part
-from streamer.dsp.kernels.rows import tallest
+from streamer.dsp.kernels.compiler import Table, Values, kernel, subkernel
+from streamer.dsp.kernels.rows import argmax
 from streamer.dsp.leads import FRANK, KORS, LeadSet
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.dsp.window_analysis import Morphology
@@ -16,12 +16,13 @@ LEIDEN = (
     *("heart_rate_bpm", "j_uv", "t_symmetry_pc"),
 )
 SPATIAL_SETS = (KORS, FRANK)
-"""The leads that give all three axes, in the order of choice."""
+"""The leads that give all three axes, in order of preference."""
 
 _POINTS = 64
-_J_SAMPLES = 4  # 12 ms from the J point on: a single sample is at the mercy of noise
+_J_SAMPLES = 4  # 12 ms from the J point on: a single sample would be too noisy
 _MIDDLES = (np.arange(_POINTS) + 0.5) / _POINTS
-# After the QRS onset: a share of the QRS, plus a share of the ST-T, plus some samples.
+# Where the beat is sampled. Each row is a distance from the QRS onset: a share of the QRS, plus a
+# share of the ST-T, plus some samples.
 _SAMPLING = np.array(
     [
         *((share, 0, 0) for share in _MIDDLES),
@@ -39,7 +40,7 @@ def measure_leiden(morphology: Morphology) -> dict[str, Floats]:
 
 
 def serial_differences(old: Floats, new: Floats) -> Floats:
-    """Subtract the old features from the new. Of the QRS-T angle, only the size of it counts."""
+    """Subtract the old features from the new. The QRS-T angle's difference has no sign."""
     differences = new - old
     differences[_ANGLE] = abs(differences[_ANGLE])
     return differences
@@ -71,7 +72,7 @@ def _measure(morphology: Morphology, lead_set: LeadSet) -> Floats:
     )
 
 
-@part
+@subkernel
 def _complexity(products: Table) -> float:
     """Return a loop's second singular value over its first, which is 0 for a line.
 
@@ -94,8 +95,8 @@ def _complexity(products: Table) -> float:
 
 @kernel
 def _describe(vcg: Table, start: int, count: int) -> tuple[Values, float, float, float]:
-    """Return a loop's mean, its largest norm, the share of the norm's area before that, and its
-    complexity."""
+    """For the loop of `count` points from `start`, return its mean vector, its longest vector's
+    length, the share of its area that lies before that apex, and its complexity."""
     mean, sizes, products = np.zeros(3), np.zeros(count), np.zeros((3, 3))
     for i in range(count):
         for axis in range(3):
@@ -104,7 +105,7 @@ def _describe(vcg: Table, start: int, count: int) -> tuple[Values, float, float,
             for other in range(3):
                 products[axis, other] += vcg[axis, start + i] * vcg[other, start + i]
         sizes[i] = math.sqrt(sizes[i])
-    apex, before, area = tallest(sizes, 0, count), 0.0, 0.0
+    apex, before, area = argmax(sizes, 0, count), 0.0, 0.0
     for i in range(count):
         before, area = before + sizes[i] * (i < apex), area + sizes[i]
     return mean, sizes[apex], (before + sizes[apex] / 2) / max(area, 1e-9), _complexity(products)

@@ -1,14 +1,14 @@
 """The shape of the median beat, lead by lead.
 
 Names that end in `_uv` are microvolts above the PR level. Ratios and logarithms have a floor
-added to their divisor or argument, so that noise in a small wave cannot throw them about.
+added to their divisor or argument, so that noise in a small wave cannot change them much.
 """
 
 import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel, subkernel
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.dsp.window_analysis import Morphology
@@ -70,7 +70,7 @@ def measure_morphology(morphology: Morphology, lead_set: LeadSet) -> Floats:
     return np.concatenate(((qrs_ms, qtc_ms), table.T.ravel()))
 
 
-@part
+@subkernel
 def _rms(wave: Row) -> float:
     squares = 0.0
     for value in wave:
@@ -78,9 +78,9 @@ def _rms(wave: Row) -> float:
     return math.sqrt(squares / len(wave))
 
 
-@part
+@subkernel
 def _centre(wave: Row, floor_uv: float) -> float:
-    """Return where the energy lies, from 0 to 1, of a wave cut off below. A flat one gives 0.5."""
+    """Return the centre of a wave's energy above `floor_uv`, from 0 to 1; 0.5 if it is flat."""
     moment = energy = 0.0
     for i in range(_POINTS):
         here = max(wave[i], floor_uv) ** 2 + 2000 / _POINTS
@@ -88,7 +88,7 @@ def _centre(wave: Row, floor_uv: float) -> float:
     return moment / energy
 
 
-@part
+@subkernel
 def _measure_qrs(points: Row, qrs_ms: float, measures: Values) -> float:
     """Fill in `_QRS_MEASURES`, in order, and return the height that ratios are divided by."""
     q_uv = q_sum = q_points = level_sum = path_uv = bends = step = 0.0
@@ -116,14 +116,14 @@ def _measure_qrs(points: Row, qrs_ms: float, measures: Values) -> float:
     return height
 
 
-@part
+@subkernel
 def _add_levels(levels: Row, size: float, measures: Values) -> None:
-    """The levels in microvolts, and then as a form."""
+    """Fill in the levels in microvolts, and then scaled to the wave's size (`_form`)."""
     for i in range(len(levels)):
         measures[i], measures[len(levels) + i] = levels[i], levels[i] / (size + 25)
 
 
-@part
+@subkernel
 def _measure_stt(stt: Row, late: Row, height: float, measures: Values) -> None:
     """Fill in `_ST_MEASURES` and `_T_MEASURES`, in order."""
     size, t_max_uv, t_min_uv = _rms(stt), -np.inf, np.inf

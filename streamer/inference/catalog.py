@@ -68,7 +68,7 @@ def _names(recipe: str) -> list[str]:
 
 
 def _identify(path: Path) -> tuple[Path, object]:
-    """Return a card and its files' state: monitors share a model while that stays the same."""
+    """Return a card's path, and its files' sizes and times. If they change, it is read again."""
     card = path.with_suffix(".json")
     try:
         states = [path.stat() for path in (card, card.with_suffix(".onnx"))]

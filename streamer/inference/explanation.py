@@ -23,7 +23,7 @@ _Part = tuple[str, tuple[str, ...]]  # a wave or a finding, and its leads
 
 _AMPLITUDES = ("r_uv", "s_uv", "stt_15pc_uv", "t_max_uv", "t_min_uv")
 _NAMED_FROM = {"qrs": ("q_ms", "q_uv", "r_uv"), "st": ("stt_15pc_uv",), "t": _AMPLITUDES[-2:]}
-_STILL_UV, _STILL_SHARE = 30.0, 0.15  # of the amplitude; breathing moves it this much
+_STILL_UV, _STILL_SHARE = 30.0, 0.15  # breathing changes an amplitude this much
 _MOST_REPEATS = 11
 
 
@@ -47,7 +47,7 @@ class Explainer(Stateful[ExplainerState]):
         self._state = ExplainerState(0, np.empty(0), (), 0)
 
     def explain(self, model: Model, features: Features) -> tuple[Driver, ...]:
-        last, (identity, names) = self._state, _watched(model)
+        last, (identity, names) = self._state, _identity_and_amplitudes(model)
         now_uv, then_uv = features.take(names), last.amplitudes_uv
         may_repeat = bool(names and last.repeats_left and identity == last.model)
         if may_repeat and (abs(now_uv - then_uv) <= _STILL_UV + _STILL_SHARE * abs(then_uv)).all():
@@ -60,16 +60,16 @@ class Explainer(Stateful[ExplainerState]):
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:
     """Return the findings that raised the score most, against a typical negative ECG.
 
-    A part's effect is the sum of two changes in log odds: from putting it into the typical ECG,
-    and from its being in this one. Either alone would miss parts that stand in for each other,
-    or that count only together.
+    A part is one wave of one lead, or a group of other features. Its effect is the sum of two
+    changes in log odds: from putting it into the typical ECG, and from taking it out of this one.
+    Either alone would miss parts that stand in for each other, or that count only together.
     """
     if not model.typical:
         return ()
     parts, masks = _parts(model)
     usual, typical = _typical(model)
     odds = log_odds(model.score_rows(np.where(masks, model.row(features), usual)))
-    alone, without = odds.reshape(2, -1)  # the last of each is `usual`, and `row`
+    alone, without = odds.reshape(2, -1)  # these end with the typical ECG, and with this one
     effects = (alone - alone[-1] + without[-1] - without)[:-1]
 
     found: defaultdict[str, list[tuple[tuple[str, ...], float]]] = defaultdict(list)
@@ -89,8 +89,8 @@ def _driver(finding: str, effects: list[tuple[tuple[str, ...], float]], total: f
 
 
 @lru_cache(maxsize=32)
-def _watched(model: Model) -> tuple[int, tuple[str, ...]]:
-    """Return what tells a model from others after a restart too, and its waves' amplitudes."""
+def _identity_and_amplitudes(model: Model) -> tuple[int, tuple[str, ...]]:
+    """Return a checksum that identifies a model, and the names of its amplitude features."""
     names = tuple(name for name in model.features if name.partition("_")[2] in _AMPLITUDES)
     return zlib.crc32(model.graph + repr((names, model.typical)).encode()), names
 
@@ -103,7 +103,8 @@ def _typical(model: Model) -> tuple[Floats, dict[str, float]]:
 
 @lru_cache(maxsize=32)
 def _parts(model: Model) -> tuple[list[_Part], Mask]:
-    """Return the parts, and a mask of each one's features, an empty one, and their opposites."""
+    """Return the parts, and masks of features: one for each part, then an empty one, then the
+    inverses of all those."""
     of_feature = [_part_of(name) for name in model.features]
     parts = list(dict.fromkeys(of_feature))
     masks = np.array([[own == part for own in of_feature] for part in [*parts, None]])

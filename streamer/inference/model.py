@@ -15,14 +15,15 @@ from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_
 
 ISCHEMIA = "ischemia or infarction, new or old"
 
-_SURE = 1e-6  # float32 cannot tell probabilities apart that are nearer to 0 or 1
+_SURE = 1e-6  # float32 cannot tell apart probabilities that are nearer than this to 0 or 1
 
 
 @dataclass(frozen=True)
 class Doubt:
     """How near its threshold a score may lie before noise could have put it on that side.
 
-    The median beat's error counts above `quiet_uv`. The widths are in log odds per microvolt.
+    Only the median beat's error above `quiet_uv` counts. For each microvolt of that, the doubt
+    reaches `below` and `above` the threshold by this much in log odds.
     """
 
     quiet_uv: float = 0.0
@@ -30,6 +31,7 @@ class Doubt:
     above: float = 0.0
 
     def covers(self, score: float, threshold: float, error_uv: float) -> bool:
+        """Tell whether this much error in the median beat leaves the score in doubt."""
         excess_uv = math.sqrt(max(0.0, error_uv**2 - self.quiet_uv**2))
         if not excess_uv:
             return False

@@ -8,17 +8,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
-from streamer.dsp.beats import clustering as sorting
-from streamer.dsp.beats import detection as beats
-from streamer.dsp.beats import qrs_band
+from streamer.dsp.beats import clustering, detection, qrs_band
 from streamer.dsp.beats.alignment import find_lag
-from streamer.dsp.filters.baseline_wander import moving_median
 from streamer.dsp.filters.chain import _clip_and_bridge
 from streamer.dsp.filters.spline import subtract_spline
-from streamer.dsp.kernels import medians as ranks
 from streamer.dsp.kernels import rows
 from streamer.dsp.kernels.compiler import as_signal
-from streamer.dsp.quality import faults, pacing
+from streamer.dsp.kernels.curvature import median_sharpness
+from streamer.dsp.kernels.medians import column_medians, median, median_of_present, medians_at
+from streamer.dsp.kernels.moving_median import moving_median
+from streamer.dsp.kernels.template_matching import match_template
+from streamer.dsp.quality import faults
 from tests.support import real_ecg
 
 SEEDS = st.integers(0, 10**6)
@@ -43,9 +43,9 @@ def around(signal, centres, start, stop):
 def test_sorting_and_medians(seed, count, width, levels):
     table = noise(seed, count, width, levels=levels)
     ordered, medians = np.sort(table, axis=0), np.median(table, axis=0)
-    assert ranks.median(table[:, 0].astype(float)) == pytest.approx(medians[0])
-    np.testing.assert_allclose(ranks.medians_at(table.T[:5].copy(), np.arange(count)), medians[:5])
-    np.testing.assert_array_equal(ranks.column_medians(table), medians)
+    assert median(table[:, 0].astype(float)) == pytest.approx(medians[0])
+    np.testing.assert_allclose(medians_at(table.T[:5].copy(), np.arange(count)), medians[:5])
+    np.testing.assert_array_equal(column_medians(table), medians)
     np.testing.assert_array_equal(table, ordered)
 
 
@@ -54,7 +54,7 @@ def test_sorting_and_medians(seed, count, width, levels):
 def test_a_median_passes_over_missing_values(seed, count, share):
     values = noise(seed, count, 3, 7)
     values[np.random.default_rng(seed).random(values.shape) < share] = np.nan
-    np.testing.assert_allclose(ranks.median_of_present(values), np.nanmedian(values, axis=0))
+    np.testing.assert_allclose(median_of_present(values), np.nanmedian(values, axis=0))
 
 
 @given(
@@ -136,7 +136,7 @@ def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
 
     signal = (ecg() + noise(0, 12, 2500) * np.linspace(0, noise_uv / 100, 12)[:, None])[:, :2496]
     band, envelope = qrs_band.band_envelope(signal[:, ::2], qrs_band.SHARP_HZ, 125)
-    peaks = beats.find_beats(signal, 30).places
+    peaks = detection.find_beats(signal, 30).places
     level = np.median(envelope[:, peaks], axis=1).astype(float)
     relative = envelope / level[:, None]
     between = (np.abs(np.arange(1248) - peaks[:, None]).min(axis=0) > 13).astype(float)
@@ -144,7 +144,7 @@ def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
     weights = (np.sqrt(power) + 0.04) ** -1.1
     weights /= weights.sum(axis=0)
 
-    at, heights, noises, shares = beats._find_candidates(envelope, level, peaks, 0.0)
+    at, heights, noises, shares = detection._find_candidates(envelope, level, peaks, 0.0)
     assert np.abs(peaks[:, None] - at).min(axis=1).max() <= 1
     np.testing.assert_allclose(shares, weights[:, at], rtol=1e-4)
     np.testing.assert_allclose(heights, (weights * relative).sum(axis=0)[at], rtol=1e-4)
@@ -154,7 +154,7 @@ def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
     nearby = around(band / level[:, None], at, -12, 13)
     products = np.einsum("lc,lcsk,lk->cs", shares, sliding_window_view(nearby, 19, 2), template)
     energies = (shares * (nearby**2).sum(2)).sum(0) * ((template**2).sum(1) @ shares)
-    match = beats._match_template(band, level, peaks, at, shares)
+    match = match_template(band, level, peaks, at, shares)
     np.testing.assert_allclose(match, list(map(top, products)) / np.sqrt(energies), atol=1e-4)
 
 
@@ -167,13 +167,13 @@ def top(values):
 
 def test_the_likeness_of_beats_is_their_best_correlation():
     signal = ecg() + noise(1, 12, 2500)
-    nearby, _ = sorting._cut_complexes(signal, beats.find_beats(signal, 30).peaks[:6])
+    nearby, _ = clustering._cut_complexes(signal, detection.find_beats(signal, 30).peaks[:6])
     shapes = sliding_window_view(nearby[:, :, :65].astype(float), 41, axis=2)
     shapes = shapes - shapes.mean(axis=3, keepdims=True)
     shapes /= np.sqrt((shapes**2).sum(axis=(0, 3), keepdims=True))
     expected = np.einsum("lbsk,lok->bos", shapes, shapes[:, :, 12])
     for other in range(6):
-        best, shifts = sorting._compare_with(nearby, sorting._inverse_norms(nearby), other)
+        best, shifts = clustering._compare_with(nearby, clustering._inverse_norms(nearby), other)
         np.testing.assert_allclose(best, expected[:, other].max(axis=1), atol=1e-4)
         np.testing.assert_allclose(shifts, expected[:, other].argmax(axis=1), atol=0.5)
 
@@ -181,11 +181,11 @@ def test_the_likeness_of_beats_is_their_best_correlation():
 @pytest.mark.parametrize("odd", [(), (0,), (5,), (1, 5, 7), (1, 2, 5, 6)])
 def test_the_common_shape_is_dominant_whichever_beat_is_tried_first(odd):
     signal = ecg()
-    peaks = beats.find_beats(signal, 30).peaks[:10]
+    peaks = detection.find_beats(signal, 30).peaks[:10]
     for peak in peaks[list(odd)]:
         signal[::2, max(0, peak - 40) : peak + 40] *= -1
     assert len(peaks) == 10
-    assert tuple(np.flatnonzero(~sorting.sort_beats(signal, peaks).dominant)) == odd
+    assert tuple(np.flatnonzero(~clustering.cluster_beats(signal, peaks).dominant)) == odd
 
 
 @given(SEEDS, st.integers(1, 5), st.integers(0, 8))
@@ -196,7 +196,7 @@ def test_the_sharpness_of_pacing_pulses(seed, step, reach):
     near = around(raw, starts, -step, 101 + step)
     bend = near[:, :, 2 * step :] + near[:, :, : -2 * step] - 2 * near[:, :, step:-step]
     size = maximum_filter1d(np.nan_to_num(np.linalg.norm(bend, axis=0)), 2 * reach + 1)
-    sharpness = pacing._sharpness(raw, starts, 101, step, reach)
+    sharpness = median_sharpness(raw, starts, 101, step, reach)
     np.testing.assert_allclose(sharpness, np.median(size, axis=0), rtol=1e-4)
 
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
+from streamer.dsp.kernels.bit_counting import count_words
 from streamer.features import cdg
 from streamer.features.heterogeneity import (
-    count_words,
     spatial_heterogeneity,
     spatial_lempel_ziv,
     temporal_heterogeneity,

@@ -6,28 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamer.dsp.kernels.compiler import Row, Signal, Stack, Values, kernel
+from streamer.dsp.kernels.convolution import STRIDE
 from streamer.dsp.kernels.medians import column_medians, median, select
 from streamer.dsp.kernels.rows import (
-    STRIDE,
+    argmax,
     copy_excerpt,
-    correlate,
     excerpts,
     mean,
-    store_stride,
-    tallest,
-    vertex,
 )
-from streamer.dsp.kernels.simd import splat
+from streamer.dsp.kernels.template_matching import best_matches
 from streamer.dsp.signal import Floats, Indices, Mask, samples
 
-_QRS_HALF = samples(0.08)
-_SLACK = samples(0.048)
+_QRS_HALF = samples(0.08)  # shapes are compared this far on each side of a beat
+_SLACK = samples(0.048)  # and may be shifted by this much to fit
 _ALIKE = 0.85  # correlation between two QRS complexes of one kind
-_SAME, _MOST = 0.9, 0.75  # a beat that is so like so many others is typical without an election
+# The middle beat is taken as typical if it correlates above _SAME with more than _MOST of the
+# beats. Only otherwise are all pairs compared.
+_SAME, _MOST = 0.9, 0.75
 
 _WIDTH, _SHIFTS = 2 * _QRS_HALF + 1, 2 * _SLACK + 1
 _SPAN = _WIDTH + _SHIFTS - 1
-_PADDED = _WIDTH + STRIDE - 1  # all shifts are tried in one stride
+_PADDED = _WIDTH + STRIDE - 1  # `best_matches` tries `STRIDE` shifts at once
 assert _SHIFTS <= STRIDE and _PADDED % 8 == 0
 
 
@@ -39,17 +38,17 @@ class Beats:
     dominant: Mask
 
 
-def sort_beats(signal: Floats, peaks: Indices) -> Beats:
+def cluster_beats(signal: Floats, peaks: Indices) -> Beats:
     """Find the dominant QRS shape in (leads, samples), and move each peak to its R wave."""
     if not len(peaks):
         return Beats(peaks, np.zeros(0, np.bool_))
     nearby, weights = _cut_complexes(signal, peaks)
-    dominant, shifts = _find_dominant(nearby, lateness(peaks))
+    dominant, shifts = _find_dominant(nearby, relative_intervals(peaks))
     return Beats(_find_r_waves(signal, weights, peaks, shifts, dominant), dominant)
 
 
 @kernel
-def trust(noise_uv: Values) -> Values:
+def lead_weights(noise_uv: Values) -> Values:
     """Return each lead's weight: 1, unless it is much noisier than the quiet ones."""
     weights = np.empty(len(noise_uv))
     for lead in range(len(weights)):
@@ -62,7 +61,7 @@ def trust(noise_uv: Values) -> Values:
 
 @kernel
 def intervals(r: Indices) -> Values:
-    """Return the samples from each of at least one beat to the next."""
+    """Return the RR intervals in samples. There must be at least one beat."""
     found = np.empty(len(r) - 1)
     for i in range(len(found)):
         found[i] = r[i + 1] - r[i]
@@ -70,8 +69,8 @@ def intervals(r: Indices) -> Values:
 
 
 @kernel
-def lateness(r: Indices) -> Values:
-    """Return the interval before each beat over the usual one; 1 for the first beat."""
+def relative_intervals(r: Indices) -> Values:
+    """Return the interval before each beat as a share of the usual one; 1 for the first beat."""
     ratios, usual = np.empty(len(r)), max(1.0, median(intervals(r))) if len(r) > 1 else 1.0
     for i in range(len(r)):
         ratios[i] = min(1.5, (r[i] - r[i - 1]) / usual) if i else 1.0
@@ -82,7 +81,8 @@ def lateness(r: Indices) -> Values:
 def _cut_complexes(signal: Signal, peaks: Indices) -> tuple[Stack, Values]:
     """Return (leads, beats, samples) around the peaks, centred and weighted, and the weights.
 
-    A lead counts by how alike its beats are, so that one loud, noisy lead cannot decide.
+    A lead's weight depends on how alike its beats are,
+    so that one large, noisy lead cannot decide.
     """
     nearby = np.empty((len(signal), len(peaks), _PADDED), np.float32)
     deviations, distances = np.empty(len(signal)), np.empty(len(peaks))
@@ -99,7 +99,7 @@ def _cut_complexes(signal: Signal, peaks: Indices) -> tuple[Stack, Values]:
                 distance += abs(nearby[lead, beat, k] - typical[k])
             distances[beat] = distance / _SPAN
         deviations[lead] = median(distances)
-    weights = trust(deviations)
+    weights = lead_weights(deviations)
     for lead in range(len(signal)):
         for beat in range(len(peaks)):
             for k in range(_PADDED):
@@ -109,7 +109,7 @@ def _cut_complexes(signal: Signal, peaks: Indices) -> tuple[Stack, Values]:
 
 @kernel
 def _inverse_norms(nearby: Stack) -> Signal:
-    """Return (beats, shifts): 1 over the norm of each shape, whose leads each lose their mean."""
+    """Return (beats, shifts): 1 over the norm of each shape, after removing each lead's mean."""
     norms = np.empty((nearby.shape[1], _SHIFTS), np.float32)
     for beat in range(len(norms)):
         energies = np.zeros(_SHIFTS)
@@ -138,51 +138,34 @@ def _add_shape(nearby: Stack, beat: int, shift: int, inverse_norms: Signal, sums
 
 
 @kernel
-def _best_matches(nearby: Stack, inverse_norms: Signal, template: Signal) -> tuple[Row, Values]:
-    """Return, for each beat, the template's highest product with its unit shape, and the shift.
-
-    The template is (leads, samples), each with a mean of zero.
-    """
-    best, shifts = np.empty(nearby.shape[1], np.float32), np.empty(nearby.shape[1])
-    products = np.empty(STRIDE, np.float32)
-    for beat in range(len(best)):
-        a = b = c = d = splat(0)
-        for lead in range(len(nearby)):
-            e, f, g, h = correlate(nearby[lead, beat], 0, template[lead])
-            a, b, c, d = a + e, b + f, c + g, d + h
-        store_stride(products, 0, a, b, c, d)
-        for shift in range(_SHIFTS):
-            products[shift] *= inverse_norms[beat, shift]
-        top = tallest(products, 0, _SHIFTS)
-        best[beat], shifts[beat] = products[top], vertex(products[:_SHIFTS], top)
-    return best, shifts
-
-
-@kernel
 def _compare_with(nearby: Stack, inverse_norms: Signal, beat: int) -> tuple[Row, Values]:
     """Return each beat's best correlation with one of them, and the shift that gives it."""
     shape = np.zeros((len(nearby), _WIDTH), np.float32)
     _add_shape(nearby, beat, _SLACK, inverse_norms, shape)
-    return _best_matches(nearby, inverse_norms, shape)
+    return best_matches(nearby, inverse_norms, shape)
 
 
 @kernel
-def _elect(nearby: Stack, inverse_norms: Signal, late: Values) -> int:
-    """Return the beat that most resemble.
+def _most_typical(nearby: Stack, inverse_norms: Signal, late: Values) -> int:
+    """Return the beat that the most other beats resemble.
 
-    In bigeminy both shapes are as common, but the normal one ends the longer intervals.
+    In bigeminy both shapes are equally common. So a beat counts more the longer the interval
+    before it: premature beats come after the short ones.
     """
-    votes = np.zeros(len(late))
+    support = np.zeros(len(late))
     for other in range(len(late)):
         likeness, _ = _compare_with(nearby, inverse_norms, other)
         for beat in range(len(late)):
-            votes[other] += (likeness[beat] > _ALIKE) * late[beat] ** 2 + 0.1 * likeness[beat]
-    return tallest(votes, 0, len(votes))
+            support[other] += (likeness[beat] > _ALIKE) * late[beat] ** 2 + 0.1 * likeness[beat]
+    return argmax(support, 0, len(support))
 
 
 @kernel
 def _round_together(shifts: Values, dominant: Mask) -> Indices:
-    """Return the whole moves that part the dominant beats least: around their mean fraction."""
+    """Round the dominant beats' shifts to whole samples, keeping them as well aligned as possible.
+
+    They are rounded around their mean fraction, and not around zero.
+    """
     sine = cosine = 0.0
     for beat in range(len(shifts)):
         sine += dominant[beat] * math.sin(math.tau * shifts[beat])
@@ -195,14 +178,14 @@ def _round_together(shifts: Values, dominant: Mask) -> Indices:
 
 @kernel
 def _find_dominant(nearby: Stack, late: Values) -> tuple[Mask, Indices]:
-    """Return which beats have the shape that most resemble, and how far each must move to fit."""
+    """Return which beats have the most common shape, and how far each must move to fit it."""
     count, norms, typical = len(late), _inverse_norms(nearby), len(late) // 2
     likeness, shifts = _compare_with(nearby, norms, typical)
     same = 0
     for beat in range(count):
         same += likeness[beat] > _SAME
     if same <= _MOST * count:
-        typical = _elect(nearby, norms, late)
+        typical = _most_typical(nearby, norms, late)
         likeness, shifts = _compare_with(nearby, norms, typical)
 
     dominant, template = np.empty(count, np.bool_), np.zeros((len(nearby), _WIDTH), np.float32)
@@ -214,7 +197,7 @@ def _find_dominant(nearby: Stack, late: Values) -> tuple[Mask, Indices]:
     for lead in range(len(nearby)):
         for k in range(_WIDTH):
             energy += template[lead, k] ** 2
-    match, shifts = _best_matches(nearby, norms, template)
+    match, shifts = best_matches(nearby, norms, template)
     for beat in range(count):
         dominant[beat] |= match[beat] > _ALIKE * (math.sqrt(energy) + 1e-9)
     return dominant, _round_together(shifts, dominant)
@@ -224,7 +207,7 @@ def _find_dominant(nearby: Stack, late: Values) -> tuple[Mask, Indices]:
 def _find_r_waves(
     signal: Signal, weights: Values, peaks: Indices, moves: Indices, dominant: Mask
 ) -> Indices:
-    """The R wave is where a beat is largest. The dominant beats decide that together."""
+    """Return each beat's R wave, where it is largest. The dominant beats share one offset."""
     sizes, nearby = np.zeros((len(peaks) + 1, _SHIFTS)), np.empty(STRIDE, np.float32)
     r = np.empty(len(peaks), np.intp)
     for beat in range(len(peaks)):
@@ -234,6 +217,6 @@ def _find_r_waves(
             for k in range(_SHIFTS):
                 sizes[row, k] += (weights[lead] * nearby[k]) ** 2
     for beat in range(len(r)):
-        top = tallest(sizes[len(r) if dominant[beat] else beat], 0, _SHIFTS)
+        top = argmax(sizes[len(r) if dominant[beat] else beat], 0, _SHIFTS)
         r[beat] = min(max(r[beat] + top, 0), signal.shape[1] - 1)
     return r

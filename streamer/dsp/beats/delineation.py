@@ -5,26 +5,23 @@ import math
 import numpy as np
 
 from streamer.dsp.beats.qrs_band import gaussian
-from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, subkernel
+from streamer.dsp.kernels.convolution import smooth
 from streamer.dsp.kernels.medians import select
 from streamer.dsp.kernels.rows import (
-    STRIDE,
-    copy_excerpt,
-    correlate,
-    store_stride,
-    tallest,
-    vertex,
-    whole,
+    argmax,
+    parabolic_peak,
 )
 from streamer.dsp.signal import FS_HZ, Floats, samples
 from streamer.state import FrozenState
 
 # Tuned on half of LUDB, as docs/evidence/validation.md describes.
 _SMOOTHING = gaussian(0.006)
-_NEAR, _CORE = samples(0.2), samples(0.06)  # on each side of the R peak
+# On each side of the R peak: how far the search goes, and where the fastest part lies.
+_NEAR, _CORE = samples(0.2), samples(0.06)
 _ONSET_SHARE, _OFFSET_SHARE = 0.05, 0.04  # speed counts as rest below this share of its peak
 _ONSET_REST, _OFFSET_REST = 1.5, 1.2  # or below this multiple of the speed outside the complex
-_ONSET_CALM, _OFFSET_CALM = 2, 3  # samples at rest that end the complex
+_ONSET_QUIET, _OFFSET_QUIET = 2, 3  # samples at rest that end the complex
 _J_LAG_S, _T_END_LAG_S = 0.008, -0.029  # how far each method falls after the cardiologists' marks
 _T_SMOOTHING = gaussian(0.008)
 _T_AREA_S = 0.06
@@ -33,7 +30,7 @@ _LONGEST_QT_PER_RR = 0.8
 
 
 class Waves(FrozenState, tag="waves/1", frozen=True):
-    """Boundaries as fractional sample positions in the median beat."""
+    """The wave boundaries, as fractional sample positions in the median beat."""
 
     qrs_onset: float
     j_point: float
@@ -43,7 +40,7 @@ class Waves(FrozenState, tag="waves/1", frozen=True):
 def find_qrs(beat: Floats, r: int) -> tuple[float, float]:
     """Return where the spatial speed of (leads, samples) comes to rest on each side of `r`."""
     shift = r - _NEAR
-    onset, offset = _find_rests(_smooth(beat, shift, r + _NEAR, _SMOOTHING))
+    onset, offset = _find_rests(smooth(beat, shift, r + _NEAR, _SMOOTHING))
     return shift + onset, shift + max(offset - _J_LAG_S * FS_HZ, onset + 1)
 
 
@@ -53,26 +50,12 @@ def delineate(beat: Floats, r: int, rr_s: float) -> Waves:
     latest_s = min(_LONGEST_QTC_S * rr_s**0.5, _LONGEST_QT_PER_RR * rr_s + 0.02)
     first = round(j_point)
     last = min(beat.shape[1], max(round(onset + latest_s * FS_HZ), first + samples(0.1)))
-    wave = _smooth(beat, first, last, _T_SMOOTHING)
+    wave = smooth(beat, first, last, _T_SMOOTHING)
     earliest, span = min(wave.shape[1] // 3, samples(0.08)), samples(_T_AREA_S * min(1, rr_s / 0.6))
     return Waves(onset, j_point, first + _find_t_end(wave, earliest, span) - _T_END_LAG_S * FS_HZ)
 
 
-@kernel
-def _smooth(signal: Signal, start: int, stop: int, taps: Row) -> Signal:
-    """Return a stretch of each lead, filtered with its own ends extended."""
-    smoothed = np.empty((len(signal), stop - start), np.float32)
-    row = np.empty(whole(stop - start, STRIDE), np.float32)
-    padded = np.empty(len(row) + len(taps) - 1, np.float32)
-    for lead in range(len(signal)):
-        copy_excerpt(signal[lead, start:stop], -(len(taps) // 2), padded)
-        for i in range(0, len(row), STRIDE):
-            store_stride(row, i, *correlate(padded, i, taps))
-        copy_excerpt(row, 0, smoothed[lead])
-    return smoothed
-
-
-@part
+@subkernel
 def _differentiate(row: Row, slope: Row) -> None:
     for i in range(len(row) - 2):
         slope[i + 1] = (row[i + 2] - row[i]) * np.float32(0.5)
@@ -81,15 +64,18 @@ def _differentiate(row: Row, slope: Row) -> None:
 
 @kernel
 def _comes_to_rest(
-    speed: Values, start: int, step: int, margin: float, multiple: float, calm: int
+    speed: Values, start: int, step: int, margin: float, multiple: float, quiet: int
 ) -> float:
-    """Return where, going from `start`, it first stays below the threshold for `calm` samples."""
-    count = (len(speed) - start if step > 0 else start + 1) - calm + 1
-    ahead, spare = np.zeros(count), np.empty(count)
+    """Return where the speed first stays below its threshold for `quiet` samples, from `start`.
+
+    `step` is 1 to search forwards, and -1 to search backwards.
+    """
+    count = (len(speed) - start if step > 0 else start + 1) - quiet + 1
+    ahead, scratch = np.zeros(count), np.empty(count)
     for i in range(count):
-        for k in range(calm):
-            spare[i] = ahead[i] = max(ahead[i], speed[start + step * (i + k)])
-    threshold = math.sqrt(margin**2 + (multiple * select(spare, count // 5)) ** 2)
+        for k in range(quiet):
+            scratch[i] = ahead[i] = max(ahead[i], speed[start + step * (i + k)])
+    threshold = math.sqrt(margin**2 + (multiple * select(scratch, count // 5)) ** 2)
     for i in range(count):
         if ahead[i] <= threshold:
             early = (threshold - ahead[i]) / (ahead[i - 1] - ahead[i]) if i else 0.0
@@ -99,6 +85,7 @@ def _comes_to_rest(
 
 @kernel
 def _find_rests(wave: Signal) -> tuple[float, float]:
+    """Return the samples before and after the R peak at which the speed comes to rest."""
     speed = np.zeros(wave.shape[1])
     slope, bend = np.empty(len(speed), np.float32), np.empty(len(speed), np.float32)
     for lead in range(len(wave)):
@@ -109,20 +96,23 @@ def _find_rests(wave: Signal) -> tuple[float, float]:
     for i in range(len(speed)):
         speed[i] = math.sqrt(speed[i])
     first, last = _NEAR - _CORE, _NEAR + _CORE - 1
-    peak = speed[tallest(speed, first, last + 1)]
-    # A notch or a flat top is calm too, so the search starts outside everything fast.
+    peak = speed[argmax(speed, first, last + 1)]
+    # A notch or a flat top is slow too, so the search starts outside everything fast.
     while speed[first] < 0.4 * peak:
         first += 1
     while speed[last] < 0.4 * peak:
         last -= 1
-    onset = _comes_to_rest(speed, first, -1, _ONSET_SHARE * peak, _ONSET_REST, _ONSET_CALM)
-    return onset, _comes_to_rest(speed, last, 1, _OFFSET_SHARE * peak, _OFFSET_REST, _OFFSET_CALM)
+    onset = _comes_to_rest(speed, first, -1, _ONSET_SHARE * peak, _ONSET_REST, _ONSET_QUIET)
+    return onset, _comes_to_rest(speed, last, 1, _OFFSET_SHARE * peak, _OFFSET_REST, _OFFSET_QUIET)
 
 
 @kernel
 def _find_t_end(wave: Signal, earliest: int, span: int) -> float:
-    """Qinghua Zhang's area indicator, in space: the T wave ends where the area between the signal
-    and its present value, over the `span` just past, is largest. Its apex is from `earliest` on."""
+    """Return the T end by Qinghua Zhang's area indicator, extended to all leads together.
+
+    The T wave ends where the area between the signal and its present value, over the `span` just
+    past, is largest. The wave's apex is sought from `earliest` on.
+    """
     n_leads, length = wave.shape
     size, area = np.empty(length), np.zeros(length)
     for i in range(length):
@@ -132,7 +122,7 @@ def _find_t_end(wave: Signal, earliest: int, span: int) -> float:
             off_chord += (wave[lead, i] - chord) ** 2
             off_end += (wave[lead, i] - wave[lead, -1]) ** 2
         size[i] = math.sqrt(off_chord) + math.sqrt(off_end)
-    apex = tallest(size, earliest, length - length // 8)
+    apex = argmax(size, earliest, length - length // 8)
 
     toward = np.zeros(length)
     for lead in range(n_leads):
@@ -144,4 +134,4 @@ def _find_t_end(wave: Signal, earliest: int, span: int) -> float:
             toward[i] += between * (wave[lead, apex] - wave[lead, -1])
     for i in range(length):
         area[i] = math.sqrt(area[i]) * (toward[i] > 0)
-    return vertex(area, tallest(area, min(apex + 2, length - 1), length))
+    return parabolic_peak(area, argmax(area, min(apex + 2, length - 1), length))

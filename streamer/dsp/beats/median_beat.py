@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from streamer.dsp.beats.clustering import Beats, intervals, lateness, trust
+from streamer.dsp.beats.clustering import Beats, intervals, lead_weights, relative_intervals
 from streamer.dsp.beats.delineation import Waves, delineate, find_qrs
 from streamer.dsp.filters.spline import subtract_spline
 from streamer.dsp.kernels.compiler import Signal, Values, as_signal, kernel
 from streamer.dsp.kernels.medians import column_medians, median
-from streamer.dsp.kernels.rows import copy_excerpt, excerpts, interpolate, whole
-from streamer.dsp.kernels.simd import LANES
+from streamer.dsp.kernels.rows import copy_excerpt, excerpts, interpolate, padded
 from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, samples
 from streamer.state import FrozenState
 
@@ -19,19 +18,21 @@ BEAT_LENGTH = R_INDEX + samples(0.72)
 MIN_BEATS = 3
 _PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 
-_PREMATURE = 0.8  # of the usual interval
-_NOISY = 2.5  # times the usual distance from the median beat
-_NEVER_NOISY_UV = 30.0
-_RESTLESS_UV = 45.0
+_PREMATURE = 0.8  # a beat after less than this share of the usual interval is premature
+_NOISY = 2.5  # a beat at this multiple of the usual distance from the median is noisy
+_NEVER_NOISY_UV = 30.0  # a beat this near the median is always kept
+_WANDERING_UV = 45.0  # beats this far from their median may still hold baseline wander
 _SLOW_SHARE = 0.8  # of the heart rate; a steady ECG has nothing below that rate
-_BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)  # what a beat needs to itself
+# A beat needs this much signal before its R peak, and this much between its T wave and the next R.
+_BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)
 _ST_SAMPLES = np.arange(-2.0, 3.0)
 
 
 class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
-    """`signal` is (leads, `BEAT_LENGTH`), zero at the PR level. `members` are its R peaks.
+    """The median of a window's normal beats, whose R peaks are `members`.
 
-    `scatter_uv` is, for each lead, the usual distance of a member from the median.
+    `signal` is (leads, `BEAT_LENGTH`), and zero at the PR level. `scatter_uv` is, for each lead,
+    the usual distance of a member from the median.
     """
 
     signal: Floats
@@ -81,15 +82,15 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
         return level, signal, *_distances(level, members, signal, R_INDEX + start, R_INDEX + reach)
 
     level, signal, overall, scatter_uv = stack_beats(denoised.copy())
-    if (usual_uv := median(overall)) > _RESTLESS_UV:
-        # One knot a beat cannot follow quick wander, which a filter can.
+    if (usual_uv := median(overall)) > _WANDERING_UV:
+        # A spline with one knot for each beat cannot follow quick wander. A high-pass filter can.
         second = stack_beats(_without_slow_waves(denoised, _SLOW_SHARE / rr_s))
         if median(second[2]) < usual_uv:
             level, signal, overall, scatter_uv = second
     quiet = members[overall <= max(_NOISY * median(overall), _NEVER_NOISY_UV)]
     if MIN_BEATS <= len(quiet) < len(members):
         members, signal = quiet, _median_beat(level, quiet)
-    waves = delineate(signal * as_signal(trust(scatter_uv))[:, None], R_INDEX, rr_s)
+    waves = delineate(signal * as_signal(lead_weights(scatter_uv))[:, None], R_INDEX, rr_s)
     return MedianBeat(signal, waves, members, rr_s, scatter_uv)
 
 
@@ -111,13 +112,13 @@ def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
 def _choose_members(r: Indices, dominant: Mask, start: int, stop: int, reach: int) -> Indices:
     """Return the dominant beats from `start` to `stop`. If enough remain, leave out those that
     come early, and those whose T wave the next beat falls on."""
-    late, members, count = lateness(r), np.empty(len(r), np.intp), 0
-    for is_choosy in (True, False):
+    late, members, count = relative_intervals(r), np.empty(len(r), np.intp), 0
+    for is_strict in (True, False):
         count = 0
         for i in range(len(r)):
             is_clear = i + 1 == len(r) or r[i + 1] - r[i] > reach + _BEFORE_NEXT
             is_normal = is_clear and late[i] > _PREMATURE
-            if dominant[i] and start <= r[i] < stop and (is_normal or not is_choosy):
+            if dominant[i] and start <= r[i] < stop and (is_normal or not is_strict):
                 members[count], count = r[i], count + 1
         if count >= MIN_BEATS:
             break
@@ -126,7 +127,7 @@ def _choose_members(r: Indices, dominant: Mask, start: int, stop: int, reach: in
 
 @kernel
 def _mean_beat(signal: Signal, members: Indices) -> Signal:
-    """Return (leads, 2 * `R_INDEX`), with each beat counted from its first sample."""
+    """Return (leads, 2 * `R_INDEX`), with each beat's first sample taken as zero."""
     beat = np.zeros((len(signal), 2 * R_INDEX), np.float32)
     for lead in range(len(signal)):
         table = excerpts(signal[lead], members, -R_INDEX, 2 * R_INDEX)
@@ -142,7 +143,7 @@ def _mean_beat(signal: Signal, members: Indices) -> Signal:
 def _median_beat(signal: Signal, members: Indices) -> Signal:
     beat = np.empty((len(signal), BEAT_LENGTH), np.float32)
     for lead in range(len(signal)):
-        table = excerpts(signal[lead], members, -R_INDEX, whole(BEAT_LENGTH, LANES))
+        table = excerpts(signal[lead], members, -R_INDEX, padded(BEAT_LENGTH))
         copy_excerpt(column_medians(table), 0, beat[lead])
     return beat
 
@@ -151,8 +152,8 @@ def _median_beat(signal: Signal, members: Indices) -> Signal:
 def _distances(
     signal: Signal, members: Indices, beat: Signal, start: int, stop: int
 ) -> tuple[Values, Values]:
-    """Of the RMS distances from `beat` between two of its samples, return each member's mean
-    over the leads, and each lead's median over the members."""
+    """Measure each member's RMS distance from `beat`, from sample `start` to `stop`. Return each
+    member's mean over the leads, and each lead's median over the members."""
     overall, scatter_uv = np.zeros(len(members)), np.empty(len(signal))
     distances = np.empty(len(members))
     for lead in range(len(signal)):

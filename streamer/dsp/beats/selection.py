@@ -5,17 +5,21 @@ import math
 import numpy as np
 
 from streamer.dsp.beats.qrs_band import BAND_HZ
-from streamer.dsp.kernels.compiler import Values, kernel, part
+from streamer.dsp.kernels.compiler import Values, kernel, subkernel
 from streamer.dsp.signal import Indices
 
 _REFRACTORY_S = 0.2
+# An interval costs this much for each squared log ratio to the usual one, if it is short and if it
+# is long. For a long one, that square is capped at _LATE_LIMIT.
 _EARLY_COST, _LATE_COST, _LATE_LIMIT = 0.7, 0.77, 1.1
+_LATEST = math.exp(math.sqrt(_LATE_LIMIT))  # the ratio at which the cap is reached
+# A candidate may be a T wave if it is under _T_MASK of a beat up to _T_MASK_S before it, and a P
+# wave if it is under _P_MASK of one up to _P_MASK_S after it. _MASK_COST weighs that doubt.
 _T_MASK, _T_MASK_S, _P_MASK, _P_MASK_S, _MASK_COST = 0.48, 0.45, 0.38, 0.25, 2.8
-_HOPELESS = -2.5
-_LATEST = math.exp(math.sqrt(_LATE_LIMIT))  # of the usual interval; no later one costs more
+_LEAST_EVIDENCE = -2.5  # a weaker candidate is not considered
 
 
-@part
+@subkernel
 def _late_cost(ratio: float) -> float:
     return _LATE_COST * (_LATE_LIMIT if ratio >= _LATEST else math.log(max(1.0, ratio)) ** 2)
 
@@ -40,7 +44,7 @@ def choose_beats(
     last, highest, has_evidence = -1, -np.inf, False
     for i in range(n):
         best[i], previous[i] = -np.inf, -1
-        if not evidence[i] > _HOPELESS:
+        if not evidence[i] > _LEAST_EVIDENCE:
             continue
         has_evidence |= evidence[i] > 0
         best[i] = -regularity * _late_cost(candidates[i] / usual)

@@ -80,7 +80,7 @@ class FilterChain:
 def _clip_and_bridge(signal: Signal, last: Row) -> None:
     """Replace missing samples by a straight line between their neighbours, or by the only one.
 
-    `last` is each lead's sample before these, or NaN, and moves on to the end of these.
+    `last` holds each lead's sample before these, or NaN. It is updated to the last of these.
     """
     limit, count = np.float32(_LIMIT_UV), signal.shape[1]
     for lead in range(len(signal) if count else 0):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, subkernel
 from streamer.dsp.signal import Indices
 
 
@@ -23,7 +23,7 @@ def _curvatures(knots: Indices, levels: Values) -> Values:
     return curvatures
 
 
-@part
+@subkernel
 def _subtract_cubic(row: Row, x: float, a: float, b: float, c: float, d: float) -> None:
     """Subtract a + bt + ct^2 + dt^3, where t is `x` at the first sample."""
     for i in range(len(row)):
@@ -33,9 +33,9 @@ def _subtract_cubic(row: Row, x: float, a: float, b: float, c: float, d: float) 
 
 @kernel
 def subtract_spline(signal: Signal, r: Indices, start: int, stop: int) -> None:
-    """Take off the spline through each lead's mean from `start` to `stop` after each of `r`.
+    """Subtract a spline whose knots are each lead's mean from `start` to `stop` after each of `r`.
 
-    `r` rises strictly. Beyond the outer knots a cubic runs away, so there the baseline is level.
+    `r` must rise strictly. A cubic would diverge beyond the outer knots, so there it is level.
     """
     levels, offset, length = np.empty(len(r)), (start + stop - 1) / 2, signal.shape[1]
     for lead in range(len(signal)):
@@ -62,8 +62,11 @@ def subtract_spline(signal: Signal, r: Indices, start: int, stop: int) -> None:
 def level_counts(
     signal: Signal, first: int, length: int, r: Indices, start: int, stop: int
 ) -> NDArray[np.int16]:
-    """Return `length` samples from `first` on, rounded and clipped to 16 bits, less the spline if
-    there are any `r`, which count from `first`. The type's minimum stands for what lies beyond."""
+    """Return `length` samples from `first` on, rounded and clipped to 16 bits.
+
+    If there are any `r`, which count from `first`, the spline is subtracted. Samples beyond the end
+    of `signal` get the type's minimum.
+    """
     count, limit = min(length, signal.shape[1] - first), np.float32(2**15 - 1)
     counts, level = np.empty((len(signal), length), np.int16), np.empty((1, count), np.float32)
     for lead in range(len(signal)):

@@ -1,9 +1,9 @@
 """Streaming coif4 wavelet denoising.
 
 Zhao et al. (2023) use four levels at 500 Hz; three levels at 250 Hz shrink the same bands, those
-above 15.6 Hz. They call the threshold adaptive without giving it. Here it is the universal
-threshold, from the noise in the previous second, applied as a non-negative garrote, which leaves
-the large coefficients of a QRS complex almost whole.
+above 15.6 Hz. They call their threshold adaptive, but do not give it. Here it is the
+universal threshold, from the noise in the previous second. It is applied as a non-negative garrote,
+which leaves the large coefficients of a QRS complex almost whole.
 """
 
 import math
@@ -12,9 +12,9 @@ import numpy as np
 import pywt
 
 from streamer.dsp.kernels.compiler import Signal, kernel
+from streamer.dsp.kernels.filter_bank import analyse, synthesise
 from streamer.dsp.kernels.medians import column_medians
-from streamer.dsp.kernels.rows import STRIDE, add_two_correlations, whole
-from streamer.dsp.kernels.simd import LANES
+from streamer.dsp.kernels.rows import padded
 from streamer.dsp.signal import Floats, join, no_samples
 from streamer.state import State, Stateful
 
@@ -118,7 +118,7 @@ def _analyse_level(level: LevelState, signal: Floats) -> tuple[Floats, Floats]:
     count = held.shape[1] // 2 - _OVERLAP
     level.held = held[:, 2 * count :].copy()
     level.analysed += count
-    return _analyse(held)
+    return analyse(held, _ANALYSIS)
 
 
 def _synthesise_level(level: LevelState, approximation: Floats) -> Floats:
@@ -127,55 +127,17 @@ def _synthesise_level(level: LevelState, approximation: Floats) -> Floats:
     count = held.shape[1]
     if count <= _OVERLAP:
         return held[:, :0]
-    output = _synthesise(held, level.details)
+    output = synthesise(held, level.details, _SYNTHESIS)
     level.approximation = held[:, count - _OVERLAP :].copy()
     level.details = level.details[:, count - _OVERLAP :].copy()
     return output
 
 
 @kernel
-def _analyse(signal: Signal) -> tuple[Signal, Signal]:
-    """One step of the wavelet transform: the coefficients whose samples are all there."""
-    pairs = signal.shape[1] // 2
-    count = pairs - _OVERLAP
-    approximation = np.empty((len(signal), count), np.float32)
-    details = np.empty((len(signal), count), np.float32)
-    even = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
-    odd = np.zeros(len(even), np.float32)
-    for lead in range(len(signal)):
-        for i in range(pairs):
-            even[i], odd[i] = signal[lead, 2 * i], signal[lead, 2 * i + 1]
-        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
-        add_two_correlations(even, _ANALYSIS[0], sums)
-        add_two_correlations(odd, _ANALYSIS[1], sums)
-        for i in range(count):
-            approximation[lead, i], details[lead, i] = sums[0, i], sums[1, i]
-    return approximation, details
-
-
-@kernel
-def _synthesise(approximation: Signal, details: Signal) -> Signal:
-    """The inverse step: the samples whose coefficients are all there."""
-    count = approximation.shape[1] - _OVERLAP
-    signal = np.empty((len(details), 2 * count), np.float32)
-    coarse = np.zeros(whole(count, STRIDE) + _OVERLAP, np.float32)
-    fine = np.zeros(len(coarse), np.float32)
-    for lead in range(len(signal)):
-        for i in range(approximation.shape[1]):
-            coarse[i], fine[i] = approximation[lead, i], details[lead, i]
-        sums = np.zeros((2, whole(count, STRIDE)), np.float32)
-        add_two_correlations(coarse, _SYNTHESIS[0], sums)
-        add_two_correlations(fine, _SYNTHESIS[1], sums)
-        for i in range(count):
-            signal[lead, 2 * i], signal[lead, 2 * i + 1] = sums[0, i], sums[1, i]
-    return signal
-
-
-@kernel
 def _find_thresholds(finest: Signal) -> Signal:
     """Return (leads, whole groups), from the median size of each group's finest details."""
     size, count = GROUP // 2, finest.shape[1] // (GROUP // 2)
-    table = np.zeros((size, whole(len(finest) * count + 1, LANES)), np.float32)
+    table = np.zeros((size, padded(len(finest) * count + 1)), np.float32)
     for lead in range(len(finest)):
         for group in range(count):
             for i in range(size):
@@ -190,7 +152,10 @@ def _find_thresholds(finest: Signal) -> Signal:
 
 @kernel
 def _garrote(details: Signal, thresholds: Signal, first: int, size: int) -> None:
-    """d - t^2 / d where |d| > t, else 0. Each t is for `size` details, and these follow `first`."""
+    """Shrink each detail d to d - t^2 / d if |d| > t, and to 0 otherwise.
+
+    Each threshold t covers `size` details. `first` is where the details start within those groups.
+    """
     for lead in range(len(details)):
         for group in range(first // size, (first + details.shape[1] + size - 1) // size):
             some = details[lead, max(0, group * size - first) : (group + 1) * size - first]

@@ -17,8 +17,8 @@ _WITH_KERNELS = ("dsp", "features", "monitor")
 def find_cache_folder(package: Path = _PACKAGE) -> Path | None:
     """Return a writable folder for this version's kernels, or None if there is no such place.
 
-    numba would notice a change to a kernel's own file only, and not to one that it calls. So the
-    folder is named after all of them. What this installation compiled before is deleted.
+    numba notices a change to a kernel's own file, but not to the file of a kernel that it calls. So
+    the folder is named after a digest of them all. This installation's older folders are deleted.
     """
     installation = hashlib.sha256(os.fsencode(package.absolute())).hexdigest()[:8]
     for root in _roots(package):

@@ -1,4 +1,4 @@
-"""Compiling the hot loops."""
+"""Compiling the hot loops with numba. A compiled function is called a kernel."""
 
 import pickle
 import shutil
@@ -13,7 +13,7 @@ from numba import types
 from streamer.dsp.kernels.cache import find_cache_folder
 from streamer.dsp.signal import Floats, Indices, Mask
 
-# What a kernel takes. All are C-contiguous and writable; anything else raises a TypeError.
+# A kernel's argument types. An array that is not C-contiguous and writable raises a TypeError.
 Row = Annotated[Floats, types.float32[::1]]
 Signal = Annotated[Floats, types.float32[:, ::1]]
 Stack = Annotated[Floats, types.float32[:, :, ::1]]
@@ -36,8 +36,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-# Without the runtime, passing an array does not count references to it.
-_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+# Without numba's runtime (_nrt), passing an array costs no reference counting.
+_SUBKERNEL_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
 _CACHE = find_cache_folder()
 
 
@@ -52,19 +52,20 @@ def kernel(function: _Function) -> _Function:
     signature = tuple(_PLAIN_TYPES.get(hint) or hint.__metadata__[0] for hint in hints.values())
     if _CACHE:
         config: Any = numba.config
-        theirs, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
         try:
             with suppress(OSError, EOFError, pickle.UnpicklingError):
                 return cast(_Function, numba.njit(signature, cache=True, **_OPTIONS)(function))
         finally:
-            config.CACHE_DIR = theirs
+            config.CACHE_DIR = previous
         shutil.rmtree(_CACHE, ignore_errors=True)  # the disk is full, or a file was cut short
     return cast(_Function, numba.njit(signature, **_OPTIONS)(function))
 
 
-def part(function: _Function) -> _Function:
-    """Mark a function that only kernels call, and that allocates nothing."""
-    return cast(_Function, numba.njit(**_PART_OPTIONS)(function))
+def subkernel(function: _Function) -> _Function:
+    """Compile a function that only kernels call, for whatever types they give it. It cannot
+    allocate an array."""
+    return cast(_Function, numba.njit(**_SUBKERNEL_OPTIONS)(function))
 
 
 def as_signal(values: Floats) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, part
-from streamer.dsp.kernels.rows import whole
+from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, subkernel
+from streamer.dsp.kernels.rows import round_up
 from streamer.dsp.kernels.simd import LANES, higher, load, smaller, store
 from streamer.dsp.signal import Floats, Indices
 
@@ -13,9 +13,9 @@ def median_of_present(values: Floats) -> Floats:
     return _present_medians(as_signal(values).reshape(len(values), -1)).reshape(values.shape[1:])
 
 
-@part
+@subkernel
 def select(values: Values, rank: int) -> float:
-    """Return the value of this rank, from 0, and leave the smaller ones before it (Hoare)."""
+    """Return the value of this rank, counted from 0, by Hoare's method. It reorders `values`."""
     left, right = 0, len(values) - 1
     while left < right:
         pivot, i, j = values[rank], left, right
@@ -37,13 +37,13 @@ def select(values: Values, rank: int) -> float:
 @kernel
 def median(values: Values) -> float:
     """Return the median of at least one value."""
-    spare = np.empty(len(values))
+    scratch = np.empty(len(values))
     for i in range(len(values)):
-        spare[i] = values[i]
-    return (select(spare, (len(spare) - 1) // 2) + select(spare, len(spare) // 2)) / 2
+        scratch[i] = values[i]
+    return (select(scratch, (len(scratch) - 1) // 2) + select(scratch, len(scratch) // 2)) / 2
 
 
-@part
+@subkernel
 def _exchange(flat: Row, start: int, stop: int, step: int, apart: int) -> None:
     while start < stop:
         a, b = load(flat, start), load(flat, start + apart)
@@ -54,7 +54,7 @@ def _exchange(flat: Row, start: int, stop: int, step: int, apart: int) -> None:
 
 @kernel
 def sort_columns(table: Signal) -> None:
-    """Sort each column of (rows, whole vectors) by Batcher's merge exchange.
+    """Sort each column of (rows, `padded` columns) by Batcher's merge exchange.
 
     Its comparisons do not depend on the values, and come in runs of neighbouring rows.
     """
@@ -80,7 +80,7 @@ def sort_columns(table: Signal) -> None:
 
 @kernel
 def column_medians(table: Signal) -> Row:
-    """Return the median of each column of (rows, whole vectors), whose order is lost."""
+    """Return the median of each column of (rows, `padded` columns). This sorts the table."""
     sort_columns(table)
     medians, low, high = (
         np.empty(table.shape[1], np.float32),
@@ -95,7 +95,7 @@ def column_medians(table: Signal) -> Row:
 @kernel
 def medians_at(signal: Signal, places: Indices) -> Values:
     """Return each lead's median over some samples."""
-    table = np.zeros((len(places), whole(len(signal), LANES)), np.float32)
+    table = np.zeros((len(places), round_up(len(signal), LANES)), np.float32)
     for i in range(len(places)):
         for lead in range(len(signal)):
             table[i, lead] = signal[lead, places[i]]
@@ -108,7 +108,7 @@ def medians_at(signal: Signal, places: Indices) -> Values:
 @kernel
 def _present_medians(values: Signal) -> Row:
     n_rows, width = values.shape
-    table = np.zeros((n_rows, whole(width, LANES)), np.float32)
+    table = np.zeros((n_rows, round_up(width, LANES)), np.float32)
     counts, medians = np.zeros(width, np.intp), np.empty(width, np.float32)
     for row in range(n_rows):
         for i in range(width):

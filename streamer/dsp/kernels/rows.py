@@ -1,10 +1,10 @@
-"""Small steps on rows of samples, from which the kernels are built."""
+"""Small operations on rows of samples, from which other kernels are built."""
 
 import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, part
+from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, subkernel
 from streamer.dsp.kernels.simd import (
     LANES,
     Vector,
@@ -21,20 +21,22 @@ from streamer.dsp.kernels.simd import (
 )
 from streamer.dsp.signal import Indices
 
-STRIDE = 4 * LANES
-"""How many outputs a filter computes at a time."""
-Stride = tuple[Vector, Vector, Vector, Vector]
-
 _LN2 = math.log(2)
 
 
-@part
-def whole(count: int, unit: int) -> int:
+@subkernel
+def round_up(count: int, unit: int) -> int:
     """Round up to a multiple."""
     return (count + unit - 1) // unit * unit
 
 
-@part
+@subkernel
+def padded(count: int) -> int:
+    """Round a length up to whole vectors, as `column_medians` and other kernels need it."""
+    return round_up(count, LANES)
+
+
+@subkernel
 def copy_excerpt(row: Row, start: int, excerpt: Row) -> None:
     """Fill `excerpt` from `start` on, extending the ends of `row` with their value."""
     done = min(max(0, -start), len(excerpt))
@@ -56,7 +58,7 @@ def excerpts(row: Row, centres: Indices, start: int, width: int) -> Signal:
     return table
 
 
-@part
+@subkernel
 def mean(row: Row, start: int, stop: int) -> float:
     value = np.float32(0)
     for i in range(start, stop):
@@ -64,7 +66,7 @@ def mean(row: Row, start: int, stop: int) -> float:
     return float(value) / (stop - start)
 
 
-@part
+@subkernel
 def extremes(row: Row, start: int, stop: int) -> tuple[float, float]:
     """Return the lowest and the highest of at least eight values, passing over NaN."""
     low, high = splat(np.inf), splat(-np.inf)
@@ -74,46 +76,7 @@ def extremes(row: Row, start: int, stop: int) -> tuple[float, float]:
     return lowest(low), highest(high)
 
 
-@part
-def load_stride(row: Row, i: int) -> Stride:
-    return load(row, i), load(row, i + LANES), load(row, i + 2 * LANES), load(row, i + 3 * LANES)
-
-
-@part
-def store_stride(row: Row, i: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
-    store(row, i, a)
-    store(row, i + LANES, b)
-    store(row, i + 2 * LANES, c)
-    store(row, i + 3 * LANES, d)
-
-
-@part
-def correlate(x: Row, start: int, taps: Row) -> Stride:
-    """Return sum_k taps[k] x[i + k] for the stride of i from `start` on."""
-    a = b = c = d = splat(0)
-    for k in range(len(taps)):
-        x0, x1, x2, x3 = load_stride(x, start + k)
-        a, b, c, d = a + taps[k] * x0, b + taps[k] * x1, c + taps[k] * x2, d + taps[k] * x3
-    return a, b, c, d
-
-
-@part
-def add_two_correlations(x: Row, taps: Signal, sums: Signal) -> None:
-    """sums[j, i] += sum_k taps[j, k] x[i + k], for j = 0 and 1. `sums` holds whole strides."""
-    first, second = sums[0], sums[1]
-    for i in range(0, sums.shape[1], STRIDE):
-        a0, a1, a2, a3 = load_stride(first, i)
-        b0, b1, b2, b3 = load_stride(second, i)
-        for k in range(taps.shape[1]):
-            a, b = taps[0, k], taps[1, k]
-            x0, x1, x2, x3 = load_stride(x, i + k)
-            a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
-            b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
-        store_stride(first, i, a0, a1, a2, a3)
-        store_stride(second, i, b0, b1, b2, b3)
-
-
-@part
+@subkernel
 def exp2(x: Vector) -> Vector:
     """2 to a power from -126 to 127, to float32's precision, by Taylor's series."""
     power = rounded(x)
@@ -122,7 +85,7 @@ def exp2(x: Vector) -> Vector:
     return two_to(power) * (1 + y * (1 + y * (1 / 2 + y * tail)))
 
 
-@part
+@subkernel
 def log2(x: Vector) -> Vector:
     """The logarithm of a positive number, to float32's precision, by the series of artanh."""
     power = exponent(x * math.sqrt(2))
@@ -132,7 +95,7 @@ def log2(x: Vector) -> Vector:
     return power + s * (2 / _LN2) * (1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7))))
 
 
-@part
+@subkernel
 def at(signal: Signal, lead: int, position: float) -> float:
     """Return a lead's value between two samples, or at the nearer end."""
     clipped = min(max(0.0, position), signal.shape[1] - 1.001)
@@ -141,8 +104,8 @@ def at(signal: Signal, lead: int, position: float) -> float:
     return signal[lead, before] * (1 - late) + signal[lead, before + 1] * late
 
 
-@part
-def tallest(values: Values, start: int, stop: int) -> int:
+@subkernel
+def argmax(values: Values, start: int, stop: int) -> int:
     """Return where the first of the highest values lies."""
     best = start
     for i in range(start + 1, stop):
@@ -151,8 +114,8 @@ def tallest(values: Values, start: int, stop: int) -> int:
     return best
 
 
-@part
-def vertex(values: Values, index: int) -> float:
+@subkernel
+def parabolic_peak(values: Values, index: int) -> float:
     """Return where a parabola through a peak and its two neighbours has its top."""
     if not 0 < index < len(values) - 1:
         return float(index)

@@ -1,7 +1,8 @@
-"""Eight float32 values at a time, for kernels that the compiler does not vectorise by itself.
+"""SIMD: eight float32 values at a time, for loops that the compiler does not vectorise itself.
 
-A `Vector` exists only inside a kernel. Arithmetic works lane by lane, also with a number, and a
-comparison gives 1 or 0 in each lane. LLVM maps it onto whatever registers the processor has.
+A `Vector` exists only inside a kernel. Each of its values is a SIMD lane. Arithmetic works lane
+by lane, also with a plain number, and a comparison gives 1 or 0 in each lane. LLVM maps a vector
+onto whatever registers the processor has.
 """
 
 import operator
@@ -131,8 +132,8 @@ def higher(builder: Any, a: Any, b: Any) -> Any:
 
 @_lanewise
 def smaller(builder: Any, a: Any, b: Any) -> Any:
-    """`lower` where neither is NaN. Stored over `a` or `b`, `lower` would become a masked store,
-    which takes ten times as long on AMD processors."""
+    """The same as `lower`, if neither is NaN. Use it when the result overwrites `a` or `b`: `lower`
+    would then compile to a masked store, which takes ten times as long on AMD processors."""
     return _call(builder, "minnum", a, b, flags=("nnan", "nsz"))
 
 

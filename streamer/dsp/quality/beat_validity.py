@@ -19,12 +19,12 @@ PAUSE_S = 6.0
 """The shortest time without a beat that counts as beats having stopped."""
 
 _FLOOR_UV = (4.0, 30.0)  # QRS envelopes of complexes about 25 and 200 microvolts tall
-_FLOOR_SHARE = 0.25
-_CLEAR_CONTRAST = 10.0
-_CLEAR_PRODUCT = 120.0  # contrast times the beat's height over its scatter
+_FLOOR_SHARE = 0.25  # within those limits, a beat needs this share of the last known envelope
+_CLEAR_CONTRAST = 10.0  # beats stand out if they are this many times the signal between them
+_CLEAR_PRODUCT = 120.0  # the least contrast x (height / scatter) of real beats
 _REGULAR_PRODUCT = 60.0  # the same in a regular rhythm; a tapped electrode stays just below it
 _QRS_SHARPNESS = 0.7  # sharp over broad envelope; a P wave stays below it
-_SPARSE = 23  # a prime, so that the steps meet the mains at every phase
+_STRIDE = 23  # roughness takes one step in this many; a prime meets the mains at every phase
 
 
 class LeadHistory(FrozenState, tag="lead_history/1", frozen=True):
@@ -36,7 +36,7 @@ class LeadHistory(FrozenState, tag="lead_history/1", frozen=True):
 
 
 def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
-    """Find beats, without mistaking what is left after they stop for smaller ones."""
+    """Find beats. If they stop, do not take the remaining P waves or noise for smaller beats."""
     known_uv = max((history.envelope_uv for history in histories if history), default=0.0)
     detection = find_beats(signal, min(max(_FLOOR_SHARE * known_uv, _FLOOR_UV[0]), _FLOOR_UV[1]))
     pause = longest_pause(detection.peaks, slice(0, signal.shape[1]))
@@ -55,21 +55,24 @@ def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
 
 
 def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
-    """Tell a heart's beats from the peaks of noise: they stand out, resemble each other or keep
-    time, and the less they do of one, the more they must do of another."""
+    """Tell a heart's beats from peaks of noise.
+
+    Real beats stand out, resemble each other and come regularly. The weaker one of these signs is,
+    the stronger the others must be.
+    """
     if len(beats.r) < 2:
         return False
-    standing = _contrast(detection.envelope, detection.places)
+    contrast = _contrast(detection.envelope, detection.places)
     if beat is None:
-        return standing > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
+        return contrast > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
     clarity = max((heights(beat.signal) / (beat.scatter_uv + 1e-3)).tolist())
     count, gaps = len(beats.r), intervals(beats.r)
     usual = max(1.0, median(gaps))
     on_time = sum(abs(gap / usual - 1) < 0.12 for gap in gaps.tolist()) / len(gaps)
     is_alike = np.count_nonzero(beats.dominant) / count >= 0.55 and len(beat.members) >= count / 4
     if len(gaps) >= 4 and on_time >= 0.75 and is_alike:
-        return standing * clarity > _REGULAR_PRODUCT
-    return standing * clarity > _CLEAR_PRODUCT and bool(is_alike or standing > _CLEAR_CONTRAST)
+        return contrast * clarity > _REGULAR_PRODUCT
+    return contrast * clarity > _CLEAR_PRODUCT and bool(is_alike or contrast > _CLEAR_CONTRAST)
 
 
 def longest_pause(r: Indices, inside: slice) -> slice | None:
@@ -121,10 +124,10 @@ def _contrast(envelope: Signal, places: Indices) -> float:
 
 @kernel
 def _some_steps(raw: Signal) -> Signal:
-    """Return the size of every `_SPARSE`th step, or 0 where a sample is missing."""
-    steps = np.empty((len(raw), (raw.shape[1] + _SPARSE - 2) // _SPARSE), np.float32)
+    """Return the size of every `_STRIDE`th step, or 0 where a sample is missing."""
+    steps = np.empty((len(raw), (raw.shape[1] + _STRIDE - 2) // _STRIDE), np.float32)
     for lead in range(len(raw)):
         for i in range(steps.shape[1]):
-            step = abs(raw[lead, _SPARSE * i + 1] - raw[lead, _SPARSE * i])
+            step = abs(raw[lead, _STRIDE * i + 1] - raw[lead, _STRIDE * i])
             steps[lead, i] = step if step > 0 else np.float32(0)
     return steps

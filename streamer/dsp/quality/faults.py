@@ -10,13 +10,15 @@ from streamer.dsp.signal import Floats, Mask
 
 _MAX_MISSING_S = 0.25
 _FLAT_UV = 10.0  # the electrode noise of a connected lead exceeds this, even without a heartbeat
-_FLAT_BLOCKS, _BLOCK_S = 5, 0.5
+_FLAT_BLOCKS, _BLOCK_S = 5, 0.5  # a lead is flat if it stays within that for this many blocks
 _MAX_CLIPPED_SHARE = 0.008
-_MIN_RAIL_UV = 300.0
+_MIN_RAIL_UV = 300.0  # an amplifier's limit lies at least this far from the baseline
 _MIN_BEAT_UV = 40.0  # peak to peak; a lead below this carries no ECG
 _MAX_BEAT_UV = 12_000.0
-_MIN_TALLEST_UV = {1: 100.0, 2: 180.0, 8: 450.0}  # by the number of leads: more see more of it
+# The least height in the tallest lead, by the number of leads: among more, one will be tall.
+_MIN_TALLEST_UV = {1: 100.0, 2: 180.0, 8: 450.0}
 _MAX_SCATTER_SHARE = 0.2  # of the beat's height
+# If the median beat is more uncertain than this, a smaller scatter counts as noise.
 _MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 35.0, 0.05
 
 
@@ -38,7 +40,7 @@ def raw_fault(raw: Floats, fs_hz: float) -> str | None:
     highs, lows = np.maximum.reduceat(present, starts), np.minimum.reduceat(present, starts)
     highest, lowest = float(highs.max()), float(lows.min())
     if highest - lowest <= _FLAT_UV:
-        # Millivolts sent as microvolts still have the many levels of a signal.
+        # Millivolts sent as microvolts look flat, but have many different values, and peaks.
         return "amplitude" if len(np.unique(present)) > 32 and _is_peaked(present) else "flat"
     if (highs <= lows + _FLAT_UV).sum() >= _FLAT_BLOCKS:
         tops = sliding_window_view(highs, _FLAT_BLOCKS).max(axis=1)
@@ -68,8 +70,8 @@ def _beat_fault(height_uv: float, scatter_uv: float, error_uv: float) -> str | N
 
 @kernel
 def _find_suspects(raw: Signal, size: int) -> Mask:
-    """Mark the leads that `raw_fault` has to look at: those with a missing sample, with enough
-    flat blocks of `size`, or with enough samples at their extremes."""
+    """Quickly find the leads that `raw_fault` must check: those with a missing sample, with
+    enough flat blocks of `size`, or with enough samples at their extremes."""
     suspects, length = np.empty(len(raw), np.bool_), raw.shape[1]
     for lead in range(len(raw)):
         row, flat, lowest, highest = raw[lead], 0, np.inf, -np.inf

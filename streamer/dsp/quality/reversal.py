@@ -9,7 +9,7 @@ from streamer.dsp.signal import samples
 
 _NEGATIVE_P_UV = -20.0
 _NEGATIVE_QRS = -0.2  # the sum of the complex's extremes, over its height
-_OPPOSED = -0.3  # correlation of I with V6, which look the same way
+_OPPOSED = -0.3  # correlation of I with V6, which normally point the same way
 
 
 def arms_are_reversed(beat: MedianBeat, leads: Sequence[str]) -> bool:
