@@ -23,7 +23,7 @@ def test_the_documented_example_runs(capsys):
     assert capsys.readouterr().out.splitlines()[-1] == "10.0 75.0 ('no_model',)"
 
 
-def test_onnxruntime_is_kept_from_reporting_to_its_maker(tmp_path):
+def test_onnxruntime_sends_no_telemetry(tmp_path):
     """With its telemetry on, it stores an identifier and a queue in the user's cache."""
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "PATH": os.environ["PATH"]}
     code = "import streamer; streamer.Monitor('a')"

@@ -1,8 +1,8 @@
-"""The `streamer` command. Each command imports its heavy parts only when it runs."""
+"""The `streamer` command. Slow imports wait until a command runs, so that `--help` is quick."""
 
 import os
 
-# The matrices here are tiny: threads in the linear algebra library would only spin.
+# The matrices are so small that extra threads in the linear algebra library only waste CPU time.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer

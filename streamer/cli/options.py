@@ -1,4 +1,4 @@
-"""Options that several commands share, and how a command fails."""
+"""Options that several commands share, and the reporting of errors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ USAGE_ERROR = 2
 
 
 def printable(text: object) -> str:
-    """Return text as one line without control characters, wherever it came from."""
+    """Return text as one line, with control characters escaped, so that it is safe to print."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
@@ -44,16 +44,19 @@ def usable(settings: Settings) -> Settings:
 
 
 def check_rate(fs_hz: float | None) -> None:
+    """Raise `ValueError` if `--fs` is given and is not positive."""
     if fs_hz is not None and not fs_hz > 0:
         raise ValueError("--fs must be a sampling rate in Hz")
 
 
 def require_training_extra() -> None:
+    """Raise `ValueError` if the libraries for training are not installed."""
     if not all(map(find_spec, ("onnx", "sklearn", "skl2onnx"))):
         raise ValueError("this needs the 'train' extra: pip install '.[train]'")
 
 
 def _apply_settings(context: typer.Context, path: Path | None) -> None:
+    """Make the values in the `--config` file the defaults of the running command."""
     if path is None:
         return
     group: Any = context.find_root().command
@@ -66,29 +69,60 @@ def _apply_settings(context: typer.Context, path: Path | None) -> None:
 
 
 Config = Annotated[
-    Path | None, Option(is_eager=True, callback=_apply_settings, help="TOML file of options.")
+    Path | None,
+    Option(is_eager=True, callback=_apply_settings, help="Read options from a TOML file."),
 ]
 Hop = Annotated[float, Option(metavar="S", help="Seconds between windows, from 1 to 10.")]
 ModelChoice = Annotated[
-    str, Option(metavar="NAME|PATH", help="A shipped recipe or model, or your own folder or card.")
+    str,
+    Option(
+        metavar="NAME|PATH",
+        help="The classifier: a built-in recipe or model, or the folder or model card of your own.",
+    ),
 ]
 SerialModel = Annotated[
-    str, Option(metavar="NAME|PATH", help="The serial ECG network: shipped, or your own.")
+    str,
+    Option(
+        metavar="NAME|PATH",
+        help="The network that scores change from the baseline ECG: built-in, or your own.",
+    ),
 ]
 HrvModel = Annotated[
-    str, Option(metavar="NAME|PATH", help="The network for the HRV summary: shipped, or your own.")
+    str,
+    Option(
+        metavar="NAME|PATH",
+        help="The network that scores a day's heart-rate variability: built-in, or your own.",
+    ),
 ]
 Leads = Annotated[str | None, Option(metavar="I,II", help="Use only these leads.")]
-Fs = Annotated[float | None, Option(metavar="HZ", help="The files' sampling rate.")]
-Unit = Annotated[str | None, Option(metavar="mV|uV", help="The files' unit.")]
+Fs = Annotated[
+    float | None, Option(metavar="HZ", help="The sampling rate. It overrides the one in the files.")
+]
+Unit = Annotated[
+    str | None,
+    Option(metavar="mV|uV", help="The unit of the samples. It overrides the one in the files."),
+]
 Features = Annotated[bool, Option("--features", help="Add every feature to each result.")]
 MinRate = Annotated[float, Option(metavar="BPM", help="Alert below this heart rate.")]
 MaxRate = Annotated[float, Option(metavar="BPM", help="Alert above this heart rate.")]
-PoorSignalAfter = Annotated[float, Option(metavar="S", help="Alert after this much poor signal.")]
-Positive = Annotated[
-    str | None, Option(metavar="LABEL", help="A manifest's positive label, if it is not 1.")
+PoorSignalAfter = Annotated[
+    float, Option(metavar="S", help="Alert after this many seconds of poor signal.")
 ]
-Seed = Annotated[int, Option(min=0, max=10**6, help="For splits, folds, weights and searches.")]
+Positive = Annotated[
+    str | None,
+    Option(
+        metavar="LABEL", help="The label that marks positive records in a manifest, if it is not 1."
+    ),
+]
+Seed = Annotated[
+    int,
+    Option(
+        min=0, max=10**6, help="The random seed for splits, folds, initial weights and searches."
+    ),
+]
 Cache = Annotated[
-    Path | None, Option(metavar="DIR", help="Keep features here, not in your cache folder.")
+    Path | None,
+    Option(
+        metavar="DIR", help="Cache computed features here instead of in your user cache folder."
+    ),
 ]

@@ -16,14 +16,14 @@ from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
 
 @dataclass(frozen=True)
 class Certificate:
-    """PEM files. `key` may be the same file as `chain`."""
+    """The PEM files of a TLS certificate. `key` may be the same file as `chain`."""
 
     chain: Path
     key: Path
 
     @classmethod
     def of(cls, chain: Path | None, key: Path | None) -> "Certificate | None":
-        """Return the checked pair, or None if neither is given. Raises `ValueError`."""
+        """Check and return the certificate, or None if no file is given. Raises `ValueError`."""
         if chain is None and key:
             raise ValueError(f"the key {key} needs its certificate too")
         if chain is None:
@@ -33,10 +33,11 @@ class Certificate:
         return certificate
 
     def serving(self) -> ssl.SSLContext:
+        """Return a server's TLS context that presents this certificate."""
         return self.load_into(ssl.create_default_context(ssl.Purpose.CLIENT_AUTH))
 
     def pinned(self) -> ssl.SSLContext:
-        """Return a client's context that trusts this file's certificates, under any name."""
+        """Return a client's TLS context that trusts only this chain, whatever the host name."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.load_verify_locations(self.chain)
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
@@ -44,6 +45,8 @@ class Certificate:
         return context
 
     def load_into(self, context: ssl.SSLContext) -> ssl.SSLContext:
+        """Load the certificate into a context and return that. Raises `ValueError`."""
+
         def refuse_passphrase() -> str:
             raise ValueError(f"the key {self.key} is encrypted: store it without a passphrase")
 
@@ -63,14 +66,14 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Accounts:
-    """Passwords by user name. A gateway's name is its device's id."""
+    """The embedded broker's passwords, by user name. A gateway's name is its device's id."""
 
     gateways: Mapping[str, str] = field(repr=False)
     operators: Mapping[str, str] = field(repr=False)
 
 
 def read_secret(path: Path | None, variable: str) -> str | None:
-    """Return the one line in a file, or else the environment variable, if set."""
+    """Return the only line of the file or, without a file, the environment variable if set."""
     if path is None:
         return os.environ.get(variable) or None
     with _reading(path):
@@ -89,7 +92,7 @@ def describe_login(
     ca_file: Path | None,
     certificate: Certificate | None,
 ) -> Broker:
-    """Return an MQTT broker with its credentials. Raises `ValueError`."""
+    """Parse an MQTT broker's URL and add its credentials. Raises `ValueError`."""
     return with_login(Broker.parse(url), username, password_file, ca_file, certificate)
 
 
@@ -100,7 +103,7 @@ def with_login(
     ca_file: Path | None,
     certificate: Certificate | None,
 ) -> Broker:
-    """Return a broker with its credentials; these win over any in its URL. Raises `ValueError`."""
+    """Return a broker with these credentials, which override its URL's. Raises `ValueError`."""
     password = read_secret(password_file, "STREAMER_PASSWORD") or broker.password
     broker = replace(broker, username=username or broker.username, password=password)
     if password and not broker.username:

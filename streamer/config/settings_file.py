@@ -1,4 +1,4 @@
-"""The TOML file from which any command-line option can come."""
+"""The settings file: a TOML file that can supply any command-line option."""
 
 import tomllib
 from collections.abc import Collection, Mapping
@@ -14,11 +14,11 @@ SIMULATOR_COMMANDS = ("replay", "load")
 def read_settings(
     path: Path, command: str, options: Mapping[str, Collection[str]]
 ) -> dict[str, Any]:
-    """Return the values for `command`, given the option names of each command of its program.
+    """Return the values for `command`. `options` has the option names of each command.
 
-    A key at the top applies to every command that has that option, and a table named after a
-    command overrides it. The simulator shares the file, and checks only its own tables. Raises
-    `ValueError` naming the cause.
+    A top-level key applies to every command that has that option, and a table named after a
+    command overrides it. `device-sim` can share the file, so it checks only its own tables for
+    unknown keys. Raises `ValueError` naming the cause.
     """
     try:
         document = _tidy(tomllib.loads(read_text(path).rstrip("\x1a").replace("\xa0", " ")))
@@ -45,7 +45,7 @@ def _check_known(path: Path, key: str, known: Collection[str]) -> None:
 
 
 def _tidy(value: Any) -> Any:
-    """Spell keys as options are, and give values as they would be typed."""
+    """Turn keys into option names, and values into the text of a command line."""
     if isinstance(value, dict):
         return {key.strip().lower().replace("-", "_"): _tidy(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 _SAMPLE_BYTES = 1 << 16
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -17,11 +17,12 @@ LEGACY_ENCODING = "cp1252"
 def detect_encoding(path: Path) -> str:
     """Return the encoding by byte-order mark, by the zero bytes of UTF-16, or by trying UTF-8.
 
-    Anything else is taken for Windows-1252. All legacy code pages agree on digits and separators.
+    Anything else is read as Windows-1252. That is safe for numbers, since all legacy code pages
+    agree on digits and separators.
     """
     with path.open("rb") as file:
         head = file.read(_SAMPLE_BYTES)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
@@ -35,5 +36,5 @@ def detect_encoding(path: Path) -> str:
 
 
 def read_text(path: Path) -> str:
-    """Return a small file's text, with plain line ends."""
+    """Return a small file's text in its detected encoding, with Unix line ends."""
     return path.read_text(encoding=detect_encoding(path), errors="replace")

@@ -1,1 +1,1 @@
-"""What travels between gateways, the service and its consumers: types and codecs."""
+"""The messages between gateways, the service and its consumers: their types and encodings."""

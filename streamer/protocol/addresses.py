@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlsplit
 
 MQTT = {"mqtt": 1883, "mqtts": 8883}
 NATS = {"nats": 4222, "tls": 4222}
-"""The scheme without TLS and the one with it, and their usual ports."""
+"""Each maps the URL scheme without TLS, and then the one with TLS, to its usual port."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Address:
 
     @classmethod
     def parse(cls, text: str) -> "Address":
-        """Parse HOST:PORT; without a host it means loopback."""
+        """Parse HOST:PORT. An empty host means loopback."""
         host, _, port = text.strip().rpartition(":")
         if not port.isdecimal() or int(port) > 65535:
             raise ValueError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:8080")
@@ -28,7 +28,7 @@ class Address:
 
     @property
     def is_loopback(self) -> bool:
-        """Whether only this machine can reach it. No name but `localhost` is trusted to."""
+        """Whether only this machine can reach it. Among host names, only `localhost` counts."""
         try:
             return ip_address(self.host).is_loopback
         except ValueError:
@@ -40,7 +40,7 @@ class Address:
 
 @dataclass(frozen=True)
 class Broker:
-    """How to reach an MQTT broker. Its text form leaves out the credentials.
+    """A broker's address and credentials. Its text form leaves out the credentials.
 
     With `tls` and no `context`, the broker is verified against the system's certificates.
     """

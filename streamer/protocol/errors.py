@@ -23,5 +23,5 @@ class ProtocolError(ValueError):
 
 
 def quote(value: object) -> str:
-    """Return a short, printable form of a value that came from outside."""
+    """Return a short, printable form of an untrusted value, for an error message."""
     return reprlib.repr(value)[:80]

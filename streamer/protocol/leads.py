@@ -1,4 +1,4 @@
-"""Lead names: one spelling and one order, whatever the sender used."""
+"""The standard spelling and order of lead names, whichever the sender used."""
 
 from collections.abc import Iterable
 from functools import lru_cache

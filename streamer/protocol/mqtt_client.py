@@ -1,5 +1,8 @@
-"""paho at less cost. By itself it makes four system calls to read a message, sends each packet in
-a segment of its own, and builds the tables of MQTT 5 for each acknowledgement."""
+"""An MQTT client that costs less CPU time than paho's own.
+
+Plain paho makes four system calls to read one message, sends each packet in its own TCP segment,
+and builds MQTT 5 property tables for every acknowledgement. This subclass avoids all three.
+"""
 
 import socket
 from contextlib import suppress
@@ -20,18 +23,23 @@ _NO_PROPERTIES = Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
 
 
 class MqttClient(Client):
-    """An MQTT 3.1.1 client for one connection. Tests watch the private methods that it replaces.
+    """An MQTT 3.1.1 client for one connection.
 
-    It sets `is_drained` on finding nothing to read. Until then it, or TLS, may hold bytes of which
-    a selector knows nothing.
+    It overrides two of paho's private methods, and a test checks that they still exist.
+
+    It sets `is_drained` when the socket has nothing more to read. Until then, its own buffer or
+    that of TLS may hold bytes that a selector does not report, so the caller must keep reading.
     """
 
     is_drained = False
-    _ahead = b""
-    _taken = 0
+    _buffer = b""
+    _position = 0
 
     def connect_to(self, broker: Broker, keepalive_s: int) -> None:
-        """Connect with the broker's login and TLS, and hold back no message. It blocks."""
+        """Connect with the broker's credentials and TLS settings. This call blocks.
+
+        Messages are then sent at once, with no limit on how many await acknowledgement.
+        """
         self.max_inflight_messages_set(0)
         if broker.username:
             self.username_pw_set(broker.username, broker.password)
@@ -42,7 +50,7 @@ class MqttClient(Client):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def loop_write(self) -> MQTTErrorCode:
-        """Write what waits, in as few segments as it fits."""
+        """Write the queued packets in as few TCP segments as possible."""
         self._cork(True)
         try:
             return super().loop_write()
@@ -62,12 +70,12 @@ class MqttClient(Client):
         return super()._handle_pubackcomp(cmd)
 
     def _sock_recv(self, bufsize: int) -> bytes:
-        if self._taken == len(self._ahead):
+        if self._position == len(self._buffer):
             try:
-                self._ahead, self._taken = super()._sock_recv(_READ_BYTES), 0
+                self._buffer, self._position = super()._sock_recv(_READ_BYTES), 0
             except BlockingIOError:
                 self.is_drained = True
                 raise
-        piece = self._ahead[self._taken : self._taken + bufsize]
-        self._taken += len(piece)
+        piece = self._buffer[self._position : self._position + bufsize]
+        self._position += len(piece)
         return piece

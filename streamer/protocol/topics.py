@@ -8,13 +8,13 @@ DEVICE_ID_RULE = "1 to 64 letters, digits, '_', ':' or '-', starting with a lett
 
 
 def is_device_id(name: str) -> bool:
-    """Tell whether `name` may stand for a device in a topic."""
+    """Tell whether `name` is a valid device id."""
     return _DEVICE_ID.fullmatch(name) is not None
 
 
 @dataclass(frozen=True)
 class Topics:
-    """The topics under one prefix."""
+    """Builds and splits the topic names under one prefix."""
 
     prefix: str = "ecg"
 
@@ -26,11 +26,11 @@ class Topics:
             )
 
     def of(self, device: str, channel: str) -> str:
-        """Return a device's topic; the device `+` gives the filter for all devices."""
+        """Return a device's topic. With the device `+`, it is the filter for all devices."""
         return f"{self.prefix}/{device}/{channel}"
 
     def service(self, instance: str) -> str:
-        """Return the topic on which an instance of the service reports itself."""
+        """Return the topic on which an instance of the service publishes its own status."""
         return self.of("_service", instance)
 
     def split(self, topic: str) -> tuple[str, str]:

@@ -2,7 +2,7 @@ import pytest
 
 from streamer.config.credentials import describe_login, read_accounts, read_secret
 
-ACCOUNTS = '[gateways]\nbed-1 = "sésame"\n"AA:01" = "b"\n[operators]\ndesk = "c"\n'
+ACCOUNTS = '[gateways]\nbed-1 = "sésame"\n"AA:01" = "b"\n[operators]\nnurse = "c"\n'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
@@ -11,7 +11,7 @@ def test_files_are_read_as_editors_save_them(tmp_path, encoding):
     path.write_text(ACCOUNTS, encoding, newline="\r\n")
     accounts = read_accounts(path)
     assert accounts.gateways == {"bed-1": "sésame", "AA:01": "b"}
-    assert accounts.operators == {"desk": "c"}
+    assert accounts.operators == {"nurse": "c"}
     assert "sésame" not in repr(accounts)
     path.write_text("open sésame\n\n", encoding, newline="\r\n")
     assert read_secret(path, "STREAMER_TOKEN") == "open sésame"

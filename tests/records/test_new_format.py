@@ -1,4 +1,4 @@
-"""A toy format shows all that a new reader has to do, and what it then gets for nothing."""
+"""A toy format shows all that a new reader has to do, and what the shared code then does."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""`streamer compare`."""
+"""`streamer compare`: has the ECG changed between two recordings?"""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -21,7 +21,7 @@ _REASONS = {
 
 def compare(
     old: Annotated[Path, Argument(metavar="OLD", help="The earlier recording.")],
-    new: Annotated[Path, Argument(metavar="NEW", help="A later one of the same patient.")],
+    new: Annotated[Path, Argument(metavar="NEW", help="A later recording of the same patient.")],
     json: Annotated[bool, Option("--json", help="Print one line of JSON.")] = False,
     leads: options.Leads = None,
     fs: options.Fs = None,
@@ -29,7 +29,7 @@ def compare(
     serial_model: options.SerialModel = "serial",
     config: options.Config = None,
 ) -> None:
-    """Say whether an ECG has changed, from the first minute of good signal of each recording."""
+    """Say whether an ECG has changed. It compares each recording's first minute of good signal."""
     from streamer.cli.analysis.inputs import open_input
     from streamer.inference.catalog import find_network
     from streamer.monitor import comparison
@@ -47,14 +47,14 @@ def compare(
                 raise RecordError(f"{path}: {error}") from None
         outcome = comparison.compare(excerpts[0], excerpts[1], network)
     if not json:
-        print("\n".join(map(options.printable, _in_words(outcome, network, old, new))))
+        print("\n".join(map(options.printable, _describe(outcome, network, old, new))))
         return
     head = {"v": VERSION, "type": "comparison", "old": old.stem, "new": new.stem}
     model = {"model": network.name, "threshold": network.threshold, "target": network.target}
     print(to_json(head | asdict(outcome) | model))
 
 
-def _in_words(outcome: "Comparison", network: "Network", old: Path, new: Path) -> list[str]:
+def _describe(outcome: "Comparison", network: "Network", old: Path, new: Path) -> list[str]:
     if outcome.reason:
         verdict = f"not judged: {_REASONS[outcome.reason]}"
     else:

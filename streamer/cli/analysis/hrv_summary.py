@@ -1,4 +1,4 @@
-"""Heart-rate variability in the form of `analyze` output that people read."""
+"""The lines about heart-rate variability (HRV) in the summary that `analyze` prints."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ _SHOWN = {"mean_rr_ms": "mean RR", "sdrr_ms": "SDRR", "rmssd_ms": "RMSSD"}
 
 
 class HrvTally:
-    """The mean of a recording's segments, and its last summary."""
+    """Collects a recording's HRV events: the mean over its segments, and its last summary."""
 
     def __init__(self) -> None:
         self._reasons: Counter[str | None] = Counter()

@@ -14,7 +14,7 @@ from streamer.records.recording import RecordError, Recording
 
 
 def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | None) -> Recording:
-    """Open a recording of at least one window, and print what its reader has to say."""
+    """Open a recording and print its warnings. It is refused if it is shorter than a window."""
     from streamer.dsp.windows import WINDOW_S, window_size
 
     recording = open_recording(path, fs_hz=fs_hz, unit=unit)
@@ -29,8 +29,10 @@ def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | N
 
 
 def read_profile_and_start(path: Path | None, start: str | None) -> tuple[Profile, int | None]:
-    """Return the profile, and the start in Unix microseconds. An offset from UTC that only one
-    of the two gives holds for both. Raises `ValueError`."""
+    """Return the profile from `--profile`, and the time from `--start` in Unix microseconds.
+
+    If only one of them gives an offset from UTC, it applies to both. Raises `ValueError`.
+    """
     try:
         text = read_text(path).rstrip("\x1a") if path else ""
         profile = decode_profile(text.encode(errors="replace"))

@@ -1,4 +1,4 @@
-"""The forms of `analyze` output that programs read."""
+"""The machine-readable outputs of `analyze`: JSON lines and CSV."""
 
 import csv
 import json
@@ -15,13 +15,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 class Output(Protocol):
+    """An output format of `analyze`. It gets each recording in turn, and is then closed."""
+
     def write(self, recording: Recording, events: Iterable[Event]) -> None: ...
 
     def close(self) -> None: ...
 
 
 class JsonOutput:
-    """One message a line, as the service would publish it."""
+    """Prints one message per line, as the service would publish it."""
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
         for event in events:
@@ -32,7 +34,11 @@ class JsonOutput:
 
 
 class CsvOutput:
-    """One row a window. Rows wait on disk, since the columns depend on every record's leads."""
+    """Prints one row per window.
+
+    The columns depend on the leads of all recordings, so the rows stay in a temporary file until
+    the end.
+    """
 
     def __init__(self) -> None:
         self._rows = TemporaryFile("w+", encoding="ascii")  # noqa: SIM115
@@ -90,7 +96,7 @@ class CsvOutput:
 
 
 def _cell(value: object) -> object:
-    """Keep text from being run as a formula by a spreadsheet."""
+    """Format a value for CSV, so that a spreadsheet cannot run text as a formula."""
     if isinstance(value, bool):
         return str(value).lower()
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value

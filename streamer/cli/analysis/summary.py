@@ -1,4 +1,4 @@
-"""The form of `analyze` output that people read."""
+"""The default output of `analyze`: a summary for people to read."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -11,12 +11,13 @@ from streamer.records.recording import Recording
 
 
 def headline(recording: Recording) -> str:
+    """Return a recording's length, sampling rate and leads as one line."""
     length, leads = format_elapsed(recording.duration_s), ", ".join(recording.leads)
     return f"{length} at {recording.fs_hz:g} Hz, {leads}"
 
 
 class SummaryOutput:
-    """A few lines for each recording."""
+    """Prints a few lines for each recording. `target` says what the model detects."""
 
     def __init__(self, target: str) -> None:
         self._target = target
@@ -44,7 +45,7 @@ class SummaryOutput:
 
 
 class Digest:
-    """A recording's results and variability, as labelled lines."""
+    """Collects a recording's results and HRV, and describes them in labelled lines."""
 
     def __init__(self) -> None:
         self._tally, self._variability = _Tally(), HrvTally()
@@ -64,7 +65,7 @@ class Digest:
 
 
 class _Tally:
-    """Counts of rounded values, so that memory does not grow with the recording."""
+    """Statistics of the results. It counts rounded values, so its memory stays bounded."""
 
     def __init__(self) -> None:
         self.windows = self.positive = 0
