@@ -1,6 +1,5 @@
 """Features that have been computed before, kept between runs."""
 
-import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -11,14 +10,10 @@ import numpy as np
 
 import streamer
 from streamer.dsp.signal import Floats
+from streamer.training.data.code_digest import code_digest
 from streamer.training.running import DataError
 
-_DECIDING_CODE = (
-    "dsp/**/*.py",
-    "features/*.py",
-    "training/data/degrading.py",
-    "training/data/examples.py",
-)
+_FEATURE_MODULE = "streamer.training.data.examples"  # computes the rows that are cached
 
 
 class FeatureCache:
@@ -48,10 +43,8 @@ def open_cache(folder: Path | None) -> Iterator[FeatureCache]:
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = folder or home / "ecg-streamer"
-    package, digest = Path(streamer.__file__).parent, hashlib.sha256()
-    for source in sorted(file for pattern in _DECIDING_CODE for file in package.glob(pattern)):
-        digest.update(source.read_bytes())
-    path = folder / f"features-{digest.hexdigest()[:12]}.sqlite"
+    digest = code_digest(_FEATURE_MODULE, Path(streamer.__file__).parent)
+    path = folder / f"features-{digest[:12]}.sqlite"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:

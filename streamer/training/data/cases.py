@@ -34,6 +34,7 @@ class Case:
     lvef: float | None = None
     hints: Hints = Hints()  # noqa: RUF009
     fingerprint: str = ""
+    metadata_digest: str = ""
     leads: tuple[str, ...] = ()
 
     def __str__(self) -> str:

@@ -87,4 +87,10 @@ def _inspect(case: Case) -> Case | str:
         return f"{case}: {error}"
     digest = hashlib.sha256(repr((recording.leads, recording.fs_hz)).encode())
     digest.update(recording.load().tobytes())
-    return replace(case, fingerprint=digest.hexdigest()[:16], leads=recording.leads)
+    metadata = {name: value for name, value in vars(recording).items() if not callable(value)}
+    return replace(
+        case,
+        fingerprint=digest.hexdigest()[:16],
+        metadata_digest=hashlib.sha256(repr(metadata).encode()).hexdigest()[:16],
+        leads=recording.leads,
+    )

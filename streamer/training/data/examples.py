@@ -18,7 +18,8 @@ from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import Noise, as_wearable, with_injury
 from streamer.training.running import first_result, run_each
 
-_MEASURE_ONLY = Settings(model=None, features=True)
+# No model is loaded, so no model file can affect a cached row.
+_MEASURE_ONLY = Settings(model=None, serial_model=None, hrv_model=None, features=True)
 
 
 class Copy(StrEnum):
@@ -63,7 +64,8 @@ def tabulate(
     """Return every feature of each case's first window, as a device with `lead_set` gives it."""
     cases = [case for case in cases if has_leads(case, lead_set)]
     source = noise.fingerprint() if noise and copy == Copy.NOISY else ""
-    keys = {case: f"{case.fingerprint} {lead_set.name} {copy} {source}" for case in cases}
+    variant = f"{lead_set.name} {copy} {source}"
+    keys = {case: f"{case.fingerprint} {case.metadata_digest} {variant}" for case in cases}
     found = {case: row for case in cases if (row := cache.get(keys[case])) is not None}
     if missing := [case for case in cases if case not in found]:
         work = partial(_measure, lead_set, copy, noise)
