@@ -26,7 +26,7 @@ from streamer.training.data.cases import Case, number_patients
 from streamer.training.data.datasets import first_window
 from streamer.training.data.ptbxl import read_ptbxl
 from streamer.training.learning.estimators import Svm
-from streamer.training.learning.figures import auc
+from streamer.training.learning.metrics import auc
 from streamer.training.learning.validation import Problem, cross_validate, deal_folds
 from streamer.training.running import run_all
 

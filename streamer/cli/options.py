@@ -51,7 +51,7 @@ def check_rate(fs_hz: float | None) -> None:
 
 def require_training_extra() -> None:
     """Raise `ValueError` if the libraries for training are not installed."""
-    if not all(map(find_spec, ("onnx", "sklearn", "skl2onnx"))):
+    if not all(map(find_spec, ("onnx", "skl2onnx"))):
         raise ValueError("this needs the 'train' extra: pip install '.[train]'")
 
 

@@ -12,7 +12,7 @@ from streamer.features.catalog import families
 from streamer.training.data.cache import open_cache
 from streamer.training.data.cases import Dataset, with_test_patients
 from streamer.training.data.datasets import opened
-from streamer.training.learning import figures
+from streamer.training.learning import figures, metrics
 from streamer.training.learning.kernel_machine import Examples, amplitudes, fit_machine
 from streamer.training.learning.validation import FOLDS, Problem, deal_folds
 from streamer.training.recipes.job import Job, as_problem, labelled_table
@@ -43,14 +43,14 @@ def evaluate_ablation(dataset: Dataset, cache_folder: Path | None, seed: int) ->
     for groups, values in scores.items():
         scored = figures.Scored(problem.labels, values, values >= 0.5, problem.patients)
         entry = {"features": sum(len(columns[group]) for group in groups)}
-        report[" + ".join(groups)] = entry | figures.describe_with_intervals(scored)
+        report[" + ".join(groups)] = entry | metrics.describe_with_intervals(scored)
         for group in groups if len(groups) > 1 else ():
             others = scores[tuple(other for other in groups if other != group)]
-            gain = figures.delong(problem.labels, values, others, problem.patients)
+            gain = metrics.delong(problem.labels, values, others, problem.patients)
             report[" + ".join(groups)][f"added by {group}"] = gain
     ages = np.array([case.age for case in table.cases], dtype=np.float64)
     known = np.isfinite(ages)
-    by_age = figures.auc(problem.labels[known], ages[known])
+    by_age = metrics.auc(problem.labels[known], ages[known])
     return report | {"age alone": {"roc_auc": figures.rounded(by_age)}}
 
 

@@ -14,7 +14,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Result
 from streamer.training.data.cases import Case, Dataset, number_patients
 from streamer.training.data.datasets import as_device, first_window, has_leads, opened
-from streamer.training.learning import figures
+from streamer.training.learning import figures, metrics
 from streamer.training.learning.figures import Figures, Scored
 from streamer.training.running import DataError, first_result, run_all
 
@@ -128,7 +128,7 @@ def evaluate_runs(runs: Sequence[Run]) -> Figures:
         report[name] = describe_run(run)
         if run is not runs[0]:
             report[name]["delong"][f"against {runs[0].model.name}"] = _compare(run, runs[0])
-        report[name]["features"] = figures.differences(*run.features(), run.model.features)
+        report[name]["features"] = metrics.differences(*run.features(), run.model.features)
     return report
 
 
@@ -142,23 +142,23 @@ def describe_run(run: Run) -> Figures:
         "share_scored": figures.rounded(figures.ratio(run.has_score.sum(), len(run.cases))),
         "not_scored": {reason: reasons.count(reason) for reason in sorted(set(reasons))},
         "against_negatives": {
-            **figures.describe_with_intervals(scored[judged]),
+            **metrics.describe_with_intervals(scored[judged]),
             "roc_auc_with_unscored_at_threshold": figures.rounded(
-                figures.auc(scored.labels[run.has_class], undecided[run.has_class])
+                metrics.auc(scored.labels[run.has_class], undecided[run.has_class])
             ),
         },
     }
     if not run.has_class.all():
-        report["against_all_others"] = figures.describe_with_intervals(scored[run.has_score])
+        report["against_all_others"] = metrics.describe_with_intervals(scored[run.has_score])
     by_age = {name: (ages >= low) & (ages < high) for name, (low, high) in AGE_GROUPS.items()}
     by_sex = {
         sex: np.array([c.sex == sex for c in run.cases], np.bool_) for sex in ("female", "male")
     }
     aged = scored[judged & np.isfinite(ages)]
     years = ages[judged & np.isfinite(ages)]
-    against_age = figures.delong(aged.labels, aged.scores, years, aged.patients)
+    against_age = metrics.delong(aged.labels, aged.scores, years, aged.patients)
     return report | {
-        "calibration": figures.calibration(scored.labels[judged], scored.scores[judged]),
+        "calibration": metrics.calibration(scored.labels[judged], scored.scores[judged]),
         "by_age": _by_group(run, by_age),
         "by_sex": _by_group(run, by_sex),
         "delong": {"against age alone": against_age} if len(years) else {},
@@ -167,7 +167,7 @@ def describe_run(run: Run) -> Figures:
 
 def _by_group(run: Run, groups: dict[str, Mask]) -> Figures:
     members = {name: group & run.judged for name, group in groups.items()}
-    return {name: figures.describe(run.scored[m]) for name, m in members.items() if m.any()}
+    return {name: metrics.describe(run.scored[m]) for name, m in members.items() if m.any()}
 
 
 def _compare(run: Run, other: Run) -> Figures:
@@ -176,7 +176,7 @@ def _compare(run: Run, other: Run) -> Figures:
     scores = np.array([theirs.get(case, np.nan) for case in run.cases])
     both = run.judged & np.isfinite(scores)
     own = run.scored[both]
-    return figures.delong(own.labels, own.scores, scores[both], own.patients)
+    return metrics.delong(own.labels, own.scores, scores[both], own.patients)
 
 
 def _score(settings: Settings, lead_set: LeadSet, case: Case) -> Result:

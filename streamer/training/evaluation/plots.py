@@ -7,9 +7,10 @@ from pathlib import Path
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from sklearn.metrics import precision_recall_curve, roc_curve
 
 from streamer.training.evaluation.classifier import Run, name_runs
-from streamer.training.learning import figures
+from streamer.training.learning import metrics
 from streamer.training.running import DataError
 
 _SHOWN_FEATURES, _COLUMNS = 12, 4
@@ -43,11 +44,13 @@ def _curves(runs: dict[str, Run]) -> Figure:
     roc, recall, calibration = figure.subplots(1, 3)
     for name, run in runs.items():
         labels, scores = run.scored.labels[run.judged], run.scored.scores[run.judged]
-        false_rate, sensitivity, precision = figures.curves(labels, scores)
-        area = figures.auc(labels, scores)
-        roc.plot([0, *false_rate], [0, *sensitivity], label=f"{name}: {area:.3f}")
-        recall.step([0, *sensitivity], [precision[0], *precision])
-        bands = figures.calibration(labels, scores)
+        false_rate, true_rate, _ = roc_curve(labels, scores, drop_intermediate=False)
+        area = metrics.auc(labels, scores)
+        roc.plot(false_rate, true_rate, label=f"{name}: {area:.3f}")
+        precision, sensitivity, _ = precision_recall_curve(labels, scores)
+        precision[-1] = precision[-2]  # scikit-learn ends at a precision of 1 that is not measured
+        recall.step(sensitivity[::-1], precision[::-1])
+        bands = metrics.calibration(labels, scores)
         calibration.plot(bands["mean_score"], bands["share_positive"], marker="o")
     for axes in (roc, calibration):
         axes.plot((0, 1), (0, 1), color="grey", linestyle=":")
@@ -63,7 +66,7 @@ def _features(name: str, run: Run) -> Figure:
     labels, rows = run.features()
     judged = run.scored[run.judged]
     panels = {"score": (judged.labels, judged.scores)}
-    ranked = figures.differences(labels, rows, run.model.features)
+    ranked = metrics.differences(labels, rows, run.model.features)
     for feature, found in list(ranked.items())[: _SHOWN_FEATURES - 1]:
         column = rows[:, run.model.features.index(feature)]
         panels[f"{feature}, p = {found['p']:g}"] = labels, column

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from streamer.dsp.signal import Floats
-from streamer.training.learning.figures import Figures, rank_test
+from streamer.training.learning.figures import Figures
+from streamer.training.learning.metrics import rank_test
 from streamer.training.learning.sparrow import ITERATIONS, Cost, search
 from streamer.training.running import run_all
 

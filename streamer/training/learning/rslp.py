@@ -16,7 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamer.dsp.signal import Floats, Indices
-from streamer.training.learning.figures import auc
+from streamer.training.learning.fast_metrics import auc
 from streamer.training.learning.graphs import Graph
 from streamer.training.learning.perceptron import Examples, Perceptron
 from streamer.training.learning.scaled_gradient import descend

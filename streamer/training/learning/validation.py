@@ -13,7 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedGroupKFold
 
 from streamer.dsp.signal import Floats, Indices, Mask
-from streamer.training.learning.figures import Scored, f1
+from streamer.training.learning.fast_metrics import f1
+from streamer.training.learning.figures import Scored
 from streamer.training.running import in_parallel, progress
 
 FOLDS = 5
@@ -80,7 +81,7 @@ def mean_f1(build: Build, problem: Problem) -> float:
     """Return the papers' criterion: the mean over the folds of the positive class's F1."""
     scored = cross_validate(build, problem)
     folds = (scored[problem.folds == fold] for fold in np.unique(problem.folds))
-    return float(np.nanmean([f1(fold.labels, fold.called) for fold in folds]))
+    return float(np.nanmean([f1(fold.labels, fold.predicted) for fold in folds]))
 
 
 def select_backward(build: Build, problem: Problem, title: str, steps: int | None) -> Selection:

@@ -16,7 +16,7 @@ from streamer.inference.model import ISCHEMIA, Doubt
 from streamer.training.data.cases import Case, shortage
 from streamer.training.data.datasets import has_leads
 from streamer.training.data.examples import Copy, Table, tabulate
-from streamer.training.learning import figures
+from streamer.training.learning import figures, metrics
 from streamer.training.learning.kernel_machine import (
     Examples,
     KernelMachine,
@@ -93,8 +93,8 @@ def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
             "where you may share such data.",
         ],
         "cross_validation": {
-            **figures.describe_with_intervals(scored[known]),
-            "calibration": figures.calibration(labels[known], scores[known]),
+            **metrics.describe_with_intervals(scored[known]),
+            "calibration": metrics.calibration(labels[known], scores[known]),
         },
         "study": _study(parts, odds, scored, threshold),
     }
@@ -184,7 +184,7 @@ def _study(
     threshold: float,
 ) -> figures.Figures:
     """Describe the held-out scores of the other abnormal records, and of the copies."""
-    study = {"against_all_others": figures.describe(recorded)}
+    study = {"against_all_others": metrics.describe(recorded)}
     for copy, part in parts.items():
         scores = expit(odds[copy])
         called: Mask = scores >= threshold
@@ -194,5 +194,5 @@ def _study(
         elif copy != Copy.RECORDED:
             scored = figures.Scored(part.table.labels, scores, called, part.table.patient_numbers)
             known = np.array([case.label is not None for case in part.table.cases])
-            study[f"{copy}_copies"] = figures.describe(scored[known])
+            study[f"{copy}_copies"] = metrics.describe(scored[known])
     return study

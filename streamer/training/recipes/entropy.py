@@ -8,12 +8,9 @@ from streamer.features.catalog import AXES
 from streamer.features.entropy import Entropies
 from streamer.training.data.examples import Table
 from streamer.training.learning.estimators import FAMILIES
-from streamer.training.learning.figures import (
-    Scored,
-    describe,
-    describe_with_intervals,
-    f1,
-)
+from streamer.training.learning.fast_metrics import f1
+from streamer.training.learning.figures import Scored
+from streamer.training.learning.metrics import describe, describe_with_intervals
 from streamer.training.learning.validation import Build, cross_validate, fit, select_backward
 from streamer.training.recipes.job import (
     AFTER_SELECTION,
@@ -43,7 +40,7 @@ def train_entropy(job: Job) -> Iterator[Trained]:
     series = (*lead_set.leads, *(f"vcg_{axis}" for axis in AXES))
     tables = {k: table.columns([f"{name}_{k}" for name in series]) for k in Entropies._fields}
     candidates = [_try(tables[kind], kind, family, job) for kind in tables for family in FAMILIES]
-    winner = max(candidates, key=lambda c: f1(c.inter.labels, c.inter.called))
+    winner = max(candidates, key=lambda c: f1(c.inter.labels, c.inter.predicted))
     description = {
         "method": f"{winner.name}: the best inter-patient F1 among three entropies and eight "
         "families, each after sequential backward selection on five-fold F1 (Zhao et al. 2023).",

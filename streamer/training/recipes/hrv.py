@@ -16,7 +16,7 @@ from streamer.inference.network import PATIENT_FEATURES, Network
 from streamer.training.data.cases import Case, shortage
 from streamer.training.data.examples import Table
 from streamer.training.data.holter import day_parameters
-from streamer.training.learning import figures
+from streamer.training.learning import fast_metrics, figures
 from streamer.training.learning.estimators import mlp, to_onnx
 from streamer.training.learning.figures import Figures, Scored
 from streamer.training.learning.validation import (
@@ -143,7 +143,7 @@ def _choose(table: Table, search: Search) -> dict[str, Candidate]:
         rows = table.columns(each.parameters + search.wearer).rows
         problem = Problem(rows, table.labels, table.patient_numbers, folds)
         scored = cross_validate(partial(mlp, search.seed, (each.hidden,)), problem)
-        aucs[each] = figures.auc(scored.labels, scored.scores)
+        aucs[each] = fast_metrics.auc(scored.labels, scored.scores)
     return {name: max(group, key=aucs.__getitem__) for name, group in groups.items()}
 
 
@@ -154,7 +154,7 @@ def _test_split(table: Table, search: Search, is_test: Mask) -> dict[str, dict[s
         estimator = fit(partial(mlp, search.seed, build), rows[~is_test], table.labels[~is_test])
         scores = estimator.predict_proba(rows)[:, 1]
         scored = Scored(table.labels, scores, scores >= THRESHOLD, table.patient_numbers)
-        outcome[name] = figures.metrics(scored[is_test])
+        outcome[name] = fast_metrics.all_metrics(scored[is_test])
     return outcome
 
 

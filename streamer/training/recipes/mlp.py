@@ -9,13 +9,8 @@ from streamer.dsp.signal import Floats
 from streamer.features.catalog import loop_features
 from streamer.training.learning import sparrow
 from streamer.training.learning.estimators import mlp
-from streamer.training.learning.figures import (
-    Figures,
-    Scored,
-    describe,
-    describe_with_intervals,
-    rounded,
-)
+from streamer.training.learning.figures import Figures, Scored, rounded
+from streamer.training.learning.metrics import describe, describe_with_intervals
 from streamer.training.learning.validation import (
     Problem,
     cross_validate,

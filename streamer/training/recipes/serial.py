@@ -15,7 +15,7 @@ from streamer.inference.network import Network
 from streamer.training.data.cases import number_patients, shortage
 from streamer.training.data.degrading import Noise
 from streamer.training.data.pairs import PairSet, tabulate_pairs
-from streamer.training.learning import figures, validation
+from streamer.training.learning import figures, metrics, validation
 from streamer.training.learning.estimators import mlp
 from streamer.training.learning.figures import Figures, Scored
 from streamer.training.learning.rslp import RSLPClassifier
@@ -118,7 +118,7 @@ def study_robustness(table: SerialTable, restarts: int, seed: int) -> Figures:
             scores = estimator.predict_proba(table.rows)[:, 1]
             if not change:
                 reference = scores
-            test = figures.describe_with_intervals(table.scored(scores, 0.5)[table.is_test])
+            test = metrics.describe_with_intervals(table.scored(scores, 0.5)[table.is_test])
             study["NL {}, NI {}, NC {}".format(*settings.values())] = {
                 "architecture": list(estimator.architecture_),
                 "roc_auc": test["roc_auc"],
@@ -148,13 +148,13 @@ def _threshold(table: SerialTable, scores: Floats) -> float:
 
 def _test(table: SerialTable, scores: Floats) -> Figures:
     scored = table.scored(scores, _threshold(table, scores))
-    test = figures.describe_with_intervals(scored[table.is_test])
+    test = metrics.describe_with_intervals(scored[table.is_test])
     if not table.is_real.all():
         real = scored[table.is_test & table.is_real]
-        test["two_recordings"] = figures.describe_with_intervals(real)
+        test["two_recordings"] = metrics.describe_with_intervals(real)
     return test
 
 
 def _delong(table: SerialTable, first: Floats, second: Floats) -> Figures:
     test = table.is_test
-    return figures.delong(table.labels[test], first[test], second[test], table.patients[test])
+    return metrics.delong(table.labels[test], first[test], second[test], table.patients[test])

@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from streamer.training.learning.estimators import Svm
-from streamer.training.learning.figures import Figures, describe_with_intervals, metrics, rounded
+from streamer.training.learning.fast_metrics import all_metrics
+from streamer.training.learning.figures import Figures, rounded
+from streamer.training.learning.metrics import describe_with_intervals
 from streamer.training.learning.validation import Problem, cross_validate, fit
 from streamer.training.recipes.job import (
     PAPER_THRESHOLD,
@@ -48,7 +50,7 @@ def _repeat(problem: Problem, seeds: range, name: str) -> Figures:
     problems = [problem.refolded(seed) for seed in seeds]
     outcomes = run_all(partial(cross_validate, _LINEAR), problems, f"Validating {name}")
     folds = [
-        metrics(scored[each.folds == fold])
+        all_metrics(scored[each.folds == fold])
         for each, scored in zip(problems, outcomes, strict=True)
         for fold in np.unique(each.folds)
     ]
