@@ -1,4 +1,4 @@
-"""How the CDG's indices depend on the number of beats, the grid and the passes.
+"""How the cardiodynamicsgram's indices depend on the number of beats, the grid and the passes.
 
 usage: python benchmarks/cdg_convergence.py PTBXL_FOLDER [PLOT.png]
 
@@ -27,7 +27,7 @@ from streamer.training.data.datasets import first_window
 from streamer.training.data.ptbxl import read_ptbxl
 from streamer.training.learning.estimators import Svm
 from streamer.training.learning.metrics import auc
-from streamer.training.learning.validation import Problem, cross_validate, deal_folds
+from streamer.training.learning.validation import Problem, assign_folds, cross_validate
 from streamer.training.running import run_all
 
 BEATS = 10
@@ -41,7 +41,7 @@ INDICES = {
     "LZ": heterogeneity.spatial_lempel_ziv,
     "LYE": heterogeneity.spatial_heterogeneity,
 }
-DRAWN = 6  # records of each class
+DRAWN = 6  # how many records of each class are plotted
 
 
 def read_morphology(case: Case) -> Morphology | None:
@@ -59,7 +59,7 @@ def loop_of(morphology: Morphology, beats: int) -> Floats:
 
 
 def measure(case: Case) -> Floats | None:
-    """Return (settings, indices)."""
+    """Return each index under each setting, as (settings, indices); None for an unusable record."""
     if (morphology := read_morphology(case)) is None:
         return None
     cdgs = [learn_dynamics(loop_of(morphology, n), **how) for n, how in SETTINGS.values()]
@@ -68,7 +68,7 @@ def measure(case: Case) -> Floats | None:
 
 def print_table(cases: list[Case], values: Floats) -> None:
     labels, patients = np.array([case.label for case in cases]), number_patients(cases)
-    folds, reference = deal_folds(labels, patients, 0), list(SETTINGS).index(f"{BEATS} beats")
+    folds, reference = assign_folds(labels, patients, 0), list(SETTINGS).index(f"{BEATS} beats")
     print(f"{labels.sum()} positive and {(~labels).sum()} negative records")
     print(f"Rank correlation of {', '.join(INDICES)} with {BEATS} beats; AUC of THI+LZ, THI+LYE")
     for name, rows in zip(SETTINGS, values.swapaxes(0, 1), strict=True):

@@ -15,7 +15,7 @@ from device_sim.synthetic import Patient
 
 FS_HZ = 250
 LEADS = {"II": 1, "V5": 10}
-# Reports its own peak: the kernel's figure for a child starts from its parent's.
+# The child reports its own peak memory, because the figure from getrusage includes its parent's.
 ANALYZE = """
 import re, sys, time
 from streamer.cli import app

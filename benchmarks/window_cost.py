@@ -2,7 +2,7 @@
 
 usage: python benchmarks/window_cost.py RECORD...     (12-lead records of a minute or more)
 
-The status is 1 if the monitor costs more than its targets.
+The exit status is 1 if the monitor costs more than its targets.
 """
 
 import os
@@ -28,24 +28,24 @@ from streamer.records.recording import Recording
 LEAD_SETS = {"12 leads": TWELVE_LEADS, "3 leads": ("I", "II", "V2"), "1 lead": ("II",)}
 PAPER_MODELS = ("cdg-stt-mlp", "cdg-mlp", "stt-mlp", "entropy", "cdg-lz-svm", "cdg-lye-svm")
 DEFAULT_TARGET, PAPER_TARGET = 40, 20  # times cheaper than the peer chain
-ROUNDS = 4  # both sides take turns, so that a change in the machine's speed meets both
+ROUNDS = 4  # the two sides alternate, so that a change in the machine's speed affects both
 REST = "decoding, ordering, alerts"
 
-Tally = defaultdict[str, float]
+Totals = defaultdict[str, float]
 
 
 @dataclass
 class Stopwatch:
-    """Adds the CPU time of a `with` block to a tally."""
+    """Adds the CPU time of a `with` block to `totals[name]`."""
 
-    tally: Tally
+    totals: Totals
     name: str
 
     def __enter__(self) -> None:
-        self.tally[self.name] -= time.process_time()
+        self.totals[self.name] -= time.process_time()
 
     def __exit__(self, *_: object) -> None:
-        self.tally[self.name] += time.process_time()
+        self.totals[self.name] += time.process_time()
 
 
 def load(path: str) -> Recording:
@@ -55,27 +55,30 @@ def load(path: str) -> Recording:
     return replace(source, fs_hz=FS_HZ, n_samples=len(signal), read=lambda: iter([signal]))
 
 
-def run_monitor(recording: Recording, model: str, tally: Tally, by_stage: bool = False) -> None:
-    """From the bytes of 1 s frames to events. The total is taken without the stages' clocks."""
+def run_monitor(recording: Recording, model: str, totals: Totals, by_stage: bool = False) -> None:
+    """Time the monitor from the bytes of 1 s frames to events.
+
+    Timing each stage has a cost, so the overall time comes from a run without `by_stage`.
+    """
     payloads = [
         encode_frame(replace(frame, time_us=10**15 + frame.index * 10**6 // FS_HZ), uv_per_lsb=1)
         for frame in recording.frames(frame_s=1)
     ]
-    timer = (lambda stage: Stopwatch(tally, stage)) if by_stage else untimed
+    timer = (lambda stage: Stopwatch(totals, stage)) if by_stage else untimed
     monitor = Monitor("benchmark", Settings(model=model), timer=timer)
-    with Stopwatch(tally, "timed" if by_stage else "all"):
+    with Stopwatch(totals, "timed" if by_stage else "all"):
         events = [event for payload in payloads for event in monitor.push(decode_frame(payload))]
     for result in [] if by_stage else (event for event in events if isinstance(event, Result)):
-        tally["windows"] += 1
-        tally["scored"] += result.score is not None
-        tally["positive"] += bool(result.positive)
+        totals["windows"] += 1
+        totals["scored"] += result.score is not None
+        totals["positive"] += bool(result.positive)
 
 
-def run_peers(recording: Recording, turn: int, peer: Tally, kernels: Tally) -> None:
-    """Take every `ROUNDS`th window, from the `turn`th on."""
+def run_peers(recording: Recording, round_number: int, peer: Totals, kernels: Totals) -> None:
+    """Time the peer chain on one window in `ROUNDS`. Each round takes other windows."""
     signal = recording.load().T
     eight = signal[[recording.leads.index(lead) for lead in KORS.sources]]
-    starts = range(0, signal.shape[1] - 10 * FS_HZ + 1, 5 * FS_HZ)[turn::ROUNDS]
+    starts = range(0, signal.shape[1] - 10 * FS_HZ + 1, 5 * FS_HZ)[round_number::ROUNDS]
     for start in starts:
         with Stopwatch(peer, "all"):
             peer_chain.analyse(eight[:, start : start + 10 * FS_HZ])
@@ -88,34 +91,38 @@ def run_peers(recording: Recording, turn: int, peer: Tally, kernels: Tally) -> N
             kernels[f"{job}: {library}"] += kernel_peers.cpu_s(theirs)
 
 
-def measure(recordings: list[Recording], rounds: int) -> defaultdict[str, Tally]:
-    """Return a tally for each lead set, each paper's model, the `peer` and the `kernels`."""
-    tallies: defaultdict[str, Tally] = defaultdict(lambda: defaultdict(float))
-    for turn in range(rounds):
+def measure(recordings: list[Recording], rounds: int) -> defaultdict[str, Totals]:
+    """Return the totals for each lead set, each paper's model, the `peer` and the `kernels`."""
+    totals_by_name: defaultdict[str, Totals] = defaultdict(lambda: defaultdict(float))
+    for round_number in range(rounds):
         for recording in recordings:
             for name, leads in LEAD_SETS.items():
                 for by_stage in (True, False):
-                    run_monitor(recording.select(leads), "default", tallies[name], by_stage)
+                    run_monitor(recording.select(leads), "default", totals_by_name[name], by_stage)
             for model in PAPER_MODELS:
-                run_monitor(recording, model, tallies[model])
-            run_peers(recording, turn, tallies["peer"], tallies["kernels"])
-    return tallies
+                run_monitor(recording, model, totals_by_name[model])
+            run_peers(recording, round_number, totals_by_name["peer"], totals_by_name["kernels"])
+    return totals_by_name
 
 
-def report(tallies: defaultdict[str, Tally]) -> bool:
+def report(totals_by_name: defaultdict[str, Totals]) -> bool:
     """Print the tables, and tell whether every target is met."""
 
     def ms(name: str, part: str = "all") -> float:
-        return 1000 * tallies[name][part] / tallies[name]["windows"]
+        return 1000 * totals_by_name[name][part] / totals_by_name[name]["windows"]
 
     def row(title: str, *cells: float | str) -> None:
         print(f"{title:<30}", *(f"{c:>10}" if isinstance(c, str) else f"{c:10.2f}" for c in cells))
 
-    counts = [round(tallies["12 leads"][key] / ROUNDS) for key in ("windows", "scored", "positive")]
+    counts = [
+        round(totals_by_name["12 leads"][key] / ROUNDS) for key in ("windows", "scored", "positive")
+    ]
     print("{} windows ({} scored, {} positive), 500 Hz, 1 s frames, 5 s hop\n".format(*counts))
     row("CPU ms a window", *LEAD_SETS)
     for name in LEAD_SETS:
-        tallies[name][REST] = tallies[name]["timed"] - sum(tallies[name][s] for s in STAGES)
+        totals_by_name[name][REST] = totals_by_name[name]["timed"] - sum(
+            totals_by_name[name][s] for s in STAGES
+        )
     for stage in (*STAGES, REST):
         row(stage, *(ms(name, stage) for name in LEAD_SETS))
     row("Monitor, without these clocks", *map(ms, LEAD_SETS))
@@ -133,7 +140,7 @@ def report(tallies: defaultdict[str, Tally]) -> bool:
 
     print()
     row("Kernel", "ours, us", "peer, us", "ratio")
-    kernels = tallies["kernels"]
+    kernels = totals_by_name["kernels"]
     for name in [name for name in kernels if ": " in name]:
         job, library = name.split(": ")
         ours, theirs = (1e6 * kernels[key] / kernels["runs"] for key in (job, name))
@@ -154,7 +161,7 @@ def main(paths: list[str]) -> int:
         except ValueError as error:
             print(f"{path}: {error}", file=sys.stderr)
             return 2
-    measure(recordings[:1], rounds=1)  # warms both sides
+    measure(recordings[:1], rounds=1)  # warm-up
     return 0 if report(measure(recordings, ROUNDS)) else 1
 
 

@@ -1,1 +1,1 @@
-"""A stand-in for wearable gateways: it replays recordings and simulates patients."""
+"""Simulated ECG gateways, which replay recordings or simulate patients."""

@@ -2,7 +2,7 @@
 
 import os
 
-# The matrices here are tiny: threads in the linear algebra library would only spin.
+# The matrices here are tiny, so extra threads in the linear algebra library only waste CPU.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
@@ -11,7 +11,7 @@ from device_sim.load.command import load
 from device_sim.replay import replay
 
 app = typer.Typer(
-    help="Stand in for wearable gateways: replay recordings, simulate patients, test under load.",
+    help="Simulate ECG gateways: replay recordings, simulate patients, or run a load test.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -1,4 +1,4 @@
-"""What a poor network does to a stream of frames."""
+"""Simulated network faults: lost, duplicated and reordered frames."""
 
 import heapq
 import random
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from streamer.protocol.frames import Frame
 
-_MAX_DELAY_S = 2.0  # within what the service puts back in order
+_MAX_DELAY_S = 2.0  # short enough that the service can put the frames back in order
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,7 @@ class Faults:
             raise ValueError("loss, duplicates and reorder are probabilities, from 0 to 1")
 
     def apply(self, frames: Iterable[Frame], seed: int) -> Iterator[Frame]:
-        """Yield the frames as they would arrive. The one marked `last` is spared, and stays so."""
+        """Yield the frames as they would arrive. The `last` frame always arrives, at the end."""
         rng = random.Random(seed)
         delayed: list[tuple[float, int, Frame]] = []
         for number, frame in enumerate(frames):

@@ -24,7 +24,7 @@ _STAGGER_S, _MAX_STAGGER_S = 0.1, 5.0  # real devices do not all complete their 
 
 @dataclass(frozen=True)
 class Device:
-    """`patient` goes into the device's profile."""
+    """A simulated device and the recording that it sends. `patient` goes into its profile."""
 
     name: str
     recording: Recording
@@ -37,7 +37,10 @@ class Device:
 
 @dataclass(frozen=True, kw_only=True)
 class Playback:
-    """`speed` is seconds of signal a second; 0 is as fast as the broker takes them."""
+    """How recordings are sent.
+
+    `speed` is seconds of signal per second. 0 sends as fast as the broker accepts frames.
+    """
 
     speed: float = 1.0
     frame_s: float = 1.0
@@ -79,7 +82,7 @@ def connect(broker: Broker) -> aiomqtt.Client:
         timeout=30,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
-    client.pending_calls_threshold = 1 << 30  # one call waits for each device
+    client.pending_calls_threshold = 1 << 30  # no warning: each device may have a call pending
     return client
 
 
@@ -101,12 +104,12 @@ async def _stream(
     client: aiomqtt.Client, device: Device, playback: Playback, number: int, delay_s: float
 ) -> int:
     recording, session = device.recording, secrets.token_hex(6)
-    # A patient of its own for each run, so that nothing carries over from the last one.
+    # Each run names a new patient, so that no baseline carries over from an earlier run.
     profile = json.dumps({"patient": f"{device.patient[:200]} [{session}]"})
     await client.publish(playback.topics.of(device.name, "profile"), profile, qos=1, retain=True)
-    fitting = (MAX_PAYLOAD_BYTES - _HEADER_BYTES) // (4 * len(recording.leads))
+    max_samples = (MAX_PAYLOAD_BYTES - _HEADER_BYTES) // (4 * len(recording.leads))
     frame_s = min(
-        playback.frame_s, min(fitting, int(MAX_FRAME_S * recording.fs_hz)) / recording.fs_hz
+        playback.frame_s, min(max_samples, int(MAX_FRAME_S * recording.fs_hz)) / recording.fs_hz
     )
     started, start_us, sent = time.monotonic(), time.time_ns() // 1000, 0
     frames = recording.frames(session, frame_s)

@@ -14,13 +14,13 @@ LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 
 
 def fail(cause: object, status: int = 2) -> typer.Exit:
-    """Print the cause, and return what ends the command."""
+    """Print the cause, and return the exception that ends the command with `status`."""
     typer.echo(f"device-sim: {cause}", err=True)
     return typer.Exit(status)
 
 
 def open_record(path: Path, fs_hz: float | None, unit: str | None) -> Recording:
-    """Open a recording, and print what its reader has to say. Raises `ValueError`."""
+    """Open a recording, and print its reader's warnings. Raises `ValueError`."""
     try:
         recording = open_recording(path, fs_hz=fs_hz, unit=unit)
     except RecordError as error:
@@ -44,17 +44,23 @@ def _login(text: str) -> Any:
     return Option(help=text, rich_help_panel="Logging in to the broker")
 
 
-Records = Annotated[list[Path] | None, Argument(metavar="[RECORD]...")]
-BrokerUrl = Annotated[str, Option(metavar="URL")]
-FrameMs = Annotated[float, Option(help="Signal in each frame.")]
-Name = Annotated[str, Option(help="Devices are NAME-1, NAME-2 and so on.")]
-Prefix = Annotated[str, Option(help="First level of every topic.")]
-Unit = Annotated[str | None, Option(help="mV or uV, if the files omit it.")]
-Username = Annotated[str | None, _login("The account.")]
-PasswordFile = Annotated[Path | None, _login("Or set STREAMER_PASSWORD.")]
-CaFile = Annotated[Path | None, _login("Trust this, not the system's authorities.")]
+Records = Annotated[
+    list[Path] | None,
+    Argument(metavar="[RECORD]...", help="Files to send. Without any, patients are simulated."),
+]
+BrokerUrl = Annotated[str, Option(metavar="URL", help="The MQTT broker to publish to.")]
+FrameMs = Annotated[float, Option(help="Milliseconds of signal in each frame.")]
+Name = Annotated[str, Option(help="Devices are named NAME-1, NAME-2 and so on.")]
+Prefix = Annotated[str, Option(help="The first level of every MQTT topic.")]
+Unit = Annotated[str | None, Option(help="mV or uV, for files that do not state their unit.")]
+Username = Annotated[str | None, _login("The user name.")]
+PasswordFile = Annotated[
+    Path | None, _login("A file that holds the password. Or set STREAMER_PASSWORD.")
+]
+CaFile = Annotated[Path | None, _login("CA certificates to trust instead of the system's.")]
 CertFile = Annotated[Path | None, _login("A client certificate.")]
-KeyFile = Annotated[Path | None, _login("Its key.")]
+KeyFile = Annotated[Path | None, _login("The client certificate's private key.")]
 Config = Annotated[
-    Path | None, Option(is_eager=True, callback=_apply_settings, help="TOML file of options.")
+    Path | None,
+    Option(is_eager=True, callback=_apply_settings, help="Read options from this TOML file."),
 ]

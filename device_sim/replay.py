@@ -18,7 +18,7 @@ from streamer.records.recording import Recording
 
 
 def _simulated(text: str) -> Any:
-    return Option(help=text, rich_help_panel="Simulated patients, without RECORD")
+    return Option(help=text, rich_help_panel="Simulated patients (if no RECORD is given)")
 
 
 def _fault(text: str) -> Any:
@@ -28,26 +28,32 @@ def _fault(text: str) -> Any:
 def replay(
     records: options.Records = None,
     broker: options.BrokerUrl = options.LOCAL_BROKER,
-    devices: Annotated[int | None, Option(min=1, help="By default, one a record.")] = None,
+    devices: Annotated[
+        int | None, Option(min=1, help="How many devices send. By default, one for each record.")
+    ] = None,
     speed: Annotated[float, Option(help="1 is real time; 0 is as fast as possible.")] = 1.0,
     frame_ms: options.FrameMs = 1000.0,
     loop: Annotated[bool, Option("--loop", help="Repeat each record.")] = False,
     duration: Annotated[
-        float | None, Option(min=1, max=FOREVER_S, help="Seconds of signal.")
+        float | None, Option(min=1, max=FOREVER_S, help="Seconds of signal that each device sends.")
     ] = None,
     name: options.Name = "sim",
     prefix: options.Prefix = "ecg",
-    fs: Annotated[float | None, Option(help="Sampling rate, if the files omit it.")] = None,
+    fs: Annotated[
+        float | None, Option(help="Sampling rate in Hz, for files that do not state it.")
+    ] = None,
     unit: options.Unit = None,
-    rate: Annotated[float, _simulated("Beats a minute.")] = 70.0,
+    rate: Annotated[float, _simulated("Heart rate, in beats per minute.")] = 70.0,
     variability: Annotated[float, _simulated("Relative spread of the RR intervals.")] = 0.04,
     noise: Annotated[float, _simulated("White noise, in microvolts RMS.")] = 10.0,
-    episode_at: Annotated[float | None, _simulated("Second at which ischemia starts.")] = None,
-    episode_for: Annotated[float, _simulated("Seconds that it lasts.")] = 120.0,
+    episode_at: Annotated[
+        float | None, _simulated("Start an ischemic episode after this many seconds.")
+    ] = None,
+    episode_for: Annotated[float, _simulated("How many seconds the episode lasts.")] = 120.0,
     loss: Annotated[float, _fault("lost")] = 0.0,
     duplicates: Annotated[float, _fault("sent twice")] = 0.0,
-    reorder: Annotated[float, _fault("overtaken")] = 0.0,
-    seed: Annotated[int, Option(min=0, help="For simulated patients and faults.")] = 0,
+    reorder: Annotated[float, _fault("delayed until after later ones")] = 0.0,
+    seed: Annotated[int, Option(min=0, help="Random seed for simulated patients and faults.")] = 0,
     username: options.Username = None,
     password_file: options.PasswordFile = None,
     ca_file: options.CaFile = None,
@@ -71,7 +77,7 @@ def replay(
         if devices and devices < len(recordings):
             raise ValueError(f"{len(recordings)} records need at least as many --devices")
         chosen = [recordings[n % len(recordings)] for n in range(devices or len(recordings))]
-        ward = [gateway.Device(f"{name}-{n}", r, r.name) for n, r in enumerate(chosen, start=1)]
+        fleet = [gateway.Device(f"{name}-{n}", r, r.name) for n, r in enumerate(chosen, start=1)]
         playback = gateway.Playback(
             speed=speed,
             frame_s=frame_ms / 1000,
@@ -81,12 +87,12 @@ def replay(
         )
         certificate = Certificate.of(cert_file, key_file)
         target = describe_login(broker, username, password_file, ca_file, certificate)
-        sent = asyncio.run(_publish(target, ward, playback))
+        sent = asyncio.run(_publish(target, fleet, playback))
     except ValueError as error:
         raise options.fail(error) from None
     except aiomqtt.MqttError as error:
         raise options.fail(f"no connection to {target}: {error}", status=1) from None
-    typer.echo(f"Sent {sent} frames from {len(ward)} device(s) to {target}.")
+    typer.echo(f"Sent {sent} frames from {len(fleet)} device(s) to {target}.")
 
 
 def _open(
@@ -97,6 +103,6 @@ def _open(
     return gateway.looped(recording, min(duration_s or longest_s, longest_s))
 
 
-async def _publish(broker: Broker, ward: list[gateway.Device], playback: gateway.Playback) -> int:
+async def _publish(broker: Broker, fleet: list[gateway.Device], playback: gateway.Playback) -> int:
     async with gateway.connect(broker) as client:
-        return await gateway.replay(client, ward, playback)
+        return await gateway.replay(client, fleet, playback)

@@ -36,7 +36,11 @@ _TO_LIMB_LEADS = np.array([[1, 0, -1, -0.5, 1, -0.5], [0, 1, 1, -0.5, -0.5, 1]])
 
 @dataclass(frozen=True, kw_only=True)
 class Patient:
-    """`variability` is the relative spread of the RR intervals; `episode_s` a start and an end."""
+    """A simulated patient.
+
+    `variability` is the relative spread of the RR intervals. `episode_s` is the start and the end
+    of an ischemic episode.
+    """
 
     rate_bpm: float = 70.0
     variability: float = 0.04
@@ -66,25 +70,25 @@ class Patient:
         )
 
     def beat_times_s(self, start_s: float, stop_s: float) -> Samples:
-        """Return the R peaks in a span. Breathing and a slower rhythm swing them about."""
+        """Return the R peak times in a span. Breathing and a slower rhythm modulate them."""
         rr_s = 60 / self.rate_bpm
         numbers = np.arange(int(start_s / rr_s) - 2, int(stop_s / rr_s) + 3)
         phases = np.random.default_rng(self.seed).uniform(0, 2 * np.pi, 2)
-        steps = np.array([1.45, 0.55])  # radians a beat
-        swings = np.sin(numbers[:, None] * steps + phases) / (2 * np.sin(steps / 2))
-        times_s: Samples = rr_s * (numbers + 0.5 + self.variability * swings.sum(axis=1))
+        steps = np.array([1.45, 0.55])  # radians per beat
+        modulation = np.sin(numbers[:, None] * steps + phases) / (2 * np.sin(steps / 2))
+        times_s: Samples = rr_s * (numbers + 0.5 + self.variability * modulation.sum(axis=1))
         return times_s[(times_s >= start_s) & (times_s < stop_s)]
 
     def _read(self, n_samples: int, fs_hz: float) -> Iterator[Samples]:
         rng = np.random.default_rng([self.seed, 1])
-        build = rng.uniform(0.85, 1.15, 8)
+        lead_gains = rng.uniform(0.85, 1.15, 8)
         size = round(_PIECE_S * fs_hz)
         for start in range(0, n_samples, size):
             time_s = np.arange(start, min(start + size, n_samples)) / fs_hz
             signal = rng.normal(0, self.noise_uv, (len(time_s), 8))
             for r_s in self.beat_times_s(time_s[0] - 1, time_s[-1] + 1):
                 near = slice(*np.searchsorted(time_s, (r_s - 0.4, r_s + 0.8)))
-                amplitudes = (_HEALTHY + self._ischemia(r_s) * _ISCHEMIC_CHANGE) * build
+                amplitudes = (_HEALTHY + self._ischemia(r_s) * _ISCHEMIC_CHANGE) * lead_gains
                 signal[near] += self._waves(time_s[near] - r_s) @ amplitudes
             yield np.column_stack([signal[:, :2] @ _TO_LIMB_LEADS, signal[:, 2:]])
 

@@ -1,1 +1,1 @@
-"""The load test: many devices in real time, and the service measured from outside."""
+"""The load test: it runs many devices in real time, and measures the service from outside."""

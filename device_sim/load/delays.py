@@ -4,12 +4,12 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-_LEAST_S, _STEP = 1e-4, math.log(1.01)
+_MIN_S, _STEP = 1e-4, math.log(1.01)
 
 
 @dataclass(frozen=True)
 class Percentiles:
-    """Seconds. Each is at most 1% above the true figure, and never below it."""
+    """Percentiles in seconds. Each is at most 1% above the true value, and never below it."""
 
     p50: float
     p90: float
@@ -17,7 +17,7 @@ class Percentiles:
     max: float
 
 
-class Delays:
+class DelayHistogram:
     """A histogram whose bins are 1% wide."""
 
     def __init__(self) -> None:
@@ -25,11 +25,11 @@ class Delays:
         self._longest_s = 0.0
 
     def add(self, delay_s: float) -> None:
-        self._bins[math.ceil(math.log(max(delay_s / _LEAST_S, 1)) / _STEP)] += 1
+        self._bins[math.ceil(math.log(max(delay_s / _MIN_S, 1)) / _STEP)] += 1
         self._longest_s = max(self._longest_s, delay_s)
 
     def percentiles(self) -> Percentiles | None:
-        """Return None if there has been no delay to add."""
+        """Return the percentiles, or None if no delay has been added."""
         if not self._bins:
             return None
         return Percentiles(*map(self._percentile, (50, 90, 99, 100)))
@@ -40,4 +40,4 @@ class Delays:
             left -= self._bins[number]
             if left <= 0:
                 break
-        return min(_LEAST_S * math.exp(number * _STEP), self._longest_s)
+        return min(_MIN_S * math.exp(number * _STEP), self._longest_s)

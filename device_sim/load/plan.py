@@ -1,4 +1,7 @@
-"""When each frame of a run is due, and which windows it completes, by the protocol alone."""
+"""When each frame of a run is due, and which windows it completes.
+
+This follows from the protocol alone, so the test does not depend on the code that it measures.
+"""
 
 import math
 import secrets
@@ -6,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from device_sim.load.tapes import Tape
+from device_sim.load.signals import LoopedSignal
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.protocol.frames import MAX_FRAME_S
 from streamer.protocol.topics import DEVICE_ID_RULE, Topics, is_device_id
@@ -15,16 +18,17 @@ WINDOW_S, LOOK_AHEAD_S = 10, 2
 DEFAULT_HOP_S = 5.0
 MAX_DEVICES, MAX_DURATION_S = 100_000, 86_400.0
 
-_MAX_WINDOWS = 10**8  # each takes a byte
-_LEAST_FRAME_S = 0.01
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly over any span, and over each part of it
+_MAX_WINDOWS = 10**8  # tracking a window takes one byte of memory
+_MIN_FRAME_S = 0.01
+# Multiples of the golden ratio, modulo 1, are spread evenly however many of them are taken.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """A run. Each device sends `duration_s` of signal, rounded up to whole frames."""
+    """The settings of one run. Each device sends `duration_s` of signal, in whole frames."""
 
-    tapes: Sequence[Tape]
+    signals: Sequence[LoopedSignal]
     devices: int
     duration_s: float
     frame_s: float = 1.0
@@ -40,7 +44,7 @@ class Plan:
                 f"--duration must be from {WINDOW_S} to {MAX_DURATION_S:g} s: no window can be "
                 f"expected from less than {WINDOW_S} s of signal"
             )
-        if not _LEAST_FRAME_S <= self.frame_s <= MAX_FRAME_S:
+        if not _MIN_FRAME_S <= self.frame_s <= MAX_FRAME_S:
             raise ValueError(f"--frame-ms must be from 10 to {1000 * MAX_FRAME_S:g}")
         if not 1 <= self.hop_s <= WINDOW_S:
             raise ValueError(f"--hop must be from 1 to {WINDOW_S} s")
@@ -57,11 +61,11 @@ class Plan:
 
     @property
     def frame_bytes(self) -> int:
-        """The most that one frame takes."""
+        """The size of the largest frame."""
         fields = {"session": "-" * 12, "index": 2**31, "time_us": 2**60, "last": True}
         return max(
-            len(tape.encode(0, math.ceil(self.frame_s * tape.fs_hz), **fields))
-            for tape in self.tapes
+            len(signal.encode(0, math.ceil(self.frame_s * signal.fs_hz), **fields))
+            for signal in self.signals
         )
 
     @property
@@ -71,7 +75,7 @@ class Plan:
 
     @property
     def steady_s(self) -> tuple[float, float]:
-        """From when every device yields windows, until the first one ends."""
+        """The steady part of the run: from when all devices yield windows until the first stops."""
         return self.spread_s + WINDOW_S + LOOK_AHEAD_S, self.n_frames * self.frame_s
 
 
@@ -84,11 +88,11 @@ class Sender:
         self.topic = plan.topics.of(self.name, "frames")
         self.offset_s = number * _GOLDEN % 1 * plan.spread_s
         self.sent = 0
-        self._tape = tape = plan.tapes[number % len(plan.tapes)]
-        self._position = int(number // len(plan.tapes) * _GOLDEN % 1 * tape.n_samples)
+        self._signal = signal = plan.signals[number % len(plan.signals)]
+        self._position = int(number // len(plan.signals) * _GOLDEN % 1 * signal.n_samples)
         self._frame_s, self._n_frames = plan.frame_s, plan.n_frames
-        # Whole numbers, as in the service: a rounding error would name the wrong frame.
-        fs = _exact(tape.fs_hz)
+        # Use integers, as the service does. A rounding error could tie a window to the wrong frame.
+        fs = _exact(signal.fs_hz)
         self._frame = (_exact(plan.frame_s) * fs).as_integer_ratio()
         hop = _exact(plan.hop_s) * fs
         self._parts = math.lcm(hop.denominator, fs.denominator)
@@ -103,12 +107,12 @@ class Sender:
         self.sent += 1
         return self._encode(self.sent - 1, self.sent, start_us, self.is_finished)
 
-    def farewell(self, start_us: int) -> bytes:
+    def closing_frame(self, start_us: int) -> bytes:
         """Return an empty frame that ends the session early."""
         return self._encode(self.sent, self.sent, start_us, True)
 
     def due_s(self, n_frames: int) -> float:
-        """Return when the last of so many frames has been recorded, and so is to be sent."""
+        """Return when the last of the first `n_frames` frames is due to be sent."""
         return self.offset_s + n_frames * self._frame_s
 
     def completed_s(self, window: int) -> float:
@@ -118,7 +122,7 @@ class Sender:
         return self.due_s(min(n_frames, self._n_frames))
 
     def count_windows(self, n_frames: int) -> int:
-        """Return how many windows so many frames complete."""
+        """Return how many windows the first `n_frames` frames complete."""
         reach_s = WINDOW_S + (0 if n_frames == self._n_frames else LOOK_AHEAD_S)
         room = (self._index(n_frames) + 1) * self._parts - 1 - reach_s * self._second_parts
         return max(0, room // self._hop_parts + 1)
@@ -128,25 +132,25 @@ class Sender:
 
     def _encode(self, first: int, stop: int, start_us: int, is_last: bool) -> bytes:
         index = self._index(first)
-        return self._tape.encode(
+        return self._signal.encode(
             self._position + index,
             self._index(stop) - index,
             session=self.session,
             index=index,
-            time_us=start_us + round((self.offset_s + index / self._tape.fs_hz) * 1e6),
+            time_us=start_us + round((self.offset_s + index / self._signal.fs_hz) * 1e6),
             last=is_last,
         )
 
 
 def schedule(plan: Plan, senders: Sequence[Sender]) -> Iterator[tuple[float, Sender]]:
-    """Yield when each frame is due, and whose it is, in order of time."""
+    """Yield each frame's due time and its sender, in order of time."""
     places = [(*divmod(sender.offset_s, plan.frame_s), sender) for sender in senders]
     places.sort(key=lambda place: place[1])
     n_frames = plan.n_frames
-    for turn in range(1, n_frames + math.ceil(plan.spread_s / plan.frame_s) + 1):
-        for turns_late, phase_s, sender in places:
-            if 0 < turn - turns_late <= n_frames:
-                yield turn * plan.frame_s + phase_s, sender
+    for tick in range(1, n_frames + math.ceil(plan.spread_s / plan.frame_s) + 1):
+        for ticks_late, phase_s, sender in places:
+            if 0 < tick - ticks_late <= n_frames:
+                yield tick * plan.frame_s + phase_s, sender
 
 
 def _exact(value: float) -> Fraction:

@@ -1,4 +1,4 @@
-"""The search for capacity: double until a run fails, then halve the interval."""
+"""Finds the capacity: doubles the number of devices until a run fails, and then bisects."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +8,16 @@ from device_sim.load.report import Report
 _RESOLUTION = 0.1
 
 Step = Callable[[int], tuple[Report, str | None]]
-"""Runs so many devices. Returns the report, and why no run can follow it, if so."""
+"""Runs a number of devices. Returns the report, and a reason to stop the search or None."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Capacity:
-    """`capacity` is the most devices that passed, or 0. `fails_at` is the fewest that did not,
-    for the reasons in `limited_by`. `ending` says why there was no further step."""
+    """The result of a search for the capacity.
+
+    `capacity` is the most devices that passed, or 0. `fails_at` is the fewest that failed, for the
+    reasons in `limited_by`. `ending` says why the search stopped.
+    """
 
     passed: bool
     capacity: int
@@ -25,7 +28,7 @@ class Capacity:
 
 
 def find_capacity(step: Step, first: int, ceiling: int, max_steps: int) -> Capacity:
-    """Try `first` devices, and go on until the capacity is known to a tenth."""
+    """Start with `first` devices, and search until the capacity is known to within 10%."""
     steps: list[Report] = []
     devices, capacity, failed, ending = first, 0, None, None
     while ending is None:

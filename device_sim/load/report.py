@@ -1,16 +1,19 @@
-"""What a run found, and whether that is a pass."""
+"""The report of one run, and the rules for passing."""
 
 from dataclasses import dataclass
 
 from device_sim.load.delays import Percentiles
-from device_sim.load.ledger import Windows
+from device_sim.load.tracker import Windows
 from device_sim.load.usage import Usage
 
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """`wait_s` is the patience with the service and the broker. The others bound a 99th
-    percentile: of the latency, if at all, and of the simulator's lateness."""
+    """The limits that a run must meet.
+
+    `wait_s` is how long to wait for the service and the broker. `p99_s`, if given, limits the 99th
+    percentile of the latency, and `lateness_s` that of how late the simulator sends frames.
+    """
 
     wait_s: float = 15.0
     p99_s: float | None = None
@@ -25,8 +28,11 @@ class Limits:
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator:
-    """`lateness_s` is how long after its time a frame was handed to the connection.
-    `stolen_cores` is what a hypervisor withheld from the simulator's machine."""
+    """How well the simulator itself kept up.
+
+    `lateness_s` is how long after their due time frames were handed to the connection.
+    `stolen_cores` is the CPU that a hypervisor withheld from the simulator's machine.
+    """
 
     frames_planned: int
     frames_sent: int
@@ -38,8 +44,11 @@ class Simulator:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """One run. `errors` counts the service's refusals by code. If `usage` is None,
-    `usage_unknown` says why."""
+    """The result of one run.
+
+    `errors` counts the service's error messages by code. If `usage` is None, `usage_unknown` says
+    why.
+    """
 
     passed: bool
     failures: list[str]

@@ -1,4 +1,4 @@
-"""One run: send on time, wait for the results, and take the devices away again."""
+"""One run: send frames on time, wait for the results, and then discharge the devices."""
 
 import math
 import time
@@ -10,142 +10,151 @@ from typing import Any
 
 import psutil
 
-from device_sim.load.delays import Delays
-from device_sim.load.ledger import Ledger
-from device_sim.load.link import BrokerFailure, Link
-from device_sim.load.meter import Meter, Reading
+from device_sim.load.connection import BrokerConnection, BrokerFailure
+from device_sim.load.delays import DelayHistogram
 from device_sim.load.plan import Plan, Sender, schedule
 from device_sim.load.report import Limits, Report, Simulator, find_failures
+from device_sim.load.scraper import MetricsScraper, Scrape
+from device_sim.load.tracker import WindowTracker
 from device_sim.load.usage import Usage, measure_usage
 from streamer.protocol.topics import Topics
 
 _UNCONFIRMED_BYTES, _UNCONFIRMED_MESSAGES = 64 << 20, 20_000
-_READINGS, _LEAST_INTERVAL_S = 60, 5.0  # each costs the service some milliseconds
-_SEND_S = 0.05  # at one go, so that results are still read while it catches up
-_ANNOUNCED_S = 2.0
-_HASTY_S = 2.0  # the patience after Ctrl-C
+_MAX_SCRAPES, _MIN_INTERVAL_S = 60, 5.0  # a scrape costs the service some milliseconds
+_SEND_S = 0.05  # the longest time between polls, so that results are read while catching up
+_ANNOUNCEMENT_TIMEOUT_S = 2.0
+_TIMEOUT_AFTER_CTRL_C_S = 2.0
 _DISCHARGE = b'{"command": "discharge"}'
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rig:
-    """What the runs of one test share. `base` was read before the first; `signal` says what the
-    tapes hold."""
+class Setup:
+    """What all runs of one load test share.
 
-    link: Link
-    meter: Meter
-    base: Reading | None
+    `base` is the scrape from before the first run. `signal` describes, for the report, what the
+    devices send.
+    """
+
+    connection: BrokerConnection
+    scraper: MetricsScraper
+    base: Scrape | None
     limits: Limits
     signal: str
     interrupted: Event
 
 
-def listen(link: Link, topics: Topics) -> float | None:
-    """Subscribe to the output, and return the hop that a running service announces, if one does."""
+def listen(connection: BrokerConnection, topics: Topics) -> float | None:
+    """Subscribe to results and errors. Return the hop that a running service announces, if any."""
     hops_s: list[float] = []
 
-    def note(_topic: str, message: dict[str, Any]) -> None:
+    def on_message(_topic: str, message: dict[str, Any]) -> None:
         if message.get("online") and isinstance(hop_s := message.get("hop_s"), int | float):
             hops_s.append(hop_s)
 
-    link.listener = note
-    link.subscribe(topics.service("+"), qos=0)
-    link.wait_until(lambda: hops_s, _ANNOUNCED_S)
-    link.subscribe(topics.of("+", "results"), qos=1)
-    link.subscribe(topics.of("+", "errors"), qos=0)
+    connection.listener = on_message
+    connection.subscribe(topics.service("+"), qos=0)
+    connection.wait_until(lambda: hops_s, _ANNOUNCEMENT_TIMEOUT_S)
+    connection.subscribe(topics.of("+", "results"), qos=1)
+    connection.subscribe(topics.of("+", "errors"), qos=0)
     return hops_s[-1] if hops_s else None
 
 
 class Run:
-    """Call `measure` once, and then `clear_away`."""
+    """One run of the load test. Call `measure` once, and then `clean_up`."""
 
-    def __init__(self, rig: Rig, plan: Plan) -> None:
-        self._rig = rig
+    def __init__(self, setup: Setup, plan: Plan) -> None:
+        self._setup = setup
         self._plan = plan
         self._senders = [Sender(plan, number) for number in range(plan.devices)]
-        self._ledger = Ledger(plan, self._senders)
-        self._lateness = Delays()
+        self._tracker = WindowTracker(plan, self._senders)
+        self._lateness = DelayHistogram()
         self._has_fallen_behind = False
-        self._room = min(_UNCONFIRMED_MESSAGES, _UNCONFIRMED_BYTES // plan.frame_bytes)
+        self._max_unconfirmed = min(_UNCONFIRMED_MESSAGES, _UNCONFIRMED_BYTES // plan.frame_bytes)
         self._start, self._start_us = time.monotonic(), time.time_ns() // 1000
 
     def measure(self) -> Report:
-        rig, ledger, stops = self._rig, self._ledger, []
-        rig.link.listener = self._note
+        setup, tracker, stops = self._setup, self._tracker, []
+        setup.connection.listener = self._on_message
         cpu_s, stolen_s = time.process_time(), _stolen_s()
-        with rig.meter.watch(self._start + at_s for at_s in self._reading_times_s()) as readings:
+        with setup.scraper.watch(self._start + at_s for at_s in self._scrape_times_s()) as scrapes:
             try:
                 self._send()
-                expected = ledger.expected
-                rig.link.wait_until(
-                    lambda: ledger.received >= expected or rig.interrupted.is_set(),
-                    rig.limits.wait_s if ledger.received or self._is_all_sent() else 0,
+                expected = tracker.expected
+                setup.connection.wait_until(
+                    lambda: tracker.received >= expected or setup.interrupted.is_set(),
+                    setup.limits.wait_s if tracker.received or self._is_all_sent() else 0,
                 )
             except BrokerFailure as failure:
                 stops.append(str(failure))
             cpu_cores = (time.process_time() - cpu_s) / self._now_s()
             stolen_cores = (_stolen_s() - stolen_s) / self._now_s()
-        if rig.interrupted.is_set():
+        if setup.interrupted.is_set():
             stops.append("interrupted: windows that were on their way count as lost")
         elif not self._is_all_sent():
             stops.append("the run was cut short")
-        return self._report(stops, cpu_cores, stolen_cores, readings)
+        return self._report(stops, cpu_cores, stolen_cores, scrapes)
 
-    def clear_away(self, patience_s: float) -> bool:
-        """End the sessions and discharge the devices. Tell whether the service has done that,
-        and so has nothing of this run left to analyse."""
-        link, topics, online = self._rig.link, self._plan.topics, self._ledger.answered
+    def clean_up(self, timeout_s: float) -> bool:
+        """End the sessions and discharge the devices.
+
+        Return whether the service confirmed that, and so has nothing of this run left to analyse.
+        """
+        connection, topics, online = (
+            self._setup.connection,
+            self._plan.topics,
+            self._tracker.answered,
+        )
         started = time.monotonic()
 
         def wait_until(condition: Callable[[], bool]) -> bool:
             def is_over() -> bool:
-                limit_s = _HASTY_S if self._rig.interrupted.is_set() else patience_s
+                limit_s = _TIMEOUT_AFTER_CTRL_C_S if self._setup.interrupted.is_set() else timeout_s
                 return time.monotonic() - started > limit_s
 
-            link.wait_until(lambda: condition() or is_over(), patience_s)
+            connection.wait_until(lambda: condition() or is_over(), timeout_s)
             return condition()
 
-        def note(topic: str, status: dict[str, Any]) -> None:
+        def on_message(topic: str, status: dict[str, Any]) -> None:
             if status.get("online") is False and status.get("latest") is None:
                 online.discard(topics.split(topic)[0])
 
-        with suppress(BrokerFailure), link.subscribed(topics.of("+", "status")):
-            link.listener = note
+        with suppress(BrokerFailure), connection.subscribed(topics.of("+", "status")):
+            connection.listener = on_message
             for sender in filter(lambda sender: sender.sent, self._senders):
-                if not wait_until(lambda: link.unconfirmed < 2 * _UNCONFIRMED_MESSAGES):
+                if not wait_until(lambda: connection.unconfirmed < 2 * _UNCONFIRMED_MESSAGES):
                     return False
                 if not sender.is_finished:
-                    link.publish(sender.topic, sender.farewell(self._start_us))
-                link.publish(topics.of(sender.name, "commands"), _DISCHARGE)
-            return wait_until(lambda: not link.unconfirmed and not online)
+                    connection.publish(sender.topic, sender.closing_frame(self._start_us))
+                connection.publish(topics.of(sender.name, "commands"), _DISCHARGE)
+            return wait_until(lambda: not connection.unconfirmed and not online)
         return False
 
     def _send(self) -> None:
-        """Stop early if no service answers, or if the sending is hopelessly late."""
-        link, wait_s = self._rig.link, self._rig.limits.wait_s
+        """Send every frame when it is due. Stop if no service answers, or if far behind."""
+        connection, wait_s = self._setup.connection, self._setup.limits.wait_s
         answer_by_s = min(sender.completed_s(0) for sender in self._senders) + wait_s
         polled_s = 0.0
         for due_s, sender in schedule(self._plan, self._senders):
             while (
                 (now_s := self._now_s()) < due_s
-                or link.unconfirmed >= self._room
+                or connection.unconfirmed >= self._max_unconfirmed
                 or now_s - polled_s > _SEND_S
             ):
-                self._has_fallen_behind = now_s - due_s > max(wait_s, self._rig.limits.lateness_s)
-                is_unanswered = now_s > answer_by_s and not self._ledger.received
-                if self._has_fallen_behind or is_unanswered or self._rig.interrupted.is_set():
+                self._has_fallen_behind = now_s - due_s > max(wait_s, self._setup.limits.lateness_s)
+                is_unanswered = now_s > answer_by_s and not self._tracker.received
+                if self._has_fallen_behind or is_unanswered or self._setup.interrupted.is_set():
                     return
-                link.poll()
+                connection.poll()
                 polled_s = self._now_s()
-            link.publish(sender.topic, sender.next_frame(self._start_us))
+            connection.publish(sender.topic, sender.next_frame(self._start_us))
             self._lateness.add(now_s - due_s)
 
-    def _note(self, topic: str, message: dict[str, Any]) -> None:
+    def _on_message(self, topic: str, message: dict[str, Any]) -> None:
         device, channel = self._plan.topics.split(topic)
         if channel == "results":
-            self._ledger.note_result(device, message, self._now_s())
+            self._tracker.add_result(device, message, self._now_s())
         elif channel == "errors":
-            self._ledger.note_error(device, message)
+            self._tracker.add_error(device, message)
 
     def _now_s(self) -> float:
         return time.monotonic() - self._start
@@ -153,10 +162,10 @@ class Run:
     def _is_all_sent(self) -> bool:
         return all(sender.is_finished for sender in self._senders)
 
-    def _reading_times_s(self) -> list[float]:
-        """Evenly spaced, with one at each end of the steady part."""
+    def _scrape_times_s(self) -> list[float]:
+        """Return evenly spaced times, including one at each end of the steady part."""
         low_s, high_s = self._plan.steady_s
-        interval_s = max(_LEAST_INTERVAL_S, high_s / _READINGS)
+        interval_s = max(_MIN_INTERVAL_S, high_s / _MAX_SCRAPES)
         times_s = {0.0, high_s}
         for start_s, stop_s in ((0, min(low_s, high_s)), (low_s, high_s)):
             count = math.ceil((stop_s - start_s) / interval_s)
@@ -164,9 +173,9 @@ class Run:
         return sorted(times_s)
 
     def _report(
-        self, stops: list[str], cpu_cores: float, stolen_cores: float, readings: list[Reading]
+        self, stops: list[str], cpu_cores: float, stolen_cores: float, scrapes: list[Scrape]
     ) -> Report:
-        plan, limits, lateness_s = self._plan, self._rig.limits, self._lateness.percentiles()
+        plan, limits, lateness_s = self._plan, self._setup.limits, self._lateness.percentiles()
         is_late = lateness_s is not None and lateness_s.p99 > limits.lateness_s
         simulator = Simulator(
             frames_planned=plan.devices * plan.n_frames,
@@ -176,35 +185,35 @@ class Run:
             lateness_s=lateness_s,
             kept_up=not (is_late or self._has_fallen_behind),
         )
-        windows, latency_s = self._ledger.windows(), self._ledger.latency.percentiles()
+        windows, latency_s = self._tracker.windows(), self._tracker.latency.percentiles()
         failures = find_failures(windows, latency_s, simulator, limits) + stops
-        usage, usage_unknown = self._usage(readings)
-        tapes = plan.tapes[: plan.devices]
+        usage, usage_unknown = self._usage(scrapes)
+        signals = plan.signals[: plan.devices]
         return Report(
             passed=not failures,
             failures=failures,
             devices=plan.devices,
             duration_s=plan.n_frames * plan.frame_s,
-            signal=self._rig.signal,
-            leads=sorted({len(tape.leads) for tape in tapes}),
-            fs_hz=sorted({tape.fs_hz for tape in tapes}),
+            signal=self._setup.signal,
+            leads=sorted({len(signal.leads) for signal in signals}),
+            fs_hz=sorted({signal.fs_hz for signal in signals}),
             frame_s=plan.frame_s,
             hop_s=plan.hop_s,
             windows=windows,
             latency_s=latency_s,
-            errors=dict(self._ledger.errors),
+            errors=dict(self._tracker.errors),
             simulator=simulator,
             usage=usage,
             usage_unknown=usage_unknown,
         )
 
-    def _usage(self, readings: list[Reading]) -> tuple[Usage | None, str | None]:
-        if self._rig.base is None or len(readings) < 2:
-            return None, self._rig.meter.problem or "the run was too short"
+    def _usage(self, scrapes: list[Scrape]) -> tuple[Usage | None, str | None]:
+        if self._setup.base is None or len(scrapes) < 2:
+            return None, self._setup.scraper.problem or "the run was too short"
         if not self._is_all_sent():
             return None, "the run was cut short"
         try:
-            return measure_usage(self._plan, self._rig.base, readings, self._start), None
+            return measure_usage(self._plan, self._setup.base, scrapes, self._start), None
         except ValueError as error:
             return None, str(error)
 

@@ -1,4 +1,4 @@
-"""The findings as text, and as JSON."""
+"""Formats a load test's result as text or JSON."""
 
 import json
 from collections.abc import Iterator
@@ -7,20 +7,20 @@ from dataclasses import asdict
 from device_sim.load.delays import Percentiles
 from device_sim.load.ramp import Capacity
 from device_sim.load.report import Report
-from device_sim.load.usage import Shares, Usage
+from device_sim.load.usage import ByRole, Usage
 
 _COLUMNS = ("main", "worker", "service", "broker")
 _NOTABLE_CORES = 0.01
 
 
-def to_json(findings: Report | Capacity) -> str:
-    """Return one object, with figures to six digits."""
-    text = json.dumps(asdict(findings), allow_nan=False)
+def to_json(result: Report | Capacity) -> str:
+    """Return the result as one JSON object, with numbers rounded to six significant digits."""
+    text = json.dumps(asdict(result), allow_nan=False)
     return json.dumps(json.loads(text, parse_float=lambda x: float(f"{float(x):.6g}")), indent=1)
 
 
 def failure_to_json(cause: str) -> str:
-    """Return the object for a test that could not begin."""
+    """Return the JSON object for a test that could not start."""
     return json.dumps({"passed": False, "failures": [cause]})
 
 
@@ -66,8 +66,8 @@ def _delays(delays: Percentiles | None) -> str:
 def _usage(usage: Usage) -> Iterator[str]:
     memory, columns = usage.memory, [role for role in _COLUMNS if role in usage.cpu_cores]
 
-    def row(label: str, shares: Shares, digits: int) -> str:
-        return f"{label:<32}" + "".join(f"{shares.get(role, 0):>9.{digits}f}" for role in columns)
+    def row(label: str, by_role: ByRole, digits: int) -> str:
+        return f"{label:<32}" + "".join(f"{by_role.get(role, 0):>9.{digits}f}" for role in columns)
 
     part = "Steady part" if usage.is_steady else "No steady part"
     title = f"{part}, {usage.from_s:.0f} to {usage.to_s:.0f} s"

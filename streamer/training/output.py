@@ -1,4 +1,4 @@
-"""What all runs of `streamer train` share: their choices, and how their files are written."""
+"""What all runs of `streamer train` share: their options, and how their files are written."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,9 @@ QUICK = "A quick run, with selection and search cut short: for trying the recipe
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choices:
+class TrainingOptions:
+    """The options of `streamer train`."""
+
     seed: int = 0
     quick: bool = False
     shuffle_labels: bool = False
@@ -27,26 +29,27 @@ class Choices:
     lvef: bool = False
 
     def open_noise(self) -> Noise | None:
-        """Raises `DataError` if the noise records cannot be read."""
+        """Return the noise to train with, if any. Raises `DataError` if it cannot be read."""
         noise = Noise(self.noise) if self.noise else None
         if noise:
             noise.fingerprint()
         return noise
 
 
-def provenance(recipe: str, choices: Choices) -> Figures:
+def provenance(recipe: str, choices: TrainingOptions) -> Figures:
+    """Return the card's entries that say how a model was made."""
     made_by = f"ecg-streamer {version('ecg-streamer')}"
     return {"recipe": recipe, "seed": choices.seed, "made_by": made_by}
 
 
 @contextmanager
-def drafted(out: Path) -> Iterator[Path]:
-    """Give a folder whose files move to `out` only if all goes well."""
+def staged_output(out: Path) -> Iterator[Path]:
+    """Yield a temporary folder, whose files move to `out` only if the block succeeds."""
     try:
         out.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=out, prefix=".training-") as draft:
-            yield Path(draft)
-            for file in Path(draft).iterdir():
+        with TemporaryDirectory(dir=out, prefix=".training-") as staging:
+            yield Path(staging)
+            for file in Path(staging).iterdir():
                 file.replace(out / file.name)
     except OSError as error:
         raise DataError(f"{error.filename or out}: {error.strerror}") from None

@@ -18,11 +18,11 @@ from streamer.protocol.events import Event, Result
 from streamer.records.recording import RecordError, Recording, Samples
 
 _Job = TypeVar("_Job")
-_Outcome = TypeVar("_Outcome")
+_Output = TypeVar("_Output")
 
 
 class DataError(ValueError):
-    """A data set is missing, or cannot serve the purpose."""
+    """A data set is missing, malformed or unsuitable for the task."""
 
 
 def monitor_events(recording: Recording, settings: Settings) -> list[Event]:
@@ -49,32 +49,35 @@ def with_signal(recording: Recording, signal: Samples, fs_hz: float | None = Non
     )
 
 
-def run_all(work: Callable[[_Job], _Outcome], jobs: Sequence[_Job], title: str) -> list[_Outcome]:
+def run_all(work: Callable[[_Job], _Output], jobs: Sequence[_Job], title: str) -> list[_Output]:
     """Return `work(job)` for each job, in order, with a progress bar."""
     return list(run_each(work, jobs, title))
 
 
 def run_each(
-    work: Callable[[_Job], _Outcome], jobs: Sequence[_Job], title: str
-) -> Iterator[_Outcome]:
+    work: Callable[[_Job], _Output], jobs: Sequence[_Job], title: str
+) -> Iterator[_Output]:
     """Yield `work(job)` for each job, in order, with a progress bar."""
     with progress(title, len(jobs)) as advance:
-        for outcome in in_parallel(work, jobs):
-            yield outcome
+        for output in in_parallel(work, jobs):
+            yield output
             advance()
 
 
-def in_parallel(work: Callable[[_Job], _Outcome], jobs: Iterable[_Job]) -> Iterator[_Outcome]:
+def in_parallel(work: Callable[[_Job], _Output], jobs: Iterable[_Job]) -> Iterator[_Output]:
     """Yield `work(job)` for each job, in order. The worker processes outlive the call."""
-    # joblib replaces a worker that a large fit has left big, loses no job by it, and warns.
+    # joblib warns when it replaces a worker whose memory has grown, although no job is lost.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
     pool = Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)
-    return pool(delayed(_naming)(work, job) for job in jobs)
+    return pool(delayed(_run_job)(work, job) for job in jobs)
 
 
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
-    """Give a function to call after each step: a bar on a terminal, one line elsewhere."""
+    """Show progress, and yield a function to call after each step.
+
+    A terminal gets a progress bar. Any other output gets a single line.
+    """
     console = Console(stderr=True)
     if not console.is_terminal:
         print(f"{title} ...", file=sys.stderr, flush=True)
@@ -84,7 +87,8 @@ def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
         yield partial(bar.advance, bar.add_task(title, total=total))
 
 
-def _naming(work: Callable[[_Job], _Outcome], job: _Job) -> _Outcome:
+def _run_job(work: Callable[[_Job], _Output], job: _Job) -> _Output:
+    """Run one job. If its record cannot be read, name the job in the error."""
     try:
         return work(job)
     except RecordError as error:

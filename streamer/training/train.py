@@ -9,23 +9,23 @@ from streamer.inference.model import ISCHEMIA, save_model
 from streamer.training.data.cache import open_cache
 from streamer.training.data.cases import (
     Dataset,
-    shortage,
+    describe_shortage,
     with_shuffled_labels,
     with_test_patients,
 )
-from streamer.training.data.datasets import opened
+from streamer.training.data.datasets import inspect_records
 from streamer.training.data.degrading import Noise
 from streamer.training.evaluation.classifier import describe_run, score_cases
 from streamer.training.learning.figures import Figures
-from streamer.training.output import QUICK, RESEARCH, Choices, drafted, provenance
+from streamer.training.output import QUICK, RESEARCH, TrainingOptions, provenance, staged_output
 from streamer.training.recipes.default import train_default
 from streamer.training.recipes.entropy import train_entropy
-from streamer.training.recipes.job import Job, Trained
+from streamer.training.recipes.job import Job, TrainedModel
 from streamer.training.recipes.mlp import train_mlp
 from streamer.training.recipes.svm import train_svm
 from streamer.training.running import DataError
 
-RECIPES: dict[str, Callable[[Job], Iterable[Trained]]] = {
+RECIPES: dict[str, Callable[[Job], Iterable[TrainedModel]]] = {
     "default": train_default,
     "cdg-stt-mlp": partial(train_mlp, ("cdg", "vcg")),
     "cdg-mlp": partial(train_mlp, ("cdg",)),
@@ -45,31 +45,31 @@ _NOT_CMD = (
 )
 
 
-def train(recipe: str, dataset: Dataset, out: Path, choices: Choices) -> dict[str, Figures]:
-    """Write the recipe's models to `out`, and return what their cards say, by name.
+def train(recipe: str, dataset: Dataset, out: Path, choices: TrainingOptions) -> dict[str, Figures]:
+    """Write the recipe's models to `out`, and return their cards by model name.
 
-    Nothing in `out` changes until all of them are trained and tested.
+    Nothing in `out` changes until all the models are trained and tested.
     """
     _check_size(with_test_patients(dataset, choices.seed))
     noise = choices.open_noise()
-    with drafted(out) as folder:
+    with staged_output(out) as folder:
         return _train(recipe, _prepare(dataset, choices), folder, choices, noise)
 
 
-def _prepare(dataset: Dataset, choices: Choices) -> Dataset:
-    dataset = with_test_patients(opened(dataset), choices.seed)
+def _prepare(dataset: Dataset, choices: TrainingOptions) -> Dataset:
+    dataset = with_test_patients(inspect_records(dataset), choices.seed)
     _check_size(dataset)
     return with_shuffled_labels(dataset, choices.seed) if choices.shuffle_labels else dataset
 
 
 def _check_size(dataset: Dataset) -> None:
-    if problem := shortage(dataset.training):
+    if problem := describe_shortage(dataset.training):
         copies = f" ({dataset.duplicates} records only repeat another patient's signal)"
         raise DataError(problem + copies * bool(dataset.duplicates))
 
 
 def _train(
-    recipe: str, dataset: Dataset, folder: Path, choices: Choices, noise: Noise | None
+    recipe: str, dataset: Dataset, folder: Path, choices: TrainingOptions, noise: Noise | None
 ) -> dict[str, Figures]:
     with open_cache(choices.cache) as cache:
         job = Job(
@@ -82,7 +82,7 @@ def _train(
             noise=noise,
         )
         trained = list(RECIPES[recipe](job))
-    # A published split tells which records trained. Of other data the card has to.
+    # Without a published split, the card lists the training records, so evaluation can skip them.
     seen = frozenset(() if dataset.is_published_split else (c.fingerprint for c in job.cases))
     models = [replace(each.model, trained_on=seen) for each in trained]
     for model in models:

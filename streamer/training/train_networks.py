@@ -8,7 +8,7 @@ from streamer.training.data.cases import with_shuffled_labels
 from streamer.training.data.holter import read_holters
 from streamer.training.data.pairs import read_pairs
 from streamer.training.learning.figures import Figures
-from streamer.training.output import QUICK, RESEARCH, Choices, drafted, provenance
+from streamer.training.output import QUICK, RESEARCH, TrainingOptions, provenance, staged_output
 from streamer.training.recipes import hrv, serial
 
 _SHUFFLED = "Shuffled, as a check for leaks. The model is worthless."
@@ -22,17 +22,17 @@ _HRV_REPEATS = 25
 
 
 def train_network(
-    recipe: str, data: Path, positive: str | None, out: Path, choices: Choices
+    recipe: str, data: Path, positive: str | None, out: Path, choices: TrainingOptions
 ) -> Figures:
-    """Write the recipe's files to `out`, and return what they say."""
-    with drafted(out) as folder:
+    """Write the recipe's files to `out`, and return the contents of its card."""
+    with staged_output(out) as folder:
         if recipe == "hrv":
             return _train_hrv(data, positive, folder, choices)
         return _train_serial(recipe, data, positive, folder, choices)
 
 
 def _train_serial(
-    recipe: str, data: Path, positive: str | None, folder: Path, choices: Choices
+    recipe: str, data: Path, positive: str | None, folder: Path, choices: TrainingOptions
 ) -> Figures:
     pairs = read_pairs(data, positive, choices.seed, choices.quick)
     table = serial.serial_table(pairs, choices.open_noise(), choices.seed, choices.shuffle_labels)
@@ -54,13 +54,13 @@ def _train_serial(
     return card
 
 
-def _train_hrv(data: Path, positive: str | None, folder: Path, choices: Choices) -> Figures:
+def _train_hrv(data: Path, positive: str | None, folder: Path, choices: TrainingOptions) -> Figures:
     dataset = read_holters(data, positive)
     if choices.shuffle_labels:
         dataset = with_shuffled_labels(dataset, choices.seed)
     table = hrv.hrv_table(dataset.cases, choices.lvef)
     search = hrv.Search(
-        wearer=PATIENT_FEATURES[: 2 + choices.lvef],
+        patient_inputs=PATIENT_FEATURES[: 2 + choices.lvef],
         budget=2 if choices.quick else choices.budget,
         hidden=hrv.HIDDEN[:1] if choices.quick else hrv.HIDDEN,
         seed=choices.seed,

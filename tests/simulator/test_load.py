@@ -1,4 +1,4 @@
-"""`device-sim load` on a real broker. Runs take real time, so they all go at once."""
+"""`device-sim load` on a real broker. Runs take real time, so they all run in parallel."""
 
 import json
 import signal
@@ -14,7 +14,7 @@ from device_sim.cli import app
 from tests.brokers import BIN, Mosquitto, Peer, Served, free_port, wait_for
 from tests.support import SAMPLE_DICOM
 
-PATIENT = "--wait", 120, "--max-lateness", 120  # so that a busy machine changes no verdict
+GENEROUS_LIMITS = "--wait", 120, "--max-lateness", 120  # so that a busy machine fails no run
 
 
 class Load:
@@ -45,19 +45,19 @@ def service(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def runs(service, tmp_path_factory):
-    """Start every run, and do to each what its test is about."""
+    """Start every run, and apply to each the fault that its test is about."""
     folder, peer = tmp_path_factory.mktemp("runs"), Peer(service.port)
     other = Mosquitto(folder).start()
     nowhere = "--http", f"127.0.0.1:{free_port()}"
     ramp = "--ramp", "--devices", 1, "--up-to", 2, "--duration", 10, "--max-p99", 120
     options = {
-        "whole": (*PATIENT, "--out", folder / "whole.json"),
-        "ramp": (*PATIENT, *ramp, *nowhere, SAMPLE_DICOM, "--leads", "II"),
+        "whole": (*GENEROUS_LIMITS, "--out", folder / "whole.json"),
+        "ramp": (*GENEROUS_LIMITS, *ramp, *nowhere, SAMPLE_DICOM, "--leads", "II"),
         "lossy": ("--wait", 5, "--duration", 15),
         "late": ("--wait", 120, "--max-lateness", 0.5),
-        "stopped": (*PATIENT, "--duration", 3600),
+        "stopped": (*GENEROUS_LIMITS, "--duration", 3600),
         "unheard": ("--prefix", "elsewhere", "--hop", 1, "--wait", 1, "--duration", 3600),
-        "cut": (*PATIENT, "--broker", f"mqtt://127.0.0.1:{other.port}", "--hop", 1),
+        "cut": (*GENEROUS_LIMITS, "--broker", f"mqtt://127.0.0.1:{other.port}", "--hop", 1),
     }
     loads = {name: Load(service, name, *more) for name, more in options.items()}
     try:
@@ -159,6 +159,6 @@ def test_no_device_is_left_behind(runs, service):
 )
 def test_bad_options_are_one_line(arguments, status, cause):
     where = "--broker", f"mqtt://127.0.0.1:{free_port()}", "--http", f"127.0.0.1:{free_port()}"
-    outcome = CliRunner().invoke(app, ["load", SAMPLE_DICOM, *where, *arguments.split()])
-    assert (outcome.exit_code, len(outcome.stderr.splitlines())) == (status, 1)
-    assert cause in outcome.stderr
+    result = CliRunner().invoke(app, ["load", SAMPLE_DICOM, *where, *arguments.split()])
+    assert (result.exit_code, len(result.stderr.splitlines())) == (status, 1)
+    assert cause in result.stderr

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from device_sim.load.delays import Delays
-from device_sim.load.ledger import Ledger
-from device_sim.load.meter import Reading
+from device_sim.load.delays import DelayHistogram
 from device_sim.load.plan import Plan, Sender, schedule
 from device_sim.load.ramp import find_capacity
 from device_sim.load.report import Limits, Simulator, find_failures
-from device_sim.load.tapes import Tape, simulate_tapes
+from device_sim.load.scraper import Scrape
+from device_sim.load.signals import LoopedSignal, simulate_signals
+from device_sim.load.tracker import WindowTracker
 from device_sim.load.usage import measure_usage
 from device_sim.synthetic import Patient
 from streamer import Monitor, Result, Settings, decode_frame
@@ -19,8 +19,8 @@ from streamer.protocol.leads import TWELVE_LEADS
 
 
 def make_plan(fs_hz=250, **more):
-    tape = Tape(Patient().record(7, fs_hz).select(["II"]))
-    return Plan(**{"tapes": [tape], "devices": 1, "duration_s": 30} | more)
+    signal = LoopedSignal(Patient().record(7, fs_hz).select(["II"]))
+    return Plan(**{"signals": [signal], "devices": 1, "duration_s": 30} | more)
 
 
 @pytest.mark.parametrize(
@@ -51,22 +51,22 @@ def test_frames_and_windows_are_spread_evenly():
 
 
 def test_simulated_patients_differ_and_loop_without_a_seam():
-    tapes, positives, rates = simulate_tapes(250, TWELVE_LEADS), [], set()
-    for tape in tapes:
-        frame = decode_frame(tape.encode(tape.n_samples - 1250, 2500, last=True))
+    signals, positives, rates = simulate_signals(250, TWELVE_LEADS), [], set()
+    for signal in signals:
+        frame = decode_frame(signal.encode(signal.n_samples - 1250, 2500, last=True))
         (result,) = (event for event in Monitor("a").push(frame) if isinstance(event, Result))
         intervals_s = np.diff(result.beats.r_s)
         assert result.quality.ok and np.abs(intervals_s / intervals_s.mean() - 1).max() < 0.12
         assert np.abs(frame.samples_uv[1250] - frame.samples_uv[1249]).max() < 120
         positives.append(result.positive)
         rates.add(round(result.heart_rate_bpm))
-    assert 0 < sum(positives) < len(tapes) / 2 < len(rates)
+    assert 0 < sum(positives) < len(signals) / 2 < len(rates)
 
 
-def test_a_duplicate_or_a_stranger_does_not_make_up_for_a_lost_window():
+def test_a_duplicate_or_another_devices_result_does_not_make_up_for_a_lost_window():
     plan = make_plan(duration_s=20)
     sender = Sender(plan, 0)
-    ledger = Ledger(plan, [sender])
+    tracker = WindowTracker(plan, [sender])
     while not sender.is_finished:
         sender.next_frame(0)
     own = {"session": sender.session, "score": 0.1}
@@ -78,12 +78,12 @@ def test_a_duplicate_or_a_stranger_does_not_make_up_for_a_lost_window():
         ("bed-7", own | {"start_s": 5.0}),
         *(("load-1", own | {"start_s": odd}) for odd in (4.0, 15.0, "5", float("nan"))),
     ):
-        ledger.note_result(device, result, at_s=20.5)
-    windows = ledger.windows()
+        tracker.add_result(device, result, at_s=20.5)
+    windows = tracker.windows()
     assert (windows.expected, windows.received, windows.lost) == (3, 2, 1)
     assert (windows.duplicates, windows.unexpected, windows.scored) == (1, 4, 1)
     assert windows.first_lost == [{"device": "load-1", "session": sender.session, "start_s": 5}]
-    latency_s = ledger.latency.percentiles()
+    latency_s = tracker.latency.percentiles()
     assert (latency_s.p50, latency_s.max) == pytest.approx((0.5, 8.5), rel=0.01)
 
     simulator = Simulator(
@@ -99,8 +99,8 @@ def test_a_duplicate_or_a_stranger_does_not_make_up_for_a_lost_window():
         assert any("p99" in failure for failure in failures) == is_too_slow
 
 
-def test_percentiles_are_never_flattering():
-    delays, values_s = Delays(), np.random.default_rng(0).lognormal(-3, 1, 5000)
+def test_percentiles_are_never_too_low():
+    delays, values_s = DelayHistogram(), np.random.default_rng(0).lognormal(-3, 1, 5000)
     for value_s in values_s:
         delays.add(value_s)
     for percent, found_s in zip(
@@ -111,10 +111,10 @@ def test_percentiles_are_never_flattering():
 
 @pytest.mark.parametrize(("leak_mb_per_s", "is_flat"), [(0, True), (0.5, False)])
 def test_usage_is_of_the_steady_part_and_of_every_process(leak_mb_per_s, is_flat):
-    def reading(at_s):
+    def scrape(at_s):
         busy_s = np.clip(at_s, 17, 200) - 17
         worker_mb = 200 + 50 * (at_s > 5) + leak_mb_per_s * at_s
-        return Reading(
+        return Scrape(
             at=at_s,
             frames=at_s,
             cpu_s={"main": 0.1 * busy_s, "worker": 0.3 * busy_s, "broker": 0.2 * busy_s},
@@ -123,14 +123,14 @@ def test_usage_is_of_the_steady_part_and_of_every_process(leak_mb_per_s, is_flat
         )
 
     plan = make_plan(devices=100, duration_s=200)
-    usage = measure_usage(plan, reading(0), [reading(at_s) for at_s in range(210)], start=0)
+    usage = measure_usage(plan, scrape(0), [scrape(at_s) for at_s in range(210)], start=0)
     assert (usage.from_s, usage.to_s, usage.memory.is_flat) == (17, 200, is_flat)
     expected = {"main": 1, "worker": 3, "service": 4, "broker": 2, "total": 6}
     assert usage.cpu_ms_per_device_s == pytest.approx(expected)
     assert usage.written_kb_per_device_s["service"] == pytest.approx(30)
     assert usage.memory.per_device_mb["service"] == pytest.approx(0.5 + 2.09 * leak_mb_per_s)
     with pytest.raises(ValueError, match="restarted"):
-        measure_usage(plan, reading(0), [reading(100), reading(20)], start=0)
+        measure_usage(plan, scrape(0), [scrape(100), scrape(20)], start=0)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Simulated patients, network faults and `device-sim replay`."""
+
 import asyncio
 import types
 
@@ -71,9 +73,9 @@ def test_a_slow_broker_causes_no_drift(monkeypatch):
 )
 def test_failures_are_one_line(arguments, status, cause):
     broker = f"mqtt://127.0.0.1:{free_port()}"
-    outcome = CliRunner().invoke(app, ["replay", "--broker", broker, *arguments])
-    assert (outcome.exit_code, len(outcome.stderr.splitlines())) == (status, 1)
-    assert cause in outcome.stderr
+    result = CliRunner().invoke(app, ["replay", "--broker", broker, *arguments])
+    assert (result.exit_code, len(result.stderr.splitlines())) == (status, 1)
+    assert cause in result.stderr
 
 
 def test_it_shares_the_settings_file_with_the_service(tmp_path):

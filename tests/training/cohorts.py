@@ -53,7 +53,7 @@ def write_noise(folder, last_third_seed=0):
 
 
 def train(recipe, data, out, *more):
-    """Run a recipe in its small form, and return the card of its best lead set."""
+    """Run a recipe with `--quick`, and return the card of its best lead set."""
     run("train", recipe, "--data", data, "--out", out, "--quick", *more)
     (card,) = out.glob(f"{recipe}*.json")
     return json.loads(card.read_text())

@@ -1,4 +1,4 @@
-"""Floors on public data, measured by the commands that users run."""
+"""Minimum accuracy on public data, measured by the commands that users run."""
 
 import json
 

@@ -51,7 +51,7 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
-def test_a_second_run_fetches_only_what_is_not_whole(mirror, tmp_path):
+def test_a_second_run_fetches_only_what_is_missing_or_damaged(mirror, tmp_path):
     wanted = {name: FILES[name] for name in ("table.csv", "records500/00 1.dat")}
     assert "downloaded 2" in mirror.download(tmp_path / "out").stdout
     assert contents(tmp_path / "out" / "ptbxl") == wanted

@@ -1,3 +1,5 @@
+"""Reading labelled ST episodes, and counting alerts against them."""
+
 import math
 
 import numpy as np

@@ -53,4 +53,4 @@ def test_the_sparrow_searches_are_compared_on_each_function():
     assert len(figures) == 12
     assert figures["sphere"]["modified"]["median"] < 1e-6
     assert figures["sphere, shifted"]["modified"]["median"] > 1
-    assert all(0 < outcome["plain"]["p"] <= 1 for outcome in figures.values())
+    assert all(0 < comparison["plain"]["p"] <= 1 for comparison in figures.values())

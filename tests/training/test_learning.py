@@ -9,21 +9,21 @@ from sklearn.linear_model import LogisticRegression
 from streamer.dsp.leads import KORS
 from streamer.inference.model import Model
 from streamer.training.data.cases import Case
-from streamer.training.data.examples import Table
+from streamer.training.data.examples import FeatureTable
 from streamer.training.learning import sparrow
 from streamer.training.learning.estimators import FAMILIES, Svm, to_onnx
 from streamer.training.learning.kernel_machine import Examples, fit_machine, platt
-from streamer.training.learning.validation import Problem, deal_folds, fit, select_backward
-from streamer.training.recipes.job import Job, package
+from streamer.training.learning.validation import Problem, assign_folds, fit, select_backward
+from streamer.training.recipes.job import Job, export_model
 from streamer.training.recipes.mlp import SizeCost
 from streamer.training.running import DataError
 
 
 def problem(size=200, width=5):
-    """Only columns 1 and 3 tell the class, and only together."""
+    """Return a problem in which only columns 1 and 3 predict the class, and only together."""
     rows = np.random.default_rng(0).normal(size=(size, width)).astype(np.float32).astype(float)
     labels, patients = rows[:, 1] + rows[:, 3] > 0, np.arange(size) // 2
-    return Problem(rows, labels, patients, deal_folds(labels, patients, 0))
+    return Problem(rows, labels, patients, assign_folds(labels, patients, 0))
 
 
 def outputs(estimator, rows):
@@ -31,7 +31,7 @@ def outputs(estimator, rows):
     return Model(name="", lead_set=KORS, features=(), threshold=0.5, graph=graph).run(rows)
 
 
-def test_folds_keep_each_patient_whole_unless_asked_not_to():
+def test_folds_keep_each_patient_in_one_fold_unless_asked_not_to():
     inter = problem()
     intra = inter.refolded(0, by_patient=False)
     assert set(inter.folds) == set(range(5))
@@ -124,4 +124,4 @@ def test_an_unfaithful_export_is_refused(tmp_path):
     estimator = fit(partial(Unfaithful, "linear"), given.rows, given.labels)
     job = Job(name="mine", cases=cases, target="", cache=None)
     with pytest.raises(DataError, match=r"differs from the trained one by 0\.01"):
-        package(job, KORS, Table(tuple("abcde"), given.rows, cases), estimator, {})
+        export_model(job, KORS, FeatureTable(tuple("abcde"), given.rows, cases), estimator, {})

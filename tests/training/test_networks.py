@@ -1,3 +1,5 @@
+"""Training the serial ECG network and the HRV network."""
+
 import json
 from dataclasses import replace
 
@@ -7,7 +9,7 @@ import wfdb
 
 from streamer.features.hrv import LINEAR, NONLINEAR
 from streamer.training.data.cases import Case
-from streamer.training.data.examples import Table
+from streamer.training.data.examples import FeatureTable
 from streamer.training.data.holter import day_parameters, read_holters
 from streamer.training.data.pairs import read_pairs
 from streamer.training.recipes import hrv
@@ -88,13 +90,13 @@ def test_the_long_term_headers_and_beats(data):
 
 
 def table_of(signal):
-    """48 patients of no telling age, in whom one parameter has this much to do with the class."""
+    """Return 48 patients. One parameter differs by `signal` SDs between classes; age does not."""
     rng, labels = np.random.default_rng(0), np.arange(48) % 2 == 1
     rows = rng.normal(size=(48, 17))
     rows[:, 0] += signal * labels
     rows[:, 2] = 3 * rows[:, 1] + 0.1 * rng.normal(size=48)
     cases = [Case(path=None, patient=str(i), label=bool(x)) for i, x in enumerate(labels)]
-    return Table((*LINEAR, *NONLINEAR, "age", "male"), rows, tuple(cases))
+    return FeatureTable((*LINEAR, *NONLINEAR, "age", "male"), rows, tuple(cases))
 
 
 SEARCH = hrv.Search(("age", "male"), budget=6, hidden=(2,), seed=0)
@@ -113,11 +115,11 @@ def test_the_search_never_sees_the_labels_of_its_test_patients():
     cases = tuple(
         replace(c, label=c.label != x) for c, x in zip(table.cases, is_test.tolist(), strict=True)
     )
-    true, turned = (
+    true, flipped = (
         hrv._test_split(t, SEARCH, is_test) for t in (table, replace(table, cases=cases))
     )
     for name, figures in true.items():
-        assert figures["roc_auc"] == pytest.approx(1 - turned[name]["roc_auc"])
+        assert figures["roc_auc"] == pytest.approx(1 - flipped[name]["roc_auc"])
 
 
 def test_a_manifest_of_days_with_lvef(tmp_path):
@@ -133,5 +135,5 @@ def test_a_manifest_of_days_with_lvef(tmp_path):
     assert card["test"][hrv.BASELINE]["mean_roc_auc"] > 0.9
     assert card["experimental"]
     manifest = write_manifest(tmp_path / "days.csv", [row | {"lvef": ""} for row in rows])
-    outcome = run("train", "hrv", "--data", manifest, "--out", tmp_path, "--lvef", status=2)
-    assert "16 records lack age, sex or lvef" in outcome.stderr
+    result = run("train", "hrv", "--data", manifest, "--out", tmp_path, "--lvef", status=2)
+    assert "16 records lack age, sex or lvef" in result.stderr

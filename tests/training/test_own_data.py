@@ -1,9 +1,9 @@
-"""Manifests and database folders, and what is said about those that cannot be used."""
+"""Manifests and database folders, and the errors for those that cannot be used."""
 
 import pytest
 
 from streamer.training.data.cases import with_test_patients
-from streamer.training.data.datasets import opened, read_dataset
+from streamer.training.data.datasets import inspect_records, read_dataset
 from tests.support import simulated
 from tests.training.cohorts import write_manifest, write_patient
 from tests.writers import run, write_csv, write_wfdb
@@ -66,7 +66,7 @@ def test_a_manifest_from_a_spreadsheet(tmp_path):
     manifest = tmp_path / "cases.csv"
     text = "Patient;Record;Label;Age;Note\r\n\r\nZoë;ecg\\Zoë.csv;Yes;61,5;=1+1\r\n"
     manifest.write_text(text, encoding="utf-16")
-    (case,) = opened(read_dataset(manifest)).cases
+    (case,) = inspect_records(read_dataset(manifest)).cases
     assert (case.path.name, case.label, case.age, len(case.leads)) == ("Zoë.csv", True, 61.5, 12)
 
 
@@ -89,7 +89,7 @@ def test_a_signal_that_is_listed_under_two_patients_counts_once(tmp_path):
     row = write_patient(tmp_path, 0)
     (tmp_path / "copy").mkdir()
     copy = write_patient(tmp_path / "copy", 0) | {"record": "copy/r0", "patient": "other"}
-    dataset = opened(read_dataset(write_manifest(tmp_path / "cases.csv", [row, copy])))
+    dataset = inspect_records(read_dataset(write_manifest(tmp_path / "cases.csv", [row, copy])))
     assert ([case.patient for case in dataset.cases], dataset.duplicates) == (["p0"], 1)
 
 
@@ -137,6 +137,6 @@ def test_ptb_gives_each_subjects_first_record(tmp_path):
 
 
 @pytest.mark.parametrize("written", ["1000", "1,000", "1.000", "1\u00a0000", "1000,0"])
-def test_a_rate_may_have_a_thousands_mark(tmp_path, written):
+def test_a_rate_may_have_a_thousands_separator(tmp_path, written):
     manifest = write_manifest(tmp_path / "m.csv", [write_patient(tmp_path, 0) | {"fs": written}])
     assert read_dataset(manifest).cases[0].hints.fs_hz == 1000

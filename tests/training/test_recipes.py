@@ -1,4 +1,4 @@
-"""Each recipe in its small form, from the command line, on simulated patients."""
+"""Each recipe with `--quick`, from the command line, on simulated patients."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def test_the_perceptrons(cohort, tmp_path, recipe, loops):
 
 
 def expect_one_model_whoever_is_tested(recipe, folder):
-    """Train twice, expect the very same model, and return its card."""
+    """Train twice with different test patients, expect the same model, and return its card."""
     first, second = (
         train(recipe, write_cohort(folder / name, range(20), test, ONE_LEAD), folder / name)
         for name, test in (("a", range(50, 56)), ("b", range(70, 80)))
@@ -71,11 +71,11 @@ def test_a_model_from_a_manifest_is_served_over_mqtt(cohort, tmp_path, serve, co
     assert (card["cross_validation"]["positives"], card["test"]["records"]) == (12, 6)
 
     peer = connect(serve("--model", tmp_path / "mine").wait_until_ready().port)
-    peer.stream("bed", frames_of(simulated(70, seed=77, episode_s=(15, 99))))
-    before, *_, during = peer.wait("bed", "results", 13)
+    peer.stream("device", frames_of(simulated(70, seed=77, episode_s=(15, 99))))
+    before, *_, during = peer.wait("device", "results", 13)
     assert before["score"] < card["threshold"] <= during["score"]
     assert during["explanation"]
-    (alert,) = peer.wait("bed", "alerts")
+    (alert,) = peer.wait("device", "alerts")
     assert "labelled CMD" in alert["message"]
     assert "ischemia" not in alert["message"]
     assert alert["evidence"]["threshold"] == card["threshold"]

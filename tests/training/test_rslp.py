@@ -1,3 +1,5 @@
+"""The RS&LP classifier, its perceptron and its optimiser."""
+
 from itertools import islice, pairwise
 
 import numpy as np
@@ -128,5 +130,5 @@ def test_scaled_conjugate_gradients():
 
 
 def test_it_is_a_scikit_learn_estimator():
-    outcomes = check_estimator(RSLPClassifier(2, 5, 1, restarts=1, random_state=0), on_skip=None)
-    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+    checks = check_estimator(RSLPClassifier(2, 5, 1, restarts=1, random_state=0), on_skip=None)
+    assert sum(check["status"] == "passed" for check in checks) > 40

@@ -19,9 +19,15 @@ class Database(StrEnum):
 
 
 def download(
-    out: Annotated[Path, Option(metavar="DIR", help="Each database gets a folder in here.")],
-    databases: Annotated[list[Database] | None, Argument(help="All, if none is named.")] = None,
-    url: Annotated[str, Option(help="PhysioNet, or a mirror.")] = "https://physionet.org/files",
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Write each database to a folder under this one.")
+    ],
+    databases: Annotated[
+        list[Database] | None, Argument(help="The databases to download. By default, all.")
+    ] = None,
+    url: Annotated[
+        str, Option(help="The address of PhysioNet's files, or of a mirror.")
+    ] = "https://physionet.org/files",
     config: options.Config = None,
 ) -> None:
     """Download public databases, or finish an earlier download. Each has its own licence."""

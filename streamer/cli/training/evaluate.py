@@ -31,9 +31,9 @@ def evaluate(
     task: Annotated[
         Task,
         Argument(
-            help="classifier (or model), noise, ablation, changes: PTB-XL, PTB or a manifest. "
-            "st-episodes: European ST-T, Long-Term ST or QT. "
-            "beats: MIT-BIH. delineation: LUDB. vcg: PTB. sparrow: no data."
+            help="What to measure. classifier (or model), noise, ablation and changes read PTB-XL, "
+            "PTB or a manifest. st-episodes reads the European ST-T, Long-Term ST or QT database. "
+            "beats reads MIT-BIH, delineation reads LUDB, and vcg reads PTB. sparrow needs no data."
         ),
     ],
     data: Annotated[
@@ -42,21 +42,30 @@ def evaluate(
     model: options.ModelChoice = "default",
     compare: Annotated[
         list[str] | None,
-        Option(metavar="NAME|PATH", help="For classifier: a model to set beside it. Repeatable."),
+        Option(
+            metavar="NAME|PATH", help="For classifier: compare --model with this one. Repeatable."
+        ),
     ] = None,
     plots: Annotated[
-        Path | None, Option(metavar="DIR", help="For classifier: write plots here.")
+        Path | None, Option(metavar="DIR", help="For classifier: write plots to this folder.")
     ] = None,
     positive: options.Positive = None,
     noise: Annotated[
         Path | None,
-        Option(metavar="PATH", help="For beats, noise, changes: the Noise Stress Test's folder."),
+        Option(
+            metavar="PATH",
+            help="For beats, noise and changes: the folder of the Noise Stress Test Database.",
+        ),
     ] = None,
     quick: Annotated[
-        bool, Option("--quick", help="For noise, sparrow, changes: fewer draws.")
+        bool, Option("--quick", help="For noise, sparrow and changes: run a smaller sample.")
     ] = False,
     cross_validate: Annotated[
-        bool, Option("--cross-validate", help="For st-episodes: tune the threshold by patient.")
+        bool,
+        Option(
+            "--cross-validate",
+            help="For st-episodes: also test each patient with a threshold tuned on the others.",
+        ),
     ] = False,
     serial_model: options.SerialModel = "serial",
     seed: options.Seed = 0,

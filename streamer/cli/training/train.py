@@ -25,27 +25,46 @@ class Recipe(StrEnum):
 
 
 def train(
-    recipe: Annotated[Recipe, Argument(help="The default, or one paper's method.")],
+    recipe: Annotated[
+        Recipe, Argument(help="What to train: the default model, or a published method.")
+    ],
     data: Annotated[
         Path,
-        Option(metavar="PATH", help="A PTB-XL or PTB folder (hrv: Long-Term ST), or a manifest."),
+        Option(
+            metavar="PATH",
+            help="A PTB-XL or PTB folder (for hrv, Long-Term ST), or a CSV file of your records.",
+        ),
     ],
-    out: Annotated[Path, Option(metavar="DIR", help="Where models and cards are written.")],
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Write the models and their cards to this folder.")
+    ],
     positive: options.Positive = None,
     noise: Annotated[
         Path | None,
-        Option(metavar="PATH", help="For default and serial: the Noise Stress Test's folder."),
+        Option(
+            metavar="PATH",
+            help="For default and serial: the folder of the Noise Stress Test Database.",
+        ),
     ] = None,
     seed: options.Seed = 0,
-    quick: Annotated[bool, Option("--quick", help="Cut the run short, to try it.")] = False,
+    quick: Annotated[bool, Option("--quick", help="Shorten the run, to try a recipe out.")] = False,
     shuffle_labels: Annotated[
-        bool, Option("--shuffle-labels", help="Check for leaks: the test AUC should be near 0.5.")
+        bool,
+        Option(
+            "--shuffle-labels",
+            help="Shuffle the labels, to check for data leaks. The test AUC should be near 0.5.",
+        ),
     ] = False,
-    restarts: Annotated[int, Option(min=1, help="For serial: runs of RS&LP to choose from.")] = 100,
+    restarts: Annotated[
+        int, Option(min=1, help="For serial: grow this many networks, and keep the best.")
+    ] = 100,
     budget: Annotated[
-        int, Option(min=1, help="For hrv: combinations of parameters and sizes to try.")
+        int, Option(min=1, help="For hrv: how many combinations of inputs and network size to try.")
     ] = 60,
-    lvef: Annotated[bool, Option("--lvef", help="For hrv: add the manifest's lvef.")] = False,
+    lvef: Annotated[
+        bool,
+        Option("--lvef", help="For hrv: also use the ejection fraction, from the lvef column."),
+    ] = False,
     cache: options.Cache = None,
     config: options.Config = None,
 ) -> None:
@@ -54,10 +73,10 @@ def train(
         options.require_training_extra()
         from streamer.training import train as training
         from streamer.training.data.datasets import read_dataset
-        from streamer.training.output import Choices
+        from streamer.training.output import TrainingOptions
         from streamer.training.train_networks import train_network
 
-        choices = Choices(
+        choices = TrainingOptions(
             seed=seed,
             quick=quick,
             shuffle_labels=shuffle_labels,
@@ -86,7 +105,7 @@ def _show_network(recipe: Recipe, card: dict[str, Any], out: Path) -> None:
     advice = f" Use the result with --{recipe}-model {shlex.quote(str(out))}"
     print(
         options.printable(
-            f"{out / recipe}.json says more." + advice * (recipe != Recipe.SERIAL_ROBUSTNESS)
+            f"{out / recipe}.json has the details." + advice * (recipe != Recipe.SERIAL_ROBUSTNESS)
         )
     )
 
@@ -101,4 +120,6 @@ def _show_models(recipe: Recipe, cards: dict[str, Any], out: Path) -> None:
         study = {} if recipe == Recipe.DEFAULT else card["study"]
         print_figures({name: study | figures}, as_json=False)
     path = shlex.quote(f"{out}/{recipe}")
-    print(options.printable(f"The cards in {out} say more. Use the result with --model {path}"))
+    print(
+        options.printable(f"Details are in the cards in {out}. Use the result with --model {path}")
+    )

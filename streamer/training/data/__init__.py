@@ -1,1 +1,1 @@
-"""Labelled records, and the features of them and of their degraded copies."""
+"""Labelled records, their augmented copies, and the features of both."""

@@ -1,4 +1,4 @@
-"""Annotated PhysioNet databases: finding their records, and reading their marks."""
+"""Finds the records of annotated PhysioNet databases, and reads their annotations."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,8 @@ BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")
 
 @dataclass(frozen=True, eq=False)
 class Marks:
+    """The annotations of one record: the time, WFDB symbol and auxiliary note of each."""
+
     times_s: Floats
     symbols: list[str]
     notes: list[str]
@@ -29,8 +31,8 @@ def read_marks(header: Path, annotator: str, fs_hz: float) -> Marks:
     import wfdb
 
     try:
-        marks = wfdb.rdann(str(header.resolve().with_suffix("")), annotator)
-    except Exception as error:  # wfdb raises whatever its parsing runs into
+        annotations = wfdb.rdann(str(header.resolve().with_suffix("")), annotator)
+    except Exception as error:  # wfdb raises many types of exception for a bad file
         raise DataError(f"{header.with_suffix('.' + annotator)}: {error}") from None
-    notes = [note.strip("\0 ") for note in marks.aux_note]
-    return Marks(marks.sample / fs_hz, list(marks.symbol), notes)
+    notes = [note.strip("\0 ") for note in annotations.aux_note]
+    return Marks(annotations.sample / fs_hz, list(annotations.symbol), notes)

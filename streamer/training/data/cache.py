@@ -1,4 +1,4 @@
-"""Features that have been computed before, kept between runs."""
+"""An SQLite cache that keeps computed features between runs."""
 
 import os
 import sqlite3
@@ -17,7 +17,7 @@ _FEATURE_MODULE = "streamer.training.data.examples"  # computes the rows that ar
 
 
 class FeatureCache:
-    """Rows of float32 by key. Each is committed at once, so a stopped run loses nothing."""
+    """Rows of float32 features by key. Each is committed at once, so a stopped run keeps them."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
@@ -39,7 +39,8 @@ class FeatureCache:
 def open_cache(folder: Path | None) -> Iterator[FeatureCache]:
     """Open the cache in `folder`, or in the user's cache folder.
 
-    The file is named after the code that computes the features, so its rows cannot go stale.
+    The file name holds a digest of the code and library versions that compute the features. A
+    change to any of them starts a new file, so a stale row is never read.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = folder or home / "ecg-streamer"

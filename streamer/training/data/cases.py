@@ -10,7 +10,7 @@ from streamer.dsp.signal import Indices
 from streamer.records.recording import Hints
 from streamer.training.running import DataError
 
-MIN_TRAINING_PATIENTS = 8  # of each class: five folds must be possible after a further split
+MIN_TRAINING_PATIENTS = 8  # of each class, so that five folds remain possible after another split
 TEST_SHARE = 0.2
 
 _SHOWN_PROBLEMS = 5
@@ -18,10 +18,11 @@ _SHOWN_PROBLEMS = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """One record. A `label` of None is an abnormality that belongs to neither class.
+    """One labelled record. A `label` of None is an abnormality that belongs to neither class.
 
-    `kinds` says in which ways a positive case is positive, if the data set tells them apart.
-    `fingerprint` and `leads` are known once the record has been opened.
+    `kinds` names the ways in which a positive case is positive, if the data set tells them apart.
+    The last three fields are filled in by `inspect_records`. `fingerprint` identifies the signal,
+    and is stored in model cards. `metadata_digest` covers everything else that the reader reports.
     """
 
     path: Path
@@ -43,7 +44,10 @@ class Case:
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset:
-    """Cases, and what a card says about them. Without a `split`, no case is a test case yet."""
+    """Cases, with the texts that describe them on a model card.
+
+    `split` describes how the test cases were chosen. While it is None, there are none yet.
+    """
 
     cases: tuple[Case, ...]
     source: str
@@ -83,16 +87,16 @@ def with_test_patients(dataset: Dataset, seed: int, share: float = TEST_SHARE) -
 
 
 def with_shuffled_labels(dataset: Dataset, seed: int) -> Dataset:
-    """Deal the labels out anew among the training patients, and among the test patients."""
+    """Shuffle the labels among the training patients, and separately among the test patients."""
     rng = np.random.default_rng(seed)
-    dealt: dict[str, bool] = {}
+    shuffled: dict[str, bool] = {}
     for part in (dataset.training, dataset.test):
         labels = {case.patient: case.label for case in part if case.label is not None}
-        dealt.update(zip(labels, rng.permutation(list(labels.values())).tolist(), strict=True))
+        shuffled.update(zip(labels, rng.permutation(list(labels.values())).tolist(), strict=True))
     return replace(
         dataset,
         cases=tuple(
-            replace(case, label=dealt[case.patient], kinds=frozenset())
+            replace(case, label=shuffled[case.patient], kinds=frozenset())
             for case in dataset.cases
             if case.label is not None
         ),
@@ -107,8 +111,11 @@ def number_patients(cases: Sequence[Case]) -> Indices:
     return np.array([numbers.setdefault(c.patient, len(numbers)) for c in cases], dtype=np.intp)
 
 
-def shortage(cases: Sequence[Case], *, both: bool = False) -> str | None:
-    """Say why these training cases are not enough. With `both`, a patient may be in each class."""
+def describe_shortage(cases: Sequence[Case], *, both: bool = False) -> str | None:
+    """Say why these cases are too few to train on, or return None if they are enough.
+
+    With `both`, a patient who has cases of both classes counts in each.
+    """
     positive = _patients(cases, True)
     counts = len(positive), len(_patients(cases, False) - (set() if both else positive))
     if min(counts) >= MIN_TRAINING_PATIENTS:
@@ -120,7 +127,7 @@ def shortage(cases: Sequence[Case], *, both: bool = False) -> str | None:
     )
 
 
-def refuse(problems: Sequence[str]) -> None:
+def raise_problems(problems: Sequence[str]) -> None:
     """Raise one `DataError` that names the first few problems, if there are any."""
     if problems:
         more = len(problems) - _SHOWN_PROBLEMS

@@ -13,14 +13,14 @@ from streamer.records.recording import Recording
 from streamer.training.data.degrading import boundaries_s, trapezoids
 from streamer.training.running import with_signal
 
-_BEFORE_R_S = 0.07  # beats are joined here, in the PR segment, where all lie on one level
+_BEFORE_R_S = 0.07  # beats are joined here, in the PR segment, where the signal is at baseline
 _P_WAVE_S = 0.14
 _ST_T_POWER = 0.5  # the ST-T shrinks as this power of the RR interval
 
 
 @dataclass(frozen=True)
 class Strip:
-    """A recording and its beats."""
+    """A recording, with the beats that the monitor found in it."""
 
     recording: Recording
     beats: Beats
@@ -31,18 +31,18 @@ class Strip:
 
 
 def repeated(strip: Strip, duration_s: float, rate_bpm: float | None = None) -> Strip:
-    """Repeat the whole beats without a seam, at their own rate or at another.
+    """Loop the whole beats without a jump in the signal, at their own rate or at `rate_bpm`.
 
-    At another rate, the QRS keeps its length, the ST-T follows the square root of the RR interval
-    (Bazett), and what comes after the T wave takes the rest.
+    At another rate, the QRS keeps its length, the ST-T scales with the square root of the RR
+    interval (Bazett), and the pause after the T wave absorbs the remaining change.
     """
     recording, scale = strip.recording, strip.rate_bpm / (rate_bpm or strip.rate_bpm)
     j_s, end_s = boundaries_s(strip.beats)
     r_s = np.array([r for r in strip.beats.r_s if r > _BEFORE_R_S + 0.01])
     old, new = [r_s[0] - _BEFORE_R_S], [0.0]
     for rr_s in np.diff(r_s):
-        parts = _parts(rr_s, j_s, end_s - j_s, _P_WAVE_S)
-        scaled = _parts(scale * rr_s, j_s, parts[1] * scale**_ST_T_POWER, parts[3])
+        parts = _segment_lengths_s(rr_s, j_s, end_s - j_s, _P_WAVE_S)
+        scaled = _segment_lengths_s(scale * rr_s, j_s, parts[1] * scale**_ST_T_POWER, parts[3])
         old += list(old[-1] + np.cumsum(parts))
         new += list(new[-1] + np.cumsum(scaled))
     source = CubicSpline(
@@ -59,7 +59,10 @@ def repeated(strip: Strip, duration_s: float, rate_bpm: float | None = None) -> 
 
 
 def with_t_waves(strip: Strip, factor: float) -> Recording:
-    """Scale the ST-T about the PR level: not at the J point, and fully from a third of the way."""
+    """Scale the ST-T by `factor`, about the PR level.
+
+    The scaling is nil at the J point, and full from a third of the way to the T end.
+    """
     recording, (j_s, end_s) = strip.recording, boundaries_s(strip.beats)
     signal, time_s = recording.load(), np.arange(recording.n_samples) / recording.fs_hz
     pr_s = np.array(strip.beats.r_s) - _BEFORE_R_S
@@ -69,9 +72,10 @@ def with_t_waves(strip: Strip, factor: float) -> Recording:
 
 
 def turned(recording: Recording, axis: Floats, degrees: float) -> Recording:
-    """Turn the heart's dipole about an axis, as a change of posture does.
+    """Rotate the heart's dipole about an axis, as a change of posture does.
 
-    The dipole is the least-squares fit of Dower's lead vectors. What it leaves unexplained stays.
+    The dipole is the least-squares fit of Dower's lead vectors. The part of the signal that it does
+    not explain is left unchanged.
     """
     signal = recording.load()
     sources = signal[:, [recording.leads.index(lead) for lead in KORS.sources]]
@@ -81,8 +85,8 @@ def turned(recording: Recording, axis: Floats, degrees: float) -> Recording:
     return with_signal(recording, signal + (rotation.apply(dipole) - dipole) @ vectors.T)
 
 
-def _parts(rr_s: float, j_s: float, jt_s: float, p_wave_s: float) -> Floats:
-    """Return the lengths of a beat's QRS, ST-T, rest and next P wave, squeezed if need be."""
+def _segment_lengths_s(rr_s: float, j_s: float, jt_s: float, p_wave_s: float) -> Floats:
+    """Return the lengths of a beat's QRS, ST-T, TP segment and next P wave, fitted to `rr_s`."""
     qrs_s = min(_BEFORE_R_S + j_s, 0.8 * rr_s)
     later = np.array([jt_s, max(0.01, rr_s - qrs_s - jt_s - p_wave_s), p_wave_s])
     return np.append(qrs_s, later * (rr_s - qrs_s) / later.sum())

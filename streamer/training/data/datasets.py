@@ -1,4 +1,4 @@
-"""Opening whatever `--data` names, and making sure that each of its records can be used."""
+"""Reads the data set that `--data` names, and checks that each of its records can be used."""
 
 import hashlib
 from dataclasses import replace
@@ -12,7 +12,7 @@ from streamer.dsp.windows import WINDOW_S, window_size
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data import ptb, ptbxl
-from streamer.training.data.cases import Case, Dataset, refuse
+from streamer.training.data.cases import Case, Dataset, raise_problems
 from streamer.training.data.manifest import read_manifest
 from streamer.training.running import DataError, run_all, with_signal
 
@@ -36,26 +36,26 @@ def read_dataset(path: Path, positive: str | None = None) -> Dataset:
     )
 
 
-def opened(dataset: Dataset) -> Dataset:
-    """Open every record, and note its leads and fingerprint.
+def inspect_records(dataset: Dataset) -> Dataset:
+    """Open every record, and fill in its leads and digests.
 
-    A signal that is listed again under another patient is left out, since it could carry a
-    patient across the split.
+    A signal that is listed again under another patient is left out, since it could end up in both
+    the training and the test set.
     """
-    outcomes = run_all(_inspect, dataset.cases, "Checking the records")
-    refuse([outcome for outcome in outcomes if isinstance(outcome, str)])
+    inspected = run_all(_inspect, dataset.cases, "Checking the records")
+    raise_problems([outcome for outcome in inspected if isinstance(outcome, str)])
     owners: dict[str, str] = {}
     cases = tuple(
         case
-        for case in outcomes
+        for case in inspected
         if isinstance(case, Case)
         and owners.setdefault(case.fingerprint, case.patient) == case.patient
     )
-    return replace(dataset, cases=cases, duplicates=len(outcomes) - len(cases))
+    return replace(dataset, cases=cases, duplicates=len(inspected) - len(cases))
 
 
 def first_window(case: Case, start_s: float = 0.0) -> Recording:
-    """Return 10 s from `start_s` on, so that a record's length cannot tell its class."""
+    """Return 10 s from `start_s` on. All cases get one length, so length cannot reveal a class."""
     recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
     start, size = round(start_s * recording.fs_hz), window_size(recording.fs_hz)
     if recording.n_samples < start + size:
@@ -72,7 +72,7 @@ def has_leads(case: Case, lead_set: LeadSet) -> bool:
 
 
 def as_device(recording: Recording, lead_set: LeadSet) -> Recording:
-    """Return the leads that a device with this set would send, or those that imply them."""
+    """Return the leads that a device with this lead set would send, deriving missing limb leads."""
     if set(lead_set.given) <= set(recording.leads):
         return recording.select(lead_set.given)
     leads, matrix = complete_limb_leads(recording.leads, recording.leads)

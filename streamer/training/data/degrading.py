@@ -1,4 +1,4 @@
-"""Copies of a resting ECG as a wearable might record it, with real noise, or with an injury."""
+"""Data augmentation: copies of an ECG with a wearable's limits, real noise or simulated injury."""
 
 import hashlib
 from dataclasses import dataclass
@@ -17,13 +17,14 @@ from streamer.training.running import DataError, with_signal
 
 NOISE_MIXES = {"electrode motion": ("em",), "muscle": ("ma",), "both": ("em", "ma")}
 
-# Where the ST vector points in X (left), Y (feet) and Z (back), and how far it shifts the lead
-# that sees it best. The front wall needs more, since healthy ST segments are raised there.
+# The direction of an injury's ST vector, in X (left), Y (feet) and Z (back).
 TERRITORIES = {
     "anterior": (0.1, -0.1, -1.0),
     "inferior": (-0.2, 1.0, 0.3),
     "lateral": (1.0, -0.5, 0.3),
 }
+# Each injury's direction, and the range of its shift in the most affected lead, in microvolts.
+# Anterior injuries are larger, because healthy ST segments are already raised in those leads.
 _INJURIES = (
     (TERRITORIES["anterior"], (350.0, 900.0)),
     ((0.4, -0.2, -1.0), (350.0, 900.0)),  # anterolateral
@@ -44,9 +45,10 @@ _MIN_NOISE_S = 60.0
 
 @dataclass(frozen=True)
 class Noise:
-    """One part of the MIT-BIH Noise Stress Test's records (Moody et al. 1984).
+    """Real noise from the MIT-BIH Noise Stress Test Database (Moody et al. 1984).
 
-    The first two thirds of each are for training, and the last third is for measuring.
+    Training uses the first two thirds of each noise record. With `held_out`, this gives the last
+    third instead, which is kept for evaluation.
     """
 
     folder: Path
@@ -67,11 +69,11 @@ class Noise:
             source = _noise_record(self, name, round(recording.fs_hz))
             starts = rng.integers(0, len(source) - len(signal), signal.shape[1])
             channels = rng.integers(0, source.shape[1], signal.shape[1])
-            total += _unit(source[starts + np.arange(len(signal))[:, None], channels])
-        return with_signal(recording, signal + rms_uv * _unit(total))
+            total += _standardised(source[starts + np.arange(len(signal))[:, None], channels])
+        return with_signal(recording, signal + rms_uv * _standardised(total))
 
-    def add_some(self, recording: Recording, rng: np.random.Generator) -> Recording:
-        """Add a mix and a level that are drawn at random."""
+    def add_random(self, recording: Recording, rng: np.random.Generator) -> Recording:
+        """Add a random mix of noise, at a random level."""
         mix = str(rng.choice(list(NOISE_MIXES)))
         return self.add(recording, mix, rng.uniform(*_TRAINING_RMS_UV), rng)
 
@@ -82,8 +84,8 @@ def as_wearable(recording: Recording, rng: np.random.Generator) -> Recording:
     fs_hz = min(from_hz, int(rng.choice(_RATES_HZ)))
     signal = np.nan_to_num(recording.load())
     highpass = butter(1, rng.choice(_HIGHPASS_HZ), "highpass", fs=from_hz, output="sos")
-    at_rest = sosfilt_zi(highpass)[..., None] * signal[:from_hz].mean(axis=0)
-    signal = sosfilt(highpass, signal, axis=0, zi=at_rest)[0]
+    initial_state = sosfilt_zi(highpass)[..., None] * signal[:from_hz].mean(axis=0)
+    signal = sosfilt(highpass, signal, axis=0, zi=initial_state)[0]
     lowpass = butter(2, min(rng.choice(_LOWPASS_HZ), 0.45 * from_hz), fs=from_hz, output="sos")
     signal = resample_poly(sosfiltfilt(lowpass, signal, axis=0), fs_hz, from_hz, padtype="line")
     n_leads = signal.shape[1]
@@ -95,12 +97,13 @@ def as_wearable(recording: Recording, rng: np.random.Generator) -> Recording:
 
 
 def with_injury(recording: Recording, beats: Beats, rng: np.random.Generator) -> Recording:
-    """Add a simulated injury that is large enough to tell from a single ECG."""
+    """Add a random simulated injury, large enough to be recognised without an earlier ECG."""
     vector, range_uv = draw_injury(rng)
     return add_injury(recording, beats, vector, rng.uniform(*range_uv))
 
 
 def draw_injury(rng: np.random.Generator) -> tuple[Floats, tuple[float, float]]:
+    """Return a random injury's ST vector, and the range of its size in microvolts."""
     direction, range_uv = _INJURIES[rng.integers(len(_INJURIES))]
     return direction + rng.normal(0, _INJURY_SPREAD, 3), range_uv
 
@@ -108,8 +111,11 @@ def draw_injury(rng: np.random.Generator) -> tuple[Floats, tuple[float, float]]:
 def add_injury(
     recording: Recording, beats: Beats, vector: Floats, size_uv: float, hold: float = 0.6
 ) -> Recording:
-    """Add a simulated current of injury, of `size_uv` in the lead that sees it best: an ST shift
-    that holds for a share of the way to the T end, and then fades."""
+    """Add a simulated current of injury: an ST shift of `size_uv` in the most affected lead.
+
+    The shift stays level for the fraction `hold` of the way from the J point to the T end, and then
+    falls to zero.
+    """
     shifts = np.array([lead_vector(lead) @ vector for lead in recording.leads])
     time_s = np.arange(recording.n_samples) / recording.fs_hz
     j_s, end_s = boundaries_s(beats)
@@ -119,7 +125,7 @@ def add_injury(
 
 
 def trapezoids(time_s: Floats, beats: Beats, corners_s: tuple[float, ...]) -> Floats:
-    """Return a trapezoid of height 1 in each beat, with these four corners from its R peak."""
+    """Return a trapezoid of height 1 for each beat. Its four corners count from the R peak."""
     wave = np.zeros(len(time_s))
     for r_s in beats.r_s:
         near = slice(*np.searchsorted(time_s, (r_s - 1, r_s + corners_s[-1] + 1)))
@@ -128,12 +134,12 @@ def trapezoids(time_s: Floats, beats: Beats, corners_s: tuple[float, ...]) -> Fl
 
 
 def boundaries_s(beats: Beats) -> tuple[float, float]:
-    """Return the J point and the T end from the R peak. All beats have the median beat's."""
-    marks = zip(beats.r_s, beats.j_s, beats.t_end_s, strict=True)
-    return next(((j - r, end - r) for r, j, end in marks if j and end), (0.05, 0.35))
+    """Return the J point and the T end, counted from the R peak. They are equal in all beats."""
+    times = zip(beats.r_s, beats.j_s, beats.t_end_s, strict=True)
+    return next(((j - r, end - r) for r, j, end in times if j and end), (0.05, 0.35))
 
 
-def _unit(noise: Floats) -> Floats:
+def _standardised(noise: Floats) -> Floats:
     return (noise - noise.mean(axis=0)) / np.maximum(noise.std(axis=0), 1e-9)
 
 

@@ -21,9 +21,9 @@ DATABASES = {
 
 _INDEX = "SHA256SUMS.txt"
 _ENTRY = re.compile(r"([0-9a-f]{64}) [ *]?(.+)")
-_UNUSED = "records100/"  # PTB-XL again, at 100 Hz
+_UNUSED = "records100/"  # PTB-XL's second copy of each record, at 100 Hz
 _CONNECTIONS = 6
-_PAUSES_S = (0.0, 0.5, 2.0)  # before each try
+_PAUSES_S = (0.0, 0.5, 2.0)  # before each attempt
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=30, sock_read=60)
 
 
@@ -39,7 +39,9 @@ async def _download(base: str, folder: Path) -> dict[str, int]:
     async with aiohttp.ClientSession(timeout=_TIMEOUT, trust_env=True) as session:
         index = await _fetch(session, f"{base}/{_INDEX}", None)
         digests = _read_index(index.decode(errors="replace"), f"{base}/{_INDEX}")
-        missing = [name for name, digest in digests.items() if not _is_whole(folder / name, digest)]
+        missing = [
+            name for name, digest in digests.items() if not _is_intact(folder / name, digest)
+        ]
 
         async def work(names: Iterator[str]) -> None:
             for name in names:
@@ -91,12 +93,12 @@ async def _fetch(session: aiohttp.ClientSession, url: str, digest: str | None) -
     raise DataError(f"{url}: {problem}. Run the command again to go on from here")
 
 
-def _is_whole(path: Path, digest: str) -> bool:
+def _is_intact(path: Path, digest: str) -> bool:
     return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == digest
 
 
 def _store(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.part")
-    draft.write_bytes(content)
-    draft.replace(path)
+    partial_file = path.with_name(f"{path.name}.part")
+    partial_file.write_bytes(content)
+    partial_file.replace(path)

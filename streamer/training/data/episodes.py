@@ -15,21 +15,22 @@ from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data.annotated import find_records, read_marks
-from streamer.training.data.cases import refuse
+from streamer.training.data.cases import raise_problems
 from streamer.training.data.holter import ltst_patient
-from streamer.training.data.manifest_table import Row, key, number, read_rows
+from streamer.training.data.manifest_table import Row, normalised, number, read_rows
 from streamer.training.running import DataError, with_signal
 
 TABLE = "episodes.csv"
 ISCHEMIC, RATE_RELATED, ELSEWHERE = "ischemic", "rate-related", "in a lead that is not there"
 
 _COLUMNS = ("record", "kind", "signal", "start_s", "end_s")
-# A bracket opens or closes an episode, and an A marks its extreme. European ST-T writes axis
-# shifts in lower case, and Long-Term ST writes rate-related episodes with "rt".
+# In an annotation's note, a bracket opens or closes an episode, and an A labels its peak. European
+# ST-T writes axis shifts in lower case. Long-Term ST writes rate-related episodes with "rt".
 _NOTES = {
-    "sta": re.compile(r"(?P<mark>[(a]?)(?P<rate>rt)?st(?P<lead>\d)[+-]?\d*(?P<end>\)?)"),
-    "atr": re.compile(r"(?P<mark>[(A]?)(?P<rate>)ST(?P<lead>\d[+-])\d*(?P<end>\)?)"),
+    "sta": re.compile(r"(?P<opening>[(a]?)(?P<rate>rt)?st(?P<lead>\d)[+-]?\d*(?P<end>\)?)"),
+    "atr": re.compile(r"(?P<opening>[(A]?)(?P<rate>)ST(?P<lead>\d[+-])\d*(?P<end>\)?)"),
 }
+# Ranges of European ST-T record numbers that come from one patient.
 _SAME_PATIENT = ((118, 122), (123, 126), (129, 133), (136, 139), (147, 148), (154, 155), (162, 163))
 _EUROPEAN_NAME = re.compile(r"(?:sel)?e(\d{4})")
 
@@ -43,7 +44,7 @@ class Episode:
 
 @dataclass(frozen=True)
 class Labelled:
-    """A WFDB record, and its episodes with the leads merged."""
+    """A WFDB record and its episodes. Overlapping episodes of different leads are merged."""
 
     header: Path
     patient: str
@@ -53,7 +54,7 @@ class Labelled:
         return str(self.header)
 
     def open(self) -> Recording:
-        """Open it, at 250 Hz if its own rate is too low to be sent."""
+        """Open the record. If its rate is below what the protocol allows, resample it to 250 Hz."""
         if (stored_hz := read_header(self.header).fs_hz) >= MIN_FS_HZ:
             return open_recording(self.header)
         recording = open_recording(self.header, fs_hz=FS_HZ)  # its true rate would be refused
@@ -80,21 +81,21 @@ def read_labelled(folder: Path) -> list[Labelled]:
 
 
 def _from_table(folder: Path) -> dict[Path, list[Episode]]:
-    headers = {key(header.stem): header for header in sorted(folder.glob("*.hea"))}
+    headers = {normalised(header.stem): header for header in sorted(folder.glob("*.hea"))}
     episodes: dict[Path, list[Episode]] = {header: [] for header in headers.values()}
     problems = []
     for line, row in read_rows(folder / TABLE, _COLUMNS, ()).items():
         try:
-            if header := headers.get(key(row["record"])):  # a subset may lack some records
+            if header := headers.get(normalised(row["record"])):  # a subset may lack some records
                 episodes[header].append(_read_episode(row, len(read_header(header).signals)))
         except ValueError as error:
             problems.append(f"{folder / TABLE}: line {line}: {error}")
-    refuse(problems)
+    raise_problems(problems)
     return episodes
 
 
 def _read_episode(row: Row, n_signals: int) -> Episode:
-    kind, (signal, start_s, end_s) = key(row["kind"]), (number(row, c) for c in _COLUMNS[2:])
+    kind, (signal, start_s, end_s) = normalised(row["kind"]), (number(row, c) for c in _COLUMNS[2:])
     if kind not in (ISCHEMIC, RATE_RELATED):
         raise ValueError(f"the kind {row['kind']!r} is not {ISCHEMIC} or {RATE_RELATED}")
     if signal is None or start_s is None or end_s is None or end_s < start_s:
@@ -103,14 +104,14 @@ def _read_episode(row: Row, n_signals: int) -> Episode:
 
 
 def _from_notes(header: Path, suffix: str) -> list[Episode]:
-    """An excerpt may cut off an episode's beginning, its end, or both."""
-    marks = read_marks(header, suffix, read_header(header).fs_hz)
+    """Read the episodes from annotations. An excerpt may lack an episode's start, end or both."""
+    annotations = read_marks(header, suffix, read_header(header).fs_hz)
     starts: dict[tuple[str, str], float] = {}
     episodes = []
-    for time_s, text in zip(marks.times_s.tolist(), marks.notes, strict=True):
+    for time_s, text in zip(annotations.times_s.tolist(), annotations.notes, strict=True):
         if note := _NOTES[suffix].fullmatch(text):
             name = RATE_RELATED if note["rate"] else ISCHEMIC, note["lead"]
-            starts.setdefault(name, time_s if note["mark"] == "(" else 0.0)
+            starts.setdefault(name, time_s if note["opening"] == "(" else 0.0)
             if note["end"]:
                 episodes.append(Episode(name[0], starts.pop(name), time_s))
     return episodes + [Episode(kind, start_s, math.inf) for (kind, _), start_s in starts.items()]

@@ -1,4 +1,4 @@
-"""Tables of features, from running the monitor on records and on degraded copies of them."""
+"""Tables of features, from running the monitor on records and on augmented copies of them."""
 
 import zlib
 from collections.abc import Sequence
@@ -23,6 +23,8 @@ _MEASURE_ONLY = Settings(model=None, serial_model=None, hrv_model=None, features
 
 
 class Copy(StrEnum):
+    """Which version of a record is measured: the original, or one of its augmented copies."""
+
     RECORDED = "recorded"
     WEARABLE = "wearable"
     NOISY = "noisy"
@@ -30,8 +32,11 @@ class Copy(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """`rows` is (cases, names). It lacks the cases whose signal could not be measured."""
+class FeatureTable:
+    """The features of some cases.
+
+    `rows` has the shape (cases, names). Cases whose signal could not be measured are left out.
+    """
 
     names: tuple[str, ...]
     rows: Floats
@@ -45,13 +50,13 @@ class Table:
     def patient_numbers(self) -> Indices:
         return number_patients(self.cases)
 
-    def columns(self, names: Sequence[str]) -> "Table":
+    def columns(self, names: Sequence[str]) -> "FeatureTable":
         positions = [self.names.index(name) for name in names]
-        return Table(tuple(names), self.rows[:, positions], self.cases)
+        return FeatureTable(tuple(names), self.rows[:, positions], self.cases)
 
-    def where(self, chosen: Mask) -> "Table":
+    def where(self, chosen: Mask) -> "FeatureTable":
         cases = tuple(self.cases[i] for i in np.flatnonzero(chosen))
-        return Table(self.names, self.rows[chosen], cases)
+        return FeatureTable(self.names, self.rows[chosen], cases)
 
 
 def tabulate(
@@ -60,7 +65,7 @@ def tabulate(
     cache: FeatureCache,
     copy: Copy = Copy.RECORDED,
     noise: Noise | None = None,
-) -> Table:
+) -> FeatureTable:
     """Return every feature of each case's first window, as a device with `lead_set` gives it."""
     cases = [case for case in cases if has_leads(case, lead_set)]
     source = noise.fingerprint() if noise and copy == Copy.NOISY else ""
@@ -76,24 +81,24 @@ def tabulate(
     names = tuple(families(lead_set))
     usable = tuple(case for case in cases if len(found[case]))
     table = np.array([found[case] for case in usable], dtype=np.float64)
-    return Table(names, table.reshape(len(usable), len(names)), usable)
+    return FeatureTable(names, table.reshape(len(usable), len(names)), usable)
 
 
-def generator(case: Case, purpose: str) -> np.random.Generator:
-    """Return random numbers that depend only on the record's signal and the purpose."""
+def case_rng(case: Case, purpose: str) -> np.random.Generator:
+    """Return a random generator whose seed depends only on the record's signal and `purpose`."""
     return np.random.default_rng([int(case.fingerprint, 16), zlib.crc32(purpose.encode())])
 
 
 def _measure(lead_set: LeadSet, copy: Copy, noise: Noise | None, case: Case) -> Floats:
-    """Return the features, or none at all if a lead of the set was not usable."""
+    """Return the features, or an empty array if a lead of the set was not usable."""
     recording = as_device(first_window(case), lead_set)
-    rng = generator(case, f"{lead_set.name} {copy}")
+    rng = case_rng(case, f"{lead_set.name} {copy}")
     if copy == Copy.WEARABLE:
         recording = as_wearable(recording, rng)
     elif copy == Copy.NOISY and noise:
-        recording = noise.add_some(recording, rng)
+        recording = noise.add_random(recording, rng)
     elif copy == Copy.INJURED:
         recording = with_injury(recording, first_result(recording, _MEASURE_ONLY).beats, rng)
     features, names = first_result(recording, _MEASURE_ONLY).features or {}, families(lead_set)
-    is_whole = features.keys() == names.keys()
-    return np.array([features[name] for name in names] if is_whole else [], dtype=np.float32)
+    is_complete = features.keys() == names.keys()
+    return np.array([features[name] for name in names] if is_complete else [], dtype=np.float32)

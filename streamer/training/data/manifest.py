@@ -5,11 +5,11 @@ from pathlib import Path
 
 from streamer.protocol.control import is_male
 from streamer.training.data.cases import Case, Dataset
-from streamer.training.data.manifest_table import Manifest, Row, key, number
+from streamer.training.data.manifest_table import Manifest, Row, normalised, number
 
 
 def read_manifest(path: Path, positive: str | None = None) -> Dataset:
-    """Read a manifest. With `positive`, that label is one class and all others are the other."""
+    """Read a manifest. If `positive` names a label, all other labels are negative."""
     manifest = Manifest(path, ("record",), ("age", "sex", "lvef"), positive)
     listed: set[Path] = set()
 
@@ -31,7 +31,7 @@ def read_manifest(path: Path, positive: str | None = None) -> Dataset:
 
 
 def _read_case(manifest: Manifest, row: Row) -> Case:
-    male = is_male(key(row.get("sex", "")))
+    male = is_male(normalised(row.get("sex", "")))
     if male is None and row.get("sex"):
         raise ValueError(f"the sex {row['sex']!r} is not male, female, m, f or empty")
     return replace(

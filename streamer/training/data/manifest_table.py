@@ -1,4 +1,4 @@
-"""Reading any manifest: a CSV file of recordings, with a label and a patient in each row."""
+"""Parses manifests: CSV files that list recordings, with a label and a patient in each row."""
 
 import csv
 import io
@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from streamer.config.text_files import read_text
 from streamer.records.recording import Hints
-from streamer.training.data.cases import Case, refuse
+from streamer.training.data.cases import Case, raise_problems
 from streamer.training.running import DataError
 
 _DELIMITERS = ",;\t|"
@@ -19,15 +19,18 @@ _LABELS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "positive"), True) | 
     ("0", "0.0", "0,0", "false", "no", "negative"), False
 )
 _SPLITS = {"train": False, "test": True}
-_THOUSANDS = re.compile(r"^(\d)[.,' ](\d{3})(?!\d)")  # no ECG has a rate of 1.000 Hz
+_THOUSANDS = re.compile(r"^(\d)[.,' ](\d{3})(?!\d)")  # as a sampling rate, 1.000 means 1000
 
 Row = Mapping[str, str]
 _Entry = TypeVar("_Entry")
 
 
 class Manifest:
-    """`records` are the columns that name files. With `positive`, that label is one class and
-    all others are the other."""
+    """The rows of a manifest, and the columns that all kinds of manifest share.
+
+    `records` names the columns that hold file names. If `positive` names a label, all other labels
+    are negative.
+    """
 
     def __init__(
         self, path: Path, records: Sequence[str], optional: Sequence[str], positive: str | None
@@ -42,25 +45,27 @@ class Manifest:
             self.split = "The manifest's split column. No patient is in both parts."
 
     def read_each(self, read: Callable[[Row], _Entry]) -> list[_Entry]:
-        """Return `read(row)` for each row, or name the lines for which it raises `ValueError`."""
+        """Return `read(row)` for each row. A `DataError` lists the lines that it rejects."""
         entries, problems = [], []
         parts: dict[str, set[str]] = {}
         for line, row in self._rows.items():
             try:
                 entries.append(read(row))
-                parts.setdefault(key(row["patient"]), set()).add(key(row.get("split", "")))
+                parts.setdefault(normalised(row["patient"]), set()).add(
+                    normalised(row.get("split", ""))
+                )
             except ValueError as error:
                 problems.append(f"line {line}: {error}")
         both = sorted(patient for patient, splits in parts.items() if len(splits) > 1)
         problems += [f"patient {patient!r} is in both train and test" for patient in both]
-        refuse([f"{self._path}: {problems[0]}", *problems[1:]] if problems else [])
+        raise_problems([f"{self._path}: {problems[0]}", *problems[1:]] if problems else [])
         return entries
 
     def case(self, row: Row, column: str) -> Case:
         """Return the recording that a column names. Raises `ValueError` for a bad cell."""
         if empty := [name for name in self._needed if not row[name]]:
             raise ValueError(f"the {empty[0]} is empty")
-        label, split = key(row["label"]), key(row.get("split", "train"))
+        label, split = normalised(row["label"]), normalised(row.get("split", "train"))
         if label not in self._labels:
             raise ValueError(
                 f"the label {row['label']!r} is not 1 or 0: name a class with --positive"
@@ -69,7 +74,7 @@ class Manifest:
             raise ValueError(f"the split {row['split']!r} is not train or test")
         return Case(
             path=_find(self._path.parent, row[column]),
-            patient=key(row["patient"]),
+            patient=normalised(row["patient"]),
             label=self._labels[label],
             is_test=_SPLITS[split],
             hints=Hints(number(row, "fs"), row.get("unit") or None),
@@ -77,7 +82,10 @@ class Manifest:
 
 
 def _named_labels(path: Path, rows: dict[int, Row], positive: str) -> dict[str, bool]:
-    labels = {key(row["label"]): key(row["label"]) == key(positive) for row in rows.values()}
+    labels = {
+        normalised(row["label"]): normalised(row["label"]) == normalised(positive)
+        for row in rows.values()
+    }
     if not any(labels.values()):
         raise DataError(f"no label in {path} is {positive!r}; it has {sorted(labels)[:5]}")
     return labels
@@ -93,7 +101,7 @@ def read_rows(path: Path, needed: Sequence[str], optional: Sequence[str]) -> dic
             for cells in reader:
                 lines[reader.line_num] = [cell.strip() for cell in cells]
             for line, cells in lines.items():
-                header = [re.sub(r"[ -]+", "_", key(cell)) for cell in cells]
+                header = [re.sub(r"[ -]+", "_", normalised(cell)) for cell in cells]
                 if set(needed) <= set(header):
                     below = {n: row for n, row in lines.items() if n > line and any(row)}
                     return _by_name(path, header, below, (*needed, *optional))
@@ -119,7 +127,7 @@ def _by_name(
 
 
 def _find(folder: Path, record: str) -> Path:
-    """Allow for a WFDB name without its suffix, and for a path that was typed on Windows."""
+    """Find a record's file. A WFDB name may lack its suffix, and a path may use backslashes."""
     for name in (record, record.replace("\\", "/")):
         for suffix in ("", ".hea"):
             try:
@@ -131,9 +139,10 @@ def _find(folder: Path, record: str) -> Path:
 
 
 def number(row: Row, column: str) -> float | None:
-    if key(text := row.get(column, "")) in ("", "na", "n/a", "nan"):
+    """Parse a cell as a number of 0 or more, allowing a decimal comma. An empty cell is None."""
+    if normalised(text := row.get(column, "")) in ("", "na", "n/a", "nan"):
         return None
-    plain = _THOUSANDS.sub(r"\1\2", key(text)) if column == "fs" else key(text)
+    plain = _THOUSANDS.sub(r"\1\2", normalised(text)) if column == "fs" else normalised(text)
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", plain):
         either = f"{plain.replace(',', '')} or {plain.replace(',', '.')}"
         raise ValueError(f"the {column} {text!r} could be {either}: write one of those")
@@ -146,5 +155,6 @@ def number(row: Row, column: str) -> float | None:
     return value
 
 
-def key(text: str) -> str:
+def normalised(text: str) -> str:
+    """Normalise text for comparison, ignoring case, outer spaces and Unicode variants."""
     return unicodedata.normalize("NFKC", text).strip().casefold()

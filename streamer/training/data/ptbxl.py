@@ -13,7 +13,7 @@ TABLE = "ptbxl_database.csv"
 
 _TEST_FOLD = 9
 _SEXES = {"0": "male", "1": "female"}
-_OVER_89 = 90.0  # the table says 300
+_OVER_89 = 90.0  # PTB-XL gives every age over 89 as 300
 
 _Row = dict[str, str]
 

@@ -1,4 +1,4 @@
-"""What each family of features adds, in cross-validation among the training patients."""
+"""Measures what each family of features adds, by cross-validation on the training patients."""
 
 from functools import partial
 from itertools import combinations
@@ -11,10 +11,10 @@ from streamer.dsp.signal import Floats, Mask
 from streamer.features.catalog import families
 from streamer.training.data.cache import open_cache
 from streamer.training.data.cases import Dataset, with_test_patients
-from streamer.training.data.datasets import opened
+from streamer.training.data.datasets import inspect_records
 from streamer.training.learning import figures, metrics
 from streamer.training.learning.kernel_machine import Examples, amplitudes, fit_machine
-from streamer.training.learning.validation import FOLDS, Problem, deal_folds
+from streamer.training.learning.validation import FOLDS, Problem, assign_folds
 from streamer.training.recipes.job import Job, as_problem, labelled_table
 from streamer.training.running import run_all
 
@@ -22,11 +22,11 @@ _GROUPS = {"CDG": "cdg", "entropies": "stt_entropy", "morphology": "morphology"}
 
 
 def evaluate_ablation(dataset: Dataset, cache_folder: Path | None, seed: int) -> figures.Figures:
-    """Give each family its own kernel machine, and join their values by logistic regression.
+    """Fit a kernel machine to each family, and combine their outputs by logistic regression.
 
-    In one machine, the hundreds of morphology features would drown a small family.
+    A single machine would let the hundreds of morphology features outweigh a small family.
     """
-    cases = with_test_patients(opened(dataset), seed).training
+    cases = with_test_patients(inspect_records(dataset), seed).training
     with open_cache(cache_folder) as cache:
         lead_set, table = labelled_table(Job(name="", cases=cases, target="", cache=cache))
     problem, family_of = as_problem(table, seed), families(lead_set)
@@ -57,7 +57,10 @@ def evaluate_ablation(dataset: Dataset, cache_folder: Path | None, seed: int) ->
 def _score_fold(
     problem: Problem, columns: dict[str, list[int]], is_amplitude: Mask, seed: int, fold: int
 ) -> dict[tuple[str, ...], Floats]:
-    """The joining is learned from held-out values within the other folds."""
+    """Score one fold with every combination of families.
+
+    The logistic regression is fitted to cross-validated outputs from the other folds.
+    """
 
     def decide(group: str, train: Mask, test: Mask) -> Floats:
         rows = problem.rows[:, columns[group]]
@@ -67,7 +70,7 @@ def _score_fold(
 
     outer = problem.folds != fold
     inner = np.full(len(outer), -1)
-    inner[outer] = deal_folds(problem.labels[outer], problem.patients[outer], seed)
+    inner[outer] = assign_folds(problem.labels[outer], problem.patients[outer], seed)
     values = {group: np.zeros(len(outer)) for group in columns}
     for group, found in values.items():
         found[~outer] = decide(group, outer, ~outer)

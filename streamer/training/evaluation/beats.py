@@ -47,14 +47,14 @@ def evaluate_beats(data: Path, noise: Path | None = None) -> dict[str, Any]:
         open_recording(path)
     counts = dict(zip(headers, run_all(_count, headers, "Beats"), strict=True))
     figures = {
-        "all records": _rates(list(counts.values())),
-        "tuning records": _rates([c for h, c in counts.items() if h.stem in TUNING_RECORDS]),
-        "other records": _rates([c for h, c in counts.items() if h.stem not in TUNING_RECORDS]),
+        "all records": _summarise(list(counts.values())),
+        "tuning records": _summarise([c for h, c in counts.items() if h.stem in TUNING_RECORDS]),
+        "other records": _summarise([c for h, c in counts.items() if h.stem not in TUNING_RECORDS]),
     }
     for name, path in noises.items():
         for ratio_db in _RATIOS_DB:
             title = f"{name} at {ratio_db} dB"
-            figures[title] = _rates(
+            figures[title] = _summarise(
                 run_all(partial(_count, noise=(path, ratio_db)), headers, title)
             )
     return figures
@@ -62,32 +62,32 @@ def evaluate_beats(data: Path, noise: Path | None = None) -> dict[str, Any]:
 
 def _count(header: Path, noise: tuple[Path, int] | None = None) -> Counter[str]:
     recording = open_recording(header)
-    marks = read_marks(header, "atr", recording.fs_hz)
-    times_s, symbols = marks.times_s, marks.symbols
+    annotations = read_marks(header, "atr", recording.fs_hz)
+    times_s, symbols = annotations.times_s, annotations.symbols
     beats_s = times_s[[symbol in BEAT_SYMBOLS for symbol in symbols]]
     if noise:
         recording = _add_noise(recording, beats_s, *noise)
     settings = Settings(model=None)
     events = monitor_events(recording, settings)
-    tiling = [result for result in results_of(events) if result.start_s % WINDOW_S == 0]
-    found_s = np.array([r for result in tiling for r in result.beats.r_s])
+    adjacent = [result for result in results_of(events) if result.start_s % WINDOW_S == 0]
+    found_s = np.array([r for result in adjacent for r in result.beats.r_s])
     flutter_s = times_s[[symbol in "[]" for symbol in symbols]]
 
-    def counts(times_s: Floats) -> Mask:
+    def is_counted(times_s: Floats) -> Mask:
         is_flutter = np.searchsorted(flutter_s, times_s) % 2 == 1
-        return np.logical_and(~is_flutter, times_s < len(tiling) * WINDOW_S)
+        return np.logical_and(~is_flutter, times_s < len(adjacent) * WINDOW_S)
 
     paired, partners = match(beats_s, found_s)
-    tally = Counter(
-        beats=int(counts(beats_s).sum()),
-        missed=int(np.delete(counts(beats_s), paired).sum()),
-        false=int(np.delete(counts(found_s), partners).sum()),
+    totals = Counter(
+        beats=int(is_counted(beats_s).sum()),
+        missed=int(np.delete(is_counted(beats_s), paired).sum()),
+        false=int(np.delete(is_counted(found_s), partners).sum()),
     )
     for alert in events:
         if isinstance(alert, Alert) and alert.state == "raised" and alert.severity == "urgent":
             is_true = _is_confirmed(alert, beats_s, flutter_s, settings)
-            tally[f"{'true' if is_true else 'false'} {alert.kind}"] += 1
-    return tally
+            totals[f"{'true' if is_true else 'false'} {alert.kind}"] += 1
+    return totals
 
 
 def _is_confirmed(alert: Alert, beats_s: Floats, flutter_s: Floats, settings: Settings) -> bool:
@@ -105,8 +105,11 @@ def _is_confirmed(alert: Alert, beats_s: Floats, flutter_s: Floats, settings: Se
 
 
 def _add_noise(recording: Recording, beats_s: Floats, path: Path, ratio_db: int) -> Recording:
-    """Add noise throughout. As in PhysioNet's stress test, the signal's power is an eighth of the
-    squared QRS height, and the noise's is its variance within a second."""
+    """Add noise to the whole recording, at a signal-to-noise ratio of `ratio_db`.
+
+    As in PhysioNet's stress test, the signal's power is an eighth of the squared QRS height, and
+    the noise's power is its variance within a second.
+    """
     signal, fs_hz = recording.load(), round(recording.fs_hz)
     source = open_recording(path)
     noise = resample_poly(source.load(), fs_hz, round(source.fs_hz), padtype="line")
@@ -120,11 +123,11 @@ def _add_noise(recording: Recording, beats_s: Floats, path: Path, ratio_db: int)
     return with_signal(recording, signal + gains * noise)
 
 
-def _rates(tallies: list[Counter[str]]) -> dict[str, Any]:
-    total = sum(tallies, Counter[str]())
+def _summarise(by_record: list[Counter[str]]) -> dict[str, Any]:
+    total = sum(by_record, Counter[str]())
     hits = total["beats"] - total["missed"]
     return {
-        "records": len(tallies),
+        "records": len(by_record),
         "beats": total["beats"],
         "sensitivity": round(hits / total["beats"], 4) if total["beats"] else None,
         "positive_predictivity": round(hits / (hits + total["false"]), 4) if hits else None,

@@ -1,4 +1,4 @@
-"""Both change alerts, when a healthy ECG meets a simulated injury or a harmless change."""
+"""Tests the ST and serial ECG alerts on healthy ECGs with a simulated injury or harmless change."""
 
 import zlib
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _BEFORE_S, _AFTER_S = 120.0, 90.0
 _KINDS = ("st_episode", "serial_change")
 _QUICK_RECORDS = 6
 
-_Delays = dict[str, dict[str, float]]  # by change, and by the kind of alert that it raised
+_Delays = dict[str, dict[str, float]]  # seconds until an alert, by change and by alert kind
 
 
 def evaluate_changes(
@@ -36,11 +36,11 @@ def evaluate_changes(
     """Repeat each healthy test record for 2 minutes, change it, and watch for 90 s more."""
     cases = [case for case in dataset.test or dataset.cases if case.label is False]
     work = partial(_try_changes, settings, noise)
-    outcomes = run_all(work, cases[: _QUICK_RECORDS if quick else None], "Simulating")
-    usable = [each for each in outcomes if each]
+    by_record = run_all(work, cases[: _QUICK_RECORDS if quick else None], "Simulating")
+    usable = [each for each in by_record if each]
     if not usable:
         raise DataError("no negative record has 12 leads that can be measured")
-    figures: Figures = {"records": {"healthy": len(outcomes), "with_12_usable_leads": len(usable)}}
+    figures: Figures = {"records": {"healthy": len(by_record), "with_12_usable_leads": len(usable)}}
     for change in usable[0]:
         figures[f"simulated: {change}"] = {
             kind: _describe([each[change][kind] for each in usable if kind in each[change]])
@@ -61,12 +61,12 @@ def _describe(delays_s: list[float]) -> Figures:
 
 def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays:
     recording = first_window(case)
-    is_whole = has_leads(replace(case, leads=recording.leads), KORS)
-    strip = read_strip(as_device(recording, KORS)) if is_whole else None
+    has_all_leads = has_leads(replace(case, leads=recording.leads), KORS)
+    strip = read_strip(as_device(recording, KORS)) if has_all_leads else None
     if strip is None:
         return {}
     steady = repeated(strip, _BEFORE_S + _AFTER_S)
-    signal, monitor = steady.recording.load(), Monitor("bed", settings)
+    signal, monitor = steady.recording.load(), Monitor("simulated", settings)
     step = round(_BEFORE_S * recording.fs_hz)
     for frame in with_signal(steady.recording, signal[:step]).frames():
         monitor.push(replace(frame, last=False))

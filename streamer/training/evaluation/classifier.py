@@ -1,4 +1,4 @@
-"""Models on records that they have not seen, through the monitor."""
+"""Evaluates models through the monitor, on patients that they were not trained on."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from streamer.inference.model import Model
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Result
 from streamer.training.data.cases import Case, Dataset, number_patients
-from streamer.training.data.datasets import as_device, first_window, has_leads, opened
+from streamer.training.data.datasets import as_device, first_window, has_leads, inspect_records
 from streamer.training.learning import figures, metrics
 from streamer.training.learning.figures import Figures, Scored
 from streamer.training.running import DataError, first_result, run_all
@@ -23,9 +23,9 @@ AGE_GROUPS = {"under 50": (0, 50), "50 to 69": (50, 70), "70 and over": (70, np.
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The monitor's result for each case, from a device with the model's leads.
+    """One model's results: the monitor's result for each case, given only that model's leads.
 
-    Where a lead was bad, the score may be that of the recipe's model for fewer leads.
+    If a lead was unusable, the score may come from the same recipe's model for fewer leads.
     """
 
     model: Model
@@ -34,7 +34,7 @@ class Run:
 
     @cached_property
     def scored(self) -> Scored:
-        """All cases. Those without a score have NaN."""
+        """The labels and scores of all cases. The score is NaN where the monitor gave none."""
         return Scored(
             np.array([case.label is True for case in self.cases], dtype=np.bool_),
             np.array([result.score for result in self.results], dtype=np.float64),
@@ -51,8 +51,8 @@ class Run:
         return np.array([case.label is not None for case in self.cases], dtype=np.bool_)
 
     @property
-    def judged(self) -> Mask:
-        """The positives and negatives that got a score."""
+    def evaluated(self) -> Mask:
+        """Which cases are labelled positive or negative, and got a score."""
         return self.has_score & self.has_class
 
     @property
@@ -61,21 +61,24 @@ class Run:
 
     def features(self) -> tuple[Mask, Floats]:
         """Return the labels and the model's features of the cases that the model itself scored."""
-        own = self.judged & np.array([r.model == self.model.name for r in self.results], np.bool_)
+        own = self.evaluated & np.array(
+            [r.model == self.model.name for r in self.results], np.bool_
+        )
         rows = [self.model.row(self.results[i].features or {}) for i in np.flatnonzero(own)]
         table = np.array(rows, dtype=np.float64).reshape(len(rows), len(self.model.features))
         return self.scored.labels[own], table
 
 
 def unseen_cases(dataset: Dataset, models: Iterable[Model]) -> tuple[list[Case], int]:
-    """Return the test cases, or all if there is no split, and how many of them were left out.
+    """Return the cases to evaluate, and the number that were left out.
 
-    Those are the records of any patient whom one of the models was trained on.
+    These are the test cases, or all cases if there is no split. The records of a patient whom any
+    of the models was trained on are left out.
     """
     seen = frozenset().union(*(model.trained_on for model in models))
     wanted = dataset.test if dataset.split else dataset.cases
     # Only the training records' fingerprints can tell which patients were seen.
-    cases = opened(dataset if seen else replace(dataset, cases=tuple(wanted))).cases
+    cases = inspect_records(dataset if seen else replace(dataset, cases=tuple(wanted))).cases
     trained = {case.patient for case in cases if case.fingerprint in seen}
     candidates = [case for case in cases if case.is_test or not dataset.split]
     unseen = [case for case in candidates if case.patient not in trained]
@@ -98,7 +101,7 @@ def score_cases(
 
 
 def run_choices(dataset: Dataset, choices: Sequence[str]) -> tuple[list[Run], int]:
-    """Return a run of each model whose leads the records have, and `unseen_cases`' count."""
+    """Run each chosen model whose leads the records have. Also return how many were left out."""
     models = {choice: find_models(choice) for choice in choices}
     cases, left_out = unseen_cases(dataset, (m for found in models.values() for m in found))
     runs = [
@@ -122,7 +125,7 @@ def name_runs(runs: Sequence[Run]) -> dict[str, Run]:
 
 
 def evaluate_runs(runs: Sequence[Run]) -> Figures:
-    """Describe each run, with each feature's difference, and compare it with the first."""
+    """Describe each run and how its features differ by class, and compare it with the first."""
     report = {}
     for name, run in name_runs(runs).items():
         report[name] = describe_run(run)
@@ -134,17 +137,17 @@ def evaluate_runs(runs: Sequence[Run]) -> Figures:
 
 def describe_run(run: Run) -> Figures:
     """Return the figures of the records that got a score, and say how many did not."""
-    scored, judged, ages = run.scored, run.judged, run.ages
+    scored, evaluated, ages = run.scored, run.evaluated, run.ages
     reasons = [reason for result in run.results for reason in result.quality.reasons]
-    undecided = np.where(run.has_score, scored.scores, run.model.threshold)
+    filled_in = np.where(run.has_score, scored.scores, run.model.threshold)
     report = {
         "records": len(run.cases),
         "share_scored": figures.rounded(figures.ratio(run.has_score.sum(), len(run.cases))),
         "not_scored": {reason: reasons.count(reason) for reason in sorted(set(reasons))},
         "against_negatives": {
-            **metrics.describe_with_intervals(scored[judged]),
+            **metrics.describe_with_intervals(scored[evaluated]),
             "roc_auc_with_unscored_at_threshold": figures.rounded(
-                metrics.auc(scored.labels[run.has_class], undecided[run.has_class])
+                metrics.auc(scored.labels[run.has_class], filled_in[run.has_class])
             ),
         },
     }
@@ -154,11 +157,11 @@ def describe_run(run: Run) -> Figures:
     by_sex = {
         sex: np.array([c.sex == sex for c in run.cases], np.bool_) for sex in ("female", "male")
     }
-    aged = scored[judged & np.isfinite(ages)]
-    years = ages[judged & np.isfinite(ages)]
+    aged = scored[evaluated & np.isfinite(ages)]
+    years = ages[evaluated & np.isfinite(ages)]
     against_age = metrics.delong(aged.labels, aged.scores, years, aged.patients)
     return report | {
-        "calibration": metrics.calibration(scored.labels[judged], scored.scores[judged]),
+        "calibration": metrics.calibration(scored.labels[evaluated], scored.scores[evaluated]),
         "by_age": _by_group(run, by_age),
         "by_sex": _by_group(run, by_sex),
         "delong": {"against age alone": against_age} if len(years) else {},
@@ -166,15 +169,15 @@ def describe_run(run: Run) -> Figures:
 
 
 def _by_group(run: Run, groups: dict[str, Mask]) -> Figures:
-    members = {name: group & run.judged for name, group in groups.items()}
+    members = {name: group & run.evaluated for name, group in groups.items()}
     return {name: metrics.describe(run.scored[m]) for name, m in members.items() if m.any()}
 
 
 def _compare(run: Run, other: Run) -> Figures:
-    """Compare on the records that both have scored."""
+    """Compare two runs' AUCs on the records that both have scored."""
     theirs = dict(zip(other.cases, other.scored.scores, strict=True))
     scores = np.array([theirs.get(case, np.nan) for case in run.cases])
-    both = run.judged & np.isfinite(scores)
+    both = run.evaluated & np.isfinite(scores)
     own = run.scored[both]
     return metrics.delong(own.labels, own.scores, scores[both], own.patients)
 

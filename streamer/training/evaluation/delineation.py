@@ -1,4 +1,4 @@
-"""Wave boundaries against the cardiologists' marks in LUDB (Kalyakulina et al. 2020)."""
+"""Compares wave boundaries with cardiologists' annotations in LUDB (Kalyakulina et al. 2020)."""
 
 from pathlib import Path
 from typing import Any
@@ -17,23 +17,25 @@ from streamer.training.learning.figures import ratio, rounded
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
 
 _BOUNDARIES = ("QRS onset", "J point", "T end")
-_MIN_LEADS = 6  # that must mark a boundary
+_MIN_LEADS = 6  # a boundary counts only if at least this many leads annotate it
 _LONGEST_QT_S = 0.7
 
 
 def evaluate_delineation(data: Path) -> dict[str, Any]:
-    """Compare with the median of the leads' marks. In numerical order, every other record from
-    the first is in the tuning half."""
+    """Compare each boundary with the median of its annotations over the leads.
+
+    In numerical order, the first, third and so on are the records that the constants were tuned on.
+    """
     headers = sorted(find_records(data, ".ii"), key=lambda path: (len(path.stem), path.stem))
     errors = run_all(_errors_ms, headers, "Delineation")
     figures = {}
     for half, chosen in (("held-out half", errors[1::2]), ("tuning half", errors[::2])):
         for column, boundary in enumerate(_BOUNDARIES if chosen else ()):
-            marked = np.concatenate([record[column] for record in chosen])
-            found = marked[np.abs(marked) <= 1000 * TOLERANCE_S]
+            errors_ms = np.concatenate([record[column] for record in chosen])
+            found = errors_ms[np.abs(errors_ms) <= 1000 * TOLERANCE_S]
             figures[f"{boundary}, {half}"] = {
-                "marks": len(marked),
-                "found": rounded(ratio(len(found), len(marked))),
+                "marks": len(errors_ms),
+                "found": rounded(ratio(len(found), len(errors_ms))),
                 "mean_error_ms": round(float(found.mean()), 1) if len(found) else None,
                 "sd_ms": round(float(found.std()), 1) if len(found) else None,
             }
@@ -41,14 +43,14 @@ def evaluate_delineation(data: Path) -> dict[str, Any]:
 
 
 def open_ludb(header: Path) -> Recording:
-    """LUDB's gains scale every lead to 1 mV, but its counts are microvolts."""
+    """Open a record in microvolts. LUDB's gains scale each lead to 1 mV, so they are undone."""
     recording = open_recording(header)
     gains = np.array([signal.gain for signal in read_header(header).signals])
     return with_signal(recording, recording.load() * gains / 1000)
 
 
 def _errors_ms(header: Path) -> list[Floats]:
-    """Return, for each boundary, the error at each of its marks; NaN where it was not found."""
+    """Return each boundary's error in each annotated beat; NaN where it was not found."""
     recording = open_ludb(header)
     reference = _reference_s(header, recording.fs_hz)
     measured = np.full(reference.shape, np.nan)
@@ -75,12 +77,14 @@ def _reference_s(header: Path, fs_hz: float) -> Floats:
                 rows.append([times_s[i], start_s, stop_s, np.nan])
             elif symbol == "t" and len(rows) > first and times_s[i] - rows[-1][0] < _LONGEST_QT_S:
                 rows[-1][3] = stop_s
-    marks = np.array(sorted(rows, key=lambda row: row[0])).reshape(-1, 4)
-    beats = np.split(marks, np.flatnonzero(np.diff(marks[:, 0]) > TOLERANCE_S) + 1)
-    medians = [[_agreed(column) for column in beat.T] for beat in beats if len(beat) >= _MIN_LEADS]
+    annotated = np.array(sorted(rows, key=lambda row: row[0])).reshape(-1, 4)
+    beats = np.split(annotated, np.flatnonzero(np.diff(annotated[:, 0]) > TOLERANCE_S) + 1)
+    medians = [
+        [_median_of_leads(column) for column in beat.T] for beat in beats if len(beat) >= _MIN_LEADS
+    ]
     return np.array(medians).reshape(-1, 4)
 
 
-def _agreed(times_s: Floats) -> float:
+def _median_of_leads(times_s: Floats) -> float:
     known = times_s[~np.isnan(times_s)]
     return float(np.median(known)) if len(known) >= _MIN_LEADS else np.nan

@@ -1,4 +1,4 @@
-"""Matching found marks to reference marks in time."""
+"""Matches detected times to reference times."""
 
 import numpy as np
 

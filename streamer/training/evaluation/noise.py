@@ -1,4 +1,4 @@
-"""What real noise, which no model was trained with, does to the verdicts."""
+"""Measures how real noise that was held out from training changes the predictions."""
 
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from streamer.monitor.settings import Settings
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import NOISE_MIXES, Noise
-from streamer.training.data.examples import generator
+from streamer.training.data.examples import case_rng
 from streamer.training.evaluation.classifier import unseen_cases
 from streamer.training.learning.figures import Figures, ratio, rounded
 from streamer.training.running import DataError, first_result, run_all
@@ -35,37 +35,37 @@ def evaluate_noise(dataset: Dataset, folder: Path, choice: str, quick: bool) -> 
     for model in models:
         usable = [case for case in cases if has_leads(case, model.lead_set)]
         if usable and not (quick and report):
-            work = partial(_verdicts, choice, model.lead_set, noise, 1 if quick else DRAWS)
-            verdicts = np.array(run_all(work, usable, f"Adding noise: {model.name}"))
+            work = partial(_predictions, choice, model.lead_set, noise, 1 if quick else DRAWS)
+            predictions = np.array(run_all(work, usable, f"Adding noise: {model.name}"))
             labels = np.array([case.label for case in usable], dtype=np.bool_)
             report[model.name] = {
-                "negatives": _describe(verdicts[~labels]),
-                "positives": _describe(verdicts[labels]),
+                "negatives": _describe(predictions[~labels]),
+                "positives": _describe(predictions[labels]),
             }
     if not report:
         raise DataError("no labelled record has the model's leads")
     return report
 
 
-def _describe(verdicts: Floats) -> Figures:
+def _describe(predictions: Floats) -> Figures:
     names = ["as recorded", *(f"{level} uV, {mix}" for level, mix in _CONDITIONS)]
-    report: Figures = {"records": len(verdicts)}
-    for name, called in zip(names, verdicts.swapaxes(0, 1), strict=True):
-        scored, positive = np.isfinite(called).sum(), np.nansum(called)
+    report: Figures = {"records": len(predictions)}
+    for name, predicted in zip(names, predictions.swapaxes(0, 1), strict=True):
+        scored, positive = np.isfinite(predicted).sum(), np.nansum(predicted)
         report[name] = {
-            "share_scored": rounded(ratio(scored, called.size)),
-            "share_positive": rounded(ratio(positive, called.size)),
+            "share_scored": rounded(ratio(scored, predicted.size)),
+            "share_positive": rounded(ratio(positive, predicted.size)),
             "share_positive_of_scored": rounded(ratio(positive, scored)),
         }
     return report
 
 
-def _verdicts(choice: str, lead_set: LeadSet, noise: Noise, draws: int, case: Case) -> Floats:
+def _predictions(choice: str, lead_set: LeadSet, noise: Noise, draws: int, case: Case) -> Floats:
     """Return (1 + conditions, draws): 1 for positive, 0 for negative and NaN for no score."""
     recording, settings = as_device(first_window(case), lead_set), Settings(model=choice)
-    verdicts = [[first_result(recording, settings).positive] * draws]
+    predictions = [[first_result(recording, settings).positive] * draws]
     for level, mix in _CONDITIONS:
-        rng = generator(case, f"{level} {mix}")
+        rng = case_rng(case, f"{level} {mix}")
         noisy = (noise.add(recording, mix, level, rng) for _ in range(draws))
-        verdicts.append([first_result(copy, settings).positive for copy in noisy])
-    return np.array(verdicts, dtype=np.float64)
+        predictions.append([first_result(copy, settings).positive for copy in noisy])
+    return np.array(predictions, dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Pictures of how the models did."""
+"""Plots of the classifiers' results."""
 
 import math
 import re
@@ -18,11 +18,11 @@ _CLASSES = ("negative", "positive")
 
 
 def draw_runs(runs: Sequence[Run], folder: Path) -> list[Path]:
-    """Write the curves of all runs, and each one's scores and most telling features."""
+    """Plot the curves of all runs, and each run's scores and most discriminating features."""
     named = {
         name: run
         for name, run in name_runs(runs).items()
-        if len(set(run.scored.labels[run.judged])) == 2
+        if len(set(run.scored.labels[run.evaluated])) == 2
     }
     if not named:
         raise DataError("there is nothing to plot: both classes need scored records")
@@ -43,7 +43,7 @@ def _curves(runs: dict[str, Run]) -> Figure:
     figure = Figure(figsize=(14, 4.8), layout="constrained")
     roc, recall, calibration = figure.subplots(1, 3)
     for name, run in runs.items():
-        labels, scores = run.scored.labels[run.judged], run.scored.scores[run.judged]
+        labels, scores = run.scored.labels[run.evaluated], run.scored.scores[run.evaluated]
         false_rate, true_rate, _ = roc_curve(labels, scores, drop_intermediate=False)
         area = metrics.auc(labels, scores)
         roc.plot(false_rate, true_rate, label=f"{name}: {area:.3f}")
@@ -64,8 +64,8 @@ def _curves(runs: dict[str, Run]) -> Figure:
 
 def _features(name: str, run: Run) -> Figure:
     labels, rows = run.features()
-    judged = run.scored[run.judged]
-    panels = {"score": (judged.labels, judged.scores)}
+    evaluated = run.scored[run.evaluated]
+    panels = {"score": (evaluated.labels, evaluated.scores)}
     ranked = metrics.differences(labels, rows, run.model.features)
     for feature, found in list(ranked.items())[: _SHOWN_FEATURES - 1]:
         column = rows[:, run.model.features.index(feature)]

@@ -13,7 +13,7 @@ from streamer.training.running import run_all
 SEEDS, DIMENSIONS = 50, 30
 
 _SIGNIFICANCE = 0.05
-_MAX_SHIFT = 0.6  # of the bound
+_MAX_SHIFT = 0.6  # as a fraction of the function's bound
 
 
 def _rosenbrock(x: Floats) -> Floats:
@@ -38,21 +38,22 @@ FUNCTIONS: dict[str, tuple[Cost, float]] = {
     "Ackley": (_ackley, 32.0),
     "Griewank": (_griewank, 600.0),
 }
-"""Each with its bound. All have a minimum of 0, at or near the origin (Yao et al. 1999)."""
+"""Test functions and their bounds. Each has a minimum of 0 near the origin (Yao et al. 1999)."""
 
 
 def evaluate_sparrow(quick: bool) -> Figures:
-    """Compare the best costs over many seeds, also with each minimum moved off the origin.
+    """Compare the best costs over many seeds, also with each minimum shifted off the origin.
 
-    Several of the searches' moves shrink a position towards the origin, which flatters them on
-    the usual functions. A modified iteration costs about two plain ones, hence the third search.
+    Several of the searches' moves pull a position towards the origin, which gives them an unfair
+    advantage on the usual functions. A modified iteration costs about as much as two plain ones, so
+    the plain search is also run for twice as many iterations.
     """
     seeds = 5 if quick else SEEDS
     jobs = [(name, is_shifted) for is_shifted in (False, True) for name in FUNCTIONS]
-    outcomes = run_all(partial(_compare, seeds), jobs, "Searching")
+    comparisons = run_all(partial(_compare, seeds), jobs, "Searching")
     return {
-        name + ", shifted" * is_shifted: outcome
-        for (name, is_shifted), outcome in zip(jobs, outcomes, strict=True)
+        name + ", shifted" * is_shifted: comparison
+        for (name, is_shifted), comparison in zip(jobs, comparisons, strict=True)
     }
 
 

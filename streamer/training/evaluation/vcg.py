@@ -1,4 +1,4 @@
-"""Derived vectorcardiograms against measured Frank leads, and the fit behind the reduced sets."""
+"""Compares derived vectorcardiograms with measured Frank leads, and fits the reduced lead sets."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +16,7 @@ from streamer.training.running import run_all
 
 
 def evaluate_vcg(data: Path) -> dict[str, Any]:
-    """Return each axis's correlation, as the median and the lowest tenth over PTB's records."""
+    """Return the median and the 10th percentile of each axis's correlation over PTB's records."""
     records = np.array(run_all(_correlations, find_records(data, ".xyz"), "VCG"))
     return {
         lead_set.name: {
@@ -53,5 +53,5 @@ def _correlations(header: Path) -> list[list[float]]:
 
 def _filtered(recording: Recording) -> Floats:
     chain = FilterChain(len(recording.leads), recording.fs_hz)
-    denoised, baseline = chain.push(recording.load().T, final=True)
-    return (denoised - baseline).astype(np.float64)
+    denoised, wander = chain.push(recording.load().T, final=True)
+    return (denoised - wander).astype(np.float64)

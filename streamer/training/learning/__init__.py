@@ -1,1 +1,1 @@
-"""Estimators, selection, search, export and figures: arrays in, no records."""
+"""Estimators, feature selection, searches, export and metrics. They see arrays, never records."""

@@ -1,4 +1,4 @@
-"""The papers' classifiers, and their export."""
+"""The classifiers of the published methods, and their export to ONNX."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -26,8 +26,8 @@ _LEAF = 5  # the fewest records in a leaf
 class Svm:
     """A soft-margin SVM on standardised features, with each class weighted equally.
 
-    Its score is a logistic function of the decision value, and 0.5 on the boundary. A linear
-    one's graph also gives the CDG value: the distance from the boundary, on the positive side.
+    Its score is a logistic function of the decision value, and is 0.5 on the boundary. The graph of
+    a linear SVM also outputs the CDG value: the signed distance from the boundary.
     """
 
     def __init__(self, kernel: str) -> None:
@@ -56,8 +56,8 @@ class Svm:
             length = max(float(np.linalg.norm(svc.coef_)), 1e-6)
             others["cdg_value"] = graph.apply("Div", decision, length)
         else:
-            nearness = graph.gaussians(points, svc.support_vectors_, svc.gamma)
-            decision = graph.affine(nearness, svc.dual_coef_.T, svc.intercept_)
+            kernel = graph.gaussians(points, svc.support_vectors_, svc.gamma)
+            decision = graph.affine(kernel, svc.dual_coef_.T, svc.intercept_)
         return graph.finish(graph.apply("Mul", decision, self._slope), **others)
 
     def _decide(self, rows: Floats) -> Floats:

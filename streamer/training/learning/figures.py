@@ -11,7 +11,7 @@ Figures = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """For each record: its class, its score, whether it was predicted positive, and its patient."""
+    """For each record: its label, its score, its predicted class and its patient's number."""
 
     labels: Mask
     scores: Floats
@@ -30,4 +30,5 @@ def rounded(value: SupportsFloat) -> float | None:
 
 
 def ratio(part: float, whole: float) -> float:
+    """Divide, giving NaN if `whole` is 0."""
     return part / whole if whole else math.nan

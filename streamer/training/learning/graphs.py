@@ -11,7 +11,10 @@ OPSET, IR_VERSION = 17, 8
 
 
 class Graph:
-    """A graph from `features`, (rows, width). Each method returns the name of its value."""
+    """Builds an ONNX graph whose input, `features`, has the shape (rows, width).
+
+    Each method that adds operators returns the name of their output, for use as a later input.
+    """
 
     def __init__(self, width: int) -> None:
         self._width = width
@@ -19,7 +22,7 @@ class Graph:
         self._constants: list[TensorProto] = []
 
     def apply(self, operator: str, *inputs: str | Floats | float, **attributes: Any) -> str:
-        """Add one operator. Inputs that are no names become float32 constants."""
+        """Add one operator. An input is the name of a value, or numbers to store as float32."""
         names = [name if isinstance(name, str) else self._constant(name) for name in inputs]
         output = f"value_{len(self._nodes)}"
         self._nodes.append(helper.make_node(operator, names, [output], **attributes))
@@ -35,14 +38,14 @@ class Graph:
         return self.apply("Exp", self.apply("Sub", cross, own))
 
     def finish(self, log_odds: str, **others: str) -> bytes:
-        """Return the model, with `probabilities` from (rows, 1) log odds, and other outputs."""
+        """Serialise the model. It outputs `others`, and `probabilities` from (rows, 1) log odds."""
         both = self.apply("Sigmoid", self.apply("Mul", log_odds, np.array([-1.0, 1.0])))
         outputs = {"probabilities": both, **others}
         graph = helper.make_graph(
             [*self._nodes, *(helper.make_node("Identity", [v], [k]) for k, v in outputs.items())],
             "classifier",
-            [_table("features", self._width)],
-            [_table(name, 1 if name in others else 2) for name in outputs],
+            [_matrix_info("features", self._width)],
+            [_matrix_info(name, 1 if name in others else 2) for name in outputs],
             self._constants,
         )
         opsets = [helper.make_opsetid("", OPSET)]
@@ -55,5 +58,5 @@ class Graph:
         return name
 
 
-def _table(name: str, width: int) -> Any:
+def _matrix_info(name: str, width: int) -> Any:
     return helper.make_tensor_value_info(name, TensorProto.FLOAT, [None, width])

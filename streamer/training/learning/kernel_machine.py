@@ -1,4 +1,4 @@
-"""Ridge regression on Gaussians around examples: the default recipe's classifier."""
+"""The default recipe's classifier: ridge regression with Gaussian kernels centred on examples."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +13,12 @@ from streamer.dsp.signal import Floats, Mask
 from streamer.training.learning.graphs import Graph
 
 MAX_COMPONENTS = 128
-MAX_CENTRES = 2400  # of one group of examples; more are replaced by their k-means
+MAX_CENTRES = 2400  # per group of examples; a larger group is reduced by k-means
 
 _GAMMA = 0.7  # in a space whose total variance is 1
 _RIDGE = 1.0
 _JITTER = 1e-3  # keeps the weights small enough for float32 where centres almost coincide
-_KNEE_UV = 80.0  # amplitudes count in proportion below this, and by their logarithm above
+_KNEE_UV = 80.0  # amplitudes are scaled linearly below this, and logarithmically above
 _SHARPNESS = 5.0  # of the soft maximum over the kinds
 _BLOCK = 4096
 _MIN_SLOPE = 0.1
@@ -26,9 +26,10 @@ _MIN_SLOPE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Rows with their targets and one weight. The first `centres` of them carry a Gaussian.
+    """A group of training rows that share one weight. The first `centres` are kernel centres.
 
-    `targets` is (rows, 1 + kinds): the class, and then whether the row is each kind of positive.
+    `targets` has the shape (rows, 1 + kinds): the class, and then whether the row is each kind of
+    positive.
     """
 
     rows: Floats
@@ -39,22 +40,27 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Features with their amplitudes compressed, standardised, on their principal components."""
+    """The space in which distances between rows are measured.
+
+    Amplitudes are compressed, and then all features are standardised and projected on their
+    principal components.
+    """
 
     is_amplitude: Mask
     projection: Floats
     offset: Floats
 
-    def place(self, rows: Floats) -> Floats:
+    def project(self, rows: Floats) -> Floats:
         return _compress(rows, self.is_amplitude) @ self.projection + self.offset
 
 
 @dataclass(frozen=True, eq=False)
 class KernelMachine:
-    """One regression for the class, and one for each kind of positive, on the same Gaussians.
+    """One regression for the class, and one for each kind of positive, on the same kernels.
 
-    The strongest kind is added to the class. So an ECG that clearly shows one kind outranks one
-    that is a little like all of them, as other abnormalities are.
+    The output for the strongest kind is added to that for the class. An ECG that clearly shows one
+    kind therefore scores higher than one that slightly resembles all of them, as other
+    abnormalities do.
     """
 
     space: Space
@@ -65,8 +71,8 @@ class KernelMachine:
     intercept: float = 0.0
 
     def decide(self, rows: Floats) -> Floats:
-        """Return the machine's value, which is log odds once it is `calibrated`."""
-        found = _gaussians(self.space.place(rows), self.centres) @ self.weights + self.biases
+        """Return the decision value. For a `calibrated` machine, that is the log odds."""
+        found = _gaussians(self.space.project(rows), self.centres) @ self.weights + self.biases
         value = found[:, 0]
         if len(self.biases) > 1:
             value = value + logsumexp(_SHARPNESS * found[:, 1:], axis=1) / _SHARPNESS
@@ -88,36 +94,40 @@ class KernelMachine:
         points = graph.affine(
             graph.apply("Add", compressed, others), space.projection, space.offset
         )
-        nearness = graph.gaussians(points, self.centres, _GAMMA)
-        value = graph.affine(nearness, self.weights[:, :1], self.biases[:1])
+        kernel = graph.gaussians(points, self.centres, _GAMMA)
+        value = graph.affine(kernel, self.weights[:, :1], self.biases[:1])
         if len(self.biases) > 1:
             sharp = _SHARPNESS * self.weights[:, 1:], _SHARPNESS * self.biases[1:]
-            strongest = graph.apply("ReduceLogSumExp", graph.affine(nearness, *sharp), axes=[1])
+            strongest = graph.apply("ReduceLogSumExp", graph.affine(kernel, *sharp), axes=[1])
             value = graph.apply("Add", value, graph.apply("Div", strongest, _SHARPNESS))
         return graph.finish(graph.affine(value, np.array([[self.slope]]), self.intercept))
 
 
 def amplitudes(names: Sequence[str]) -> Mask:
-    """Mark the features that are microvolts."""
+    """Return which of the features are in microvolts."""
     return np.array([name.endswith("_uv") for name in names])
 
 
 def fit_machine(groups: list[Examples], is_amplitude: Mask, seed: int) -> KernelMachine:
-    """Minimise the weighted squared error plus the function's norm. The first group sets the space.
+    """Minimise the weighted squared error plus a ridge penalty. The first group sets the `Space`.
 
-    The Gaussians sit on some of the examples only (the Nystrom method), so that the degraded
-    copies shape the function without making it dearer to run.
+    Only some examples are kernel centres (the Nystrom method), so the augmented copies influence
+    the fit without making the model slower to run.
     """
     space = _fit_space(groups[0].rows, is_amplitude)
-    points = [space.place(group.rows) for group in groups]
-    centres = np.vstack([_thin(p[: g.centres], seed) for g, p in zip(groups, points, strict=True)])
+    points = [space.project(group.rows) for group in groups]
+    centres = np.vstack(
+        [_limit_centres(p[: g.centres], seed) for g, p in zip(groups, points, strict=True)]
+    )
     size = len(centres)
     normal, right = np.zeros((size + 1, size + 1)), np.zeros((size + 1, groups[0].targets.shape[1]))
     normal[:size, :size] = _RIDGE * _gaussians(centres, centres) + _JITTER * np.eye(size)
-    for group, placed in zip(groups, points, strict=True):
-        for start in range(0, len(placed), _BLOCK):
+    for group, projected in zip(groups, points, strict=True):
+        for start in range(0, len(projected), _BLOCK):
             block = slice(start, start + _BLOCK)
-            design = np.pad(_gaussians(placed[block], centres), ((0, 0), (0, 1)), constant_values=1)
+            design = np.pad(
+                _gaussians(projected[block], centres), ((0, 0), (0, 1)), constant_values=1
+            )
             normal += group.weight * (design.T @ design)
             right += group.weight * (design.T @ group.targets[block])
     solution = solve(normal, right, assume_a="pos")
@@ -135,7 +145,7 @@ def platt(values: Floats, labels: Mask) -> tuple[float, float]:
         np.tile(values, 2)[:, None], np.repeat((1, 0), len(values)), np.append(soft, 1 - soft)
     )
     slope, intercept = line.coef_.item(), line.intercept_.item()
-    if slope < _MIN_SLOPE:  # no skill: say the prevalence, and keep the order of the values
+    if slope < _MIN_SLOPE:  # uninformative values: predict the prevalence, but keep their order
         return _MIN_SLOPE, float(np.log(positives / negatives) - _MIN_SLOPE * values.mean())
     return slope, intercept
 
@@ -154,7 +164,7 @@ def _compress(rows: Floats, is_amplitude: Mask) -> Floats:
     return np.where(is_amplitude, np.arcsinh(rows / _KNEE_UV), rows)
 
 
-def _thin(points: Floats, seed: int) -> Floats:
+def _limit_centres(points: Floats, seed: int) -> Floats:
     if len(points) <= MAX_CENTRES:
         return points
     return (

@@ -58,7 +58,7 @@ def describe(scored: Scored) -> Figures:
 
 
 def describe_with_intervals(scored: Scored) -> Figures:
-    """Add each metric's 95% interval, from drawing whole patients with replacement."""
+    """Like `describe`, with each metric's 95% interval from a bootstrap over patients."""
     _, patients = np.unique(scored.patients, return_inverse=True)
     count, rng = int(patients.max(initial=0)) + 1, np.random.default_rng(0)
     draws = []
@@ -77,7 +77,7 @@ def describe_with_intervals(scored: Scored) -> Figures:
 def delong(labels: Mask, first: Floats, second: Floats, patients: Indices) -> Figures:
     """Test whether two scores of the same records differ in ROC-AUC (DeLong et al. 1988).
 
-    The records of one patient count together, as in Obuchowski (1997).
+    The records of one patient are treated as a cluster, as in Obuchowski (1997).
     """
     sizes = np.where(labels, labels.sum(), (~labels).sum())
     if not _has_both(labels) or sizes.min() < 2:
@@ -95,7 +95,7 @@ def delong(labels: Mask, first: Floats, second: Floats, patients: Indices) -> Fi
 
 
 def calibration(labels: Mask, scores: Floats) -> Figures:
-    """Return the Brier score, and each band of scores beside the share of positives in it."""
+    """Return the Brier score, the calibration error, and the points of a calibration curve."""
     bands = np.minimum((scores * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
     members = [bands == band for band in np.unique(bands)]
     gaps = sum(abs(scores[chosen].sum() - labels[chosen].sum()) for chosen in members)
@@ -109,7 +109,7 @@ def calibration(labels: Mask, scores: Floats) -> Figures:
 
 
 def differences(labels: Mask, rows: Floats, names: Sequence[str]) -> Figures:
-    """Compare each feature between the classes, the most telling first.
+    """Compare each feature between the classes, in order of significance.
 
     `p` is from the Mann-Whitney test, with Holm's correction for the number of features.
     """
@@ -142,7 +142,7 @@ def _two_digits(p: float) -> float:
 
 
 def _placements(labels: Mask, scores: Floats) -> Floats:
-    """Return the share of the other class against which each record is ranked rightly."""
+    """Return, for each record, the share of the other class that it is ranked correctly against."""
     below = rankdata(scores)
     for group in (labels, ~labels):
         below[group] -= rankdata(scores[group])

@@ -11,7 +11,7 @@ from streamer.dsp.signal import Floats
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """`inputs` is (features, examples). The `weights` add up to 1."""
+    """Training examples. `inputs` has the shape (features, examples), and `weights` sum to 1."""
 
     inputs: Floats
     targets: Floats
@@ -20,7 +20,7 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class Perceptron:
-    """`sizes` counts the inputs, the neurons of each hidden layer, and the output."""
+    """A network's weights. `sizes` counts the inputs, each hidden layer and the output."""
 
     sizes: tuple[int, ...]
     parameters: Floats
@@ -48,27 +48,27 @@ class Perceptron:
     def error_and_gradient(self, examples: Examples) -> tuple[float, Floats]:
         layers = self.layers()
         activations = _activations(layers, examples.inputs)
-        misses = activations[-1] - examples.targets
-        blame, gradients = 2 * examples.weights * misses, []
+        residuals = activations[-1] - examples.targets
+        delta, gradients = 2 * examples.weights * residuals, []
         for i in reversed(range(len(layers))):
-            blame *= activations[i + 1] * (1 - activations[i + 1])
+            delta *= activations[i + 1] * (1 - activations[i + 1])
             gradient = np.empty_like(layers[i])
-            gradient[:, :-1], gradient[:, -1] = blame @ activations[i].T, blame.sum(axis=1)
+            gradient[:, :-1], gradient[:, -1] = delta @ activations[i].T, delta.sum(axis=1)
             gradients.append(gradient.ravel())
-            blame = layers[i][:, :-1].T @ blame if i else blame
-        return float(examples.weights @ misses[0] ** 2), np.concatenate(gradients[::-1])
+            delta = layers[i][:, :-1].T @ delta if i else delta
+        return float(examples.weights @ residuals[0] ** 2), np.concatenate(gradients[::-1])
 
     def grown(self, layer: int, rng: np.random.Generator) -> "Perceptron":
-        """Add a neuron to a hidden layer, or as a new last one. Only its weights are drawn."""
+        """Add a neuron with random weights to a hidden layer, or as a new last hidden layer."""
         layers, sizes = self.layers(), list(self.sizes)
         neuron = rng.uniform(-1, 1, (1, sizes[layer] + 1))
         if layer == len(self.hidden):
             layers[layer:] = [neuron, np.array([[rng.uniform(-1, 1), layers[-1][0, -1]]])]
             sizes.insert(-1, 1)
         else:
-            after, onward = layers[layer + 1], rng.uniform(-1, 1, (sizes[layer + 2], 1))
+            after, outgoing = layers[layer + 1], rng.uniform(-1, 1, (sizes[layer + 2], 1))
             layers[layer] = np.concatenate([layers[layer], neuron])
-            layers[layer + 1] = np.concatenate([after[:, :-1], onward, after[:, -1:]], axis=1)
+            layers[layer + 1] = np.concatenate([after[:, :-1], outgoing, after[:, -1:]], axis=1)
             sizes[layer + 1] += 1
         return Perceptron(tuple(sizes), np.concatenate([each.ravel() for each in layers]))
 

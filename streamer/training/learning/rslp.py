@@ -24,7 +24,7 @@ from streamer.training.learning.scaled_gradient import descend
 ZERO_ERROR = 1e-4
 """A sigmoid never reaches its target, so a validation error below this counts as zero."""
 
-_PARTS = 5  # one of them validates
+_PARTS = 5  # one part in five is the validation set
 _PATIENCE, _MAX_EPOCHS = 6, 1000
 
 Stop = Literal["no_candidate", "confirmed", "zero_error"]
@@ -32,10 +32,10 @@ Stop = Literal["no_candidate", "confirmed", "zero_error"]
 
 @dataclass(frozen=True)
 class Round:
-    """One structuring, learning and confirmation.
+    """One round of the paper's three phases: structuring, learning and confirmation.
 
     `tries` counts each candidate's initializations, and `errors` has the validation errors of the
-    acceptable ones. `hidden` and `error` are those of the network that goes on.
+    acceptable candidates. `hidden` and `error` describe the network that enters the next round.
     """
 
     tries: dict[tuple[int, ...], int]
@@ -45,12 +45,12 @@ class Round:
 
 
 class RSLPClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
-    """A binary classifier that starts from one hidden neuron, and adds one for as long as it helps.
+    """A binary classifier that starts with one hidden neuron, and adds more while that helps.
 
-    `max_layers`, `max_initializations` and `max_confirmations` are the paper's NL, NI and NC. Of
-    `restarts` runs, that with the largest AUC on the learning data is kept; after `fit`,
-    `architecture_`, `rounds_` and `stop_` describe it. Inputs are standardised, and each class
-    weighs the same.
+    `max_layers`, `max_initializations` and `max_confirmations` are the paper's NL, NI and NC. It
+    grows `restarts` networks, and keeps the one with the largest AUC on the learning data. After
+    `fit`, `architecture_`, `rounds_` and `stop_` describe that network. Inputs are standardised,
+    and both classes have equal weight.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class RSLPClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Learn from rows and labels. Rows of one group never both train and validate."""
+        """Learn from rows and labels. No group has rows in both training and validation."""
         for name in ("max_layers", "max_initializations", "max_confirmations", "restarts"):
             if not isinstance(value := getattr(self, name), int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}")
@@ -148,7 +148,7 @@ class RSLPClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def _initialize(
         self, original: Perceptron, layer: int, training: Examples, rng: np.random.Generator
     ) -> tuple[Perceptron, int, bool]:
-        """Draw the new neuron until one epoch takes the training error below the original's."""
+        """Redraw the new neuron's weights until one epoch beats the original's training error."""
         to_beat = original.error(training)
         for count in range(1, self.max_initializations + 1):
             candidate = original.grown(layer, rng)
@@ -159,7 +159,7 @@ class RSLPClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
 
 def places_to_grow(hidden: tuple[int, ...], max_layers: int) -> list[int]:
-    """Return the layers that may gain a neuron: none may outgrow the one before it."""
+    """Return the layers that may gain a neuron. No layer may be larger than the one before it."""
     places = [i for i, size in enumerate(hidden) if i == 0 or size < hidden[i - 1]]
     return places + [len(hidden)] * (len(hidden) < max_layers)
 
@@ -173,7 +173,7 @@ def _epochs(network: Perceptron, training: Examples) -> Iterator[tuple[Perceptro
 
 
 def _learn(start: Perceptron, training: Examples, validation: Examples) -> tuple[Perceptron, float]:
-    """Return the network at its least validation error, once six moves have not lowered that."""
+    """Train until six steps in a row do not lower the validation error. Return the best network."""
     best, least, failures, last = start, start.error(validation), 0, start.parameters
     for network, _ in islice(_epochs(start, training), _MAX_EPOCHS):
         if network.parameters is last:

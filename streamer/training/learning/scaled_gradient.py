@@ -13,9 +13,10 @@ _MAX_DAMPING = 1e50
 def descend(
     objective: Callable[[Floats], tuple[float, Floats]], start: Floats
 ) -> Iterator[tuple[Floats, float]]:
-    """Yield the point and its error after each epoch, until there is no way down.
+    """Yield the point and its error after each epoch, until the error cannot be lowered.
 
-    `objective` returns the error and its gradient. An epoch that would raise the error stays put.
+    `objective` returns the error and its gradient. If a step would raise the error, that epoch
+    yields the same point again.
     """
     point, (error, gradient) = start, objective(start)
     direction, damping, curvature, moves = -gradient, _FIRST_DAMPING, None, 0
@@ -28,7 +29,7 @@ def descend(
         scaled, slope = curvature + damping * length, -float(direction @ gradient)
         trial = point + slope / scaled * direction
         trial_error, trial_gradient = objective(trial)
-        # How much of the fall that the quadratic model promised has come true.
+        # The actual fall in error, as a fraction of the fall that the quadratic model predicted.
         agreement = 2 * scaled * (error - trial_error) / max(slope**2, 1e-300)
         if agreement >= 0:
             moves += 1

@@ -1,4 +1,8 @@
-"""The sparrow search (Xue and Shen 2020), plain and as Zhao et al. (2023) modify it."""
+"""The sparrow search (Xue and Shen 2020), plain and as Zhao et al. (2023) modify it.
+
+It is a swarm optimiser. Each sparrow is a candidate solution. The best are discoverers, which
+explore; the others follow them; and a few watchmen, chosen at random, make an extra move.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +18,11 @@ _SAFETY_THRESHOLD = 0.8
 _BERNOULLI = 0.4
 
 Cost = Callable[[Floats], Floats]
-"""From (sparrows, dimensions) positions to the cost of each. Lower is better."""
+"""Maps positions of the shape (sparrows, dimensions) to the cost of each. Lower is better."""
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class SearchResult:
     """The best position and its cost. `history` is the best cost after each iteration."""
 
     position: Floats
@@ -36,11 +40,12 @@ def search(
     sparrows: int = SPARROWS,
     iterations: int = ITERATIONS,
     on_iteration: Callable[[], None] = lambda: None,
-) -> Found:
+) -> SearchResult:
     """Minimise `cost` within the bounds.
 
-    The modified search starts from the Bernoulli map. After each iteration it also offers every
-    sparrow a Gaussian mutation or a chaotic disturbance, so it tries about twice as many places.
+    The modified search takes its starting positions from the Bernoulli map. After each iteration it
+    also tries a Gaussian mutation or a chaotic disturbance of every sparrow, so it evaluates about
+    twice as many positions.
     """
     rng = np.random.default_rng(seed)
     shape = sparrows, len(low)
@@ -56,7 +61,7 @@ def search(
         history.append(float(flock.costs.min()))
         on_iteration()
     best = flock.costs.argmin()
-    return Found(flock.places[best], float(flock.costs[best]), tuple(history))
+    return SearchResult(flock.places[best], float(flock.costs[best]), tuple(history))
 
 
 def bernoulli_map(start: Floats, steps: int) -> Floats:
@@ -69,18 +74,18 @@ def bernoulli_map(start: Floats, steps: int) -> Floats:
 
 
 class _Flock:
-    """Each sparrow stays at the best place that it has found."""
+    """The sparrows' positions and costs. A sparrow moves only to a position with a lower cost."""
 
     def __init__(self, cost: Cost, low: Floats, high: Floats, places: Floats) -> None:
         self.cost, self.low, self.high = cost, low, high
         self.places, self.costs = places, np.array(cost(places), dtype=np.float64)
-        self.leaders = max(1, round(_DISCOVERERS * len(places)))
+        self.n_discoverers = max(1, round(_DISCOVERERS * len(places)))
 
     def rank(self) -> None:
         order = np.argsort(self.costs, kind="stable")
         self.places, self.costs = self.places[order], self.costs[order]
 
-    def offer(self, members: Indices, places: Floats) -> None:
+    def try_moves(self, members: Indices, places: Floats) -> None:
         places = np.clip(places, self.low, self.high)
         costs = self.cost(places)
         better = costs < self.costs[members]
@@ -89,24 +94,24 @@ class _Flock:
 
 def _discover(flock: _Flock, rng: np.random.Generator, iterations: int) -> None:
     flock.rank()
-    members = np.arange(flock.leaders)
-    places, size = flock.places[members], (flock.leaders, 1)
+    members = np.arange(flock.n_discoverers)
+    places, size = flock.places[members], (flock.n_discoverers, 1)
     if rng.random() < _SAFETY_THRESHOLD:
         moved = places * np.exp(-(members[:, None] + 1) / ((1 - rng.random(size)) * iterations))
     else:
         moved = places + rng.normal(size=size)
-    flock.offer(members, moved)
+    flock.try_moves(members, moved)
 
 
 def _follow(flock: _Flock, rng: np.random.Generator) -> None:
-    """The better half join the best discoverer, and the hungry half fly elsewhere."""
-    members = np.arange(flock.leaders, len(flock.places))
+    """Move the better followers near the best discoverer, and scatter the flock's worse half."""
+    members = np.arange(flock.n_discoverers, len(flock.places))
     places, ranks = flock.places[members], members[:, None] + 1
-    best, worst = flock.places[flock.costs[: flock.leaders].argmin()], flock.places[-1]
+    best, worst = flock.places[flock.costs[: flock.n_discoverers].argmin()], flock.places[-1]
     signs = rng.choice((-1, 1), places.shape)
     joining = best + (np.abs(places - best) * signs).mean(axis=1, keepdims=True)
     leaving = rng.normal(size=ranks.shape) * np.exp(np.minimum((worst - places) / ranks**2, 50))
-    flock.offer(members, np.where(ranks > len(flock.places) / 2, leaving, joining))
+    flock.try_moves(members, np.where(ranks > len(flock.places) / 2, leaving, joining))
 
 
 def _watch(flock: _Flock, rng: np.random.Generator) -> None:
@@ -118,7 +123,7 @@ def _watch(flock: _Flock, rng: np.random.Generator) -> None:
     inward = best + rng.normal(size=places.shape) * np.abs(places - best)
     gap = np.minimum(costs - flock.costs[-1], -1e-12)
     outward = places + rng.uniform(-1, 1, costs.shape) * np.abs(places - worst) / gap
-    flock.offer(members, np.where(costs > flock.costs[0], inward, outward))
+    flock.try_moves(members, np.where(costs > flock.costs[0], inward, outward))
 
 
 def _disturb(flock: _Flock, rng: np.random.Generator) -> None:
@@ -128,4 +133,4 @@ def _disturb(flock: _Flock, rng: np.random.Generator) -> None:
     mutated = places * (1 + rng.normal(size=places.shape))
     disturbed = places * (1 + chaos / count) / 2
     is_ahead = flock.costs[:, None] < flock.costs.mean()
-    flock.offer(np.arange(count), np.where(is_ahead, mutated, disturbed))
+    flock.try_moves(np.arange(count), np.where(is_ahead, mutated, disturbed))

@@ -13,9 +13,9 @@ from streamer.dsp.signal import Floats, Indices, Mask
 from streamer.features.catalog import BEAT_ERROR
 from streamer.features.morphology import morphology_names
 from streamer.inference.model import ISCHEMIA, Doubt
-from streamer.training.data.cases import Case, shortage
+from streamer.training.data.cases import Case, describe_shortage
 from streamer.training.data.datasets import has_leads
-from streamer.training.data.examples import Copy, Table, tabulate
+from streamer.training.data.examples import Copy, FeatureTable, tabulate
 from streamer.training.learning import figures, metrics
 from streamer.training.learning.kernel_machine import (
     Examples,
@@ -24,40 +24,43 @@ from streamer.training.learning.kernel_machine import (
     fit_machine,
     platt,
 )
-from streamer.training.learning.validation import FOLDS, deal_folds
-from streamer.training.recipes.job import Job, Trained, package
+from streamer.training.learning.validation import FOLDS, assign_folds
+from streamer.training.recipes.job import Job, TrainedModel, export_model
 from streamer.training.running import DataError, run_all
 
-# An abnormal ECG of neither class is taught as in between: it is no normal, and no alarm either.
+# An abnormal ECG of neither class gets a target in between: it is not normal, but should not alert.
 TARGETS = {False: 0.0, True: 1.0, None: 0.35}
 
 _WEIGHTS = {Copy.RECORDED: 0.5, Copy.WEARABLE: 0.25, Copy.NOISY: 0.25, Copy.INJURED: 0.2}
 _INJURED_CENTRES = 200
 _SPECIFICITY = 0.97
-_QUIET_SHARE = 0.97  # of the recorded ECGs, whose beat error counts as no noise
-# In multiples of the RMS by which noise moves the log odds. It pushes scores up more than down.
+_QUIET_SHARE = 0.97  # beat errors up to this quantile of the recorded ECGs count as free of noise
+# The margins around the threshold in which a noisy window gets no score, as multiples of the RMS by
+# which noise moves the log odds. Noise raises scores more than it lowers them.
 _DOUBT_BELOW, _DOUBT_ABOVE = 0.5, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """One kind of copy: its cases, features, beat errors and folds."""
+    """The training data from one kind of `Copy`: features, targets, beat errors and folds."""
 
-    table: Table
+    table: FeatureTable
     targets: Floats
     errors_uv: Floats
     folds: Indices
 
 
-def train_default(job: Job) -> Iterator[Trained]:
-    """Train a model for each lead set that enough records have; for the best one if `quick`."""
-    possible = [s for s in MODELLED_SETS if not shortage([c for c in job.cases if has_leads(c, s)])]
+def train_default(job: Job) -> Iterator[TrainedModel]:
+    """Train a model for each lead set that enough records have. If `quick`, only for the best."""
+    possible = [
+        s for s in MODELLED_SETS if not describe_shortage([c for c in job.cases if has_leads(c, s)])
+    ]
     problem = f"too few records have lead I or II; {job.cases[0]} has {job.cases[0].leads}"
     has_trained = False
     for lead_set in possible:
         recorded = tabulate(job.cases, lead_set, job.cache)
-        if lack := shortage(recorded.cases):
-            problem = f"{lack} (the other records are too poor to measure)"
+        if too_few := describe_shortage(recorded.cases):
+            problem = f"{too_few} (the other records are too poor to measure)"
             continue
         yield _train(job, lead_set, recorded)
         has_trained = True
@@ -67,7 +70,7 @@ def train_default(job: Job) -> Iterator[Trained]:
         raise DataError(problem)
 
 
-def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
+def _train(job: Job, lead_set: LeadSet, recorded: FeatureTable) -> TrainedModel:
     parts = _parts(job, lead_set, recorded)
     *by_fold, machine = run_all(
         partial(_fit, parts, job.seed), [*range(FOLDS), None], f"Fitting: {lead_set.name}"
@@ -98,7 +101,7 @@ def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
         },
         "study": _study(parts, odds, scored, threshold),
     }
-    return package(
+    return export_model(
         job,
         lead_set,
         parts[Copy.RECORDED].table,
@@ -110,19 +113,19 @@ def _train(job: Job, lead_set: LeadSet, recorded: Table) -> Trained:
     )
 
 
-def _parts(job: Job, lead_set: LeadSet, recorded: Table) -> dict[Copy, _Part]:
-    """Give every copy of a record the fold of its patient."""
+def _parts(job: Job, lead_set: LeadSet, recorded: FeatureTable) -> dict[Copy, _Part]:
+    """Compute the features of each kind of copy. All copies of a record share its fold."""
     copies: dict[Copy, list[Case]] = {Copy.WEARABLE: list(recorded.cases)}
     if job.noise:
         copies[Copy.NOISY] = list(recorded.cases)
-    if job.target == ISCHEMIA:  # databases hold few acute infarctions
+    if job.target == ISCHEMIA:  # simulate acute injuries, since the databases hold few
         copies[Copy.INJURED] = [case for case in job.cases if case.label is False][::2]
     tables = {Copy.RECORDED: recorded} | {
         copy: tabulate(cases, lead_set, job.cache, copy, job.noise)
         for copy, cases in copies.items()
     }
     classes = np.array([list(TARGETS).index(case.label) for case in recorded.cases])
-    folds = deal_folds(classes, recorded.patient_numbers, job.seed)
+    folds = assign_folds(classes, recorded.patient_numbers, job.seed)
     fold_of = dict(zip(recorded.cases, folds, strict=True))
     kinds = sorted(set().union(*(_kinds(c, copy) for copy, t in tables.items() for c in t.cases)))
     parts = {}
@@ -187,12 +190,14 @@ def _study(
     study = {"against_all_others": metrics.describe(recorded)}
     for copy, part in parts.items():
         scores = expit(odds[copy])
-        called: Mask = scores >= threshold
+        predicted: Mask = scores >= threshold
         if copy == Copy.INJURED:
-            found = figures.rounded(called.mean())
-            study["simulated_injury"] = {"records": len(called), "sensitivity": found}
+            found = figures.rounded(predicted.mean())
+            study["simulated_injury"] = {"records": len(predicted), "sensitivity": found}
         elif copy != Copy.RECORDED:
-            scored = figures.Scored(part.table.labels, scores, called, part.table.patient_numbers)
+            scored = figures.Scored(
+                part.table.labels, scores, predicted, part.table.patient_numbers
+            )
             known = np.array([case.label is not None for case in part.table.cases])
             study[f"{copy}_copies"] = metrics.describe(scored[known])
     return study

@@ -6,40 +6,53 @@ from functools import partial
 
 from streamer.features.catalog import AXES
 from streamer.features.entropy import Entropies
-from streamer.training.data.examples import Table
+from streamer.training.data.examples import FeatureTable
 from streamer.training.learning.estimators import FAMILIES
 from streamer.training.learning.fast_metrics import f1
 from streamer.training.learning.figures import Scored
 from streamer.training.learning.metrics import describe, describe_with_intervals
-from streamer.training.learning.validation import Build, cross_validate, fit, select_backward
+from streamer.training.learning.validation import (
+    ClassifierFactory,
+    cross_validate,
+    fit,
+    select_backward,
+)
 from streamer.training.recipes.job import (
     AFTER_SELECTION,
     PAPER_THRESHOLD,
     Job,
-    Trained,
+    TrainedModel,
     as_problem,
+    export_model,
     labelled_table,
-    package,
 )
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """One kind of entropy with one family: its selected features, and both schemes' scores."""
+    """One kind of entropy with one model family, and the features selected for it.
+
+    `inter` is cross-validated with each patient in one fold, and `intra` without regard to
+    patients.
+    """
 
     name: str
-    build: Build
-    table: Table
+    build: ClassifierFactory
+    table: FeatureTable
     inter: Scored
     intra: Scored
 
 
-def train_entropy(job: Job) -> Iterator[Trained]:
+def train_entropy(job: Job) -> Iterator[TrainedModel]:
     """Select and validate every pair of entropy and family, and keep the inter-patient winner."""
     lead_set, table = labelled_table(job)
     series = (*lead_set.leads, *(f"vcg_{axis}" for axis in AXES))
     tables = {k: table.columns([f"{name}_{k}" for name in series]) for k in Entropies._fields}
-    candidates = [_try(tables[kind], kind, family, job) for kind in tables for family in FAMILIES]
+    candidates = [
+        _select_and_validate(tables[kind], kind, family, job)
+        for kind in tables
+        for family in FAMILIES
+    ]
     winner = max(candidates, key=lambda c: f1(c.inter.labels, c.inter.predicted))
     description = {
         "method": f"{winner.name}: the best inter-patient F1 among three entropies and eight "
@@ -60,10 +73,10 @@ def train_entropy(job: Job) -> Iterator[Trained]:
         },
     }
     estimator = fit(winner.build, winner.table.rows, winner.table.labels)
-    yield package(job, lead_set, winner.table, estimator, description)
+    yield export_model(job, lead_set, winner.table, estimator, description)
 
 
-def _try(table: Table, kind: str, family: str, job: Job) -> _Candidate:
+def _select_and_validate(table: FeatureTable, kind: str, family: str, job: Job) -> _Candidate:
     name, seed = f"{kind}, {family}", job.seed
     build, problem = partial(FAMILIES[family], seed), as_problem(table, seed)
     columns = select_backward(build, problem, f"Selection: {name}", job.selection_steps).columns

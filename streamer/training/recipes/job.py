@@ -10,13 +10,13 @@ from streamer.dsp.leads import MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.inference.model import Doubt, Model
 from streamer.training.data.cache import FeatureCache
-from streamer.training.data.cases import Case, shortage
+from streamer.training.data.cases import Case, describe_shortage
 from streamer.training.data.datasets import has_leads
 from streamer.training.data.degrading import Noise
-from streamer.training.data.examples import Table, tabulate
+from streamer.training.data.examples import FeatureTable, tabulate
 from streamer.training.learning.estimators import to_onnx
 from streamer.training.learning.figures import Figures
-from streamer.training.learning.validation import THRESHOLD, Problem, deal_folds
+from streamer.training.learning.validation import THRESHOLD, Problem, assign_folds
 from streamer.training.running import DataError
 
 EXPORT_TOLERANCE = 1e-3
@@ -30,7 +30,7 @@ AFTER_SELECTION = (
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """`cases` are the training cases: a recipe is never given a test patient."""
+    """The input of a recipe. `cases` holds training cases only, never a test patient."""
 
     name: str
     cases: Sequence[Case]
@@ -46,14 +46,14 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Trained:
+class TrainedModel:
     """A model, and what its card says about how it was made."""
 
     model: Model
     description: Figures
 
 
-def labelled_table(job: Job) -> tuple[LeadSet, Table]:
+def labelled_table(job: Job) -> tuple[LeadSet, FeatureTable]:
     """Return the best lead set that all records have, and both classes' features from it."""
     cases = [case for case in job.cases if case.label is not None]
     lead_set = next((s for s in MODELLED_SETS if all(has_leads(c, s) for c in cases)), None)
@@ -63,29 +63,29 @@ def labelled_table(job: Job) -> tuple[LeadSet, Table]:
             f"all records must have lead I, or all lead II; {odd} has {', '.join(odd.leads)}"
         )
     table = tabulate(cases, lead_set, job.cache)
-    if problem := shortage(table.cases):
+    if problem := describe_shortage(table.cases):
         unusable = len(cases) - len(table.cases)
         raise DataError(f"{problem} ({unusable} records are too poor to measure)")
     return lead_set, table
 
 
-def as_problem(table: Table, seed: int) -> Problem:
-    folds = deal_folds(table.labels, table.patient_numbers, seed)
+def as_problem(table: FeatureTable, seed: int) -> Problem:
+    folds = assign_folds(table.labels, table.patient_numbers, seed)
     return Problem(table.rows, table.labels, table.patient_numbers, folds)
 
 
-def package(
+def export_model(
     job: Job,
     lead_set: LeadSet,
-    table: Table,
+    table: FeatureTable,
     estimator: Any,
     description: Figures,
     *,
     name: str | None = None,
     threshold: float = THRESHOLD,
     doubt: Doubt = Doubt(),  # noqa: B008
-) -> Trained:
-    """Export a fitted estimator, and make sure that the graph scores `table` as it does."""
+) -> TrainedModel:
+    """Export a fitted estimator, and check that the graph gives the same scores on `table`."""
     negatives = table.rows[[case.label is False for case in table.cases]]
     model = Model(
         name=name or job.name,
@@ -98,11 +98,11 @@ def package(
         doubt=doubt,
     )
     scores = model.score_rows(table.rows), estimator.predict_proba(table.rows)[:, 1]
-    return Trained(model, {**description, "export_error": export_error(model.name, *scores)})
+    return TrainedModel(model, {**description, "export_error": export_error(model.name, *scores)})
 
 
 def export_error(name: str, exported: Floats, trained: Floats) -> float:
-    """Return how far a graph's scores are from its estimator's; too far is a `DataError`."""
+    """Return the largest difference between the scores. Raises `DataError` if it is too large."""
     error = np.abs(exported - trained).max()
     if not error <= EXPORT_TOLERANCE:
         raise DataError(f"the exported {name} differs from the trained one by {error:.2g}")

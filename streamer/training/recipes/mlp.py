@@ -22,10 +22,10 @@ from streamer.training.recipes.job import (
     AFTER_SELECTION,
     PAPER_THRESHOLD,
     Job,
-    Trained,
+    TrainedModel,
     as_problem,
+    export_model,
     labelled_table,
-    package,
 )
 from streamer.training.running import in_parallel, progress
 
@@ -35,7 +35,10 @@ _Sizes = tuple[int, ...]
 
 
 class SizeCost:
-    """One minus the five-fold F1 of the network at each position. No size is trained twice."""
+    """The search's cost function: one minus the five-fold F1 of a network of the given sizes.
+
+    Costs are cached, so no size is trained twice.
+    """
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._work = partial(_cost_of, problem, seed)
@@ -50,7 +53,7 @@ class SizeCost:
         return np.array([self.known[size] for size in sizes])
 
 
-def train_mlp(loops: tuple[str, ...], job: Job) -> Iterator[Trained]:
+def train_mlp(loops: tuple[str, ...], job: Job) -> Iterator[TrainedModel]:
     """Train on the features of the named loops: `cdg`, `vcg` or both."""
     lead_set, table = labelled_table(job)
     table = table.columns([name for loop in loops for name in loop_features(loop)])
@@ -75,7 +78,7 @@ def train_mlp(loops: tuple[str, ...], job: Job) -> Iterator[Trained]:
         },
     }
     table = table.columns([table.names[column] for column in selection.columns])
-    yield package(job, lead_set, table, fit(build, table.rows, table.labels), description)
+    yield export_model(job, lead_set, table, fit(build, table.rows, table.labels), description)
 
 
 def _search(cost: SizeCost, problem: Problem, kind: str, job: Job) -> tuple[Figures, Scored]:

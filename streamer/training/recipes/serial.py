@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from streamer.dsp.signal import Floats, Indices, Mask
 from streamer.features.leiden import LEIDEN
 from streamer.inference.network import Network
-from streamer.training.data.cases import number_patients, shortage
+from streamer.training.data.cases import describe_shortage, number_patients
 from streamer.training.data.degrading import Noise
 from streamer.training.data.pairs import PairSet, tabulate_pairs
 from streamer.training.learning import figures, metrics, validation
@@ -33,7 +33,11 @@ _VARIED = {
 
 @dataclass(frozen=True, eq=False)
 class SerialTable:
-    """`rows` is (pairs, 13). `is_real` marks the pairs of two different recordings."""
+    """The serial features of pairs of ECGs.
+
+    `rows` has the shape (pairs, 13). `is_real` is true for a pair of two different recordings, and
+    false for a recording and its copy.
+    """
 
     rows: Floats
     labels: Mask
@@ -47,12 +51,14 @@ class SerialTable:
 
 
 def serial_table(pairs: PairSet, noise: Noise | None, seed: int, shuffle: bool) -> SerialTable:
-    if problem := shortage([pair.new for pair in pairs.pairs if not pair.new.is_test], both=True):
+    if problem := describe_shortage(
+        [pair.new for pair in pairs.pairs if not pair.new.is_test], both=True
+    ):
         raise DataError(problem)
     rows, is_scored = tabulate_pairs(pairs.pairs, noise, seed)
     kept = [pair for pair, is_kept in zip(pairs.pairs, is_scored, strict=True) if is_kept]
     cases = [pair.new for pair in kept]
-    if problem := shortage([case for case in cases if not case.is_test], both=True):
+    if problem := describe_shortage([case for case in cases if not case.is_test], both=True):
         raise DataError(
             f"{problem} ({(~is_scored).sum()} pairs lack 12 or Frank leads, are too poor to "
             "measure, or differ too much in heart rate)"
@@ -71,7 +77,7 @@ def serial_table(pairs: PairSet, noise: Noise | None, seed: int, shuffle: bool) 
 def train_serial(
     table: SerialTable, target: str, restarts: int, seed: int
 ) -> tuple[Network, Figures]:
-    """Grow the network, and test it beside logistic regression and a perceptron of fixed size."""
+    """Grow the network, and compare it with logistic regression and a perceptron of fixed size."""
     with progress("Growing the networks", 1) as advance:
         estimator = _grown(table, {}, restarts, seed)
         advance()
@@ -85,13 +91,15 @@ def train_serial(
         target=target,
     )
     test = {"rslp": _test(table, scores)}
-    rivals: dict[str, validation.Build] = {
+    alternatives: dict[str, validation.ClassifierFactory] = {
         "logistic regression": _logistic,
         "fixed mlp": partial(mlp, seed),
     }
-    for name, build in rivals.items():
-        rival = validation.fit(build, table.rows[~table.is_test], table.labels[~table.is_test])
-        theirs = rival.predict_proba(table.rows)[:, 1]
+    for name, build in alternatives.items():
+        alternative = validation.fit(
+            build, table.rows[~table.is_test], table.labels[~table.is_test]
+        )
+        theirs = alternative.predict_proba(table.rows)[:, 1]
         test[name] = _test(table, theirs) | {"against_rslp": _delong(table, theirs, scores)}
     return network, {
         "method": "RS&LP on the 13 serial features (Sbrollini et al.), with NL 3, NI 250, NC 10.",
@@ -108,7 +116,7 @@ def train_serial(
 
 
 def study_robustness(table: SerialTable, restarts: int, seed: int) -> Figures:
-    """Vary NL, NI and NC one at a time, and test each network against the reference one."""
+    """Vary each of the three limits of RS&LP alone, and compare each network with the reference."""
     variants = [{}, *({name: value} for name, values in _VARIED.items() for value in values)]
     study: Figures = {}
     with progress("Growing the networks", len(variants)) as advance:

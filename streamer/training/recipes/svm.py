@@ -13,10 +13,10 @@ from streamer.training.learning.validation import Problem, cross_validate, fit
 from streamer.training.recipes.job import (
     PAPER_THRESHOLD,
     Job,
-    Trained,
+    TrainedModel,
     as_problem,
+    export_model,
     labelled_table,
-    package,
 )
 from streamer.training.running import run_all
 
@@ -24,7 +24,7 @@ _REPEATS = 10
 _LINEAR = partial(Svm, "linear")
 
 
-def train_svm(spatial_index: str, job: Job) -> Iterator[Trained]:
+def train_svm(spatial_index: str, job: Job) -> Iterator[TrainedModel]:
     """Train on THI with `cdg_lz` or `cdg_shi`, and validate each of the two alone as well."""
     lead_set, table = labelled_table(job)
     table = table.columns(("cdg_thi", spatial_index))
@@ -42,16 +42,16 @@ def train_svm(spatial_index: str, job: Job) -> Iterator[Trained]:
             for name, columns in subsets.items()
         },
     }
-    yield package(job, lead_set, table, fit(_LINEAR, table.rows, table.labels), description)
+    yield export_model(job, lead_set, table, fit(_LINEAR, table.rows, table.labels), description)
 
 
 def _repeat(problem: Problem, seeds: range, name: str) -> Figures:
     """Return each metric's mean and standard deviation over all folds of all repeats."""
     problems = [problem.refolded(seed) for seed in seeds]
-    outcomes = run_all(partial(cross_validate, _LINEAR), problems, f"Validating {name}")
+    repeats = run_all(partial(cross_validate, _LINEAR), problems, f"Validating {name}")
     folds = [
         all_metrics(scored[each.folds == fold])
-        for each, scored in zip(problems, outcomes, strict=True)
+        for each, scored in zip(problems, repeats, strict=True)
         for fold in np.unique(each.folds)
     ]
     table = np.array([list(fold.values()) for fold in folds])

@@ -1,4 +1,7 @@
-"""One connection to the broker for all devices: paho, polled, with no thread or task a message."""
+"""One broker connection that all devices share.
+
+It polls paho directly, so that a message costs no thread or task.
+"""
 
 import json
 import time
@@ -14,26 +17,28 @@ from streamer.protocol.addresses import Broker
 from streamer.protocol.mqtt_client import MqttClient
 
 _TICK_S = 0.02
-_ANSWER_S = 10.0
+_ANSWER_TIMEOUT_S = 10.0
 _KEEPALIVE_S = 30
-_READ_S = 0.05  # at one go, so that a flood cannot stop the sending
+_READ_S = 0.05  # the longest that one poll reads, so that a flood cannot stop the sending
 
 Listener = Callable[[str, dict[str, Any]], None]
-"""Takes a topic and the JSON object that came on it."""
+"""A callback that receives a message's topic and its JSON object."""
 
 
 class BrokerFailure(Exception):
-    """The broker cannot be reached, refuses something, or has gone."""
+    """The broker cannot be reached, has refused a request, or has closed the connection."""
 
 
-class Link:
-    """`unconfirmed` counts the messages that the broker has yet to acknowledge.
-    Any method may raise `BrokerFailure`."""
+class BrokerConnection:
+    """A polled MQTT connection. Any method may raise `BrokerFailure`.
+
+    `unconfirmed` counts the messages that the broker has not acknowledged yet.
+    """
 
     def __init__(self, broker: Broker, client: MqttClient) -> None:
         self.listener: Listener = lambda _topic, _message: None
         self.unconfirmed = 0
-        self._hears_retained = True
+        self._accepts_retained = True
         self._broker = broker
         self._client = client
         self._answers: list[ReasonCode] = []
@@ -53,16 +58,16 @@ class Link:
 
     @contextmanager
     def subscribed(self, topic: str) -> Iterator[None]:
-        """Hear a topic for a while, from now on: what the broker has retained is passed over."""
+        """Subscribe to a topic for the length of a `with` block, ignoring retained messages."""
         self._client.subscribe(topic, 0)
-        self._hears_retained = False
+        self._accepts_retained = False
         try:
             yield
         finally:
             self._client.unsubscribe(topic)
 
     def poll(self) -> None:
-        """Send what was published, pause for a tick, and read what has come."""
+        """Send the queued messages, sleep briefly, and read the messages that have arrived."""
         client = self._client
         if client.want_write():
             self._check(client.loop_write())
@@ -73,7 +78,7 @@ class Link:
         self._check(client.loop_misc())
 
     def wait_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
-        """Poll until the condition holds, and tell whether it came to."""
+        """Poll until the condition holds. Return False if the time runs out first."""
         deadline = time.monotonic() + timeout_s
         while not condition():
             if time.monotonic() > deadline:
@@ -82,13 +87,16 @@ class Link:
         return True
 
     def await_answer(self, request: str) -> None:
+        """Wait for the broker to accept a login or subscription. `request` names it in errors."""
         try:
-            self.wait_until(lambda: self._answers, _ANSWER_S)
+            self.wait_until(lambda: self._answers, _ANSWER_TIMEOUT_S)
         except BrokerFailure:
             if not self._answers:
                 raise
         if not self._answers:
-            raise BrokerFailure(f"{self._broker} did not answer {request} in {_ANSWER_S:g} s")
+            raise BrokerFailure(
+                f"{self._broker} did not answer {request} in {_ANSWER_TIMEOUT_S:g} s"
+            )
         if (reason := self._answers.pop()).is_failure:
             raise BrokerFailure(f"{self._broker} refused {request} ({reason})")
 
@@ -97,7 +105,7 @@ class Link:
             raise BrokerFailure(f"lost the connection to {self._broker}")
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        if message.retain and not self._hears_retained:
+        if message.retain and not self._accepts_retained:
             return
         try:
             topic, document = message.topic, json.loads(message.payload)
@@ -111,17 +119,17 @@ class Link:
 
 
 @contextmanager
-def open_link(broker: Broker) -> Iterator[Link]:
+def open_connection(broker: Broker) -> Iterator[BrokerConnection]:
     """Connect and log in. Raises `BrokerFailure`."""
     client = MqttClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-    link = Link(broker, client)
+    connection = BrokerConnection(broker, client)
     try:
         client.connect_to(broker, _KEEPALIVE_S)
     except (OSError, UnicodeError) as error:
         raise BrokerFailure(f"no connection to {broker}: {error}") from None
     try:
-        link.await_answer("the login")
-        yield link
+        connection.await_answer("the login")
+        yield connection
     finally:
         client.disconnect()
         client.loop_write()

@@ -1,4 +1,4 @@
-"""Which windows have come back, and how soon."""
+"""Tracks which windows the service has returned a result for, and with what latency."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,17 +6,21 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from device_sim.load.delays import Delays
+from device_sim.load.delays import DelayHistogram
 from device_sim.load.plan import Plan, Sender
 
-_EXAMPLES = 10
+_LOST_WINDOWS_LISTED = 10
 _MAX_CODES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
 class Windows:
-    """`received` counts each expected window once, and `scored` those of them with a score.
-    An `unexpected` one is of this run, but at a start that the hop and the frames do not give."""
+    """The counts of a run's windows.
+
+    `received` counts each expected window once, and `scored` counts those of them that have a
+    score. An `unexpected` window belongs to this run, but starts at a time that does not fit the
+    hop and the frames sent.
+    """
 
     expected: int
     received: int
@@ -27,12 +31,16 @@ class Windows:
     first_lost: list[dict[str, object]]
 
 
-class Ledger:
-    """Latency counts from when a frame was due, so a late sender cannot improve it."""
+class WindowTracker:
+    """Matches the service's results to the windows that a run expects.
+
+    Latency counts from when a frame was due, not from when it was sent, so a simulator that sends
+    late cannot make the service look faster.
+    """
 
     def __init__(self, plan: Plan, senders: Sequence[Sender]) -> None:
         self.received = 0
-        self.latency = Delays()
+        self.latency = DelayHistogram()
         self.errors: Counter[str] = Counter()
         self._hop_s = plan.hop_s
         self._duplicates = self._unexpected = self._scored = 0
@@ -43,7 +51,7 @@ class Ledger:
 
     @property
     def expected(self) -> int:
-        """The windows that the frames sent so far complete."""
+        """How many windows the frames sent so far complete."""
         return sum(sender.count_windows(sender.sent) for sender, _ in self._devices.values())
 
     @property
@@ -51,14 +59,14 @@ class Ledger:
         """The devices that have had a result."""
         return {name for name, (_, seen) in self._devices.items() if 1 in seen}
 
-    def note_result(self, device: str, result: Mapping[str, Any], at_s: float) -> None:
-        """Take a result that came `at_s` into the run. Those of others are passed over."""
+    def add_result(self, device: str, result: Mapping[str, Any], at_s: float) -> None:
+        """Count a result that arrived `at_s` into the run. Ignore other devices and sessions."""
         if device not in self._devices:
             return
         sender, seen = self._devices[device]
         if result.get("session") != sender.session:
             return
-        window = self._number(result.get("start_s"), sender.count_windows(sender.sent))
+        window = self._window_number(result.get("start_s"), sender.count_windows(sender.sent))
         if window is None:
             self._unexpected += 1
         elif seen[window]:
@@ -69,7 +77,7 @@ class Ledger:
             self._scored += result.get("score") is not None
             self.latency.add(at_s - sender.completed_s(window))
 
-    def note_error(self, device: str, error: Mapping[str, Any]) -> None:
+    def add_error(self, device: str, error: Mapping[str, Any]) -> None:
         code = str(error.get("code"))
         if device in self._devices and (code in self.errors or len(self.errors) < _MAX_CODES):
             self.errors[code] += 1
@@ -90,10 +98,10 @@ class Ledger:
             duplicates=self._duplicates,
             unexpected=self._unexpected,
             scored=self._scored,
-            first_lost=list(islice(lost, _EXAMPLES)),
+            first_lost=list(islice(lost, _LOST_WINDOWS_LISTED)),
         )
 
-    def _number(self, start_s: object, count: int) -> int | None:
+    def _window_number(self, start_s: object, count: int) -> int | None:
         if not (isinstance(start_s, int | float) and 0 <= start_s < (count - 0.5) * self._hop_s):
             return None
         number = round(start_s / self._hop_s)

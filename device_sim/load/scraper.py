@@ -1,4 +1,4 @@
-"""Reading the service's own account of its processes from `/metrics`, beside the sending."""
+"""Scrapes the CPU, memory and disk use of the service's processes from `/metrics`."""
 
 import math
 import ssl
@@ -24,8 +24,11 @@ _BY_ROLE = (
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The totals by role at one monotonic time. A system may keep no count of written bytes."""
+class Scrape:
+    """The totals for each process role, at the monotonic time `at`.
+
+    `written_bytes` is empty where the operating system does not count them.
+    """
 
     at: float
     frames: float
@@ -34,9 +37,12 @@ class Reading:
     written_bytes: dict[str, float]
 
 
-class Meter:
-    """`address` is HOST:PORT, perhaps after http:// or https://. `problem` says why the last
-    reading that failed did so."""
+class MetricsScraper:
+    """Reads one service's metrics.
+
+    `address` is HOST:PORT, optionally after http:// or https://. `problem` says why the most recent
+    failed scrape failed.
+    """
 
     def __init__(self, address: str, context: ssl.SSLContext | None = None) -> None:
         scheme, _, place = address.strip().rstrip("/").rpartition("://")
@@ -48,7 +54,7 @@ class Meter:
             urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=context)
         )
 
-    def read(self) -> Reading | None:
+    def read(self) -> Scrape | None:
         try:
             with self._opener.open(self.url, timeout=_TIMEOUT_S) as response:
                 lines = response.read(_MAX_BYTES).decode().splitlines()
@@ -58,29 +64,29 @@ class Meter:
             return None
 
     @contextmanager
-    def watch(self, moments: Iterable[float]) -> Iterator[list[Reading]]:
-        """Read on a thread at these monotonic times, and once more on the way out."""
-        readings: list[Reading] = []
+    def watch(self, moments: Iterable[float]) -> Iterator[list[Scrape]]:
+        """Scrape on a thread at these monotonic times, and once more when the block ends."""
+        scrapes: list[Scrape] = []
         stop = threading.Event()
 
         def run() -> None:
             for moment in (*moments, math.inf):
                 is_last = stop.wait(min(moment - time.monotonic(), threading.TIMEOUT_MAX))
-                if reading := self.read():
-                    readings.append(reading)
+                if scrape := self.read():
+                    scrapes.append(scrape)
                 if is_last:
                     return
 
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
         try:
-            yield readings
+            yield scrapes
         finally:
             stop.set()
             thread.join(2 * _TIMEOUT_S)
 
 
-def _parse(lines: list[str], at: float) -> Reading:
+def _parse(lines: list[str], at: float) -> Scrape:
     wanted = "\n".join(line for line in lines if line.startswith((*_BY_ROLE, "ecg_frames_total")))
     samples = [each for family in text_string_to_metric_families(wanted) for each in family.samples]
     cpu_s, resident, written = (
@@ -90,4 +96,4 @@ def _parse(lines: list[str], at: float) -> Reading:
     if not (cpu_s and resident):
         raise ValueError("it has no ecg_process metrics")
     frames = sum(each.value for each in samples if each.name == "ecg_frames_total")
-    return Reading(at, frames, cpu_s, resident, written)
+    return Scrape(at, frames, cpu_s, resident, written)

@@ -12,11 +12,11 @@ from streamer.records.recording import Recording, Samples
 
 _UV_PER_LSB = 1.0
 _PATIENTS, _ISCHEMIC = 12, (3, 9)
-_LOOP_S = (12.0, 50.0)  # an episode has reached its depth by the start
-_BEFORE_P_S = 0.28  # ahead of an R peak, where the trace is flat
+_LOOP_S = (12.0, 50.0)  # the span to loop; it starts once an episode is at full depth
+_BEFORE_P_S = 0.28  # this long before an R peak the trace is flat, so a joint does not show
 
 
-class Tape:
+class LoopedSignal:
     """An endless signal of 16-bit samples: at most a minute of a recording, looped."""
 
     def __init__(self, recording: Recording, samples_uv: Samples | None = None) -> None:
@@ -38,7 +38,7 @@ class Tape:
         self._row_bytes = len(self._counts) // self.n_samples
 
     def encode(self, position: int, n_samples: int, **fields: object) -> bytes:
-        """Return a frame of the samples from `position` on, with these further keys."""
+        """Return a frame of the samples from `position` on, with `fields` added to its header."""
         start, size = position % self.n_samples * self._row_bytes, n_samples * self._row_bytes
         counts = self._counts[start : start + size]
         while len(counts) < size:
@@ -47,9 +47,9 @@ class Tape:
         return payload
 
 
-def simulate_tapes(fs_hz: float, leads: Sequence[str]) -> list[Tape]:
-    """Return a dozen simulated patients, two with an ischemic pattern. Each loops on a beat."""
-    tapes = []
+def simulate_signals(fs_hz: float, leads: Sequence[str]) -> list[LoopedSignal]:
+    """Return 12 simulated patients, two with an ischemic pattern. Each loop holds whole beats."""
+    signals = []
     for number in range(_PATIENTS):
         patient = Patient(
             rate_bpm=58 + 7 * number % 30,
@@ -60,5 +60,5 @@ def simulate_tapes(fs_hz: float, leads: Sequence[str]) -> list[Tape]:
         recording = patient.record(_LOOP_S[1], fs_hz).select(leads)
         beats_s = patient.beat_times_s(*_LOOP_S)
         start, stop = (round((beats_s[end] - _BEFORE_P_S) * fs_hz) for end in (0, -1))
-        tapes.append(Tape(recording, recording.load()[start:stop]))
-    return tapes
+        signals.append(LoopedSignal(recording, recording.load()[start:stop]))
+    return signals
