@@ -6,9 +6,9 @@ import numpy as np
 
 from streamer import Monitor, Settings, open_recording
 from streamer.protocol.leads import TWELVE_LEADS
-from streamer.training.data.changes import repeated, turned
+from streamer.training.data.changes import repeated, rotated
 from streamer.training.data.degrading import TERRITORIES, add_injury
-from streamer.training.data.pairs import read_strip
+from streamer.training.data.pairs import find_beats
 from streamer.training.running import with_signal
 from tests.support import SAMPLE_DICOM, frames_of, only, push_all, real_ecg, split
 
@@ -17,7 +17,7 @@ FS = 250
 
 @cache
 def _strip():
-    return read_strip(with_signal(open_recording(SAMPLE_DICOM), real_ecg()[::2], FS))
+    return find_beats(with_signal(open_recording(SAMPLE_DICOM), real_ecg()[::2], FS))
 
 
 def steady(seconds, rate_bpm=None):
@@ -40,7 +40,7 @@ def episode(start_s, stop_s, seconds, size_uv=200, territory="inferior"):
 
 def turned_from(signal, start_s, degrees, axis=(0.3, 1, 0.2)):
     recording = with_signal(_strip().recording, signal)
-    changed = turned(recording, np.array(axis), degrees).load()
+    changed = rotated(recording, np.array(axis), degrees).load()
     return np.vstack([signal[: start_s * FS], changed[start_s * FS :]])
 
 

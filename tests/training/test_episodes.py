@@ -6,9 +6,20 @@ import numpy as np
 import pytest
 import wfdb
 
-from streamer.training.data.episodes import ISCHEMIC, RATE_RELATED, Episode, Labelled, read_labelled
+from streamer.training.data.episodes import (
+    ISCHEMIC,
+    RATE_RELATED,
+    Episode,
+    LabelledRecord,
+    read_labelled,
+)
 from streamer.training.evaluation import st_episodes
-from streamer.training.evaluation.st_episodes import Run, Span, describe_runs, hold_out_each_patient
+from streamer.training.evaluation.st_episodes import (
+    AlertSpan,
+    Run,
+    describe_runs,
+    hold_out_each_patient,
+)
 from tests.support import only, simulated
 from tests.training.cohorts import evaluate
 from tests.writers import run, write_wfdb
@@ -61,8 +72,13 @@ def test_a_table_and_a_record_of_50_hz(tmp_path):
 def test_how_alerts_are_counted():
     spans = [(60, 200), (1000, 1100), (2000, 2100), (3000, 3010), (5000, 5100)]
     episodes = [*(Episode(ISCHEMIC, *span) for span in spans), Episode(RATE_RELATED, 4000, 4100)]
-    alerts = [Span(1040, 1200), Span(1500, 2200), Span(4050, 4100), Span(5200, 5300)]
-    figures = describe_runs([Run(Labelled(None, "a", episodes), 43_200, alerts)])
+    alerts = [
+        AlertSpan(1040, 1200),
+        AlertSpan(1500, 2200),
+        AlertSpan(4050, 4100),
+        AlertSpan(5200, 5300),
+    ]
+    figures = describe_runs([Run(LabelledRecord(None, "a", episodes), 43_200, alerts)])
     assert (figures["episodes"], figures["found"], figures["median_delay_s"]) == (3, 1, 40)
     assert (figures["false_alerts_per_24_h"], figures["positive_predictivity"]) == (4, 0.3333)
     assert figures["rate-related"] == {"episodes": 1, "with_an_alert": 1, "alerts": 1}
@@ -70,8 +86,8 @@ def test_how_alerts_are_counted():
 
 def test_a_patients_threshold_comes_from_the_others():
     def tried(patient, found_by):
-        record = Labelled(None, patient, [Episode(ISCHEMIC, 200, 300)])
-        return [Run(record, 3600, [Span(240)] * (i == found_by)) for i in range(2)]
+        record = LabelledRecord(None, patient, [Episode(ISCHEMIC, 200, 300)])
+        return [Run(record, 3600, [AlertSpan(240)] * (i == found_by)) for i in range(2)]
 
     runs = hold_out_each_patient([tried("a", 0), tried("a", 0), tried("b", 1)])
     assert describe_runs(runs)["found"] == 0

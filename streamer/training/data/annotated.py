@@ -10,7 +10,7 @@ BEAT_SYMBOLS = set("NLRBAaJSVrFejnE/fQ?")
 
 
 @dataclass(frozen=True, eq=False)
-class Marks:
+class Annotations:
     """The annotations of one record: the time, WFDB symbol and auxiliary note of each."""
 
     times_s: Floats
@@ -26,7 +26,7 @@ def find_records(folder: Path, companion: str) -> list[Path]:
     return headers
 
 
-def read_marks(header: Path, annotator: str, fs_hz: float) -> Marks:
+def read_annotations(header: Path, annotator: str, fs_hz: float) -> Annotations:
     """Read one annotation file."""
     import wfdb
 
@@ -35,4 +35,4 @@ def read_marks(header: Path, annotator: str, fs_hz: float) -> Marks:
     except Exception as error:  # wfdb raises many types of exception for a bad file
         raise DataError(f"{header.with_suffix('.' + annotator)}: {error}") from None
     notes = [note.strip("\0 ") for note in annotations.aux_note]
-    return Marks(annotations.sample / fs_hz, list(annotations.symbol), notes)
+    return Annotations(annotations.sample / fs_hz, list(annotations.symbol), notes)

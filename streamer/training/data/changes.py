@@ -19,7 +19,7 @@ _ST_T_POWER = 0.5  # the ST-T shrinks as this power of the RR interval
 
 
 @dataclass(frozen=True)
-class Strip:
+class EcgWithBeats:
     """A recording, with the beats that the monitor found in it."""
 
     recording: Recording
@@ -30,15 +30,15 @@ class Strip:
         return 60 / float(np.diff(self.beats.r_s).mean())
 
 
-def repeated(strip: Strip, duration_s: float, rate_bpm: float | None = None) -> Strip:
+def repeated(ecg: EcgWithBeats, duration_s: float, rate_bpm: float | None = None) -> EcgWithBeats:
     """Loop the whole beats without a jump in the signal, at their own rate or at `rate_bpm`.
 
     At another rate, the QRS keeps its length, the ST-T scales with the square root of the RR
     interval (Bazett), and the pause after the T wave absorbs the remaining change.
     """
-    recording, scale = strip.recording, strip.rate_bpm / (rate_bpm or strip.rate_bpm)
-    j_s, end_s = boundaries_s(strip.beats)
-    r_s = np.array([r for r in strip.beats.r_s if r > _BEFORE_R_S + 0.01])
+    recording, scale = ecg.recording, ecg.rate_bpm / (rate_bpm or ecg.rate_bpm)
+    j_s, end_s = boundaries_s(ecg.beats)
+    r_s = np.array([r for r in ecg.beats.r_s if r > _BEFORE_R_S + 0.01])
     old, new = [r_s[0] - _BEFORE_R_S], [0.0]
     for rr_s in np.diff(r_s):
         parts = _segment_lengths_s(rr_s, j_s, end_s - j_s, _P_WAVE_S)
@@ -55,23 +55,23 @@ def repeated(strip: Strip, duration_s: float, rate_bpm: float | None = None) -> 
     peaks_s = (rounds + np.array(new[:-1:4]) + _BEFORE_R_S).ravel()
     jt_s = (end_s - j_s) * scale**_ST_T_POWER
     beats = Beats(*(tuple((peaks_s + delay_s).tolist()) for delay_s in (0, j_s, j_s + jt_s)))
-    return Strip(with_signal(recording, signal), beats)
+    return EcgWithBeats(with_signal(recording, signal), beats)
 
 
-def with_t_waves(strip: Strip, factor: float) -> Recording:
+def with_t_waves(ecg: EcgWithBeats, factor: float) -> Recording:
     """Scale the ST-T by `factor`, about the PR level.
 
     The scaling is nil at the J point, and full from a third of the way to the T end.
     """
-    recording, (j_s, end_s) = strip.recording, boundaries_s(strip.beats)
+    recording, (j_s, end_s) = ecg.recording, boundaries_s(ecg.beats)
     signal, time_s = recording.load(), np.arange(recording.n_samples) / recording.fs_hz
-    pr_s = np.array(strip.beats.r_s) - _BEFORE_R_S
+    pr_s = np.array(ecg.beats.r_s) - _BEFORE_R_S
     level = np.column_stack([np.interp(time_s, pr_s, np.interp(pr_s, time_s, x)) for x in signal.T])
-    share = trapezoids(time_s, strip.beats, (j_s, (2 * j_s + end_s) / 3, end_s, end_s + 0.04))
+    share = trapezoids(time_s, ecg.beats, (j_s, (2 * j_s + end_s) / 3, end_s, end_s + 0.04))
     return with_signal(recording, signal + (factor - 1) * (signal - level) * np.c_[share])
 
 
-def turned(recording: Recording, axis: Floats, degrees: float) -> Recording:
+def rotated(recording: Recording, axis: Floats, degrees: float) -> Recording:
     """Rotate the heart's dipole about an axis, as a change of posture does.
 
     The dipole is the least-squares fit of Dower's lead vectors. The part of the signal that it does

@@ -43,7 +43,7 @@ def inspect_records(dataset: Dataset) -> Dataset:
     the training and the test set.
     """
     inspected = run_all(_inspect, dataset.cases, "Checking the records")
-    raise_problems([outcome for outcome in inspected if isinstance(outcome, str)])
+    raise_problems([each for each in inspected if isinstance(each, str)])
     owners: dict[str, str] = {}
     cases = tuple(
         case

@@ -14,14 +14,14 @@ from streamer.protocol.frames import MIN_FS_HZ
 from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
-from streamer.training.data.annotated import find_records, read_marks
+from streamer.training.data.annotated import find_records, read_annotations
 from streamer.training.data.cases import raise_problems
 from streamer.training.data.holter import ltst_patient
 from streamer.training.data.manifest_table import Row, normalised, number, read_rows
 from streamer.training.running import DataError, with_signal
 
 TABLE = "episodes.csv"
-ISCHEMIC, RATE_RELATED, ELSEWHERE = "ischemic", "rate-related", "in a lead that is not there"
+ISCHEMIC, RATE_RELATED, ABSENT_LEAD = "ischemic", "rate-related", "in a lead that is not there"
 
 _COLUMNS = ("record", "kind", "signal", "start_s", "end_s")
 # In an annotation's note, a bracket opens or closes an episode, and an A labels its peak. European
@@ -43,7 +43,7 @@ class Episode:
 
 
 @dataclass(frozen=True)
-class Labelled:
+class LabelledRecord:
     """A WFDB record and its episodes. Overlapping episodes of different leads are merged."""
 
     header: Path
@@ -65,7 +65,7 @@ class Labelled:
         )
 
 
-def read_labelled(folder: Path) -> list[Labelled]:
+def read_labelled(folder: Path) -> list[LabelledRecord]:
     """Take the episodes from `episodes.csv`, else from `.sta` files, else from `.atr` files."""
     try:
         if (folder / TABLE).is_file():
@@ -77,7 +77,7 @@ def read_labelled(folder: Path) -> list[Labelled]:
         raise DataError(f"{folder}: {error}") from None
     if not any(episodes.values()):
         raise DataError(f"no record in {folder} has a labelled ST episode")
-    return [Labelled(h, _patient(h.stem), _merged(each)) for h, each in episodes.items()]
+    return [LabelledRecord(h, _patient(h.stem), _merged(each)) for h, each in episodes.items()]
 
 
 def _from_table(folder: Path) -> dict[Path, list[Episode]]:
@@ -100,12 +100,12 @@ def _read_episode(row: Row, n_signals: int) -> Episode:
         raise ValueError(f"the kind {row['kind']!r} is not {ISCHEMIC} or {RATE_RELATED}")
     if signal is None or start_s is None or end_s is None or end_s < start_s:
         raise ValueError("it needs a signal, a start_s, and an end_s that is no earlier")
-    return Episode(kind if signal < n_signals else ELSEWHERE, start_s, end_s)
+    return Episode(kind if signal < n_signals else ABSENT_LEAD, start_s, end_s)
 
 
 def _from_notes(header: Path, suffix: str) -> list[Episode]:
     """Read the episodes from annotations. An excerpt may lack an episode's start, end or both."""
-    annotations = read_marks(header, suffix, read_header(header).fs_hz)
+    annotations = read_annotations(header, suffix, read_header(header).fs_hz)
     starts: dict[tuple[str, str], float] = {}
     episodes = []
     for time_s, text in zip(annotations.times_s.tolist(), annotations.notes, strict=True):

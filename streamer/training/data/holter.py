@@ -1,4 +1,4 @@
-"""Day-long recordings: the Long-Term ST Database's labels, and each recording's variability."""
+"""Day-long recordings: the Long-Term ST Database's labels, and each recording's HRV parameters."""
 
 import re
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ from streamer.monitor.hrv.day import Day
 from streamer.monitor.hrv.segments import Segment, SegmentCutter
 from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
-from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_marks
+from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_annotations
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.data.manifest import read_manifest
 from streamer.training.running import DataError
 
 _LTST_NAME = re.compile(r"s[23](\d{3})\d")
-_WEARER = re.compile(r"age: *(\d+)?.*?sex: *([mf]\b)?")
+_AGE_AND_SEX = re.compile(r"age: *(\d+)?.*?sex: *([mf]\b)?")
 _DIAGNOSES = re.compile(r"^#\s?diagnoses:(.*(?:\n#\s{2,}.*)*)", re.MULTILINE)
 _POSITIVE = re.compile(r"coronary artery disease|myocardial infarction")
 _UNSURE = re.compile(r"angina|syndrome x")
@@ -29,7 +29,7 @@ _UNREADABLE = ("Q", "?")
 
 
 def ltst_patient(name: str) -> str:
-    """In the Long-Term ST Database, a name's last digit counts one patient's recordings."""
+    """Return the patient of a Long-Term ST record. A name's last digit numbers their recordings."""
     return match[1] if (match := _LTST_NAME.fullmatch(name)) else name
 
 
@@ -52,21 +52,21 @@ def read_holters(path: Path, positive: str | None) -> Dataset:
 
 
 def day_parameters(case: Case) -> dict[str, float] | None:
-    """Return the mean parameters of the first 24 hours, or None if too few are accepted.
+    """Return the mean HRV parameters of the first 24 hours, or None if too little is usable.
 
-    The beats come from the record's `.atr` file if it has one, and else from its signal.
+    The beats come from the record's `.atr` file if it has one, and otherwise from its signal.
     """
     is_wfdb = case.path.suffix == ".hea"
     start = _START.search(read_text(case.path)) if is_wfdb else None
     start_s = int(start[1]) * 3600 + int(start[2]) * 60 + int(start[3]) if start else None
     is_labelled = is_wfdb and case.path.with_suffix(".atr").is_file()
-    day, digest = Day(), None
+    day, summary = Day(), None
     for segment in _labelled_segments(case) if is_labelled else _detected_segments(case):
         local_s = None if start_s is None else start_s + segment.start_s + SEGMENT_S / 2
-        if digest := next((d for d in day.add(segment, 0.0, local_s) if d.is_complete), None):
+        if summary := next((d for d in day.add(segment, 0.0, local_s) if d.is_complete), None):
             break
-    digest = digest or day.summary()
-    return digest.whole.parameters if digest.is_enough else None
+    summary = summary or day.summary()
+    return summary.whole.parameters if summary.is_enough else None
 
 
 def _read_case(header: Path) -> Case | None:
@@ -74,7 +74,7 @@ def _read_case(header: Path) -> Case | None:
         text = read_text(header).casefold()
     except OSError as error:
         raise DataError(f"{header}: {error.strerror}") from None
-    listed, wearer = _DIAGNOSES.search(text), _WEARER.search(text)
+    listed, age_and_sex = _DIAGNOSES.search(text), _AGE_AND_SEX.search(text)
     if listed is None:
         return None
     lines = (line.strip("# \t\r") for line in listed[1].splitlines())
@@ -82,7 +82,7 @@ def _read_case(header: Path) -> Case | None:
     is_positive = bool(_POSITIVE.search(diagnoses))
     if not is_positive and _UNSURE.search(diagnoses):
         return None
-    age, sex = wearer.groups() if wearer else (None, None)
+    age, sex = age_and_sex.groups() if age_and_sex else (None, None)
     return Case(
         path=header,
         patient=ltst_patient(header.stem),
@@ -93,10 +93,15 @@ def _read_case(header: Path) -> Case | None:
 
 
 def _labelled_segments(case: Case) -> Iterator[Segment]:
-    marks = read_marks(case.path, "atr", case.hints.fs_hz or read_header(case.path).fs_hz)
-    is_beat = np.isin(marks.symbols, list(BEAT_SYMBOLS))
-    beats_s, is_read = marks.times_s[is_beat], ~np.isin(marks.symbols, _UNREADABLE)[is_beat]
-    is_trusted = is_read[1:] & is_read[:-1]
+    annotations = read_annotations(
+        case.path, "atr", case.hints.fs_hz or read_header(case.path).fs_hz
+    )
+    is_beat = np.isin(annotations.symbols, list(BEAT_SYMBOLS))
+    beats_s, is_readable = (
+        annotations.times_s[is_beat],
+        ~np.isin(annotations.symbols, _UNREADABLE)[is_beat],
+    )
+    is_trusted = is_readable[1:] & is_readable[:-1]
     ends_s, rr_s = beats_s[1:][is_trusted], np.diff(beats_s)[is_trusted]
     for start_s in range(0, int(beats_s.max(initial=0)), SEGMENT_S):
         part = slice(*np.searchsorted(ends_s, (start_s, start_s + SEGMENT_S)))
@@ -106,5 +111,5 @@ def _labelled_segments(case: Case) -> Iterator[Segment]:
 def _detected_segments(case: Case) -> Iterator[Segment]:
     recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
     cutter = SegmentCutter()
-    for seen in observations(recording.frames()):
-        yield from cutter.add(seen.end_s - WINDOW_S, seen.end_s, seen.analysis)
+    for window in observations(recording.frames()):
+        yield from cutter.add(window.end_s - WINDOW_S, window.end_s, window.analysis)

@@ -19,18 +19,18 @@ from streamer.monitor.results import describe_beats
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data import ptbxl
 from streamer.training.data.cases import Case, Dataset, with_test_patients
-from streamer.training.data.changes import Strip, repeated, turned, with_t_waves
+from streamer.training.data.changes import EcgWithBeats, repeated, rotated, with_t_waves
 from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import Noise, add_injury, draw_injury
 from streamer.training.data.manifest_table import Manifest, Row, number
 from streamer.training.running import DataError, run_all, with_signal
 
 INJURY_UV = (120.0, 600.0)
-MAX_TURN_DEGREES = 30.0
+MAX_ROTATION_DEGREES = 30.0
 
 _TEST_SHARE = 0.5  # as in the paper
-_SINGLES = 600  # the most patients with one record to learn from
-_DRAWS = 6  # of each real pair, in each order
+_SINGLES = 600  # at most this many patients with a single record, in training and in test
+_DRAWS = 6  # variants of each real pair, in each order
 _RATE_RANGE_BPM = (42.0, 140.0)
 _GAIN_SPREAD, _MAX_NOISE_UV, _MAX_WHITE_UV = 0.08, 100.0, 15.0
 _MAX_T_FACTOR, _MAX_BENIGN_UV = 2.0, 60.0
@@ -39,8 +39,11 @@ _HOLD = (0.3, 0.9)
 
 @dataclass(frozen=True, kw_only=True)
 class Pair:
-    """`new` has the label and the patient. With a `draw` above 0 it gets simulated changes of
-    posture, rate and noise, and with `is_injured` a simulated injury."""
+    """An earlier and a later ECG of one patient. `new` holds the pair's label and patient.
+
+    If `draw` is above 0, the later ECG gets simulated changes of posture, rate and noise, which
+    differ for each value. With `is_injured` it gets a simulated injury.
+    """
 
     old: Case
     new: Case
@@ -59,7 +62,7 @@ class Pair:
 
 @dataclass(frozen=True, kw_only=True)
 class PairSet:
-    """The pairs, and what a card says about them."""
+    """Pairs, with the texts that describe them on a model card."""
 
     pairs: tuple[Pair, ...]
     source: str
@@ -82,17 +85,17 @@ def read_pairs(path: Path, positive: str | None, seed: int, quick: bool) -> Pair
 
 
 def tabulate_pairs(pairs: Sequence[Pair], noise: Noise | None, seed: int) -> tuple[Floats, Mask]:
-    """Return the features of the pairs that the monitor would score, and which those are."""
+    """Return the features of the pairs that the monitor would score, and a mask of those pairs."""
     rows = np.array(run_all(partial(_measure, noise, seed), pairs, "Measuring the pairs"))
     is_scored = np.isfinite(rows).all(axis=1)
     return rows[is_scored], is_scored
 
 
-def read_strip(recording: Recording) -> Strip | None:
-    """Return 10 s of 12 leads with their beats, if they can be measured."""
+def find_beats(recording: Recording) -> EcgWithBeats | None:
+    """Find the beats in 10 s of ECG. Return None if the signal is too poor to measure."""
     analysis = next(observations(recording.frames())).analysis
-    is_whole = analysis.morphology and not analysis.faults and len(analysis.r_s) > 4
-    return Strip(recording, describe_beats(analysis)) if is_whole else None
+    is_usable = analysis.morphology and not analysis.faults and len(analysis.r_s) > 4
+    return EcgWithBeats(recording, describe_beats(analysis)) if is_usable else None
 
 
 def _from_manifest(path: Path, positive: str | None, seed: int) -> PairSet:
@@ -103,13 +106,13 @@ def _from_manifest(path: Path, positive: str | None, seed: int) -> PairSet:
         return Pair(old=manifest.case(row, "old"), new=manifest.case(row, "new"), starts_s=starts_s)
 
     pairs = manifest.read_each(read_pair)
-    news = Dataset(cases=tuple(p.new for p in pairs), source="", labels="", target="")
-    news = with_test_patients(replace(news, split=manifest.split), seed, _TEST_SHARE)
+    later = Dataset(cases=tuple(p.new for p in pairs), source="", labels="", target="")
+    later = with_test_patients(replace(later, split=manifest.split), seed, _TEST_SHARE)
     return PairSet(
-        pairs=tuple(replace(p, new=new) for p, new in zip(pairs, news.cases, strict=True)),
+        pairs=tuple(replace(p, new=new) for p, new in zip(pairs, later.cases, strict=True)),
         source=f"The manifest {path.name}: {len(pairs)} pairs.",
         labels=manifest.labels,
-        split=str(news.split),
+        split=str(later.split),
         target=f"the training pairs labelled {positive or 'positive'}",
         is_simulated=False,
     )
@@ -121,11 +124,12 @@ def _from_ptbxl(dataset: Dataset, seed: int, quick: bool) -> PairSet:
     patients = [list(cases) for _, cases in groupby(ordered, key=lambda case: case.patient)]
     pairs: list[Pair] = []
     singles = {False: _SINGLES, True: _SINGLES} if not quick else {False: 60, True: 40}
-    has_turn = False
+    is_next_test = False
     for records in (patients[i] for i in rng.permutation(len(patients))):
         is_test = records[0].is_test
         if alike := [(a, b) for a, b in pairwise(records) if a.label == b.label]:
-            is_test, has_turn = is_test or has_turn, has_turn if is_test else not has_turn
+            if not is_test:  # every second such patient of folds 1 to 8 joins the test set
+                is_test, is_next_test = is_next_test, not is_next_test
             draws = range(1 if quick else _DRAWS)
             chosen = [(*each, draw) for each in (alike[0], alike[0][::-1]) for draw in draws]
         elif singles[is_test]:
@@ -157,40 +161,42 @@ def _from_ptbxl(dataset: Dataset, seed: int, quick: bool) -> PairSet:
 
 def _measure(noise: Noise | None, seed: int, pair: Pair) -> Floats:
     old, new = map(first_window, (pair.old, pair.new), pair.starts_s)
-    nothing = np.full(len(LEIDEN), np.nan)
+    unscored = np.full(len(LEIDEN), np.nan)
     if pair.draw or pair.is_injured:
         name = f"{pair.new.path.name} {pair.old.path.name} {pair.draw} {pair.is_injured}"
         rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
         noise = noise and replace(noise, held_out=pair.new.is_test)
-        is_whole = has_leads(replace(pair.new, leads=new.leads), KORS)
-        if not (strip := read_strip(as_device(new, KORS)) if is_whole else None):
-            return nothing
-        new = _changed(strip, pair, noise, rng)
+        is_usable = has_leads(replace(pair.new, leads=new.leads), KORS)
+        if not (ecg := find_beats(as_device(new, KORS)) if is_usable else None):
+            return unscored
+        new = _changed(ecg, pair, noise, rng)
     try:
         differences = differences_between(*(read_excerpt(each.frames()) for each in (old, new)))
     except RecordError:
-        return nothing
-    return differences if differences is not None and is_comparable(differences) else nothing
+        return unscored
+    return differences if differences is not None and is_comparable(differences) else unscored
 
 
-def _changed(strip: Strip, pair: Pair, noise: Noise | None, rng: np.random.Generator) -> Recording:
-    """Each change is mostly small, and now and then as large as its limit."""
-    turn, rate, t_wave, st, loudness = rng.uniform(size=5) ** 1.5
+def _changed(
+    ecg: EcgWithBeats, pair: Pair, noise: Noise | None, rng: np.random.Generator
+) -> Recording:
+    """Apply a pair's simulated changes. Most are small, and a few come close to their limit."""
+    rotation, rate, t_wave, st, noise_level = rng.uniform(size=5) ** 1.5
     if pair.draw:
-        rate_bpm = strip.rate_bpm + rate * MAX_RATE_CHANGE_BPM * rng.choice((-0.7, 1))
-        strip = repeated(strip, WINDOW_S, float(np.clip(rate_bpm, *_RATE_RANGE_BPM)))
-    recording = strip.recording
-    if not pair.is_real:  # a copy lacks what differs between two real ECGs
-        recording = with_t_waves(strip, _MAX_T_FACTOR ** (t_wave * rng.choice((-1, 1))))
-        recording = add_injury(recording, strip.beats, rng.normal(size=3), st * _MAX_BENIGN_UV)
+        rate_bpm = ecg.rate_bpm + rate * MAX_RATE_CHANGE_BPM * rng.choice((-0.7, 1))
+        ecg = repeated(ecg, WINDOW_S, float(np.clip(rate_bpm, *_RATE_RANGE_BPM)))
+    recording = ecg.recording
+    if not pair.is_real:  # give a copy the harmless differences that two real ECGs have
+        recording = with_t_waves(ecg, _MAX_T_FACTOR ** (t_wave * rng.choice((-1, 1))))
+        recording = add_injury(recording, ecg.beats, rng.normal(size=3), st * _MAX_BENIGN_UV)
     if pair.is_injured:
         size_uv = float(np.exp(rng.uniform(*np.log(INJURY_UV))))
         vector, hold = draw_injury(rng)[0], rng.uniform(*_HOLD)
-        recording = add_injury(recording, strip.beats, vector, size_uv, hold)
+        recording = add_injury(recording, ecg.beats, vector, size_uv, hold)
     if not pair.draw:
         return recording
-    signal = turned(recording, rng.normal(size=3), turn * MAX_TURN_DEGREES).load()
+    signal = rotated(recording, rng.normal(size=3), rotation * MAX_ROTATION_DEGREES).load()
     signal *= np.exp(rng.normal(0, _GAIN_SPREAD))
-    signal += rng.normal(0, loudness * _MAX_WHITE_UV, signal.shape)
+    signal += rng.normal(0, noise_level * _MAX_WHITE_UV, signal.shape)
     recording = with_signal(recording, signal)
-    return noise.add(recording, "both", loudness * _MAX_NOISE_UV, rng) if noise else recording
+    return noise.add(recording, "both", noise_level * _MAX_NOISE_UV, rng) if noise else recording

@@ -15,7 +15,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_marks
+from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_annotations
 from streamer.training.evaluation.matching import match
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
 
@@ -62,7 +62,7 @@ def evaluate_beats(data: Path, noise: Path | None = None) -> dict[str, Any]:
 
 def _count(header: Path, noise: tuple[Path, int] | None = None) -> Counter[str]:
     recording = open_recording(header)
-    annotations = read_marks(header, "atr", recording.fs_hz)
+    annotations = read_annotations(header, "atr", recording.fs_hz)
     times_s, symbols = annotations.times_s, annotations.symbols
     beats_s = times_s[[symbol in BEAT_SYMBOLS for symbol in symbols]]
     if noise:

@@ -14,14 +14,14 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.recording import Recording
 from streamer.training.data.cases import Case, Dataset
-from streamer.training.data.changes import Strip, repeated, turned
+from streamer.training.data.changes import EcgWithBeats, repeated, rotated
 from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import TERRITORIES, Noise, add_injury
-from streamer.training.data.pairs import read_strip
+from streamer.training.data.pairs import find_beats
 from streamer.training.learning.figures import Figures
 from streamer.training.running import DataError, run_all, with_signal
 
-INJURY_UV, TURN_DEGREES, RISE_BPM, NOISE_UV = 200.0, 15.0, 40.0, 100.0
+INJURY_UV, ROTATION_DEGREES, RISE_BPM, NOISE_UV = 200.0, 15.0, 40.0, 100.0
 
 _BEFORE_S, _AFTER_S = 120.0, 90.0
 _KINDS = ("st_episode", "serial_change")
@@ -62,17 +62,17 @@ def _describe(delays_s: list[float]) -> Figures:
 def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays:
     recording = first_window(case)
     has_all_leads = has_leads(replace(case, leads=recording.leads), KORS)
-    strip = read_strip(as_device(recording, KORS)) if has_all_leads else None
-    if strip is None:
+    ecg = find_beats(as_device(recording, KORS)) if has_all_leads else None
+    if ecg is None:
         return {}
-    steady = repeated(strip, _BEFORE_S + _AFTER_S)
+    steady = repeated(ecg, _BEFORE_S + _AFTER_S)
     signal, monitor = steady.recording.load(), Monitor("simulated", settings)
     step = round(_BEFORE_S * recording.fs_hz)
     for frame in with_signal(steady.recording, signal[:step]).frames():
         monitor.push(replace(frame, last=False))
     saved, delays = monitor.save(), {}
     rng = np.random.default_rng(zlib.crc32(case.path.name.encode()))
-    for name, changed in _changes(strip, steady, noise, rng):
+    for name, changed in _changes(ecg, steady, noise, rng):
         monitor = Monitor.restore(saved)
         frames = with_signal(changed, changed.load()[step:]).frames()
         events = [e for f in frames for e in monitor.push(replace(f, index=f.index + step))]
@@ -82,18 +82,21 @@ def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays
 
 
 def _changes(
-    strip: Strip, steady: Strip, noise: Noise | None, rng: np.random.Generator
+    ecg: EcgWithBeats, steady: EcgWithBeats, noise: Noise | None, rng: np.random.Generator
 ) -> Iterator[tuple[str, Recording]]:
     recording = steady.recording
     for name, vector in TERRITORIES.items():
         injured = add_injury(recording, steady.beats, np.array(vector), INJURY_UV)
         yield f"{name} injury of {INJURY_UV:g} uV", injured
-    yield "that injury with an axis step", turned(injured, rng.normal(size=3), TURN_DEGREES)
+    yield "that injury with an axis step", rotated(injured, rng.normal(size=3), ROTATION_DEGREES)
     yield "no change", recording
     for plane, axis in zip(("sagittal", "transverse", "frontal"), np.eye(3), strict=True):
-        degrees = TURN_DEGREES * rng.choice((-1, 1))
-        yield f"{plane} axis step of {TURN_DEGREES:g} degrees", turned(recording, axis, degrees)
-    faster = repeated(strip, recording.duration_s, strip.rate_bpm + RISE_BPM)
+        degrees = ROTATION_DEGREES * rng.choice((-1, 1))
+        yield (
+            f"{plane} axis step of {ROTATION_DEGREES:g} degrees",
+            rotated(recording, axis, degrees),
+        )
+    faster = repeated(ecg, recording.duration_s, ecg.rate_bpm + RISE_BPM)
     yield f"rate up by {RISE_BPM:g} bpm", faster.recording
     if noise:
         yield f"{NOISE_UV:g} uV of real noise", noise.add(recording, "both", NOISE_UV, rng)

@@ -11,7 +11,7 @@ from streamer.protocol.leads import TWELVE_LEADS
 from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
 from streamer.records.recording import Recording
-from streamer.training.data.annotated import find_records, read_marks
+from streamer.training.data.annotated import find_records, read_annotations
 from streamer.training.evaluation.matching import TOLERANCE_S, match
 from streamer.training.learning.figures import ratio, rounded
 from streamer.training.running import monitor_events, results_of, run_all, with_signal
@@ -67,7 +67,7 @@ def _reference_s(header: Path, fs_hz: float) -> Floats:
     """Return (beats, 4): R peak, QRS onset, J point and T end; NaN where too few leads agree."""
     rows: list[list[float]] = []
     for lead in TWELVE_LEADS:
-        labels = read_marks(header, lead.lower(), fs_hz)
+        labels = read_annotations(header, lead.lower(), fs_hz)
         times_s, symbols = labels.times_s, labels.symbols
         first = len(rows)
         for i, symbol in enumerate(symbols):

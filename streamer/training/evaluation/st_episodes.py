@@ -1,4 +1,4 @@
-"""`st_episode` alerts against labelled episodes."""
+"""Compares `st_episode` alerts with labelled episodes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -14,42 +14,53 @@ from streamer.monitor.detectors.st_episode import RAISE_S, StEpisode, default_th
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
-from streamer.training.data.episodes import ELSEWHERE, ISCHEMIC, RATE_RELATED, Episode, Labelled
+from streamer.training.data.episodes import (
+    ABSENT_LEAD,
+    ISCHEMIC,
+    RATE_RELATED,
+    Episode,
+    LabelledRecord,
+)
 from streamer.training.learning.figures import Figures, ratio, rounded
 from streamer.training.running import run_all
 
 READY_S = 120.0
 """Episodes that begin earlier are not counted: the baseline may not be ready."""
 
-_EARLIEST_S = 120.0  # an alert before an episode's labelled start is still due to it
+_EARLIEST_S = 120.0  # an alert up to this long before an episode's start still belongs to it
 _DEPRESSIONS_UV = (55, 60, 65, 70, 75, 80, 90, 100)
 _MAX_FALSE_A_DAY = 2.0
 
 
 @dataclass(frozen=True)
-class Span:
+class AlertSpan:
     """When an alert was raised, and when it was cleared."""
 
     raised_s: float
     cleared_s: float = np.inf
 
-    def meets(self, episode: Episode) -> bool:
+    def overlaps(self, episode: Episode) -> bool:
         return episode.start_s < self.cleared_s and self.raised_s <= episode.end_s + RAISE_S
 
     def is_due_to(self, episode: Episode) -> bool:
-        return self.meets(episode) and self.raised_s >= episode.start_s - _EARLIEST_S
+        return self.overlaps(episode) and self.raised_s >= episode.start_s - _EARLIEST_S
 
 
 @dataclass(frozen=True)
 class Run:
-    record: Labelled
+    """The alerts that one record raised."""
+
+    record: LabelledRecord
     duration_s: float
-    alerts: list[Span]
+    alerts: list[AlertSpan]
 
 
-def evaluate_st_episodes(records: Sequence[Labelled], cross_validate: bool) -> Figures:
-    """Run the monitor on each record. With `cross_validate`, also choose each patient's
-    threshold for depression on all the other patients."""
+def evaluate_st_episodes(records: Sequence[LabelledRecord], cross_validate: bool) -> Figures:
+    """Run the monitor on each record, and count its true and false alerts.
+
+    With `cross_validate`, also test each patient with a threshold for ST depression that is chosen
+    on all the other patients.
+    """
     runs = run_all(_monitor, records, "Monitoring")
     figures = {"all records": describe_runs(runs)}
     if inside := [run for run in runs if _begins_inside(run.record)]:
@@ -66,12 +77,12 @@ def evaluate_st_episodes(records: Sequence[Labelled], cross_validate: bool) -> F
 
 
 def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
-    """An alert is false unless it is due to a labelled episode of the leads that are there."""
+    """Summarise runs. An alert is false unless an episode in a recorded lead explains it."""
     hours = sum(run.duration_s for run in runs) / 3600
     delays = [delay for run in runs for delay in _delays_s(run, ISCHEMIC)]
     found = [delay for delay in delays if delay is not None]
     kinds = [_kind_of(alert, run.record) for run in runs for alert in run.alerts]
-    false = kinds.count(None) + kinds.count(ELSEWHERE)
+    false = kinds.count(None) + kinds.count(ABSENT_LEAD)
     figures = {
         "episodes": len(delays),
         "found": len(found),
@@ -84,12 +95,12 @@ def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
     by_rate = [delay for run in runs for delay in _delays_s(run, RATE_RELATED)]
     true = kinds.count(ISCHEMIC)
     return figures | {
-        "false_alerts_during_episodes_of_absent_leads": kinds.count(ELSEWHERE),
+        "false_alerts_during_episodes_of_absent_leads": kinds.count(ABSENT_LEAD),
         "positive_predictivity": rounded(ratio(true, true + false)),
         "median_delay_s": round(float(np.median(found))) if found else None,
         "longest_delay_s": round(max(found)) if found else None,
         "share_of_other_time_in_alert": rounded(
-            ratio(*np.sum([_idle_s(r) for r in runs] or [(0, 0)], 0))
+            ratio(*np.sum([_seconds_outside_episodes(r) for r in runs] or [(0, 0)], 0))
         ),
         "records": len(runs),
         "hours": round(hours, 1),
@@ -103,8 +114,8 @@ def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
     }
 
 
-def try_thresholds(depressions_uv: Sequence[float], record: Labelled) -> list[Run]:
-    """Return what a monitor would give with each threshold, from one reading of the signal."""
+def try_thresholds(depressions_uv: Sequence[float], record: LabelledRecord) -> list[Run]:
+    """Return the alerts that each threshold would give, analysing the signal only once."""
     recording = record.open()
     usual = default_thresholds(len(recording.leads))
     trials = [
@@ -112,19 +123,22 @@ def try_thresholds(depressions_uv: Sequence[float], record: Labelled) -> list[Ru
         for uv in depressions_uv
     ]
     runs = [Run(record, recording.duration_s, []) for _ in trials]
-    for seen in observations(recording.frames()):
-        for (watch, thresholds), run in zip(trials, runs, strict=True):
-            was_open, (_, news) = watch.in_episode, watch.compare(seen, thresholds)
-            if isinstance(news, Finding) and not was_open:
-                run.alerts.append(Span(seen.end_s))
-            elif isinstance(news, Recovery):
-                run.alerts[-1] = replace(run.alerts[-1], cleared_s=seen.end_s)
+    for window in observations(recording.frames()):
+        for (detector, thresholds), run in zip(trials, runs, strict=True):
+            was_open, (_, change) = detector.in_episode, detector.compare(window, thresholds)
+            if isinstance(change, Finding) and not was_open:
+                run.alerts.append(AlertSpan(window.end_s))
+            elif isinstance(change, Recovery):
+                run.alerts[-1] = replace(run.alerts[-1], cleared_s=window.end_s)
     return runs
 
 
 def hold_out_each_patient(tried: Sequence[Sequence[Run]]) -> list[Run]:
-    """Return each record's run with the threshold that finds most in the other patients, within
-    their limit of false alerts. `tried` is (records, thresholds)."""
+    """Return each record's run with the threshold that does best on the other patients.
+
+    The best threshold finds the most episodes within the limit on false alerts. `tried` has the
+    shape (records, thresholds).
+    """
 
     def merit(runs: list[Run]) -> tuple[float, ...]:
         figures = describe_runs(runs, brief=True)
@@ -139,21 +153,21 @@ def hold_out_each_patient(tried: Sequence[Sequence[Run]]) -> list[Run]:
     return chosen
 
 
-def _monitor(record: Labelled) -> Run:
+def _monitor(record: LabelledRecord) -> Run:
     recording = record.open()
     monitor = Monitor(recording.name, Settings(model=None, serial_model=None, hrv_model=None))
     events = (event for frame in recording.frames() for event in monitor.push(frame))
-    spans: dict[str, Span] = {}
+    spans: dict[str, AlertSpan] = {}
     for alert in (e for e in events if isinstance(e, Alert) and e.kind == "st_episode"):
         if alert.state == "raised":
-            spans[alert.id] = Span(alert.at_s)
+            spans[alert.id] = AlertSpan(alert.at_s)
         else:
             spans[alert.id] = replace(spans[alert.id], cleared_s=alert.at_s)
     return Run(record, recording.duration_s, list(spans.values()))
 
 
-def _begins_inside(record: Labelled) -> bool:
-    return any(each.start_s < LEARNING_S and each.kind != ELSEWHERE for each in record.episodes)
+def _begins_inside(record: LabelledRecord) -> bool:
+    return any(each.start_s < LEARNING_S and each.kind != ABSENT_LEAD for each in record.episodes)
 
 
 def _delays_s(run: Run, kind: str) -> Iterable[float | None]:
@@ -161,20 +175,20 @@ def _delays_s(run: Run, kind: str) -> Iterable[float | None]:
     for each in run.record.episodes:
         length_s = min(each.end_s, run.duration_s) - each.start_s
         if each.kind == kind and each.start_s >= READY_S and length_s >= RAISE_S:
-            first = next((alert for alert in true if alert.meets(each)), None)
+            first = next((alert for alert in true if alert.overlaps(each)), None)
             yield max(0.0, first.raised_s - each.start_s) if first else None
 
 
-def _kind_of(alert: Span, record: Labelled) -> str | None:
+def _kind_of(alert: AlertSpan, record: LabelledRecord) -> str | None:
     kinds = {episode.kind for episode in record.episodes if alert.is_due_to(episode)}
-    return next((kind for kind in (ISCHEMIC, RATE_RELATED, ELSEWHERE) if kind in kinds), None)
+    return next((kind for kind in (ISCHEMIC, RATE_RELATED, ABSENT_LEAD) if kind in kinds), None)
 
 
-def _idle_s(run: Run) -> tuple[int, int]:
-    """Return the seconds outside every episode that have an open alert, and all of them."""
+def _seconds_outside_episodes(run: Run) -> tuple[int, int]:
+    """Return the seconds outside episodes that have an open alert, and all seconds outside them."""
     seconds = np.arange(int(run.duration_s))
     for each in run.record.episodes:
-        if each.kind != ELSEWHERE:
+        if each.kind != ABSENT_LEAD:
             seconds = seconds[(seconds < each.start_s) | (seconds >= each.end_s)]
     open_s = sum(((seconds >= a.raised_s) & (seconds < a.cleared_s)).sum() for a in run.alerts)
     return int(open_s), len(seconds)
