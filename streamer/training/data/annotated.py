@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from streamer.config.text_files import read_text
 from streamer.dsp.signal import Floats
 from streamer.training.running import DataError
 
@@ -24,6 +25,14 @@ def find_records(folder: Path, companion: str) -> list[Path]:
     if not headers:
         raise DataError(f"{folder} holds no WFDB record with a {companion} file")
     return headers
+
+
+def read_header_text(header: Path) -> str:
+    """Return a header's text in lower case, for searching its comments."""
+    try:
+        return read_text(header).casefold()
+    except OSError as error:
+        raise DataError(f"{header}: {error.strerror}") from None
 
 
 def read_annotations(header: Path, annotator: str, fs_hz: float) -> Annotations:

@@ -13,7 +13,7 @@ from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data import ptb, ptbxl
 from streamer.training.data.cases import Case, Dataset, raise_problems
-from streamer.training.data.manifest import read_manifest
+from streamer.training.data.manifest import read_manifest, reject_positive
 from streamer.training.running import DataError, run_all, with_signal
 
 
@@ -23,8 +23,7 @@ def read_dataset(path: Path, positive: str | None = None) -> Dataset:
         return read_manifest(path, positive)
     if not path.exists():
         raise DataError(f"{path}: no such file or folder")
-    if positive is not None:
-        raise DataError(f"--positive is for a manifest, and {path} is not one")
+    reject_positive(path, positive)
     folder = path.absolute() if path.is_dir() else path.absolute().parent
     if (folder / ptbxl.TABLE).exists():
         return ptbxl.read_ptbxl(folder)

@@ -14,9 +14,14 @@ from streamer.monitor.hrv.day import Day
 from streamer.monitor.hrv.segments import Segment, SegmentCutter
 from streamer.records.formats.wfdb.header import read_header
 from streamer.records.opening import open_recording
-from streamer.training.data.annotated import BEAT_SYMBOLS, find_records, read_annotations
+from streamer.training.data.annotated import (
+    BEAT_SYMBOLS,
+    find_records,
+    read_annotations,
+    read_header_text,
+)
 from streamer.training.data.cases import Case, Dataset
-from streamer.training.data.manifest import read_manifest
+from streamer.training.data.manifest import read_manifest, reject_positive
 from streamer.training.running import DataError
 
 _LTST_NAME = re.compile(r"s[23](\d{3})\d")
@@ -37,8 +42,7 @@ def read_holters(path: Path, positive: str | None) -> Dataset:
     """Read a manifest, or a folder of the Long-Term ST Database (Jager et al. 2003)."""
     if path.is_file():
         return read_manifest(path, positive)
-    if positive is not None:
-        raise DataError(f"--positive is for a manifest, and {path} is not one")
+    reject_positive(path, positive)
     cases = [case for header in find_records(path, ".atr") if (case := _read_case(header))]
     if not cases:
         raise DataError(f"no header in {path} lists diagnoses, as the Long-Term ST Database's do")
@@ -70,10 +74,7 @@ def day_parameters(case: Case) -> dict[str, float] | None:
 
 
 def _read_case(header: Path) -> Case | None:
-    try:
-        text = read_text(header).casefold()
-    except OSError as error:
-        raise DataError(f"{header}: {error.strerror}") from None
+    text = read_header_text(header)
     listed, age_and_sex = _DIAGNOSES.search(text), _AGE_AND_SEX.search(text)
     if listed is None:
         return None

@@ -6,6 +6,7 @@ from pathlib import Path
 from streamer.protocol.control import is_male
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.data.manifest_table import Manifest, Row, normalised, number
+from streamer.training.running import DataError
 
 
 def read_manifest(path: Path, positive: str | None = None) -> Dataset:
@@ -28,6 +29,12 @@ def read_manifest(path: Path, positive: str | None = None) -> Dataset:
         target=f"the training cases labelled {positive or 'positive'}",
         split=manifest.split,
     )
+
+
+def reject_positive(path: Path, positive: str | None) -> None:
+    """Raise `DataError` if `--positive` was given with a database, which has its own labels."""
+    if positive is not None:
+        raise DataError(f"--positive is for a manifest, and {path} is not one")
 
 
 def _read_case(manifest: Manifest, row: Row) -> Case:

@@ -22,6 +22,7 @@ from streamer.training.data.cases import Case, Dataset, with_test_patients
 from streamer.training.data.changes import EcgWithBeats, repeated, rotated, with_t_waves
 from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import Noise, add_injury, draw_injury
+from streamer.training.data.manifest import reject_positive
 from streamer.training.data.manifest_table import Manifest, Row, number
 from streamer.training.running import DataError, run_all, with_signal
 
@@ -79,8 +80,7 @@ def read_pairs(path: Path, positive: str | None, seed: int, quick: bool) -> Pair
     folder = path.absolute() if path.is_dir() else path.absolute().parent
     if not path.exists() or not (folder / ptbxl.TABLE).exists():
         raise DataError(f"{path} is neither PTB-XL nor a CSV file of old, new, label and patient")
-    if positive is not None:
-        raise DataError(f"--positive is for a manifest, and {path} is not one")
+    reject_positive(path, positive)
     return _from_ptbxl(ptbxl.read_ptbxl(folder), seed, quick)
 
 
@@ -96,6 +96,12 @@ def find_beats(recording: Recording) -> EcgWithBeats | None:
     analysis = next(observations(recording.frames())).analysis
     is_usable = analysis.morphology and not analysis.faults and len(analysis.r_s) > 4
     return EcgWithBeats(recording, describe_beats(analysis)) if is_usable else None
+
+
+def twelve_leads_with_beats(case: Case, recording: Recording) -> EcgWithBeats | None:
+    """Return a case's 12-lead ECG with its beats, or None if it lacks leads or is too poor."""
+    has_all_leads = has_leads(replace(case, leads=recording.leads), KORS)
+    return find_beats(as_device(recording, KORS)) if has_all_leads else None
 
 
 def _from_manifest(path: Path, positive: str | None, seed: int) -> PairSet:
@@ -166,8 +172,7 @@ def _measure(noise: Noise | None, seed: int, pair: Pair) -> Floats:
         name = f"{pair.new.path.name} {pair.old.path.name} {pair.draw} {pair.is_injured}"
         rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
         noise = noise and replace(noise, held_out=pair.new.is_test)
-        is_usable = has_leads(replace(pair.new, leads=new.leads), KORS)
-        if not (ecg := find_beats(as_device(new, KORS)) if is_usable else None):
+        if not (ecg := twelve_leads_with_beats(pair.new, new)):
             return unscored
         new = _changed(ecg, pair, noise, rng)
     try:

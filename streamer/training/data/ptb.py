@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from streamer.config.text_files import read_text
 from streamer.inference.model import ISCHEMIA
+from streamer.training.data.annotated import read_header_text
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.running import DataError
 
@@ -20,10 +20,7 @@ def read_ptb(folder: Path) -> Dataset:
     first = {header.parent.name: header for header in sorted(folder.glob(HEADERS), reverse=True)}
     cases = []
     for patient, header in sorted(first.items()):
-        try:
-            text = read_text(header).casefold()
-        except OSError as error:
-            raise DataError(f"{header}: {error.strerror}") from None
+        text = read_header_text(header)
         facts = {key.strip(): value.strip() for key, value in _COMMENT.findall(text)}
         reason, age, sex = (facts.get(key, "") for key in ("reason for admission", "age", "sex"))
         if reason not in _UNLABELLED:

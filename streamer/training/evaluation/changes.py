@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from streamer.dsp.leads import KORS
 from streamer.dsp.windows import LOOK_AHEAD_S
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
@@ -15,9 +14,9 @@ from streamer.protocol.events import Alert
 from streamer.records.recording import Recording
 from streamer.training.data.cases import Case, Dataset
 from streamer.training.data.changes import EcgWithBeats, repeated, rotated
-from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.datasets import first_window
 from streamer.training.data.degrading import TERRITORIES, Noise, add_injury
-from streamer.training.data.pairs import find_beats
+from streamer.training.data.pairs import twelve_leads_with_beats
 from streamer.training.learning.figures import Figures
 from streamer.training.running import DataError, run_all, with_signal
 
@@ -61,8 +60,7 @@ def _describe(delays_s: list[float]) -> Figures:
 
 def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays:
     recording = first_window(case)
-    has_all_leads = has_leads(replace(case, leads=recording.leads), KORS)
-    ecg = find_beats(as_device(recording, KORS)) if has_all_leads else None
+    ecg = twelve_leads_with_beats(case, recording)
     if ecg is None:
         return {}
     steady = repeated(ecg, _BEFORE_S + _AFTER_S)
