@@ -27,7 +27,7 @@ from streamer.protocol.events import to_json
 from streamer.service.backends.jetstream.client import JetStream
 from streamer.service.backends.jetstream.connection import connected
 from streamer.service.backends.jetstream.names import Names
-from streamer.service.backends.jetstream.streams import prepare
+from streamer.service.backends.jetstream.streams import ensure_streams
 from streamer.service.config import ServiceConfig
 from tests.support import frames_of, push_all, simulated
 
@@ -103,7 +103,7 @@ class Mosquitto:
 
 
 class Nats:
-    """One nats-server with JetStream, and with MQTT on `port`. `where` makes a service use it."""
+    """One nats-server with JetStream, and MQTT on `port`. Pass `**where` to `Served` to use it."""
 
     def __init__(self, folder):
         self.port, self.url = free_port(), f"nats://127.0.0.1:{free_port()}"
@@ -132,18 +132,18 @@ class Nats:
         async def run():
             async with connected(cluster, "test") as connection:
                 js = JetStream(connection, Names(prefix))
-                await prepare(js, ServiceConfig(), cluster)
+                await ensure_streams(js, ServiceConfig(), cluster)
                 return await scenario(js)
 
         return asyncio.run(run())
 
-    def state(self, job):
-        return self.use(lambda js: js.ask("STREAM.INFO", job))["state"]
+    def state(self, stream):
+        return self.use(lambda js: js.api("STREAM.INFO", stream))["state"]
 
 
 class Served:
-    """`streamer serve`, with the embedded broker unless given the port of another. With the URL
-    of `nats` as well, it is an instance of a cluster."""
+    """A `streamer serve` process. It uses the embedded broker unless given a `broker_port`. With
+    the URL of `nats` as well, it is an instance of a cluster."""
 
     def __init__(self, folder, *arguments, broker_port=None, scheme="mqtt", nats=None, env=None):
         self.port, self.http = broker_port or free_port(), free_port()
@@ -186,7 +186,7 @@ class Served:
         return self
 
     def wait_for_problem(self, cause):
-        """Both the probe and the log must name it."""
+        """Wait until both `/readyz` and the log name the cause."""
         wait_for(lambda: cause in self.get("/readyz")[1], f"/readyz to say {cause!r}")
         wait_for(lambda: cause in self.log.read_text(), f"the log to say {cause!r}")
         assert self.get("/readyz")[0] == 503
@@ -200,6 +200,9 @@ class Served:
     def children(self, word):
         children = psutil.Process(self.process.pid).children()
         return [child for child in children if word in " ".join(child.cmdline())]
+
+    def workers(self):
+        return self.children("streamer.service.")
 
     def kill(self):
         self.process.kill()
@@ -294,6 +297,13 @@ class Neighbour:
             self.send(len(self.unsent))
             self.peer.expect(self.name, push_all(Monitor(self.name), self.frames))
             assert self.peer.got(self.name, "errors") == []
+
+
+def importing(module, folder):
+    """Return the environment in which a service and its workers import a module as they start."""
+    (folder / "sitecustomize.py").write_text(f"import {module}\n")
+    path = [str(folder), str(ROOT), os.environ.get("PYTHONPATH")]
+    return {"PYTHONPATH": os.pathsep.join(filter(None, path))}
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import typer
 
 from streamer.cli.analysis import analyze, compare
-from streamer.cli.service import backup, demo, serve
+from streamer.cli.service import backup, demo, salvage, serve
 from streamer.cli.training import download, evaluate, train
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for _command in (
     demo.demo,
     serve.serve,
     backup.backup,
+    salvage.salvage,
     analyze.analyze,
     compare.compare,
     train.train,

@@ -1,88 +1,99 @@
-"""All that the HTTP routes can ask of a service."""
+"""The service API: everything that the HTTP routes can ask of a running service."""
 
 import asyncio
-import json
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from typing import NamedTuple
 
 from streamer.protocol.control import Command
 from streamer.protocol.events import to_json
 from streamer.service.backends.pipeline import Pipeline
 from streamer.service.errors import StorageError, Unavailable
-from streamer.service.scheduling.queue import Lane
+from streamer.service.messages import EntryKind
 from streamer.service.scheduling.view_requests import WAIT_S
 from streamer.service.service import Service
-from streamer.service.store import Table
+from streamer.service.store import AlertHistory, HistoryRow, Table
+from streamer.service.summary import DeviceSummary
 
 
-class Unknown(Exception):
+class NotFound(Exception):
     """There is no such device or alert."""
 
 
 class Outdated(Exception):
-    """An order is about a patient or an alert that is no longer there."""
+    """A command is about a patient or an alert that is no longer there."""
 
 
-class Desk:
-    """One request at a time reads the history, so that commits never queue behind many."""
+class AllDevices(NamedTuple):
+    """Every device's summary. Versions can be compared only while `epoch` stays the same."""
+
+    epoch: str
+    summaries: Mapping[str, DeviceSummary]
+
+
+class ServiceApi:
+    """The web layer's access to the service. Every method may raise `Unavailable`.
+
+    Only one request at a time reads the history, so that a commit never waits behind many reads.
+    """
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._reading = asyncio.Lock()
+        self._history_lock = asyncio.Lock()
 
     @property
     def problem(self) -> str | None:
         return self._service.problem
 
-    async def fleet(self) -> tuple[str, Mapping[str, Lane]]:
-        """Return a name that changes whenever the lanes' versions start anew, and the lanes."""
+    async def devices(self) -> AllDevices:
         async with self._pipeline() as pipeline:
-            return pipeline.run, await pipeline.fleet()
+            return AllDevices(pipeline.epoch, await pipeline.summaries())
 
-    async def lane(self, device: str) -> Lane:
-        lane = (await self.fleet())[1].get(device)
-        if lane is None or not lane.version:
-            raise Unknown("the service has had no frame from this device")
-        return lane
+    async def device(self, device: str) -> DeviceSummary:
+        summary = (await self.devices()).summaries.get(device)
+        if summary is None or not summary.version:
+            raise NotFound("the service has had no frame from this device")
+        return summary
 
     async def view(self, device: str) -> str:
-        await self.lane(device)
+        """Return what the patient's page shows, as JSON."""
+        await self.device(device)
         async with self._pipeline() as pipeline:
             return await pipeline.view(device)
 
-    async def order(self, device: str, command: Command, stay: int | None) -> bool:
-        """Log a command for the patient of `stay`, or else for the present one.
+    async def submit_command(self, device: str, command: Command, stay: int | None) -> bool:
+        """Write a command to the log, for the patient of `stay` or else for the present one.
 
-        Return whether it is carried out by now. If not, it waits behind the device's backlog.
+        Return whether it has been carried out. If not, it is waiting behind the device's backlog.
         """
-        lane, deadline = await self.lane(device), time.monotonic() + WAIT_S
-        stay = lane.standing.stay if stay is None else stay
-        _check(lane, command, stay)
+        summary, deadline = await self.device(device), time.monotonic() + WAIT_S
+        stay = summary.stay if stay is None else stay
+        _check_applies(command, stay, summary)
         payload = to_json(vars(command) | {"stay": stay}).encode()
         async with self._pipeline() as pipeline:
-            seq = await pipeline.append(device, "order", payload)
-        while (lane := await self.lane(device)).done < seq:
+            seq = await pipeline.append(device, EntryKind.API_COMMAND, payload)
+        while (summary := await self.device(device)).done < seq:
             if time.monotonic() > deadline:
                 return False
             await asyncio.sleep(0.05)
-        if lane.standing.stay != seq:
-            _check(lane, command, stay)
+        if summary.stay != seq:  # a discharge itself begins a new stay
+            _check_applies(command, stay, summary)
         return True
 
-    async def read(
-        self, table: Table, before: int, limit: int, **equal: str | int
-    ) -> list[tuple[int, float, str]]:
-        async with self._pipeline() as pipeline, self._reading:
-            return await pipeline.store.read(table, before, limit, **equal)
+    async def history(
+        self, table: Table, before: int, limit: int, device: str | None, stay: int | None
+    ) -> list[HistoryRow]:
+        """Return the newest rows with an id below `before`, of one device and stay if given."""
+        async with self._pipeline() as pipeline, self._history_lock:
+            return await pipeline.store.history.read(table, before, limit, device, stay)
 
-    async def alert(self, alert: str) -> tuple[list[tuple[float, int, str]], bytes | None]:
-        """Return the time, the stay and the message of each change, and the packed exhibit."""
-        async with self._pipeline() as pipeline, self._reading:
-            changes, packed = await pipeline.store.find_alert(alert)
-        if not (changes or packed):
-            raise Unknown("no alert with this id is kept")
-        return changes, packed
+    async def alert(self, alert_id: str) -> AlertHistory:
+        async with self._pipeline() as pipeline, self._history_lock:
+            found = await pipeline.store.history.find_alert(alert_id)
+        if not (found.changes or found.evidence):
+            raise NotFound("no alert with this id is kept")
+        return found
 
     @asynccontextmanager
     async def _pipeline(self) -> AsyncIterator[Pipeline]:
@@ -97,9 +108,9 @@ class Desk:
             raise Unavailable("the storage does not answer in time") from None
 
 
-def _check(lane: Lane, command: Command, stay: int) -> None:
-    if lane.standing.stay != stay:
+def _check_applies(command: Command, stay: int, summary: DeviceSummary) -> None:
+    if summary.stay != stay:
         raise Outdated("this device's patient has changed, so nothing was done")
-    alerts = json.loads(lane.status)["alerts"] if lane.status else []
-    if command.alert and command.alert not in (alert["id"] for alert in alerts):
+    open_ids = (alert["id"] for alert in summary.parsed_status()["alerts"])
+    if command.alert and command.alert not in open_ids:
         raise Outdated("this alert is not open")

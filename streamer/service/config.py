@@ -13,7 +13,7 @@ _OR_ALLOW = "or --allow-anonymous if anyone who can reach it may"
 
 
 @dataclass(frozen=True)
-class Hook:
+class WebhookConfig:
     """Where alerts are posted, and how often an urgent one is repeated. The URL may be a secret."""
 
     url: str = field(repr=False)
@@ -34,14 +34,17 @@ class Hook:
             raise ValueError(f"--webhook-repeat must be at least 1 s, not {self.repeat_s}")
 
     @property
-    def is_exposed(self) -> bool:
+    def is_unencrypted(self) -> bool:
         parts = urlsplit(self.url)
         return parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """The servers of NATS, and how to log in. The numbers count when its streams are created."""
+    """The NATS servers of a cluster, and how to log in to them.
+
+    `partitions` and `replicas` apply only when the streams are created.
+    """
 
     addresses: tuple[Address, ...]
     login: Broker
@@ -54,11 +57,12 @@ class Cluster:
 
 @dataclass(frozen=True, kw_only=True)
 class ServiceConfig:
-    """Without a `broker`, the embedded one listens on `listen`, for the `accounts` if given.
-    With a `cluster`, the `broker` is only published to.
+    """The settings of one service. Most fields are options of `streamer serve`.
 
-    `certificate` is that of the embedded broker and of HTTP, and `token` guards HTTP.
-    Without a token, HTTP answers under `http_names` too.
+    Without a `broker`, the embedded one listens on `listen`, and admits the `accounts` if they are
+    given. With a `cluster`, frames come from JetStream, and the `broker` is only published to.
+    `certificate` serves both the embedded broker and HTTP. `token` guards HTTP. Without a token,
+    HTTP answers only under loopback names and `http_names`.
     """
 
     broker: Broker | None = None
@@ -70,7 +74,7 @@ class ServiceConfig:
     token: str | None = field(default=None, repr=False)
     allow_anonymous: bool = False
     http_names: tuple[str, ...] = ()
-    hook: Hook | None = None
+    webhook: WebhookConfig | None = None
     state: Path | None = None
     topics: Topics = field(default_factory=Topics)
     workers: int = 1
@@ -119,15 +123,15 @@ class ServiceConfig:
     def max_backlog_bytes(self) -> float:
         return self.max_backlog_mb * 2**20
 
-    def cautions(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return what an operator should know about these settings."""
         addresses = [self.http] if self.broker else [self.http, self.listen]
         plain = [] if self.certificate else addresses
         plain += [self.broker.address] if self.broker and not self.broker.tls else []
         plain += self.cluster.addresses if self.cluster and not self.cluster.login.tls else []
-        cautions = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
-        if self.hook and self.hook.is_exposed:
-            cautions.append("traffic to the webhook is not encrypted")
+        warnings = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
+        if self.webhook and self.webhook.is_unencrypted:
+            warnings.append("traffic to the webhook is not encrypted")
         if self.state is None and self.cluster is None:
-            cautions.append("without --state, baselines and open alerts end with this process")
-        return cautions
+            warnings.append("without --state, baselines and open alerts end with this process")
+        return warnings

@@ -1,11 +1,11 @@
-"""Why a service cannot run. Each text names the cause, and what to change."""
+"""The service's errors. Each message names the cause and, where possible, what to change."""
 
 import os
 import ssl
 
 
 class StartupError(RuntimeError):
-    """Something that only a change of settings can mend."""
+    """The service cannot run until an operator changes something, so it exits."""
 
 
 class UnusableSettings(StartupError):
@@ -13,15 +13,15 @@ class UnusableSettings(StartupError):
 
 
 class StorageError(RuntimeError):
-    """The disk is full or failing, or a state file is damaged. The service waits for a repair."""
+    """The disk is full or failing, or the state cannot be opened. The service keeps retrying."""
 
 
 class ClusterError(StorageError):
-    """JetStream cannot be used, or this instance has lost its place. It starts over."""
+    """JetStream cannot be used, or this instance has lost a partition. The instance rejoins."""
 
 
 class Unavailable(Exception):
-    """The service cannot answer a request now."""
+    """The service cannot answer a request at the moment."""
 
 
 def socket_failure(error: OSError) -> str:
@@ -29,7 +29,8 @@ def socket_failure(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
 
 
-def distrust(server: object, error: ssl.SSLCertVerificationError) -> str:
+def untrusted_certificate(server: object, error: ssl.SSLCertVerificationError) -> str:
+    """Return the message for a server whose certificate fails verification."""
     return (
         f"the certificate of {server} is not trusted ({error.verify_message}): "
         "check the host name and --ca-file"

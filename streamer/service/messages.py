@@ -1,4 +1,4 @@
-"""Messages on their way in and out, apart from any transport."""
+"""The messages that enter and leave the service, independent of any transport."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -7,18 +7,39 @@ from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
 
 INBOUND_CHANNELS = ("profile", "commands", "frames")
-"""In the order of subscription: a retained profile must come before its device's frames."""
+"""In the order of subscription: a retained profile must arrive before its device's frames."""
 
-FIRST_PROFILE = "first_profile"
-"""The kind of an entry whose profile counts only if the device has never had one."""
+DURABLE_CHANNELS = ("results", "alerts", "hrv")
+"""The outbound channels whose messages are stored until they are delivered. The other two,
+`status` and `errors`, are kept only in memory."""
 
-WEBHOOK = "webhook"
-"""The channel of an alert's second copy in the outbox, which does not go to the broker."""
+
+class EntryKind:
+    """The kinds of log entry. Their spelling is part of the stored format."""
+
+    FRAME = "frames"
+    PROFILE = "profile"
+    MQTT_COMMAND = "commands"
+    API_COMMAND = "order"
+    """A command that came over HTTP. It names the stay for which it is meant."""
+    FIRST_PROFILE = "first_profile"
+    """A retained profile from before a cluster's log existed. Any other profile overrides it."""
+    SILENCE = "silence"
+    """The device has sent nothing for `--silent-after` seconds."""
+    SESSION_TIMEOUT = "timeout"
+    """A session's last frame has arrived, and the wait for earlier frames is over."""
+    FORGET = "forget"
+    """Discharge the device and delete its state."""
+    SKIPPED = "fault"
+    """Stands in for an entry that is damaged, or that crashes the worker."""
 
 
 class Inbound(NamedTuple):
-    """`acknowledge` is None if the broker does not wait for it, and will not send this again.
-    A redelivery has the same `number` as the first attempt."""
+    """A message as it came from the broker.
+
+    `acknowledge` is None at QoS 0, where the broker never sends a message again. `packet_id` is
+    MQTT's, and a redelivery has the same one as the first attempt.
+    """
 
     device: str
     channel: str
@@ -26,15 +47,14 @@ class Inbound(NamedTuple):
     is_retained: bool = False
     is_redelivered: bool = False
     acknowledge: Callable[[], object] | None = None
-    number: int = 0
+    packet_id: int = 0
 
 
 class Entry(NamedTuple):
-    """One step in a device's life. The same entries always give the same output.
+    """One entry of the log: an inbound message, or a decision that the service took by its clock.
 
-    `kind` is an inbound channel, or something that the service decided by its clock or after a
-    crash: `silence`, `timeout`, `forget` or `fault`. An `order` is a command that came over HTTP.
-    `seq` orders entries; `at` is Unix time.
+    The same entries always give the same output, which is what makes a replay safe. `seq` orders
+    the entries, `kind` is an `EntryKind`, and `at` is Unix time.
     """
 
     seq: int
@@ -47,14 +67,31 @@ class Entry(NamedTuple):
 
 
 class Outbound(NamedTuple):
-    """A message about a device. `cause` is the `seq` of the entry that brought it about."""
+    """A message about a device, on its way out. `payload` is JSON.
+
+    `cause` is the `seq` of the entry that led to it, or 0 if none did. `stay` identifies the
+    patient's stay. For a result, `arrived` is the monotonic time at which its last frame came in.
+    """
 
     device: str
     channel: str
     payload: str
     cause: int = 0
+    stay: int = 0
+    arrived: float | None = None
 
     @classmethod
     def of(cls, device: str, channel: str, kind: str, body: Mapping[str, Any]) -> "Outbound":
-        """Build a message of type `kind`."""
+        """Build a message whose `type` is `kind`."""
         return cls(device, channel, to_json({"v": VERSION, "type": kind, "device": device, **body}))
+
+
+class RoutedMessage(NamedTuple):
+    """One sink's copy of a message, as a store keeps it until it is delivered.
+
+    `route` names the sink and the channel. Only the outbox interprets it.
+    """
+
+    device: str
+    route: str
+    payload: str

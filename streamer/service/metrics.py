@@ -1,6 +1,8 @@
-"""What Prometheus sees. Nothing here names a device or a patient."""
+"""The service's Prometheus metrics. None of them names a device or a patient."""
 
+import logging
 from contextlib import AbstractContextManager
+from typing import Literal, get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -16,74 +18,106 @@ from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.errors import CODES
 from streamer.service.runtime.usage import ProcessUsage
 
-_OUTCOMES = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
+_log = logging.getLogger(__name__)
+
+DamagedItem = Literal[
+    "checkpoint",
+    "display_state",
+    "log_entry",
+    "device_summary",
+    "outbox_message",
+    "history_row",
+    "alert_evidence",
+    "database",
+    "partition_state",
+]
+
+_FRAME_LABELS = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
 _STAGE_BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 1.0)
 _LATENCY_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0)
 
 
 class Metrics:
-    """One service's metrics. Every known label starts at zero, so that rates are defined."""
+    """The metrics of one service. Every known label starts at zero, so that rates are defined."""
 
     def __init__(self) -> None:
-        own = self._registry = CollectorRegistry()
-        ProcessCollector(registry=own)
+        registry = self._registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
         self.processes = ProcessUsage()
-        own.register(self.processes)
-        self.frames = Counter("ecg_frames", "Frames received", ["outcome"], registry=own)
-        self.windows = Counter("ecg_windows", "Windows analysed", ["quality"], registry=own)
-        self.alerts = Counter("ecg_alerts", "Alerts raised", ["kind"], registry=own)
-        self.errors = Counter("ecg_errors", "Messages refused", ["code"], registry=own)
-        self.open_alerts = Gauge("ecg_alerts_open", "Alerts not cleared", ["kind"], registry=own)
-        self.devices = Gauge("ecg_devices_active", "Devices that are sending", registry=own)
-        self.connected = Gauge("ecg_broker_connected", "1 while subscribed", registry=own)
-        self.backlog = Gauge(
-            "ecg_backlog_seconds", "How long the oldest unhandled message has waited", registry=own
-        )
-        self.backlog_bytes = Gauge("ecg_backlog_bytes", "Taken in, not analysed", registry=own)
-        self.backpressure = Gauge("ecg_backpressure", "1 while the broker is held", registry=own)
-        self.outbox = Gauge("ecg_outbox_messages", "Not confirmed by the broker", registry=own)
-        self.known_devices = Gauge("ecg_devices_known", "Devices that have a place", registry=own)
-        self.ready = Gauge("ecg_ready", "1 while subscribed and able to analyse", registry=own)
-        self.storage_ok = Gauge("ecg_storage_ok", "0 for a full disk or damaged file", registry=own)
-        self.free_bytes = Gauge("ecg_state_free_bytes", "Room on the state's disk", registry=own)
-        self.restarts = Counter("ecg_worker_restarts", "Workers that died or hung", registry=own)
-        self.partitions = Gauge("ecg_partitions_owned", "By this instance", registry=own)
-        self.unowned = Gauge("ecg_partitions_unowned", "By any live instance", registry=own)
-        self.calls = Counter("ecg_webhook_calls", "Calls of the webhook", ["outcome"], registry=own)
-        self.uncalled = Gauge("ecg_webhook_waiting", "Alerts not yet delivered", registry=own)
+        registry.register(self.processes)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"ecg_{name}", text, labels, registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"ecg_{name}", text, labels, registry=registry)
+
+        self.frames = counter("frames", "Frames received", "outcome")
+        self.windows = counter("windows", "Windows analysed", "quality")
+        self.alerts = counter("alerts", "Alerts raised", "kind")
+        self.errors = counter("errors", "Messages refused", "code")
+        self.open_alerts = gauge("alerts_open", "Alerts not yet cleared", "kind")
+        self.active_devices = gauge("devices_active", "Devices that are sending")
+        self.known_devices = gauge("devices_known", "Devices that count against --max-devices")
+
+        self.ready = gauge("ready", "1 while subscribed and able to analyse")
+        self.connected = gauge("broker_connected", "1 while subscribed")
+        self.backlog = gauge("backlog_seconds", "How long the oldest unanalysed message has waited")
+        self.backlog_bytes = gauge("backlog_bytes", "Size of the messages not yet analysed")
+        self.backpressure = gauge("backpressure", "1 while the backlog is at its limit")
+        self.worker_restarts = counter("worker_restarts", "Workers that died or hung")
+        self.partitions = gauge("partitions_owned", "Partitions that this instance owns")
+        self.unowned = gauge("partitions_unowned", "Partitions that no live instance owns")
+
+        self.storage_ok = gauge("storage_ok", "0 while the state cannot be opened or written")
+        self.free_bytes = gauge("state_free_bytes", "Free space on the state folder's disk")
+        self._damaged = counter("damaged_items", "Stored items that could not be read", "item")
+
+        self.sink_messages = counter("sink_messages", "Messages given to a sink", "sink", "outcome")
+        self.sink_waiting = gauge("sink_waiting", "Messages not yet delivered", "sink")
+        self.mqtt_waiting = gauge("outbox_messages", "Messages not yet confirmed by the broker")
+        self.webhook_calls = counter("webhook_calls", "Calls of the webhook", "outcome")
+        self.webhook_waiting = gauge("webhook_waiting", "Alerts not yet delivered to the webhook")
+
         self.stages = Histogram(
             "ecg_stage_seconds",
-            "Time in a stage",
+            "Time spent in one stage of the analysis",
             ["stage"],
             buckets=_STAGE_BUCKETS_S,
-            registry=own,
+            registry=registry,
         )
         self.latency = Histogram(
             "ecg_result_latency_seconds",
-            "From the frame that completes a window to the publication of its result",
+            "Time from the frame that completes a window to the publication of its result",
             buckets=_LATENCY_BUCKETS_S,
-            registry=own,
+            registry=registry,
         )
         for metric, labels in (
-            (self.frames, _OUTCOMES),
+            (self.frames, _FRAME_LABELS),
             (self.errors, CODES),
-            (self.calls, ("delivered", "failed", "refused")),
+            (self.webhook_calls, ("delivered", "failed", "refused")),
             (self.windows, ("ok", "poor")),
             (self.alerts, ALERT_KINDS),
             (self.open_alerts, ALERT_KINDS),
+            (self._damaged, get_args(DamagedItem)),
             (self.stages, ("journal", "decode", *STAGES, "views")),
         ):
             for label in labels:
                 metric.labels(label)
 
     def time_stage(self, stage: str) -> AbstractContextManager[object]:
-        """Return a context manager that times one visit to a stage."""
+        """Return a context manager that times one run of a stage."""
         return self.stages.labels(stage).time()
 
-    def headline(self) -> dict[str, float]:
-        """Return the totals that the service publishes about itself."""
+    def report_damage(self, item: DamagedItem, consequence: str) -> None:
+        """Count and log a stored item that could not be read."""
+        self._damaged.labels(item).inc()
+        _log.error("damaged %s: %s", item.replace("_", " "), consequence)
+
+    def totals(self) -> dict[str, float]:
+        """Return the figures that the service publishes in its `_service` message."""
         return {
-            "devices_active": _total(self.devices),
+            "devices_active": _total(self.active_devices),
             "alerts_open": _total(self.open_alerts),
             "frames_total": _total(self.frames),
             "windows_total": _total(self.windows),
@@ -91,7 +125,7 @@ class Metrics:
         }
 
     def render(self) -> bytes:
-        """Return the text exposition format."""
+        """Return all metrics in Prometheus's text format."""
         return generate_latest(self._registry)
 
 

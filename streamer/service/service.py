@@ -1,26 +1,25 @@
-"""The service: it opens its state and runs, and starts over from the disk if that fails."""
+"""The service: it runs a pipeline, and starts a new one from the stored state if storage fails."""
 
 import asyncio
 import logging
 import shutil
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextlib import suppress
 
 from streamer.protocol.addresses import Broker
-from streamer.service.backends.pipeline import Pipeline
-from streamer.service.backends.sqlite.pipeline import open_single
+from streamer.service.backends.pipeline import Backend, Pipeline
+from streamer.service.backends.sqlite.pipeline import SqliteBackend
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError, StartupError, StorageError
 from streamer.service.metrics import Metrics
-from streamer.service.runtime.folder import State, open_state
 from streamer.service.runtime.tasks import until_first_ends
 
 _log = logging.getLogger(__name__)
 
-_FIRST_RETRY_S, _DISK_RETRY_S, _CLUSTER_RETRY_S = 1.0, 15.0, 3.0
+_FIRST_RETRY_S = 1.0
 
 
 class Service:
-    """`pipeline` is there while the state is open."""
+    """One instance of the service. `pipeline` is None while the storage cannot be used."""
 
     def __init__(self, config: ServiceConfig) -> None:
         self.metrics = Metrics()
@@ -35,12 +34,12 @@ class Service:
 
     @property
     def problem(self) -> str | None:
-        """Why it is not subscribed and able to analyse, if so."""
+        """Why the service is not ready, or None if it is subscribed and able to analyse."""
         return self.pipeline.problem if self.pipeline else self._storage_problem or "starting"
 
     @property
     def broker(self) -> Broker | None:
-        """The embedded one is known once it runs."""
+        """The broker in use. The embedded one is known only once it runs."""
         return self.pipeline.broker if self.pipeline else self._config.broker
 
     @property
@@ -48,61 +47,52 @@ class Service:
         return self.problem is None
 
     async def run(self, stop: asyncio.Event) -> None:
-        """Serve until `stop` is set. While the state cannot be used, frames are left to the
-        broker, and the state is tried again from time to time."""
-        config = self._config
-        async with AsyncExitStack() as stack:
-            # An instance of a cluster keeps its id from run to run, also without a folder.
-            try:
-                state = stack.enter_context(open_state(config.state)) if config.cluster else None
-            except StorageError as error:
-                raise StartupError(str(error)) from None
-            delay_s, longest_s = (
-                _FIRST_RETRY_S,
-                _CLUSTER_RETRY_S if config.cluster else _DISK_RETRY_S,
-            )
+        """Serve until `stop` is set.
+
+        While the storage cannot be used, frames stay with the broker and the service retries.
+        """
+        delay_s = _FIRST_RETRY_S
+        with _choose_backend(self._config, self.metrics) as backend:
             while not stop.is_set():
                 try:
-                    await self._run_once(stop, state)
+                    await self._run_pipeline(backend, stop)
                 except StorageError as error:
-                    is_new = self._note(error)
-                    delay_s = _FIRST_RETRY_S if is_new else min(1.5 * delay_s, longest_s)
+                    is_new = self._record_failure(error)
+                    delay_s = _FIRST_RETRY_S if is_new else min(1.5 * delay_s, backend.max_retry_s)
                     with suppress(TimeoutError):
                         await asyncio.wait_for(stop.wait(), delay_s)
 
-    def _note(self, error: StorageError) -> bool:
-        """Log a failure unless it is the last one again, and tell whether it is new."""
+    async def _run_pipeline(self, backend: Backend, stop: asyncio.Event) -> None:
+        async with backend.open_pipeline(after_failure=bool(self._storage_problem)) as pipeline:
+            self.pipeline, self._storage_problem = pipeline, None
+            try:
+                await until_first_ends(pipeline.tasks(stop))
+            finally:
+                self.pipeline = None
+
+    def _record_failure(self, error: StorageError) -> bool:
+        """Log a failure unless it is the same as the last, and return whether it is new."""
         is_new, self._storage_problem = str(error) != self._storage_problem, str(error)
         if isinstance(error, ClusterError):
-            outlook = "This instance starts over, and monitors nobody until then"
+            consequence = "This instance starts over, and monitors nobody until then"
         elif self._config.state:
-            outlook = "Nobody is monitored until then"
+            consequence = "Nobody is monitored until then"
         else:
             raise StartupError(str(error)) from None
         if is_new:
-            _log.error("%s. %s", error, outlook)
+            _log.error("%s. %s", error, consequence)
         return is_new
-
-    async def _run_once(self, stop: asyncio.Event, state: State | None) -> None:
-        config, metrics = self._config, self.metrics
-        async with AsyncExitStack() as stack:
-            opening: AbstractAsyncContextManager[Pipeline]
-            if state:
-                from streamer.service.backends.jetstream.pipeline import open_cluster
-
-                opening = open_cluster(config, metrics, state)
-            else:
-                state = await asyncio.to_thread(stack.enter_context, open_state(config.state))
-                opening = open_single(config, metrics, state, bool(self._storage_problem))
-            self.pipeline = await stack.enter_async_context(opening)
-            self._storage_problem = None
-            try:
-                await until_first_ends(self.pipeline.duties(stop))
-            finally:
-                self.pipeline = None
 
     def _free_bytes(self) -> float:
         with suppress(OSError):
             if self._config.state:
                 return shutil.disk_usage(self._config.state).free
         return float("nan")
+
+
+def _choose_backend(config: ServiceConfig, metrics: Metrics) -> Backend:
+    if config.cluster is None:
+        return SqliteBackend(config, metrics)
+    from streamer.service.backends.jetstream.pipeline import JetStreamBackend  # imports nats-py
+
+    return JetStreamBackend(config, metrics)

@@ -1,40 +1,115 @@
-"""What the service needs of its storage, whether that is SQLite or JetStream."""
+"""What the service needs from its storage. SQLite and JetStream each implement all of it.
 
-from collections.abc import Awaitable, Mapping, Sequence
-from typing import Literal, Protocol
+Every method may raise `StorageError`. Damage to a single item never does: the store keeps the
+item's bytes, reports it through `OnDamage`, and carries on without it.
+"""
 
-from streamer.service.messages import Entry
-from streamer.service.worker.work import Outcome
+import json
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+from streamer.service.messages import Entry, RoutedMessage
+from streamer.service.metrics import DamagedItem
+from streamer.service.worker.work import WorkResult
+from streamer.views.encoding import View, unpack
 
 Table = Literal["history", "alerts"]
+"""`history` holds results and HRV messages, and `alerts` every change of an alert."""
+
+OnDamage = Callable[[DamagedItem, str], None]
+"""Takes the kind of item that is damaged, and a sentence that says what became of it."""
+
+
+class Log(Protocol):
+    """The entries that have arrived since each device's checkpoint."""
+
+    def read(self, seqs: Mapping[str, Sequence[int]], /) -> Awaitable[dict[int, Entry]]:
+        """Return the given entries of each device. A damaged or missing one is `SKIPPED`."""
+
+    def skip(self, device: str, seq: int, /) -> Awaitable[None]:
+        """Mark a poison entry as `SKIPPED`, for every later read."""
+
+
+class Checkpoints(Protocol):
+    """Each device's saved state."""
+
+    def read(self, devices: Sequence[str], /) -> Awaitable[dict[str, bytes]]:
+        """Return these devices' checkpoints, leaving out devices that have never had one.
+
+        A checkpoint that is missing or fails its checksum is returned as `UNREADABLE`.
+        """
+
+    def set_aside(self, device: str, /) -> Awaitable[None]:
+        """Keep a copy of the device's checkpoint, which the next commit will replace."""
+
+
+class HistoryRow(NamedTuple):
+    """A message that was published. `id` orders the rows, and `at` is Unix time."""
+
+    id: int
+    at: float
+    stay: int
+    message: str
+
+
+class AlertHistory(NamedTuple):
+    """Every change of one alert, oldest first, and its evidence if that is still kept."""
+
+    changes: list[HistoryRow]
+    evidence: View | None
+
+
+class History(Protocol):
+    """The published messages and the alerts' evidence, which the API serves."""
+
+    def read(
+        self, table: Table, before: int, limit: int, device: str | None, stay: int | None, /
+    ) -> Awaitable[list[HistoryRow]]:
+        """Return the newest rows with an id below `before`, of one device and stay if given."""
+
+    def find_alert(self, alert_id: str, /) -> Awaitable[AlertHistory]: ...
+
+
+class DeviceCommit(NamedTuple):
+    """Everything that one work result writes.
+
+    `checkpointed` lists the entries that the result's checkpoint includes, if it has one. The log
+    does not need them any more.
+    """
+
+    result: WorkResult
+    outbox: Sequence[RoutedMessage] = ()
+    checkpointed: Sequence[int] = ()
 
 
 class Store(Protocol):
-    """Each method may raise `StorageError`. `place` names it in a message."""
+    """The three parts of the storage, and the one write that spans them and the outbox."""
 
     @property
-    def place(self) -> str: ...
+    def log(self) -> Log: ...
 
-    def fetch(
-        self, seqs: Mapping[str, Sequence[int]], devices: Sequence[str], /
-    ) -> Awaitable[tuple[dict[int, Entry], dict[str, bytes]]]:
-        """Return these entries of each device, and the checkpoints that the `devices` have."""
+    @property
+    def checkpoints(self) -> Checkpoints: ...
 
-    def commit(
-        self, outcomes: Sequence[Outcome], spent: Mapping[str, list[int]], /
-    ) -> Awaitable[list[list[int]]]:
-        """Store each outcome whole, and return the outbox's row for each of its reports.
-        A device's `spent` entries are in its new checkpoint, and are not needed again."""
+    @property
+    def history(self) -> History: ...
 
-    def condemn(self, device: str, seq: int, /) -> Awaitable[None]:
-        """Have an entry passed over, now and in any replay."""
+    def commit(self, commits: Sequence[DeviceCommit], /) -> Awaitable[list[list[int]]]:
+        """Store each commit wholly or not at all. Return the row ids of its outbox messages."""
 
-    def read(
-        self, table: Table, before: int, limit: int, /, **equal: str | int
-    ) -> Awaitable[list[tuple[int, float, str]]]:
-        """Return the id, time and message of the newest rows of a `device`, and of its `stay`."""
 
-    def find_alert(
-        self, alert: str, /
-    ) -> Awaitable[tuple[list[tuple[float, int, str]], bytes | None]]:
-        """Return the time, the stay and the message of each of its changes, and its exhibit."""
+def is_intact_message(text: object) -> bool:
+    """Tell whether a stored message is still what every message is: a JSON object in ASCII."""
+    try:
+        return isinstance(text, str) and text.isascii() and isinstance(json.loads(text), dict)
+    except ValueError:
+        return False
+
+
+def unpack_evidence(packed: bytes) -> View | None:
+    """Return an alert's stored evidence, or None if it is damaged."""
+    try:
+        evidence = unpack(packed)
+    except (ValueError, TypeError):
+        return None
+    return evidence if isinstance(evidence.get("strips"), dict) else None

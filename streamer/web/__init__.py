@@ -1,1 +1,1 @@
-"""HTTP: the JSON routes and the dashboard; and the report, which shares its views."""
+"""The HTTP server with its JSON routes and dashboard, and the report that shares their views."""

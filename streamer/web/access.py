@@ -1,4 +1,4 @@
-"""Who may ask: the holder of the token, and never a page of another site."""
+"""Access control for HTTP: a request needs the token, and must not come from another site."""
 
 import hashlib
 import hmac
@@ -19,8 +19,11 @@ _SESSION_S, _RENEW_S = 12 * 3600, 600
 
 
 class Access:
-    """A browser gives the token once, for a cookie that lasts 12 hours from its last use. The
-    cookie is its own end, signed with the token, so the service keeps no sessions."""
+    """The sign-in routes, and the middleware that guards every route that is not public.
+
+    A browser gives the token once, and gets a cookie that lasts 12 hours from its last use. The
+    cookie holds its own expiry time, signed with the token, so the service stores no sessions.
+    """
 
     def __init__(self, config: ServiceConfig) -> None:
         self._config = config
@@ -35,11 +38,11 @@ class Access:
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
             if request.path in _PUBLIC:
                 return await handler(request)
-            if _is_from_elsewhere(request):
+            if _is_cross_site(request):
                 return failure(403, "a page of another site may not ask this")
             if not self._token:
-                doubt = self._doubt_host(request)
-                return failure(403, doubt) if doubt else await handler(request)
+                refusal = self._check_host(request)
+                return failure(403, refusal) if refusal else await handler(request)
             if self._has_token(request) or (request.method, request.path) == ("POST", "/"):
                 return await handler(request)
             return await self._admit_browser(request, handler)
@@ -82,22 +85,23 @@ class Access:
         return hmac.compare_digest(given.strip().encode(errors="surrogateescape"), self._token)
 
     def _start_session(self, request: web.Request, response: web.StreamResponse) -> None:
-        end = str(round(time.time()) + _SESSION_S)
+        expiry = str(round(time.time()) + _SESSION_S)
         is_secure = request.secure or request.headers.get("X-Forwarded-Proto") == "https"
-        name, value = _cookie_name(request), f"{end}.{self._sign(end)}"
+        name, value = _cookie_name(request), f"{expiry}.{self._sign(expiry)}"
         response.set_cookie(name, value, httponly=True, samesite="Lax", secure=is_secure)
 
     def _session_left_s(self, request: web.Request) -> float:
         cookie = request.cookies.get(_cookie_name(request), "")
-        end, _, signature = cookie.partition(".")
-        is_ours = cookie.isascii() and hmac.compare_digest(signature, self._sign(end))
-        return int(end) - time.time() if is_ours else 0
+        expiry, _, signature = cookie.partition(".")
+        is_ours = cookie.isascii() and hmac.compare_digest(signature, self._sign(expiry))
+        return int(expiry) - time.time() if is_ours else 0
 
-    def _sign(self, end: str) -> str:
-        return hmac.new(self._token, f"session until {end}".encode(), "sha256").hexdigest()
+    def _sign(self, expiry: str) -> str:
+        return hmac.new(self._token, f"session until {expiry}".encode(), "sha256").hexdigest()
 
-    def _doubt_host(self, request: web.Request) -> str | None:
-        """Any site can point a name of its own at this address, and then read the answers."""
+    def _check_host(self, request: web.Request) -> str | None:
+        """Return why the Host header is refused, if it is. This guards against DNS rebinding, in
+        which another site points a name of its own at this address to read the answers."""
         config, host = self._config, ""
         with suppress(ValueError):
             host = (request.url.host or "").lower()
@@ -110,8 +114,8 @@ class Access:
         return None
 
 
-def _is_from_elsewhere(request: web.Request) -> bool:
-    """Browsers say where a request comes from. A link to the page may come from anywhere."""
+def _is_cross_site(request: web.Request) -> bool:
+    """Go by what the browser says of the origin. A link to the dashboard is always allowed."""
     headers = request.headers
     if site := headers.get("Sec-Fetch-Site"):
         is_link = (request.method, request.path) == ("GET", "/")
@@ -129,5 +133,5 @@ def _is_address(host: str) -> bool:
 
 
 def _cookie_name(request: web.Request) -> str:
-    """Cookies know no ports, so two services on one machine need two names."""
+    """Cookies ignore the port, so two services on one machine need different cookie names."""
     return f"ecg-{hashlib.sha256(ascii(request.host).encode()).hexdigest()[:8]}"

@@ -1,4 +1,4 @@
-"""A strip as a file for other programs. No file names the patient."""
+"""Exporting a strip as an EDF+ or WFDB file. The files do not name the patient."""
 
 import io
 import re
@@ -15,7 +15,8 @@ _EDF_LABEL = 16 - len("ECG ")
 
 
 def as_edf(strip: View, name: str) -> bytes:
-    """EDF+ has no missing sample. Those are 0 here, under the annotation `missing`."""
+    """Return an EDF+ file. EDF+ cannot hold a missing sample, so each is written as 0, and the
+    gap gets the annotation `missing`."""
     import edfio
 
     counts, fs_hz, start = _counts(strip), strip["fs_hz"], _start(strip)
@@ -36,7 +37,7 @@ def as_edf(strip: View, name: str) -> bytes:
     ]
     edges = np.flatnonzero(np.diff(is_missing.any(axis=0), prepend=False, append=False)) / fs_hz
     gaps = [edfio.EdfAnnotation(a, b - a, "missing") for a, b in edges.reshape(-1, 2).tolist()]
-    start = start if start and 1985 <= start.year <= 2084 else None  # all that EDF can hold
+    start = start if start and 1985 <= start.year <= 2084 else None  # the years that EDF allows
     edf = edfio.Edf(
         signals,
         recording=edfio.Recording(startdate=start and start.date(), additional=[name]),

@@ -1,4 +1,4 @@
-"""Reading a request's paging, and the forms of an answer."""
+"""Helpers for the routes: reading paging parameters, and building responses."""
 
 import json
 
@@ -10,7 +10,7 @@ _PAGE, _LARGEST_PAGE = 100, 1000
 
 
 class BadRequest(Exception):
-    """Its text says what is wrong with the request."""
+    """A request is invalid. The text says what is wrong with it."""
 
 
 def failure(status: int, text: str) -> web.Response:
@@ -34,8 +34,10 @@ def page_size(request: web.Request) -> int:
 
 
 def page_of(name: str, rows: list[tuple[str, str]], limit: int, **more: object) -> web.Response:
-    """Each row is a cursor, and a message that is JSON already. The page's `next` is the cursor
-    for the following one, or null."""
+    """Return one page of a list. Each row is a cursor, and a message that is JSON already.
+
+    If there are more than `limit` rows, the page's `next` is the cursor for the following page.
+    """
     messages = ",".join(message for _, message in rows[:limit])
     rest = json.dumps({"next": rows[limit - 1][0] if len(rows) > limit else None, **more})
     return web.json_response(text=f'{{"{name}":[{messages}],{rest[1:]}')

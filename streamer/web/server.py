@@ -1,4 +1,4 @@
-"""The HTTP server: probes and metrics for anyone, and everything else behind the token."""
+"""The HTTP server. The probes and the metrics are public, and all else needs the token."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -8,23 +8,23 @@ from aiohttp.typedefs import Handler
 
 from streamer.protocol.addresses import Address
 from streamer.protocol.errors import ProtocolError
-from streamer.service.api import Desk, Outdated, Unknown
+from streamer.service.api import NotFound, Outdated, ServiceApi
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError, Unavailable, socket_failure
 from streamer.service.service import Service
 from streamer.web.access import Access
-from streamer.web.alerts import Alerts
-from streamer.web.devices import Devices
+from streamer.web.alerts import AlertRoutes
+from streamer.web.devices import DeviceRoutes
 from streamer.web.pages import dashboard_page
 from streamer.web.replies import BadRequest, failure, html
-from streamer.web.ward import Ward
+from streamer.web.ward import WardRoutes
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _LARGEST_REQUEST = 16 << 10
 _STATUSES: dict[type[Exception], int] = {
     BadRequest: 400,
     ProtocolError: 400,
-    Unknown: 404,
+    NotFound: 404,
     Outdated: 409,
     Unavailable: 503,
 }
@@ -38,7 +38,7 @@ _HEADERS = {
 
 @asynccontextmanager
 async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[Address]:
-    """Serve the routes, and yield the address, which has a real port where `config` had 0."""
+    """Serve the routes, and yield the address. If `config` has port 0, a free port is chosen."""
 
     async def metrics(_: web.Request) -> web.Response:
         return web.Response(body=service.metrics.render(), headers={"Content-Type": _METRICS_TYPE})
@@ -53,12 +53,19 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
     async def dashboard(_: web.Request) -> web.Response:
         return html(dashboard_page(bool(config.token)))
 
-    desk, access, listen = Desk(service), Access(config), config.http
-    app = web.Application(middlewares=[access.guard(), _explain], client_max_size=_LARGEST_REQUEST)
+    api, access, listen = ServiceApi(service), Access(config), config.http
+    app = web.Application(
+        middlewares=[access.guard(), _errors_as_json], client_max_size=_LARGEST_REQUEST
+    )
     app.on_response_prepare.append(_add_headers)
     app.add_routes(web.get(f"/{route.__name__}", route) for route in (metrics, healthz, readyz))
     app.add_routes([web.get("/", dashboard)])
-    for part in (access, Devices(desk), Alerts(desk), Ward(desk, config.monitor.hop_s)):
+    for part in (
+        access,
+        DeviceRoutes(api),
+        AlertRoutes(api),
+        WardRoutes(api, config.monitor.hop_s),
+    ):
         app.add_routes(part.routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
@@ -77,7 +84,7 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
 
 
 @web.middleware
-async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except tuple(_STATUSES) as error:

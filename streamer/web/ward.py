@@ -1,10 +1,9 @@
-"""The ward's feed: a short row for each device, in the order of their last changes.
+"""The ward overview's feed: a short row for each device, in the order in which they last changed.
 
-A page asks for what has changed since it last asked. So nothing is ever queued for a browser, and
-a slow one only sees fewer of the steps in between.
+A page asks for the rows that have changed since its last request. So nothing is ever queued for
+a browser, and a slow browser just misses some intermediate states.
 """
 
-import json
 import time
 from operator import attrgetter
 from typing import Any
@@ -12,19 +11,19 @@ from typing import Any
 from aiohttp import web
 
 from streamer.protocol.events import to_json
-from streamer.service.api import Desk
-from streamer.service.scheduling.queue import Lane
+from streamer.service.api import ServiceApi
+from streamer.service.summary import DeviceSummary
 from streamer.web.replies import page_of, page_size
 
 _SHOWN = ("time", "end_s", "heart_rate_bpm", "quality", "score", "positive")
 _GRACE_S = 5.0
 
 
-class Ward:
-    """A row is made when it is first asked for, and serves every page until the next change."""
+class WardRoutes:
+    """The route `/api/ward`. Each row is built once, and cached until its device changes."""
 
-    def __init__(self, desk: Desk, hop_s: float) -> None:
-        self._desk = desk
+    def __init__(self, api: ServiceApi, hop_s: float) -> None:
+        self._api = api
         self._hop_s = hop_s
         self._rows: dict[str, tuple[str, str]] = {}
 
@@ -32,46 +31,46 @@ class Ward:
         return [web.get("/api/ward", self._changes)]
 
     async def _changes(self, request: web.Request) -> web.Response:
-        (run, lanes), limit = await self._desk.fleet(), page_size(request)
-        theirs, _, digits = request.query.get("cursor", "").partition("-")
-        is_resumed = theirs == run and digits.isdecimal() and len(digits) < 20
+        (epoch, summaries), limit = await self._api.devices(), page_size(request)
+        cursor_epoch, _, digits = request.query.get("cursor", "").partition("-")
+        is_resumed = cursor_epoch == epoch and digits.isdecimal() and len(digits) < 20
         since = int(digits) if is_resumed else 0
-        changed = [lane for lane in lanes.values() if lane.version > since]
+        changed = [summary for summary in summaries.values() if summary.version > since]
         changed.sort(key=attrgetter("version"))
-        rows = [self._row(run, lane) for lane in changed[: limit + 1]]
-        if len(self._rows) > len(lanes):
-            self._rows = {device: row for device, row in self._rows.items() if device in lanes}
+        rows = [self._row(epoch, summary) for summary in changed[: limit + 1]]
+        if len(self._rows) > len(summaries):
+            self._rows = {device: row for device, row in self._rows.items() if device in summaries}
         return page_of(
             "rows",
             rows,
             limit,
-            resume=rows[:limit][-1][0] if rows else f"{run}-{since}",
+            resume=rows[:limit][-1][0] if rows else f"{epoch}-{since}",
             from_start=not since,
-            total=sum(1 for lane in lanes.values() if lane.version),
+            total=sum(1 for summary in summaries.values() if summary.version),
             now=round(time.time(), 3),
             hop_s=self._hop_s,
             stale_after_s=2 * self._hop_s + _GRACE_S,
-            problem=self._desk.problem,
+            problem=self._api.problem,
         )
 
-    def _row(self, run: str, lane: Lane) -> tuple[str, str]:
-        cursor, row = f"{run}-{lane.version}", self._rows.get(lane.device)
+    def _row(self, epoch: str, summary: DeviceSummary) -> tuple[str, str]:
+        cursor, row = f"{epoch}-{summary.version}", self._rows.get(summary.device)
         if row is None or row[0] != cursor:
-            row = self._rows[lane.device] = cursor, to_json(_summarise(lane))
+            row = self._rows[summary.device] = cursor, to_json(_make_row(summary))
         return row
 
 
-def _summarise(lane: Lane) -> dict[str, Any]:
-    status, standing = json.loads(lane.status or "{}"), lane.standing
-    latest = status.get("latest")
+def _make_row(summary: DeviceSummary) -> dict[str, Any]:
+    status = summary.parsed_status()
+    latest = status["latest"]
     return {
-        "device": lane.device,
-        "patient": standing.patient,
-        "stay": standing.stay,
-        "online": status.get("online", False),
-        "latest": latest and _shorten(latest, standing.result_at or standing.heard_at),
-        "alerts": status.get("alerts", []),
-        "unseen": standing.unseen,
+        "device": summary.device,
+        "patient": summary.patient,
+        "stay": summary.stay,
+        "online": status["online"],
+        "latest": latest and _shorten(latest, summary.result_at or summary.last_message_at),
+        "alerts": status["alerts"],
+        "unseen": summary.unseen,
     }
 
 

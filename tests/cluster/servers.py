@@ -17,7 +17,7 @@ def owned(instances):
     return [instance.metric("ecg_partitions_owned") for instance in instances]
 
 
-def settle(serve, nats, count, *arguments):
+def start_instances(serve, nats, count, *arguments):
     """Start instances, and return them once they have even shares."""
     instances = [serve(*arguments, **nats.where) for _ in range(count)]
     for instance in instances:
@@ -26,8 +26,8 @@ def settle(serve, nats, count, *arguments):
     return instances
 
 
-async def insist(client, subject, payload=b""):
-    """Ask JetStream until it agrees."""
+async def request_until_ok(client, subject, payload=b""):
+    """Repeat a request until JetStream answers without an error."""
     for _ in range(300):
         with suppress(nats.errors.Error):
             answer = json.loads((await client.request(subject, payload, 1)).data)
@@ -77,14 +77,14 @@ class Servers:
             process.wait()
 
     async def kill_leader(self, client):
-        """Return what the log's leader said of the log."""
+        """Kill the server that leads the log, and return the log's last stream info."""
         for _ in range(30):
-            log = await insist(client, "$JS.API.STREAM.INFO.ECG_LOG")
+            log = await request_until_ok(client, "$JS.API.STREAM.INFO.ECG_LOG")
             if (leader := log["cluster"].get("leader")) in ("nats-1", "nats-2"):
                 self.processes[int(leader[-1])].kill()
                 return log
             if leader:
-                await insist(client, "$JS.API.STREAM.LEADER.STEPDOWN.ECG_LOG")
+                await request_until_ok(client, "$JS.API.STREAM.LEADER.STEPDOWN.ECG_LOG")
             await asyncio.sleep(1)
         raise AssertionError("the first server stays the log's leader")
 

@@ -3,13 +3,13 @@
 import signal
 
 from tests.brokers import wait_for
-from tests.cluster.servers import owned, settle
+from tests.cluster.servers import owned, start_instances
 from tests.service.test_durability import DEVICES, expect_all, post, script
 from tests.support import frames_of, simulated
 
 
 def test_an_instance_is_killed(nats, serve, connect):
-    (seconds, events), first, second = script(with_commands=True), *settle(serve, nats, 2)
+    (seconds, events), first, second = script(with_commands=True), *start_instances(serve, nats, 2)
     peer, away = connect(nats.port), connect(nats.port, session="away")
     away.close()
     post(peer, seconds[:125], 0.02)
@@ -30,8 +30,8 @@ def test_an_instance_is_killed(nats, serve, connect):
         assert second.json(f"/api/alerts/{alert['id']}")["exhibit"]["strips"]["onset"]
 
 
-def test_an_instance_is_paused_and_wakes_as_a_newcomer(nats, serve, connect):
-    (seconds, events), first, second = script(with_commands=True), *settle(serve, nats, 2)
+def test_an_instance_is_paused_and_rejoins_as_a_new_member(nats, serve, connect):
+    (seconds, events), first, second = script(with_commands=True), *start_instances(serve, nats, 2)
     peer = connect(nats.port)
     post(peer, seconds[:105], 0.02)
     first.process.send_signal(signal.SIGSTOP)
@@ -53,7 +53,7 @@ def test_an_instance_is_paused_and_wakes_as_a_newcomer(nats, serve, connect):
 
 
 def test_an_instance_is_added_and_then_each_is_restarted(nats, serve, connect):
-    (seconds, events), instances = script(with_commands=True), settle(serve, nats, 2)
+    (seconds, events), instances = script(with_commands=True), start_instances(serve, nats, 2)
     peer = connect(nats.port)
     post(peer, seconds[:60])
     instances.append(serve(**nats.where))
@@ -71,7 +71,7 @@ def test_an_instance_is_added_and_then_each_is_restarted(nats, serve, connect):
     wait_for(lambda: sorted(owned(instances)) == [21, 21, 22], "even shares again")
     assert not any("ERROR" in instance.log.read_text() for instance in instances)
 
-    # Each shows the whole fleet, and can command any device.
+    # Each shows the same devices, and can command any device.
     wards = [instance.json("/api/ward")["rows"] for instance in instances]
     assert all(sorted(row["device"] for row in rows) == DEVICES for rows in wards)
     for instance in instances:
@@ -79,15 +79,15 @@ def test_an_instance_is_added_and_then_each_is_restarted(nats, serve, connect):
             view = instance.json(f"/api/devices/{device}/view")
             assert view["window"]["result"] == peer.got(device, "results")[-1]
     for device in DEVICES:
-        order = "POST", f"/api/devices/{device}/commands", '{"command": "discharge"}'
-        assert instances[0].ask(*order, {"Content-Type": "application/json"}).status == 200
+        command = "POST", f"/api/devices/{device}/commands", '{"command": "discharge"}'
+        assert instances[0].ask(*command, {"Content-Type": "application/json"}).status == 200
         assert instances[1].json(f"/api/devices/{device}")["latest"] is None
 
 
 def test_an_instance_that_cannot_publish_steps_down_and_loses_nothing(
     nats, mosquitto, serve, connect
 ):
-    (seconds, events), (healthy,) = script(with_commands=False), settle(serve, nats, 1)
+    (seconds, events), (healthy,) = script(with_commands=False), start_instances(serve, nats, 1)
     cut_off = serve(nats=nats.where["nats"], broker_port=mosquitto.start().port)
     wait_for(lambda: owned([healthy, cut_off]) == [32, 32], "even shares")
     mosquitto.stop()

@@ -1,4 +1,4 @@
-"""The streams, on a real server: claims, records, the archive and the log."""
+"""The streams, on a real server: fencing, records, the history and the log."""
 
 import asyncio
 import json
@@ -11,80 +11,92 @@ import pytest
 
 from streamer.cli.service.logins import describe_brokers
 from streamer.service.backends.jetstream import streams
-from streamer.service.backends.jetstream.fencing import Claim, Replaced
-from streamer.service.backends.jetstream.history import Archive
-from streamer.service.backends.jetstream.log import Reader, trim
+from streamer.service.backends.jetstream.fencing import FencingToken, Replaced
+from streamer.service.backends.jetstream.history import JetStreamHistory
+from streamer.service.backends.jetstream.log import PartitionReader, trim_log
 from streamer.service.backends.jetstream.names import Names, partition_of
-from streamer.service.backends.jetstream.partition_state import Ledger
-from streamer.service.backends.jetstream.records import Record
-from streamer.service.errors import ClusterError, StartupError
-from streamer.service.messages import Outbound
+from streamer.service.backends.jetstream.partition_state import PartitionState
+from streamer.service.backends.jetstream.records import DeviceRecord
+from streamer.service.errors import StartupError
+from streamer.service.messages import Outbound, RoutedMessage
 from streamer.service.runtime.tasks import until
-from streamer.service.worker.work import Outcome
+from streamer.service.store import DeviceCommit
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.work import UNREADABLE, WorkResult
 from tests.brokers import ROOT, wait_for
 from tests.fixtures import make_state
 
 
-def outcome(done, checkpoint=None, messages=()):
-    reports = [(Outbound("a", "results", text, done), 0) for text in messages]
-    return Outcome(device="a", done=done, checkpoint=checkpoint, reports=reports)
+def commit_of(done, checkpoint=None, messages=()):
+    outbox = [RoutedMessage("a", "results", text) for text in messages]
+    result = WorkResult(device="a", done=done, checkpoint=checkpoint)
+    return DeviceCommit(result, outbox, [done] if checkpoint else [])
 
 
-async def take_over(js, member, last_seq):
-    ledger = Ledger(await Claim.make(js, 0, member, last_seq), count())
-    await ledger.load(js)
-    ledger.records.setdefault("a", Record(base=0))
-    return ledger
+def no_damage(item, consequence):
+    raise AssertionError(f"{item}: {consequence}")
+
+
+async def take_over(js, member, last_seq, partition=0, on_damage=no_damage):
+    token = await FencingToken.acquire(js, partition, member, last_seq)
+    state = PartitionState(token, count(), on_damage)
+    await state.load()
+    state.records.setdefault("a", DeviceRecord(summary=DeviceSummary(device="a"), checkpoint_seq=0))
+    return state
 
 
 def test_an_owner_that_has_been_replaced_can_write_nothing(nats):
     async def use(js):
         old = await take_over(js, "old", 0)
-        await old.keep(outcome(1, b"first"), [1])
-        assert await Claim.make(js, 0, "too late", 0) is None
-        new = await take_over(js, "new", old.claim.seq)
-        before = (await js.ask("STREAM.INFO", "state"))["state"]["last_seq"]
+        await old.commit(commit_of(1, b"first"))
+        assert await FencingToken.acquire(js, 0, "too late", 0) is None
+        new = await take_over(js, "new", old.token.seq)
+        before = (await js.api("STREAM.INFO", "state"))["state"]["last_seq"]
         for write in (
-            old.keep(outcome(2, b"stale"), [2]),
-            old.keep(outcome(2), []),
-            old.advance(9),
-            old.claim.give_up(),
+            old.commit(commit_of(2, b"stale")),
+            old.commit(commit_of(2)),
+            old.commit_offset(9),
+            old.token.release(),
         ):
             with pytest.raises(Replaced):
                 await write
-        assert (await js.ask("STREAM.INFO", "state"))["state"]["last_seq"] == before
-        assert (await new.checkpoint("a"), new.records["a"].done) == (b"first", 1)
+        assert (await js.api("STREAM.INFO", "state"))["state"]["last_seq"] == before
+        assert (await new.read_checkpoint("a"), new.records["a"].summary.done) == (b"first", 1)
 
     nats.use(use)
 
 
 def test_what_exceeds_a_message_is_kept_whole_and_damage_is_noticed(nats):
-    large, texts = random.Random(0).randbytes(2_500_000), [f"{n:01000}" for n in range(1500)]
+    large, texts = (
+        random.Random(0).randbytes(2_500_000),
+        [f'{{"n":"{n:01000}"}}' for n in range(1500)],
+    )
 
     async def use(js):
         old = await take_over(js, "old", 0)
-        await old.keep(outcome(1, b"small"), [1])
-        rows = await old.keep(outcome(2, large, texts), [2])
-        old.confirm("a", rows[0])
-        await old.tidy(everything=True)
-        await old.claim.put_blob("checkpoint.a", b"unfinished", old.records["a"].checkpoint)
-        new = await take_over(js, "new", old.claim.seq)
-        assert await new.checkpoint("a") == large
-        assert [message.payload for message in new.unsent["a"].values()] == texts[1:]
-        await new.claim.put(f"checkpoint.a.{new.records['a'].checkpoint.slot}.1", b"damaged")
-        with pytest.raises(ClusterError, match="checksum"):
-            await new.checkpoint("a")
+        await old.commit(commit_of(1, b"small"))
+        rows = await old.commit(commit_of(2, large, texts))
+        old.mark_delivered("a", rows[0])
+        await old.flush(everything=True)
+        await old.token.put_blob("checkpoint.a", b"unfinished", old.records["a"].checkpoint)
+        new = await take_over(js, "new", old.token.seq)
+        assert await new.read_checkpoint("a") == large
+        assert [message.payload for message in new.undelivered["a"].values()] == texts[1:]
+        await new.token.put(f"checkpoint.a.{new.records['a'].checkpoint.slot}.1", b"damaged")
+        assert await new.read_checkpoint("a") == UNREADABLE
 
     nats.use(use)
 
 
-def test_the_server_shards_as_we_do_and_the_log_is_kept_until_its_marks(nats):
+def test_the_server_shards_as_we_do_and_the_log_is_kept_until_its_committed_offsets(nats):
     devices = [f"{name}-{n}" for n, name in enumerate(["bed", "A:b", "_", "0"] * 10)]
 
     async def use(js):
         seqs = [await js.publish(f"ward.7.{each}.frames", bytes(400_000)) for each in devices]
         read = {partition: [] for partition in range(3)}
-        readers = [Reader(js, p, 0, some.append, lambda: True).run() for p, some in read.items()]
+        readers = [
+            PartitionReader(js, p, 0, some.append, lambda: True).run() for p, some in read.items()
+        ]
         reading = asyncio.gather(*readers)
         assert await until(lambda: sum(map(len, read.values())) == len(devices), 60)
         reading.cancel()
@@ -93,32 +105,32 @@ def test_the_server_shards_as_we_do_and_the_log_is_kept_until_its_marks(nats):
             assert [message.subject.split(".")[-2] for message in messages] == own
 
         async def first_kept():
-            await trim(js, 3)
-            return (await js.ask("STREAM.INFO", "log"))["state"]["first_seq"]
+            await trim_log(js, 3)
+            return (await js.api("STREAM.INFO", "log"))["state"]["first_seq"]
 
         assert await first_kept() == seqs[0]
-        for partition, mark in enumerate((seqs[-1], read[1][4].seq, seqs[-1])):
-            await Ledger(await Claim.make(js, partition, "me", 0), count()).advance(mark)
+        for partition, offset in enumerate((seqs[-1], read[1][4].seq, seqs[-1])):
+            await (await take_over(js, "me", 0, partition)).commit_offset(offset)
         assert await first_kept() == read[1][5].seq
 
     nats.use(use, prefix="ward/7", partitions=3)
 
 
-def test_the_archive_pages_backwards_and_takes_a_repeat_once(nats):
+def test_the_history_pages_backwards_and_takes_a_repeat_once(nats):
     async def use(js):
-        archive, rng, rows = Archive(js), random.Random(0), []
+        history, rng, rows = JetStreamHistory(js, no_damage), random.Random(0), []
         for cause in range(1, 400):
             device = rng.choices("abc", (90, 9, 1))[0]
             rows.append((device, json.dumps({"id": str(cause)})))
-            report = Outbound(device, "alerts", rows[-1][1], cause)
+            message = Outbound(device, "alerts", rows[-1][1], cause)
             for _ in range(2):
-                await archive.keep([Outcome(device=device, done=cause, reports=[(report, 0)])])
-        for equal in ({}, {"device": "b"}, {"device": "c", "stay": 0}):
+                await history.write([WorkResult(device=device, done=cause, messages=[message])])
+        for device, stay in ((None, None), ("b", None), ("c", 0)):
             found, before = [], 2**63 - 1
-            while page := await archive.read("alerts", before, 7, **equal):
+            while page := await history.read("alerts", before, 7, device, stay):
                 found, before = found + [text for *_, text in page], page[-1][0]
-            assert found == [text for d, text in rows[::-1] if equal.get("device", d) == d] != []
-        assert await archive.read("alerts", 999, 7, device=">") == []
+            assert found == [text for d, text in rows[::-1] if device in (None, d)] != []
+        assert await history.read("alerts", 999, 7, ">", None) == []
 
     nats.use(use)
 
@@ -143,9 +155,9 @@ def test_streams_of_format_1_open_whole(nats, serve, connect, monkeypatch):
     nats.use(restore, partitions=2)
     service = serve(**nats.where).wait_until_ready()
     (alert,) = service.json("/api/devices/bed-1")["alerts"]
-    story = service.json(f"/api/alerts/{alert['id']}")
-    assert [change["alert"]["state"] for change in story["changes"]] == ["raised", "acknowledged"]
-    assert list(story["exhibit"]["strips"]) == ["before", "onset", "raised"]
+    details = service.json(f"/api/alerts/{alert['id']}")
+    assert [change["alert"]["state"] for change in details["changes"]] == ["raised", "acknowledged"]
+    assert list(details["exhibit"]["strips"]) == ["before", "onset", "raised"]
     assert service.json("/api/devices/bed-1/history")["history"][-1]["start_s"] == 0
     peer = connect(nats.port)
     peer.stream("bed-1", make_state.FRAMES[make_state.STORED_S :])

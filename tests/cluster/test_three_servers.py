@@ -4,7 +4,7 @@ import pytest
 
 from streamer import encode_frame
 from tests.brokers import wait_for
-from tests.cluster.servers import Servers, insist, owned
+from tests.cluster.servers import Servers, owned, request_until_ok
 from tests.service.test_durability import expect_all, post, script
 from tests.service.test_security import check_access
 
@@ -45,7 +45,7 @@ def test_killing_the_log_s_leader_loses_nothing_that_the_log_has_taken(servers, 
             if number == 110:
                 assert (await servers.kill_leader(client))["config"]["num_replicas"] == 3
             for device, channel, frame in messages:
-                await insist(client, f"ecg.{device}.{channel}", encode_frame(frame))
+                await request_until_ok(client, f"ecg.{device}.{channel}", encode_frame(frame))
 
     servers.use(scenario)
     wait_for(lambda: all(peer.got(d, "results")[-1]["end_s"] == 145 for d in events), "results")

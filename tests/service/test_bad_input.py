@@ -48,7 +48,7 @@ CASES = {
 
 
 def memory_mb(service):
-    processes = [psutil.Process(service.process.pid), *service.children("service.worker")]
+    processes = [psutil.Process(service.process.pid), *service.workers()]
     return sum(process.memory_info().rss for process in processes) / 2**20
 
 

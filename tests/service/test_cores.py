@@ -49,5 +49,5 @@ def test_the_affinity_counts_where_there_is_no_cgroup(tmp_path, monkeypatch):
 def test_the_service_starts_that_many_and_says_so(serve):
     service = serve(env={"STREAMER_WORKERS": ""})
     wait_for(lambda: service.metric("ecg_broker_connected"), "the start")
-    wait_for(lambda: len(service.children("service.worker")) == default_workers(), "the workers")
+    wait_for(lambda: len(service.workers()) == default_workers(), "the workers")
     assert f"{default_workers()} worker(s) on" in service.log.read_text()

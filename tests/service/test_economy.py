@@ -1,4 +1,4 @@
-"""What keeps a frame cheap, and the account of what the processes use."""
+"""What keeps a frame cheap, and the metrics of what the processes use."""
 
 import asyncio
 import select
@@ -12,14 +12,14 @@ from streamer.protocol.mqtt_client import MqttClient
 from streamer.service.ingest import intake as intake_module
 from streamer.service.messages import Entry
 from streamer.service.runtime.usage import ProcessUsage
-from streamer.service.scheduling.entry_cache import Recent
-from streamer.service.scheduling.queue import Item
-from streamer.service.worker.work import Outcome, Standing
+from streamer.service.scheduling.entry_cache import EntryCache
+from streamer.service.scheduling.queue import QueuedEntry
+from streamer.service.worker.work import WorkResult
 from tests.service.test_queues import FRAME, Disk, make_intake
 
 
-def test_commits_gather_but_never_stall_a_broker_with_20_in_flight(monkeypatch):
-    monkeypatch.setattr(intake_module, "_GATHER_S", 3600)
+def test_commits_are_batched_but_never_stall_a_broker_with_20_in_flight(monkeypatch):
+    monkeypatch.setattr(intake_module, "_BATCH_S", 3600)
 
     async def scenario():
         disk = Disk()
@@ -30,34 +30,34 @@ def test_commits_gather_but_never_stall_a_broker_with_20_in_flight(monkeypatch):
                 intake.receive(FRAME._replace(acknowledge=int))
                 await asyncio.sleep(0)
             sizes.append(len(await asyncio.wait_for(disk.commits.get(), 60)))
-            disk.verdicts.put_nowait(None)
+            disk.answers.put_nowait(None)
             await asyncio.sleep(0)
         writing.cancel()
-        return sizes, intake.is_hurried
+        return sizes, intake.wants_prompt_reads
 
     assert asyncio.run(scenario()) == ([1, 20, 20], True)
 
 
-def test_a_device_that_sends_during_its_turn_stays_live_but_a_backlog_does_not():
-    known = 0, Standing(is_online=True), "{}"
-    roster, _ = make_intake(backlog=known, live=known)
-    (rota,), lanes = roster.rotas, roster.lanes
+def test_a_device_that_sends_during_its_work_item_stays_live_but_a_backlog_does_not():
+    known = {"is_online": True, "status": "{}"}
+    registry, _ = make_intake(backlog=known, live=known)
+    (scheduler,), queues = registry.schedulers, registry.queues
     for seq, device in enumerate(["backlog"] * 4 + ["live"]):
-        roster.enqueue(lanes[device], Item.of(seq, 100_000))
-    batch = list(rota.next_batch())
-    roster.enqueue(lanes["live"], Item.of(5, 100_000))
-    for lane, items, _ in batch:
-        roster.settle(lane, items, Outcome(device=lane.device, done=items[-1].seq))
-    assert [lane.device for lane, _, _ in rota.next_batch()] == ["live", "backlog"]
+        registry.enqueue(queues[device], QueuedEntry.of(seq, 100_000))
+    batch = scheduler.next_batch()
+    registry.enqueue(queues["live"], QueuedEntry.of(5, 100_000))
+    for each in batch:
+        registry.apply_result(each, WorkResult(device=each.queue.device, done=each.entries[-1].seq))
+    assert [each.queue.device for each in scheduler.next_batch()] == ["live", "backlog"]
 
 
 def test_only_the_newest_entries_stay_in_memory_and_only_until_taken():
-    recent = Recent(limit_bytes=35_000)
+    cache = EntryCache(limit_bytes=35_000)
     for first in (0, 10):
         for seq in range(first, first + 10):
-            recent.add(Entry(seq, "a", "frames", 0.0, bytes(10_000)))
-        assert list(recent.take(range(20))) == [first + 7, first + 8, first + 9]
-        assert recent.take(range(20)) == {}
+            cache.add(Entry(seq, "a", "frames", 0.0, bytes(10_000)))
+        assert list(cache.take(range(20))) == [first + 7, first + 8, first + 9]
+        assert cache.take(range(20)) == {}
 
 
 def test_paho_takes_many_messages_from_one_read():

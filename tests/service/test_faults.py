@@ -1,6 +1,5 @@
 """Each fault, against a real broker, beside a neighbour that must lose nothing."""
 
-import os
 import resource
 import select
 import socket
@@ -12,31 +11,12 @@ import psutil
 import pytest
 
 from streamer import Monitor, Result
-from tests.brokers import Neighbour, wait_for
+from tests.brokers import Neighbour, importing, wait_for
 from tests.support import changes, frames_of, push_all, simulated, split
-
-# Run by each worker at its start. It makes the frames of some sessions fail, each in its own way.
-SABOTAGE = """
-import os, sys, time
-
-if "streamer.service.worker" in sys.orig_argv:
-    from streamer import Monitor
-
-    def push(monitor, frame, push=Monitor.push):
-        if frame.index == 3000 and frame.session == "raises":
-            raise ValueError(f"something about {monitor.patient}")
-        if frame.index == 3000 and frame.session == "crashes":
-            os._exit(9)
-        if frame.index == 3000 and frame.session == "hangs":
-            time.sleep(600)
-        return push(monitor, frame)
-
-    Monitor.push = push
-"""
 
 
 class Cable:
-    """Carries connections to a port. `cut` makes the present ones swallow all, but stay open."""
+    """A TCP proxy. After `cut`, its present connections stay open but carry nothing."""
 
     def __init__(self, target):
         self._target, self._ends, self._cut = target, {}, set()
@@ -113,7 +93,7 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(service, peer):
     with Neighbour(peer, "beside-kill", seconds=40) as neighbour:
         neighbour.send()
         peer.wait("beside-kill", "results", 2)
-        for worker in service.children("service.worker"):
+        for worker in service.workers():
             worker.kill()
         neighbour.send()
     assert service.metric("ecg_worker_restarts_total") == 2
@@ -121,9 +101,7 @@ def test_a_killed_worker_is_replaced_and_changes_nothing(service, peer):
 
 
 def test_data_that_breaks_the_analysis_costs_only_its_own_device(where, serve, connect, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(SABOTAGE)
-    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    where = where | {"env": {"PYTHONPATH": path}}
+    where = where | {"env": importing("tests.service.faulty_worker", tmp_path)}
     service = serve("--worker-timeout", 2, "--silent-after", 600, **where).wait_until_ready()
     peer, devices = connect(service.port), ("raises", "crashes", "hangs")
     with Neighbour(peer, seconds=40) as neighbour:
@@ -168,7 +146,7 @@ def test_overload_holds_the_broker_back_and_counts_what_cannot_wait(
     port = request.getfixturevalue("mosquitto").start().port if kind == "mosquitto" else None
     options = "--state", tmp_path / "state", "--max-backlog-mb", 0.25
     service = serve(*options, broker_port=port).wait_until_ready()
-    peer, (worker,) = connect(service.port), service.children("service.worker")
+    peer, (worker,) = connect(service.port), service.workers()
     frames = frames_of(simulated(240, 250), 250, 250)
     with Neighbour(peer) as neighbour:
         worker.suspend()

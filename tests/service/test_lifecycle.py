@@ -6,19 +6,24 @@ from tests.brokers import is_listening, wait_for
 from tests.support import frames_of, simulated
 
 
-def last_word(peer):
+def last_announcement(peer):
     return (peer.got("_service") or [{}])[-1]
 
 
-def test_it_announces_itself_and_says_farewell(mosquitto, serve, connect, tmp_path):
+def test_it_announces_itself_and_its_stop(mosquitto, serve, connect, tmp_path):
     service = serve("--state", tmp_path / "state", broker_port=mosquitto.start().port)
     peer = connect(service.wait_until_ready().port)
     peer.stream("a", frames_of(simulated(1)))
-    wait_for(lambda: last_word(peer).get("metrics", {}).get("devices_active") == 1, "its metrics")
+    wait_for(
+        lambda: last_announcement(peer).get("metrics", {}).get("devices_active") == 1, "its metrics"
+    )
     instance = json.loads((tmp_path / "state" / "instance.json").read_text())["id"]
-    assert (last_word(peer)["online"], last_word(peer)["instance"]) == (True, instance)
+    assert (last_announcement(peer)["online"], last_announcement(peer)["instance"]) == (
+        True,
+        instance,
+    )
     assert service.stop() == 0
-    wait_for(lambda: last_word(peer)["online"] is False, "the farewell")
+    wait_for(lambda: last_announcement(peer)["online"] is False, "its last announcement")
     assert peer.got("a", "status")[-1]["online"] is False
 
 
@@ -31,7 +36,7 @@ def test_silence_alerts_and_a_killed_service_leaves_its_will(mosquitto, serve, c
     peer.stream("a", frames[1:2])
     assert peer.wait("a", "alerts", 2)[1]["state"] == "cleared"
     service.process.kill()
-    wait_for(lambda: last_word(peer).get("online") is False, "the will")
+    wait_for(lambda: last_announcement(peer).get("online") is False, "the will")
 
 
 def test_the_embedded_broker_is_restarted_and_never_outlives_the_service(serve, connect):

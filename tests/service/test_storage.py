@@ -11,12 +11,14 @@ from itertools import pairwise
 
 import pytest
 
-from streamer.service.backends.sqlite.database import FORMAT
+from streamer.service.backends.sqlite.schema import FORMAT
 from streamer.service.backends.sqlite.store import open_store
 from streamer.service.errors import StartupError, StorageError
-from streamer.service.messages import Outbound
-from streamer.service.runtime.folder import open_state
-from streamer.service.worker.work import Exhibit, Outcome
+from streamer.service.messages import Outbound, RoutedMessage
+from streamer.service.runtime.folder import open_state_folder
+from streamer.service.store import DeviceCommit
+from streamer.service.worker.work import AlertEvidence, WorkResult
+from streamer.views.encoding import pack
 from tests.brokers import BIN, ROOT, Neighbour, wait_for
 from tests.fixtures import make_state
 
@@ -33,9 +35,11 @@ def run_sql(state, statement):
         return connection.execute(statement).fetchall()
 
 
-def with_store(path, use):
+def with_store(path, use, damage=None):
+    """Run a coroutine function on a store. Damaged items must be expected in the list `damage`."""
+
     async def run():
-        async with open_store(path) as store:
+        async with open_store(path, lambda item, _: damage.append(item)) as store:
             return await use(store)
 
     return asyncio.run(run())
@@ -57,9 +61,9 @@ def test_a_state_folder_of_each_format_opens_whole(mosquitto, serve, connect, tm
     assert (alert["kind"], alert["evidence"]["acknowledged_by"]) == ("st_episode", "Ada")
     states = [each["state"] for each in service.json("/api/alerts")["alerts"]]
     assert states == ["acknowledged", "raised"]
-    story = service.json(f"/api/alerts/{alert['id']}")
-    assert [change["alert"]["state"] for change in story["changes"]] == states[::-1]
-    strips = list(story["exhibit"]["strips"]) if story["exhibit"] else []
+    details = service.json(f"/api/alerts/{alert['id']}")
+    assert [change["alert"]["state"] for change in details["changes"]] == states[::-1]
+    strips = list(details["exhibit"]["strips"]) if details["exhibit"] else []
     assert strips == ([] if version == 1 else ["before", "onset", "raised"])
     view = service.json("/api/devices/bed-1/view")
     assert view["profile"]["patient"] == "simulated" and view["window"]["median"]["baseline"]
@@ -94,7 +98,9 @@ def test_a_folder_is_not_shared_and_can_be_copied_while_in_use(mosquitto, serve,
         serve("--state", copy, broker_port=port)
 
 
-def test_a_damaged_database_is_left_as_it_is_until_it_is_restored(mosquitto, serve, connect, state):
+def test_a_database_that_has_lost_every_checkpoint_waits_for_an_operator(
+    mosquitto, serve, connect, state
+):
     sound = (state / "state.db").read_bytes()
     damaged = sound[:4096] + bytes(8192) + sound[12288:]
     (state / "state.db").write_bytes(damaged)
@@ -115,15 +121,12 @@ def test_a_damaged_database_is_left_as_it_is_until_it_is_restored(mosquitto, ser
         (lambda sound: b"", StorageError, "it is empty"),
         (lambda sound: b"not a database" * 100, StorageError, "not a database"),
         (lambda sound: sound[: len(sound) // 2], StorageError, "malformed"),
-        ("UPDATE journal SET payload = zeroblob(9)", StorageError, "journal fails its checksum"),
-        ("UPDATE checkpoints SET crc = crc + 1", StorageError, "checkpoints fails its checksum"),
-        ("UPDATE devices SET standing = '{'", StorageError, "devices cannot be read"),
         ("DROP TABLE outbox", StorageError, "no such table"),
         ("PRAGMA user_version = 0", StorageError, "not this service's"),
         ("PRAGMA user_version = 3", StartupError, "has format 3; this version reads 1 to 2"),
     ],
 )
-def test_each_damage_is_named_and_nothing_is_written(state, damage, kind, cause):
+def test_damage_to_the_whole_file_is_named_and_nothing_is_written(state, damage, kind, cause):
     path = state / "state.db"
     run_sql(state, "PRAGMA journal_mode = WAL")
     if callable(damage):
@@ -132,35 +135,40 @@ def test_each_damage_is_named_and_nothing_is_written(state, damage, kind, cause)
         run_sql(state, damage)
     before = path.read_bytes()
     with pytest.raises(kind, match=cause):
-        with_store(path, lambda store: store.recall())
+        with_store(path, lambda store: store.load())
     assert path.read_bytes() == before
 
 
 def test_a_folder_with_only_an_id_keeps_it_and_a_bad_id_is_left_alone(tmp_path):
     path = tmp_path / "instance.json"
     path.write_text('{"format": 1, "id": "abc123"}')
-    with open_state(tmp_path) as state:
+    with open_state_folder(tmp_path) as state:
         assert state.instance == "abc123"
     for text, kind, cause in (
         ('{"format": 2, "id": "a"}', StartupError, "format 2"),
         ("{", StorageError, "damaged"),
     ):
         path.write_text(text)
-        with pytest.raises(kind, match=cause), open_state(tmp_path):
+        with pytest.raises(kind, match=cause), open_state_folder(tmp_path):
             pass
         assert path.read_text() == text
 
 
 def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed():
     async def use(store):
-        reports = [(Outbound("a", "results", str(number)), 0) for number in range(10)]
-        (rows,) = await store.commit([Outcome(device="a", done=1, reports=reports)], {})
+        messages = [Outbound("a", "results", json.dumps({"n": str(n)})) for n in range(10)]
+        copies = [RoutedMessage("a", "results", message.payload) for message in messages]
+        result = WorkResult(device="a", done=1, messages=messages)
+        (rows,) = await store.commit([DeviceCommit(result, copies)])
         kept = []
         for before, keep_rows in ((0, 10), (0, 3), (time.time() + 1, 10)):
-            await store.prune(before, keep_rows, 1)
-            kept.append("".join(text for *_, text in await store.read("history", 99, 99)))
-        await store.tidy(rows[:8], {})
-        return kept, [message.payload for message in (await store.recall()).outbox.values()]
+            await store.history.prune(before, keep_rows, 1)
+            history = await store.history.read("history", 99, 99, None, None)
+            kept.append("".join(json.loads(row.message)["n"] for row in history))
+        await store.delete_finished(rows[:8], {})
+        return kept, [
+            json.loads(each.payload)["n"] for each in (await store.load()).outbox.values()
+        ]
 
     assert with_store(None, use) == (["9876543210", "987", ""], ["8", "9"])
 
@@ -170,15 +178,14 @@ def test_strips_are_kept_while_open_and_technical_ones_push_out_no_others():
 
     async def use(store):
         for name in names:
-            exhibit = Exhibit(name, "technical" not in name, name.encode())
+            evidence = AlertEvidence(name, "technical" not in name, pack({"strips": {}}))
             cleared = [name] * (name != "open")
-            await store.commit(
-                [Outcome(device="a", done=1, exhibits=[exhibit], cleared=cleared)], {}
-            )
+            result = WorkResult(device="a", done=1, evidence=[evidence], cleared_alert_ids=cleared)
+            await store.commit([DeviceCommit(result)])
         kept = []
         for before, most in ((0, 2), (0, 1), (time.time() + 1, 9)):
-            await store.prune(before, 9, most)
-            kept.append([name for name in names if (await store.find_alert(name))[1]])
+            await store.history.prune(before, 9, most)
+            kept.append([name for name in names if (await store.history.find_alert(name)).evidence])
         return kept
 
     assert with_store(None, use) == [

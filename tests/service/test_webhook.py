@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from streamer.service.config import Hook
+from streamer.service.config import WebhookConfig
 from tests.brokers import Neighbour, wait_for
 from tests.support import frames_of, simulated
 
@@ -115,5 +115,5 @@ def test_one_device_s_failure_or_refusal_holds_up_no_other(serve, connect, recei
 )
 def test_bad_settings_are_named_without_their_secrets(settings, cause):
     with pytest.raises(ValueError, match=cause) as error:
-        Hook(*settings)
+        WebhookConfig(*settings)
     assert "secret" not in str(error.value)

@@ -31,13 +31,13 @@ def test_the_routes_give_what_was_published_a_page_at_a_time(service, peer):
         "ill",
     ]
     assert service.json("/api/devices/ill")["latest"] == results[-1]
-    assert pages(service, "/api/devices/ill/history?", "history") == results[::-1]
+    assert pages(service, "/api/devices/ill/hidetails?", "hidetails") == results[::-1]
     assert pages(service, "/api/alerts?device=ill&", "alerts") == [alert]
     assert service.json("/api/alerts?device=%27%20OR%201--%ED%A0%BD")["alerts"] == []
 
     peer.send("ill", "commands", {"command": "discharge"})
     wait_for(lambda: service.json("/api/devices/ill")["latest"] is None, "the discharge")
-    assert service.json("/api/devices/ill/history")["history"] == []
+    assert service.json("/api/devices/ill/hidetails")["hidetails"] == []
     assert [each["state"] for each in service.json("/api/alerts")["alerts"]] == [
         "cleared",
         "raised",
@@ -84,7 +84,7 @@ def test_the_ward_gives_each_row_once_and_then_only_what_changes(service, peer):
     assert service.json("/api/ward?cursor=of-another-run")["from_start"]
 
 
-def test_a_command_is_checked_and_an_alert_keeps_its_story(service, peer):
+def test_a_command_is_checked_and_an_alert_keeps_its_history(service, peer):
     peer.stream("c", frames_of(simulated(40, 250, episode_s=(0, 99)), 2500, 250))
     (raised,) = peer.wait("c", "alerts")
     for device, body, status, cause in (
@@ -100,9 +100,9 @@ def test_a_command_is_checked_and_an_alert_keeps_its_story(service, peer):
     done = 200, {"done": True}
     assert command(service, "c", command="acknowledge", alert=raised["id"], by="\ud800") == done
     assert command(service, "c", command="discharge", stay=0) == done
-    story = service.json(f"/api/alerts/{raised['id']}")
-    assert [change["alert"] for change in story["changes"]] == peer.wait("c", "alerts", 3)
-    assert story["exhibit"]["alert"] == raised
+    details = service.json(f"/api/alerts/{raised['id']}")
+    assert [change["alert"] for change in details["changes"]] == peer.wait("c", "alerts", 3)
+    assert details["exhibit"]["alert"] == raised
     assert service.json("/api/devices/c/view")["strips"] == {}
     stay = service.json("/api/devices/c/view")["stay"]
     counts = [len(service.json(f"/api/alerts?device=c&stay={n}")["alerts"]) for n in (0, stay)]

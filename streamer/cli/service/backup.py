@@ -15,7 +15,7 @@ def backup(
     state: Annotated[Path, Option(metavar="DIR", help="The service's state folder.")],
     config: options.Config = None,
 ) -> None:
-    """Copy a state folder, even while its service runs. The copy is a state folder too."""
+    """Copy a state folder, even while its service runs. The copy can be used as a state folder."""
     from streamer.service.backends.sqlite.backup import back_up
 
     with options.explained(StartupError, StorageError, status=1):

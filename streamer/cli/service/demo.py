@@ -13,11 +13,18 @@ from streamer.service.errors import StartupError
 
 def demo(
     duration: Annotated[
-        float | None, Option(metavar="S", min=10, help="Seconds of signal; else until Ctrl-C.")
+        float | None,
+        Option(metavar="S", min=10, help="Seconds of signal. By default, it runs until Ctrl-C."),
     ] = None,
-    speed: Annotated[float, Option(metavar="X", min=0.1, help="1 is real time.")] = 1.0,
+    speed: Annotated[
+        float, Option(metavar="X", min=0.1, help="Playback speed. 1 is real time.")
+    ] = 1.0,
     http: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="By default 127.0.0.1:8080, or a free port.")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="The dashboard's address. By default 127.0.0.1:8080, or else a free port.",
+        ),
     ] = None,
     allow_anonymous: Annotated[
         bool, Option("--allow-anonymous", help="Serve HTTP beyond loopback without a token.")
@@ -37,4 +44,4 @@ def demo(
             allow_anonymous=allow_anonymous,
         )
     with options.explained(StartupError, status=1):
-        asyncio.run(run_demo(duration, speed, chosen, may_move=not http))
+        asyncio.run(run_demo(duration, speed, chosen, may_change_port=not http))

@@ -12,7 +12,7 @@ from rich.text import Text
 from streamer.protocol.events import format_elapsed
 
 
-class WardView:
+class WardTable:
     """Shows the service's `status` and `alerts` messages for the devices in `patients`."""
 
     def __init__(self, patients: dict[str, str]) -> None:
@@ -31,7 +31,7 @@ class WardView:
             self._console.line()
 
     def show(self, payload: bytes) -> None:
-        """Take one message."""
+        """Show one `status` or `alerts` message."""
         message = json.loads(payload)
         device = message["device"]
         if device not in self._patients:

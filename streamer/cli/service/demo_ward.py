@@ -1,4 +1,4 @@
-"""The demo's patients, and the running of broker, service and gateways in one process."""
+"""The demo: its patients, and a service and gateways that run in one process."""
 
 import asyncio
 from contextlib import AsyncExitStack
@@ -9,7 +9,7 @@ import aiomqtt
 
 from device_sim import gateway
 from device_sim.synthetic import FOREVER_S, Patient
-from streamer.cli.service.demo_table import WardView
+from streamer.cli.service.demo_table import WardTable
 from streamer.cli.service.running import stop_on_signals
 from streamer.dsp.windows import WINDOW_S
 from streamer.protocol.addresses import Address, Broker
@@ -25,9 +25,12 @@ ANY_PORT = Address("127.0.0.1", 0)
 
 
 async def run_demo(
-    duration_s: float | None, speed: float, config: ServiceConfig, may_move: bool
+    duration_s: float | None, speed: float, config: ServiceConfig, may_change_port: bool
 ) -> None:
-    """Run until the signal ends or the user interrupts. HTTP `may_move` to a free port."""
+    """Run until the signal ends or the user interrupts.
+
+    With `may_change_port`, HTTP uses a free port if the configured one is taken.
+    """
     # The service has an event of its own, so that its broker outlasts the gateways.
     interrupted, stop = stop_on_signals(), asyncio.Event()
     service = Service(config)
@@ -36,7 +39,7 @@ async def run_demo(
         try:
             address = await stack.enter_async_context(http_server(service, config))
         except StartupError:
-            if not may_move:
+            if not may_change_port:
                 raise
             config = replace(config, http=ANY_PORT)
             address = await stack.enter_async_context(http_server(service, config))
@@ -74,17 +77,17 @@ def _make_ward(duration_s: float) -> list[gateway.Device]:
 async def _play(
     client: aiomqtt.Client, ward: list[gateway.Device], speed: float, config: ServiceConfig
 ) -> None:
-    """Stream the ward, and show what comes back until each device's last window has."""
+    """Stream the ward, and show the output until every device's last window has come back."""
     hop_s = config.monitor.hop_s
     last_end_s = WINDOW_S + (ward[0].recording.duration_s - WINDOW_S) // hop_s * hop_s
 
-    async def watch(view: WardView) -> None:
+    async def watch(table: WardTable) -> None:
         async for message in client.messages:
-            view.show(bytes(message.payload))
-            if view.has_reached(last_end_s):
+            table.show(bytes(message.payload))
+            if table.has_reached(last_end_s):
                 return
 
     await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
-    with WardView({device.name: device.patient for device in ward}) as view:
+    with WardTable({device.name: device.patient for device in ward}) as table:
         playback = gateway.Playback(speed=speed)
-        await asyncio.gather(watch(view), gateway.replay(client, ward, playback))
+        await asyncio.gather(watch(table), gateway.replay(client, ward, playback))

@@ -8,13 +8,13 @@ from streamer.protocol.addresses import NATS, Broker
 from streamer.service.config import Cluster
 
 Login = tuple[str | None, Path | None, Path | None, Certificate | None]
-"""The user's name, the password's file, the authority's file, and the client's certificate."""
+"""The user name, the password file, the certificate authority's file, and a client certificate."""
 
 
 def describe_brokers(
     url: str | None, publish: str | None, login: Login, partitions: int | None, replicas: int | None
 ) -> tuple[Broker | None, Cluster | None]:
-    """Return the MQTT broker, unless it is embedded, and any cluster. Raises `ValueError`."""
+    """Return the MQTT broker (None for the embedded one) and any cluster. Raises `ValueError`."""
     if not url and any(login):
         raise ValueError("the options for logging in to a broker need --broker")
     if not (url and url.strip().lower().startswith(tuple(f"{s}://" for s in NATS))):
@@ -33,6 +33,6 @@ def describe_brokers(
     own = Broker.parse(publish)
     files = (ca_file, certificate) if own.tls else (None, None)
     broker = with_login(replace(own, username=own.username or first.username), None, None, *files)
-    # An account in the URL is the broker's own. Otherwise one account serves for both.
+    # If the MQTT URL has an account, that is used for MQTT. Otherwise the NATS account is.
     password = own.password if own.username else first.password
     return replace(broker, password=password), cluster

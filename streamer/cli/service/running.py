@@ -13,7 +13,7 @@ _log = logging.getLogger(__name__)
 
 def stop_on_signals() -> asyncio.Event:
     """Prepare the process for a service, and return the event that Ctrl-C or SIGTERM sets."""
-    # By default the store's thread could wait 5 ms a statement for the event loop to yield.
+    # By default, the store's thread could wait 5 ms for the interpreter's lock at each statement.
     sys.setswitchinterval(0.0005)
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -27,18 +27,18 @@ def run_service(config: ServiceConfig) -> None:
 
 async def _serve(config: ServiceConfig) -> None:
     stop = stop_on_signals()
+    from streamer.service.runtime.processes import tune_garbage_collector
     from streamer.service.service import Service
-    from streamer.service.worker.process import spare_the_collector
     from streamer.web.server import http_server
 
     service = Service(config)
-    spare_the_collector()
+    tune_garbage_collector()
     async with http_server(service, config) as address:
         _log.info(
             "the dashboard is at %s://%s/", "https" if config.certificate else "http", address
         )
         _log.info("%d worker(s) on %g usable core(s)", config.workers, usable_cores())
-        for caution in config.cautions():
-            _log.warning(caution)
+        for warning in config.warnings():
+            _log.warning(warning)
         await service.run(stop)
     _log.info("stopped")

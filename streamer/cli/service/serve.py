@@ -14,7 +14,7 @@ from streamer.config.credentials import Certificate, read_accounts, read_secret
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.service.config import Hook, ServiceConfig
+from streamer.service.config import ServiceConfig, WebhookConfig
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.runtime.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.runtime.logs import set_up_logging
@@ -39,7 +39,7 @@ def _cluster(metavar: str, text: str, **limits: Any) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="A cluster", **limits)
 
 
-def _hook(metavar: str, text: str) -> Any:
+def _webhook(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
 
 
@@ -50,7 +50,11 @@ def _limit(metavar: str, text: str) -> Any:
 def serve(
     broker: Annotated[
         str | None,
-        Option(metavar="URL", help="mqtt://, mqtts://, or nats:// for a cluster; else embedded."),
+        Option(
+            metavar="URL",
+            help="An MQTT broker (mqtt:// or mqtts://), or NATS servers for a cluster (nats://). "
+            "By default, an embedded broker is started.",
+        ),
     ] = None,
     listen: Annotated[
         str, Option(metavar="HOST:PORT", help="Address of the embedded broker.")
@@ -59,19 +63,23 @@ def serve(
         str, Option(metavar="HOST:PORT", help="Address of the dashboard, API and metrics.")
     ] = "127.0.0.1:8080",
     state: Annotated[
-        Path | None, Option(metavar="DIR", help="Without it, nothing survives a restart.")
+        Path | None,
+        Option(metavar="DIR", help="Folder for the state. Without it, a restart loses everything."),
     ] = None,
     workers: Annotated[
         int | None,
         Option(
             metavar="N",
-            help=f"Analysis processes; else one a usable core, up to {MOST_DEFAULT_WORKERS}.",
+            help="Number of analysis processes. By default, one for each usable core, up to "
+            f"{MOST_DEFAULT_WORKERS}.",
         ),
     ] = None,
     prefix: Annotated[str, Option(help="First level of every topic.")] = "ecg",
-    log_format: Annotated[LogFormat, Option(case_sensitive=False)] = LogFormat.text,
+    log_format: Annotated[
+        LogFormat, Option(case_sensitive=False, help="Write the log as text or as JSON lines.")
+    ] = LogFormat.text,
     silent_after: Annotated[
-        float, Option(metavar="S", help="Alert after this silence.")
+        float, Option(metavar="S", help="Raise an alert when a device sends nothing for this long.")
     ] = ServiceConfig.silent_s,
     poor_signal_after: options.PoorSignalAfter = Settings.poor_signal_s,
     min_rate: options.MinRate = Settings.min_rate_bpm,
@@ -82,53 +90,83 @@ def serve(
     hrv_model: options.HrvModel = "hrv",
     features: options.Features = False,
     publish: Annotated[
-        str | None, _cluster("URL", "The MQTT broker for all that goes out.")
+        str | None, _cluster("URL", "The MQTT broker to which results and alerts are published.")
     ] = None,
     partitions: Annotated[
-        int | None, _cluster("N", "Of a new cluster, for good; else 64.", min=1, max=4096)
+        int | None,
+        _cluster(
+            "N",
+            "Partitions of a new cluster (default 64). They cannot change later.",
+            min=1,
+            max=4096,
+        ),
     ] = None,
     replicas: Annotated[
-        int | None, _cluster("N", "Of new streams; else 3, or 1 on a lone server.", min=1, max=5)
+        int | None,
+        _cluster(
+            "N", "Replicas of each new stream (default 3, or 1 on a single server).", min=1, max=5
+        ),
     ] = None,
-    username: Annotated[str | None, _login("The service's account.", "NAME")] = None,
-    password_file: Annotated[Path | None, _login("Or set STREAMER_PASSWORD.")] = None,
-    ca_file: Annotated[Path | None, _login("Trust this, not the system's authorities.")] = None,
-    cert_file: Annotated[Path | None, _login("A client certificate.")] = None,
-    key_file: Annotated[Path | None, _login("Its key.")] = None,
-    token_file: Annotated[Path | None, _access("HTTP's token. Or set STREAMER_TOKEN.")] = None,
-    accounts: Annotated[Path | None, _access("The embedded broker's users, as TOML.")] = None,
-    server_cert: Annotated[Path | None, _access("Serve both with TLS.")] = None,
-    server_key: Annotated[Path | None, _access("The certificate's key.")] = None,
+    username: Annotated[
+        str | None, _login("The service's user name at the broker.", "NAME")
+    ] = None,
+    password_file: Annotated[
+        Path | None, _login("File with the password. Or set STREAMER_PASSWORD.")
+    ] = None,
+    ca_file: Annotated[
+        Path | None, _login("Certificate authority to trust, instead of the system's.")
+    ] = None,
+    cert_file: Annotated[Path | None, _login("Client certificate.")] = None,
+    key_file: Annotated[Path | None, _login("The client certificate's private key.")] = None,
+    token_file: Annotated[
+        Path | None, _access("File with the token for HTTP. Or set STREAMER_TOKEN.")
+    ] = None,
+    accounts: Annotated[
+        Path | None, _access("TOML file with the embedded broker's accounts.")
+    ] = None,
+    server_cert: Annotated[
+        Path | None, _access("Certificate with which HTTP and the embedded broker use TLS.")
+    ] = None,
+    server_key: Annotated[Path | None, _access("That certificate's private key.")] = None,
     allow_anonymous: Annotated[
         bool, _access("Listen beyond loopback without credentials.", "--allow-anonymous")
     ] = False,
     http_names: Annotated[
-        str, _access("Without a token, HTTP answers under these host names too: A,B.")
+        str, _access("More host names under which HTTP answers without a token, such as a,b.")
     ] = "",
-    webhook: Annotated[str | None, _hook("URL", "Post each change of an alert here.")] = None,
+    webhook: Annotated[
+        str | None, _webhook("URL", "Post each change of an alert to this URL.")
+    ] = None,
     webhook_token_file: Annotated[
-        Path | None, _hook("FILE", "Sent as a bearer token. Or set STREAMER_WEBHOOK_TOKEN.")
+        Path | None,
+        _webhook("FILE", "File with the webhook's bearer token. Or set STREAMER_WEBHOOK_TOKEN."),
     ] = None,
     webhook_repeat: Annotated[
-        float, _hook("S", "Repeat an urgent alert this often, until it is acknowledged.")
-    ] = Hook.repeat_s,
+        float, _webhook("S", "Repeat an urgent alert this often, until it is acknowledged.")
+    ] = WebhookConfig.repeat_s,
     max_devices: Annotated[
-        int, _limit("N", "Further devices are refused.")
+        int, _limit("N", "The most devices to keep. Further devices are refused.")
     ] = ServiceConfig.max_devices,
     max_backlog_mb: Annotated[
-        float, _limit("MB", "With more on disk to analyse, the broker is held back.")
+        float, _limit("MB", "When this much is waiting for analysis, the broker is made to wait.")
     ] = ServiceConfig.max_backlog_mb,
     keep_days: Annotated[
-        float, _limit("DAYS", "Keep history, and devices that have left, this long.")
+        float, _limit("DAYS", "How long to keep history, and devices that have stopped sending.")
     ] = ServiceConfig.keep_days,
     keep_rows: Annotated[
-        int, _limit("N", "Keep this many results, and as many changes of alerts.")
+        int, _limit("N", "How many results to keep. Changes of alerts are counted separately.")
     ] = ServiceConfig.keep_rows,
     keep_strips: Annotated[
-        int, _limit("N", "Keep the strips of this many cleared clinical alerts, and technical.")
+        int,
+        _limit(
+            "N",
+            "How many cleared alerts keep their ECG strips. Clinical and technical alerts are "
+            "counted separately.",
+        ),
     ] = ServiceConfig.keep_strips,
     keepalive: Annotated[
-        int, _limit("S", "Reconnect after twice this without a word from the broker.")
+        int,
+        _limit("S", "MQTT's keepalive. After twice this long in silence, the service reconnects."),
     ] = ServiceConfig.keepalive_s,
     worker_timeout: Annotated[
         float, _limit("S", "Replace a worker that spends this long on one message.")
@@ -144,7 +182,7 @@ def serve(
         mqtt, cluster = describe_brokers(broker, publish, login, partitions, replicas)
         if webhook_token_file and not webhook:
             raise ValueError("--webhook-token-file needs --webhook")
-        hook_token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
+        token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
         chosen = ServiceConfig(
             broker=mqtt,
             cluster=cluster,
@@ -155,7 +193,7 @@ def serve(
             token=read_secret(token_file, "STREAMER_TOKEN"),
             allow_anonymous=allow_anonymous,
             http_names=tuple(http_names.lower().replace(",", " ").split()),
-            hook=Hook(webhook.strip(), hook_token, webhook_repeat) if webhook else None,
+            webhook=WebhookConfig(webhook.strip(), token, webhook_repeat) if webhook else None,
             state=state,
             topics=Topics(prefix),
             workers=default_workers() if workers is None else workers,

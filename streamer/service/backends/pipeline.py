@@ -1,196 +1,210 @@
-"""One run of a service: log, workers, outbox and the link to the broker, tied together.
+"""What the two backends share: a pipeline that ties the log, the workers and the outbox together.
 
-Its abstract methods are the transport, and a `Store` is the storage. Nothing else differs between
+A backend supplies a `Store`, and the abstract methods of `Pipeline`. Nothing else differs between
 one machine and a cluster.
 """
 
 import asyncio
-import json
-import logging
 import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
-from typing import Any
+from contextlib import AbstractAsyncContextManager, ExitStack
+from typing import Any, ClassVar
 
 from streamer.protocol.addresses import Broker
 from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
 from streamer.service.config import ServiceConfig
-from streamer.service.ingest.mqtt import Identity, MqttLink
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.runtime.folder import State
-from streamer.service.runtime.tasks import until
-from streamer.service.scheduling.dispatcher import Worker
-from streamer.service.scheduling.queue import Lane
-from streamer.service.scheduling.registry import Roster
-from streamer.service.scheduling.view_requests import Viewer
+from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
+from streamer.service.scheduling.dispatcher import Dispatcher
+from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.scheduling.view_requests import ViewRequests
+from streamer.service.sinks.base import SinkContext
+from streamer.service.sinks.catalog import SINKS
 from streamer.service.sinks.outbox import Outbox
-from streamer.service.sinks.webhook import Webhook
 from streamer.service.store import Store
+from streamer.service.summary import DeviceSummary
 
-_log = logging.getLogger(__name__)
-
-Duty = Coroutine[Any, Any, None]
+Task = Coroutine[Any, Any, None]
 
 _TICK_S = 0.5
 _ANNOUNCE_S = 5.0
-_FLUSH_S, _CALL_S = 5.0, 2.0
+_FLUSH_S, _LAST_ANNOUNCEMENT_S = 5.0, 2.0
+
+
+class Backend(ExitStack, ABC):
+    """Opens pipelines. As a context manager, it holds whatever must outlast each of them."""
+
+    max_retry_s: ClassVar[float]
+    """The longest wait before another attempt to open a pipeline."""
+
+    def __init__(self, config: ServiceConfig, metrics: Metrics) -> None:
+        super().__init__()
+        self._config = config
+        self._metrics = metrics
+
+    @abstractmethod
+    def open_pipeline(self, after_failure: bool) -> AbstractAsyncContextManager["Pipeline"]:
+        """Open the storage, and build a pipeline from what it holds. Raises `StorageError`."""
 
 
 class Pipeline(ABC):
-    """It is the link's listener. Cancelling its duties at any point loses nothing.
-    `run` changes whenever the versions of the fleet's lanes start anew."""
+    """One run of the service, from opening the storage to a stop or a storage failure.
+
+    Its tasks can be cancelled at any point without losing anything that was acknowledged. It is
+    also the `Listener` of the MQTT connection.
+    """
 
     def __init__(
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        state: State,
+        instance_id: str,
         store: Store,
         broker: Broker,
         channels: tuple[str, ...],
         keeps_session: bool = False,
-        before_dialling: Callable[[], Awaitable[None]] | None = None,
+        before_connecting: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        self.run = secrets.token_hex(4)
+        self.epoch = secrets.token_hex(4)
+        """Changes whenever the versions of the summaries start again from 1."""
         self.store = store
         self.broker = broker
-        self.roster = roster = Roster(config, metrics)
         self._config = config
         self._metrics = metrics
-        self._state = state
-        self._viewer = Viewer(roster)
-        self._webhook = Webhook(config.hook, metrics, roster.lanes) if config.hook else None
-        self._outbox = outbox = Outbox(config.topics, metrics, self._webhook)
-        self._workers = [
-            Worker(config, metrics, store, roster, rota, outbox, self._on_stored)
-            for rota in roster.rotas
-        ]
-        self._is_closing = False
-        identity = Identity(
-            client_id=f"ecg-streamer-{state.instance}",
+        self._instance_id = instance_id
+        self._registry = registry = DeviceRegistry(config, metrics)
+        self._view_requests = ViewRequests(registry)
+        options = SessionOptions(
+            client_id=f"ecg-streamer-{instance_id}",
             keeps_session=keeps_session,
             will=self._announcement(online=False),
             topics=config.topics,
             channels=channels,
             keepalive_s=config.keepalive_s,
-            before_dialling=before_dialling,
+            before_connecting=before_connecting,
         )
-        self._link = link = MqttLink(broker, identity, self)
-        self._announced = 0.0
-        metrics.connected.set_function(lambda: link.subscribed_since is not None)
+        self._mqtt = mqtt = MqttConnection(broker, options, self)
+        context = SinkContext(config, metrics, registry.summaries, mqtt)
+        self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
+        self._dispatchers = [
+            Dispatcher(config, metrics, store, registry, each, self._outbox, self._on_committed)
+            for each in registry.schedulers
+        ]
+        self._is_stopping = False
+        self._announced_at = 0.0
+        metrics.connected.set_function(lambda: mqtt.subscribed_since is not None)
 
     @abstractmethod
     def on_message(self, message: Inbound) -> None:
-        """Take what the link has subscribed to."""
+        """Handle a message from the MQTT connection."""
 
     @abstractmethod
     async def append(self, device: str, kind: str, payload: bytes) -> int:
-        """Add an entry to the log, and return its `seq` once it is safe there."""
+        """Add an entry to the log, and return its `seq` once it is durable."""
 
     @abstractmethod
-    async def fleet(self) -> Mapping[str, Lane]:
-        """Return every device, whoever analyses it."""
+    async def summaries(self) -> Mapping[str, DeviceSummary]:
+        """Return the summary of every device, whichever instance analyses it."""
 
     @abstractmethod
     async def view(self, device: str) -> str:
-        """Return any device's view. Raises `Unavailable`."""
+        """Return any device's view as JSON. Raises `Unavailable`."""
 
     @abstractmethod
-    def _own_duties(self) -> list[Duty]:
-        """Return what must run to bring the log's entries to the roster."""
+    def _backend_tasks(self) -> list[Task]:
+        """Return the tasks that bring the log's entries to the registry."""
 
     @abstractmethod
-    async def _tend(self) -> None:
-        """Twice a second: see to the clock, and to what the broker has confirmed."""
+    async def _housekeep(self) -> None:
+        """Do the backend's periodic work, such as deleting delivered messages. Called each tick."""
 
     @abstractmethod
-    async def _wind_down(self) -> None:
-        """Put every device's state away."""
+    async def _save_devices(self) -> None:
+        """Checkpoint every device, because the service is stopping."""
 
     @property
     def problem(self) -> str | None:
-        """Why it is not ready."""
-        if self._is_closing:
+        """Why the pipeline is not ready, or None if it is."""
+        if self._is_stopping:
             return "stopping"
-        if self._link.subscribed_since is None:
-            return self._link.problem
-        return None if all(worker.is_ready for worker in self._workers) else "a worker is starting"
+        if self._mqtt.subscribed_since is None:
+            return self._mqtt.problem
+        return None if all(each.is_ready for each in self._dispatchers) else "a worker is starting"
 
-    def duties(self, stop: asyncio.Event) -> list[Duty]:
-        """Return what must run. One of them returns after `stop`, when all is put away."""
-        working = [worker.run() for worker in self._workers]
-        working += [] if self._webhook is None else [self._webhook.run()]
-        return [self._link.run(), *self._own_duties(), *working, self._tick(), self._close(stop)]
+    def tasks(self, stop: asyncio.Event) -> list[Task]:
+        """Return the tasks to run. One of them returns after `stop`, once everything is saved."""
+        return [
+            self._mqtt.run(),
+            *self._backend_tasks(),
+            *(dispatcher.run() for dispatcher in self._dispatchers),
+            self._outbox.run(),
+            self._tick(),
+            self._stop_when(stop),
+        ]
 
     def may_read(self) -> bool:
         return True
 
-    def is_hurried(self) -> bool:
-        return self._outbox.is_held_up
+    def wants_prompt_reads(self) -> bool:
+        return False
 
     def on_subscribed(self) -> None:
-        """Say every status again: the broker may have lost them, or they may say offline."""
-        self._outbox.connect(self._link.publish)
-        self._announced = 0.0
-        for device, lane in self.roster.lanes.items():
-            if lane.status:
-                self._outbox.retain_status(device, lane.status)
+        """Send every status again: the broker may have lost them, or they may say offline."""
+        self._announced_at = 0.0
+        for device, summary in self._registry.summaries.items():
+            if summary.status:
+                self._outbox.send_status(device, summary.status)
+        self._outbox.wake()
 
-    def on_confirmed(self, number: int) -> None:
-        self._outbox.confirm(number)
+    def on_lost(self) -> None:  # noqa: B027
+        """The MQTT connection is lost."""
 
-    def on_lost(self) -> None:
-        self._outbox.disconnect()
+    def _on_committed(self) -> None:  # noqa: B027
+        """A batch is committed, so the backlog is shorter."""
 
-    def _on_stored(self) -> None:  # noqa: B027
-        """A batch's outcomes are stored, and so the backlog is shorter."""
-
-    def _about(self) -> dict[str, object]:
-        """Return what else the service says about itself."""
+    def _announcement_extras(self) -> dict[str, object]:
+        """Return what the backend adds to the `_service` message."""
         return {}
 
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(_TICK_S)
-            await self._tend()
-            if time.monotonic() - self._announced >= _ANNOUNCE_S:
+            self._outbox.wake()
+            await self._housekeep()
+            if time.monotonic() - self._announced_at >= _ANNOUNCE_S:
                 self._announce()
 
     def _announce(self) -> None:
-        """Its confirmation also proves that the connection is alive."""
+        """Publish the `_service` message. Its confirmation proves that the connection works."""
         if self.problem is None:
-            self._announced = time.monotonic()
-            self._outbox.retain(*self._announcement(online=True), is_urgent=True)
+            self._announced_at = time.monotonic()
+            self._mqtt.publish([self._announcement(online=True)])
 
-    async def _close(self, stop: asyncio.Event) -> None:
+    async def _stop_when(self, stop: asyncio.Event) -> None:
         await stop.wait()
-        outbox, link = self._outbox, self._link
-        self._is_closing = True  # what still arrives goes into the log, for the next start
-        await self._wind_down()
-        outbox.retain(*self._announcement(online=False))
-        await until(lambda: not outbox or link.subscribed_since is None, _FLUSH_S)
-        if outbox:
-            _log.warning("%d messages were not confirmed by the broker", len(outbox))
-        if not await until(lambda: not self._webhook, _CALL_S):
-            _log.warning("%d alerts have not reached the webhook", len(self._webhook or ()))
-        await self._tend()
-        if not outbox:
-            await link.hang_up()
+        self._is_stopping = True  # messages that still arrive go into the log, for the next start
+        await self._save_devices()
+        await self._outbox.flush(_FLUSH_S)
+        confirmed = self._mqtt.publish([self._announcement(online=False)])
+        await asyncio.wait([confirmed], timeout=_LAST_ANNOUNCEMENT_S)
+        await self._housekeep()
+        if confirmed.done() and confirmed.result():  # otherwise the broker publishes the will
+            await self._mqtt.disconnect()
 
-    def _say_offline(self, lanes: Iterable[Lane]) -> None:
-        """For devices that nobody will be watching."""
-        for lane in lanes:
-            if lane.status:
-                offline = to_json(json.loads(lane.status) | {"online": False})
-                self._outbox.retain_status(lane.device, offline)
+    def _send_offline_statuses(self, summaries: Iterable[DeviceSummary]) -> None:
+        """Mark devices as offline, because nobody will be monitoring them."""
+        for summary in summaries:
+            if summary.status:
+                offline = to_json({**summary.parsed_status(), "online": False})
+                self._outbox.send_status(summary.device, offline)
 
-    def _announcement(self, online: bool) -> tuple[str, str]:
-        instance = self._state.instance
-        body = {"v": VERSION, "type": "service", "instance": instance, "online": online}
+    def _announcement(self, online: bool) -> Publication:
+        body = {"v": VERSION, "type": "service", "instance": self._instance_id, "online": online}
         if online:
-            body |= {"hop_s": self._config.monitor.hop_s, "metrics": self._metrics.headline()}
-            body |= self._about()
-        return self._config.topics.service(instance), to_json(body)
+            body |= {"hop_s": self._config.monitor.hop_s, "metrics": self._metrics.totals()}
+            body |= self._announcement_extras()
+        return Publication(self._config.topics.service(self._instance_id), to_json(body), True)

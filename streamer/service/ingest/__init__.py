@@ -1,1 +1,1 @@
-"""How messages get in: the MQTT connection, the embedded broker, and the checks on arrival."""
+"""How messages get in: the checks on arrival, writing the log, and the embedded broker."""

@@ -1,4 +1,4 @@
-"""The embedded broker's configuration, with who may use which topic."""
+"""The embedded broker's configuration, including which account may use which topic."""
 
 import json
 import secrets
@@ -40,7 +40,7 @@ def describe_broker(config: ServiceConfig, address: Address, store: Path) -> tup
         }
     settings = {
         "server_name": "ecg-streamer",
-        "listen": "127.0.0.1:-1",  # its own protocol cannot be switched off, but admits no user
+        "listen": "127.0.0.1:-1",  # the NATS port cannot be switched off, but admits no user
         # A frame that is too large must reach the service, to be refused with a reason.
         "max_payload": 8 * MAX_PAYLOAD_BYTES,
         "max_pending": 256 * MAX_PAYLOAD_BYTES,

@@ -1,168 +1,201 @@
-"""From the broker to the journal. A message is acknowledged only once it is on disk."""
+"""Writing inbound messages to the log on one machine. A cluster's log receives them by itself."""
 
 import asyncio
 import hashlib
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 from streamer.protocol.errors import ProtocolError
-from streamer.service.backends.sqlite.store import SqliteStore
 from streamer.service.config import ServiceConfig
 from streamer.service.ingest.admission import Admission
-from streamer.service.messages import Entry, Inbound
+from streamer.service.messages import Entry, EntryKind, Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.scheduling.queue import Item, Lane
-from streamer.service.scheduling.registry import Roster
+from streamer.service.scheduling.queue import DeviceQueue, QueuedEntry
+from streamer.service.scheduling.registry import DeviceRegistry
 from streamer.service.sinks.outbox import Outbox
 
-_UNWRITTEN_BYTES = 32 << 20
-_RECEIPT_S = 10.0
-_GATHER_S, _GATHERED_BYTES = 0.1, 4 << 20
-_GATHERED = (20, 100)  # Mosquitto's default for messages in flight, and half of what we advise
+_MAX_UNWRITTEN_BYTES = 32 << 20
+_DIGEST_AGE_S = 10.0
+_BATCH_S, _BATCH_BYTES = 0.1, 4 << 20
+_MIN_BATCH_MESSAGES = 20  # Mosquitto's default limit on unacknowledged messages
+_MAX_BATCH_MESSAGES = 100  # half of the limit in deploy/mosquitto.conf
+
+
+class WritableLog(Protocol):
+    def append(self, entries: Sequence[Entry], digests: Collection[bytes], /) -> Awaitable[None]:
+        """Store entries, and the digests by which redeliveries are recognised, in one commit."""
+
+
+class _Unwritten(NamedTuple):
+    entry: Entry
+    queue: DeviceQueue
+    queued: QueuedEntry
 
 
 class Intake:
-    """Takes messages in order, and writes them in shared commits.
+    """Numbers inbound messages, writes them to the log, and only then acknowledges them.
 
-    A commit costs as much as many messages, so it starts no sooner than 0.1 s after the last,
-    unless so many wait that the broker may send no more until they are acknowledged. It
-    `is_hurried` while they are few all the same: such a broker must not be kept waiting at all.
+    A commit costs as much as many messages, so messages are batched for 0.1 s. A batch is written
+    sooner if it holds as many unacknowledged messages as the broker allows, because the broker
+    would otherwise wait.
 
-    Above the backlog's limit it withholds acknowledgements, so the broker holds back. At twice
-    the limit it is deaf: it leaves to the broker what that will send again on a new connection,
-    and refuses the rest. `held_at` is the last time at which it held anything back, and
-    `written` the last `seq` on disk.
+    Back-pressure has two stages. Above `--max-backlog-mb`, acknowledgements are withheld, so the
+    broker holds further messages. At twice that limit, reading is paused: messages that the broker
+    will send again on a new connection are ignored, and all others are refused.
     """
 
     def __init__(
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        store: SqliteStore,
-        receipts: Iterable[bytes],
-        roster: Roster,
+        log: WritableLog,
+        digests: Iterable[bytes],
+        registry: DeviceRegistry,
         outbox: Outbox,
     ) -> None:
-        self.held_at = 0.0
-        self.is_deaf = self.is_hurried = False
+        self.is_reading_paused = False
+        self.wants_prompt_reads = False
+        """The broker allows so few unacknowledged messages that any delay limits throughput."""
+        self.backpressure_at = 0.0
+        """The last monotonic time at which the broker was being held back."""
+        self.written_seq = max((queue.newest for queue in registry.queues.values()), default=0)
+        self._seq = self.written_seq
         self._config = config
         self._metrics = metrics
-        self._store = store
-        self._roster = roster
-        self._admission = Admission(config, metrics, roster, outbox, self.submit)
+        self._log = log
+        self._registry = registry
+        self._admission = Admission(config, metrics, registry, outbox, self.submit)
         self._limit_bytes = config.max_backlog_bytes
-        self.written = self._seq = max((lane.newest for lane in roster.lanes.values()), default=0)
-        self._receipts = dict.fromkeys(receipts, time.monotonic())
-        self._unwritten: list[tuple[Entry, Lane, Item]] = []
+        self._digests = dict.fromkeys(digests, time.monotonic())
+        self._unwritten: list[_Unwritten] = []
         self._unwritten_bytes = 0
-        self._new_receipts: list[bytes] = []
-        self._unsafe: list[Callable[[], object]] = []
-        self._withheld: list[Callable[[], object]] = []
+        self._unwritten_digests: list[bytes] = []
+        self._unwritten_acks: list[Callable[[], object]] = []
+        self._withheld_acks: list[Callable[[], object]] = []
         self._in_flight = 0
-        self._enough = _GATHERED[0]
-        self._has_work, self._has_gathered = asyncio.Event(), asyncio.Event()
+        self._batch_messages = _MIN_BATCH_MESSAGES
+        self._has_work, self._is_batch_due = asyncio.Event(), asyncio.Event()
         metrics.backpressure.set_function(lambda: self.is_over_limit)
 
     @property
     def is_over_limit(self) -> bool:
-        return self._roster.backlog_bytes > self._limit_bytes
+        return self._registry.backlog_bytes > self._limit_bytes
 
     def has_room(self) -> bool:
-        """Whether the disk keeps up. If not, the connection should not be read."""
-        return self._unwritten_bytes < _UNWRITTEN_BYTES
+        """Tell whether the disk keeps up. If it does not, the connection should not be read."""
+        return self._unwritten_bytes < _MAX_UNWRITTEN_BYTES
 
     def receive(self, message: Inbound) -> None:
-        """Journal a message, refuse it, or leave it with the broker."""
-        overload = self._roster.backlog_bytes / self._limit_bytes
+        """Add a message to the next commit, refuse it, or leave it with the broker."""
+        load = self._registry.backlog_bytes / self._limit_bytes
         if message.acknowledge and self._config.broker is None:
-            overload = 0  # the embedded broker is known to wait
-        elif message.acknowledge and self._config.state and (self.is_deaf or overload > 2):
-            self.is_deaf = True
+            load = 0  # the embedded broker is known to wait for acknowledgements
+        elif message.acknowledge and self._config.state and (self.is_reading_paused or load > 2):
+            self.is_reading_paused = True
             return
-        if overload > (2 if message.channel == "frames" else 3):
+        if load > (2 if message.channel == "frames" else 3):
             text = "the service is overloaded, and dropped a message"
             self._admission.refuse(message, ProtocolError("overload", text))
         elif self._admission.admits(message) and not self._is_repeat(message):
-            self.submit(message.device, message.channel, *message[2:5])
+            flags = message.is_retained, message.is_redelivered
+            self.submit(message.device, message.channel, message.payload, *flags)
         if message.acknowledge:
-            self._unsafe.append(message.acknowledge)  # MQTT wants them in order
+            self._unwritten_acks.append(message.acknowledge)  # MQTT wants them in order
             self._in_flight += 1
             self._has_work.set()
-            if len(self._unsafe) >= self._enough:
-                self._has_gathered.set()
-            # What a broker has once had in flight, it will again.
-            self._enough = max(self._enough, min(self._in_flight, _GATHERED[1]))
+            if len(self._unwritten_acks) >= self._batch_messages:
+                self._is_batch_due.set()
+            # The broker's limit is at least the most that it has ever had in flight.
+            seen = min(self._in_flight, _MAX_BATCH_MESSAGES)
+            self._batch_messages = max(self._batch_messages, seen)
 
-    def start_over(self) -> None:
-        """The connection is lost, and the next may be to a broker with other limits."""
-        self.is_deaf, self._enough = False, _GATHERED[0]
+    def on_connection_lost(self) -> None:
+        """Forget what was learned about the broker: the next one may have other limits."""
+        self.is_reading_paused, self._batch_messages = False, _MIN_BATCH_MESSAGES
         self._in_flight = 0
 
-    def submit(self, device: str, kind: str, payload: bytes = b"", *flags: bool) -> int:
+    def submit(
+        self,
+        device: str,
+        kind: str,
+        payload: bytes,
+        is_retained: bool = False,
+        is_redelivered: bool = False,
+    ) -> int:
         """Add an entry to the next commit, and return its `seq`."""
         self._seq += 1
-        item = Item.of(self._seq, len(payload))
-        lane = self._roster.expect(device, item, is_leaving=kind == "forget")
-        entry = Entry(self._seq, device, kind, time.time(), payload, *flags)
-        self._unwritten.append((entry, lane, item))
-        self._unwritten_bytes += item.size
+        entry = Entry(self._seq, device, kind, time.time(), payload, is_retained, is_redelivered)
+        queued = QueuedEntry.of(entry.seq, len(payload))
+        queue = self._registry.reserve(device, queued, is_forget=kind == EntryKind.FORGET)
+        self._unwritten.append(_Unwritten(entry, queue, queued))
+        self._unwritten_bytes += queued.size
         self._has_work.set()
-        if self._unwritten_bytes >= _GATHERED_BYTES:
-            self._has_gathered.set()
-        return self._seq
+        if self._unwritten_bytes >= _BATCH_BYTES:
+            self._is_batch_due.set()
+        return entry.seq
 
     async def run(self) -> None:
-        """Write until cancelled."""
+        """Write batches until cancelled."""
         loop = asyncio.get_running_loop()
-        alarm: asyncio.TimerHandle | None = None
-        self._has_gathered.set()
+        timer: asyncio.TimerHandle | None = None
+        self._is_batch_due.set()
         while True:
             await self._has_work.wait()
-            await self._has_gathered.wait()
+            await self._is_batch_due.wait()
             self._has_work.clear()
-            self._has_gathered.clear()
-            if alarm:
-                alarm.cancel()
-            alarm = loop.call_later(_GATHER_S, self._has_gathered.set)
-            self.is_hurried = _GATHERED[1] > len(self._unsafe) >= self._enough
-            batch, receipts, acknowledgements = self._unwritten, self._new_receipts, self._unsafe
-            self._unwritten, self._new_receipts, self._unsafe = [], [], []
-            if batch:
-                with self._metrics.time_stage("journal"):
-                    await self._store.append([entry for entry, _, _ in batch], receipts)
-            for entry, lane, item in batch:
-                self._roster.recent.add(entry)
-                self._unwritten_bytes -= item.size
-                self._roster.enqueue(lane, item)
-                self.written = entry.seq
-            self._withheld += acknowledgements
-            self.release()
+            self._is_batch_due.clear()
+            if timer:
+                timer.cancel()
+            timer = loop.call_later(_BATCH_S, self._is_batch_due.set)
+            await self._write_batch()
 
-    def release(self) -> None:
-        """Acknowledge what is on disk, unless the broker must be held back."""
-        if self.is_over_limit or self.is_deaf:
-            self.held_at = time.monotonic()
+    def acknowledge_written(self) -> None:
+        """Acknowledge the messages that are on disk, unless the broker must be held back."""
+        if self.is_over_limit or self.is_reading_paused:
+            self.backpressure_at = time.monotonic()
         if not self.is_over_limit:
-            for acknowledge in self._withheld:
+            for acknowledge in self._withheld_acks:
                 acknowledge()
-            self._in_flight = max(0, self._in_flight - len(self._withheld))
-            self._withheld.clear()
+            self._in_flight = max(0, self._in_flight - len(self._withheld_acks))
+            self._withheld_acks.clear()
 
-    def expire_receipts(self, since: float, until: float) -> list[bytes]:
-        """Forget and return those whose acknowledgement the broker has long had."""
-        old = [key for key, at in self._receipts.items() if until - max(at, since) > _RECEIPT_S]
+    def expire_digests(self, since: float, until: float) -> list[bytes]:
+        """Forget and return the digests of messages that the broker can no longer redeliver.
+
+        Only the time from `since` to `until` counts, during which acknowledgements got through.
+        """
+        old = [key for key, at in self._digests.items() if until - max(at, since) > _DIGEST_AGE_S]
         for key in old:
-            del self._receipts[key]
+            del self._digests[key]
         return old
 
+    async def _write_batch(self) -> None:
+        batch, digests, acks = self._unwritten, self._unwritten_digests, self._unwritten_acks
+        self._unwritten, self._unwritten_digests, self._unwritten_acks = [], [], []
+        self.wants_prompt_reads = _MAX_BATCH_MESSAGES > len(acks) >= self._batch_messages
+        if batch:
+            with self._metrics.time_stage("journal"):
+                await self._log.append([each.entry for each in batch], digests)
+        for entry, queue, queued in batch:
+            self._registry.entry_cache.add(entry)
+            self._unwritten_bytes -= queued.size
+            self._registry.enqueue(queue, queued)
+            self.written_seq = entry.seq
+        self._withheld_acks += acks
+        self.acknowledge_written()
+
     def _is_repeat(self, message: Inbound) -> bool:
-        """A frame is harmless twice. A second discharge, later in the stream, is not."""
+        """Recognise a redelivered command or profile that is in the log already.
+
+        A frame is harmless twice, but a second discharge, later in the stream, is not.
+        """
         if message.channel == "frames" or message.is_retained:
             return False
-        number = message.number if self._config.broker else 0  # nats-server numbers them anew
-        head = f"{message.device}/{message.channel}/{number}/"
+        packet_id = message.packet_id if self._config.broker else 0  # nats-server renumbers them
+        head = f"{message.device}/{message.channel}/{packet_id}/"
         key = hashlib.sha256(head.encode() + message.payload).digest()[:16]
-        is_repeat = message.is_redelivered and key in self._receipts
-        self._receipts[key] = time.monotonic()
-        self._new_receipts.append(key)
+        is_repeat = message.is_redelivered and key in self._digests
+        self._digests[key] = time.monotonic()
+        self._unwritten_digests.append(key)
         return is_repeat

@@ -7,11 +7,11 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 MOST_DEFAULT_WORKERS = 4
-"""Each takes some hundred megabytes, and one main process cannot keep many more of them busy."""
+"""Each worker takes a few hundred megabytes, and one main process cannot feed many more."""
 
 
 def default_workers(root: Path = Path("/")) -> int:
-    """Return one for each usable core, to the nearest. `root` is where /proc and /sys are."""
+    """Return one worker for each usable core, rounded. `root` is where /proc and /sys are."""
     return max(1, min(MOST_DEFAULT_WORKERS, math.floor(usable_cores(root) + 0.5)))
 
 
@@ -23,7 +23,7 @@ def usable_cores(root: Path = Path("/")) -> float:
 
 
 def _cgroup_folders(root: Path) -> Iterator[Path]:
-    """Yield the folders of this process's cgroups and of those above, as far as are mounted."""
+    """Yield the folders of this process's cgroups, and of their parents if those are mounted."""
     groups = {}
     for line in _lines(root / "proc/self/cgroup"):
         controllers, _, group = line.partition(":")[2].partition(":")

@@ -1,4 +1,4 @@
-"""The state folder: one service at a time, and its lasting identity."""
+"""The state folder: its lock, the instance id that it holds, and safe writes to it."""
 
 import errno
 import fcntl
@@ -18,21 +18,21 @@ from streamer.service.errors import StartupError, StorageError
 INSTANCE_FORMAT = 1
 INSTANCE, DATABASE = "instance.json", "state.db"
 
-_LOCK_WAIT_S = 2.0  # a service that was just killed may take a moment to let go
+_LOCK_WAIT_S = 2.0  # a service that was just killed may hold the lock for a moment
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
 @dataclass(frozen=True)
-class State:
-    """`is_lasting` is false for the temporary folder of a service that was given none."""
+class StateFolder:
+    """An open, locked state folder. Without `--state` it is temporary, and not persistent."""
 
-    folder: Path
+    path: Path
     instance: str
-    is_lasting: bool
+    is_persistent: bool
 
 
 @contextmanager
-def open_state(folder: Path | None) -> Iterator[State]:
+def open_state_folder(folder: Path | None) -> Iterator[StateFolder]:
     """Open or create a state folder, and lock it. Without one, use a temporary folder."""
     with ExitStack() as stack:
         with disk_errors(folder or Path("a temporary folder")):
@@ -44,13 +44,15 @@ def open_state(folder: Path | None) -> Iterator[State]:
                 raise StartupError(
                     f"the state folder {path} is in use by another service: give each its own"
                 )
-            state = State(path, _instance_id(path / INSTANCE), is_lasting=folder is not None)
+            state = StateFolder(
+                path, _instance_id(path / INSTANCE), is_persistent=folder is not None
+            )
         yield state
 
 
 @contextmanager
 def disk_errors(folder: Path) -> Iterator[None]:
-    """Tell a fault of the disk, which may pass, from a folder that cannot be used at all."""
+    """Raise `StorageError` for a disk fault, which may pass, and `StartupError` for the rest."""
     try:
         yield
     except OSError as error:
@@ -59,7 +61,7 @@ def disk_errors(folder: Path) -> Iterator[None]:
 
 
 def lock(descriptor: int, wait_s: float) -> bool:
-    """Take a lock that the system releases when its holders end, however they do."""
+    """Try to lock a file. The system releases the lock when its holders end, even by a crash."""
     deadline = time.monotonic() + wait_s
     while True:
         try:
@@ -71,25 +73,30 @@ def lock(descriptor: int, wait_s: float) -> bool:
             time.sleep(0.02)
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a private file that is either all there or not there, even after a power cut."""
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write a file that only its owner can read. Even a power cut cannot leave half of it."""
     draft = path.with_suffix(".new")
     with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
+    sync_to_disk(path.parent)
+
+
+def sync_to_disk(path: Path) -> None:
+    """Flush a file's contents, or a folder's list of files."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        os.fsync(descriptor)
     finally:
-        os.close(folder)
+        os.close(descriptor)
 
 
 def _instance_id(path: Path) -> str:
     if not path.exists():
         identity = {"format": INSTANCE_FORMAT, "id": secrets.token_hex(6)}
-        write_whole(path, json.dumps(identity).encode())
+        write_atomically(path, json.dumps(identity).encode())
     try:
         stored = json.loads(path.read_bytes())
         if stored["format"] != INSTANCE_FORMAT:

@@ -1,6 +1,6 @@
-"""The log, as text or as JSON lines.
+"""Logging to standard error, as text or as JSON lines.
 
-An exception's text may quote what was being handled, so only its type and place are written.
+An exception's message may quote patient data, so only its type and its traceback are written.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Waiting for a condition, and running duties side by side."""
+"""Waiting for a condition, and running coroutines side by side."""
 
 import asyncio
 import time
@@ -7,7 +7,7 @@ from typing import Any
 
 
 async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
-    """Return whether the condition came to hold in time."""
+    """Poll a condition, and return whether it became true in time."""
     deadline = time.monotonic() + timeout_s
     while not condition():
         if time.monotonic() > deadline:
@@ -16,9 +16,9 @@ async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
     return True
 
 
-async def until_first_ends(duties: Iterable[Coroutine[Any, Any, object]]) -> None:
-    """Run them all; when one returns or fails, cancel the rest and pass on its outcome."""
-    tasks = [asyncio.create_task(duty) for duty in duties]
+async def until_first_ends(coroutines: Iterable[Coroutine[Any, Any, object]]) -> None:
+    """Run the coroutines until one returns or fails. Cancel the rest, and raise any failure."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
@@ -29,9 +29,12 @@ async def until_first_ends(duties: Iterable[Coroutine[Any, Any, object]]) -> Non
 
 
 async def cancel_all(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Return once all have ended. It insists, since asyncio.wait_for can swallow a cancellation."""
+    """Cancel the tasks, and return once all have ended.
+
+    The cancellation is repeated, because `asyncio.wait_for` can swallow one.
+    """
     while running := [task for task in tasks if task.cancel()]:
         await asyncio.wait(running, timeout=1)
     for task in tasks:
         if not task.cancelled():
-            task.exception()  # or asyncio would log it
+            task.exception()  # asyncio logs an exception that nobody has retrieved

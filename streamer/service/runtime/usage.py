@@ -17,7 +17,7 @@ _COUNTS_WRITES = hasattr(psutil.Process, "io_counters")
 
 @dataclass
 class _Watched:
-    """A process, and its totals at the last look."""
+    """A process, and its totals when they were last read."""
 
     role: Role
     process: psutil.Process
@@ -26,7 +26,10 @@ class _Watched:
 
 
 class ProcessUsage(Collector):
-    """A process that has ended stays in its role's counters, with what it was last seen to use."""
+    """A Prometheus collector for the main process and its children.
+
+    A process that has ended stays in its role's counters, with the totals that were last read.
+    """
 
     def __init__(self) -> None:
         self._watched = [_Watched("main", psutil.Process())]
@@ -34,14 +37,14 @@ class ProcessUsage(Collector):
         self._ended_bytes: Counter[Role] = Counter()
 
     def watch(self, role: Role, pid: int) -> None:
-        """Count a child from now on."""
-        self._look()
+        """Include a child process in the metrics."""
+        self._refresh()
         self._ended_cpu_s.setdefault(role, 0.0)
         with suppress(psutil.Error):
             self._watched.append(_Watched(role, psutil.Process(pid)))
 
     def collect(self) -> Iterator[Metric]:
-        resident_bytes, by = self._look(), ["role"]
+        resident_bytes, by = self._refresh(), ["role"]
         cpu = CounterMetricFamily("ecg_process_cpu_seconds", "User and system time", labels=by)
         resident = GaugeMetricFamily("ecg_process_resident_bytes", "Resident memory", labels=by)
         written = CounterMetricFamily("ecg_process_written_bytes", "Sent to storage", labels=by)
@@ -55,7 +58,7 @@ class ProcessUsage(Collector):
                 written.add_metric([role], ended_bytes + sum(e.written_bytes for e in running))
         yield from (cpu, resident, written)
 
-    def _look(self) -> Counter[Role]:
+    def _refresh(self) -> Counter[Role]:
         """Bring the totals up to date, and return the resident bytes."""
         resident_bytes: Counter[Role] = Counter()
         for each in list(self._watched):

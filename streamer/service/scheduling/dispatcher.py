@@ -1,36 +1,35 @@
-"""Feeding the worker processes from the journal, storing their outcomes, and replacing them."""
+"""Keeping one worker process supplied with batches, and replacing it when it dies."""
 
 import asyncio
 import logging
+import math
 import time
-from collections import Counter
 from collections.abc import Callable
 
 from streamer.service.config import ServiceConfig
-from streamer.service.errors import StorageError, UnusableSettings
-from streamer.service.messages import Entry
+from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.metrics import Metrics
-from streamer.service.scheduling.queue import Item, Lane, Rota
-from streamer.service.scheduling.registry import Roster
+from streamer.service.scheduling.commit import commit_batch
+from streamer.service.scheduling.crashes import handle_crash
+from streamer.service.scheduling.queue import Assignment
+from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.scheduling.scheduler import Scheduler
+from streamer.service.scheduling.work_items import make_work_items
 from streamer.service.sinks.outbox import Outbox
 from streamer.service.store import Store
 from streamer.service.worker.process import WorkerDied, WorkerProcess, worker_process
-from streamer.service.worker.work import Complaint, Outcome, Reply, Turn
+from streamer.service.worker.work import BatchResult, Progress, WorkerError
 
 _log = logging.getLogger(__name__)
 
-_STRIKES = 3  # deaths on one entry before it is passed over
-_REST_S = 60.0  # for a device that has brought the worker down before
-_RETRY_S = (0.1, 5.0)
-
-_Batch = list[tuple[Lane, list[Item], bool]]
+_RESTART_S, _RESTART_AFTER_FAILED_START_S = 0.1, 5.0
 
 
-class Worker:
-    """Keeps one process at work on one rota. While `is_closing`, it only takes checkpoints.
+class Dispatcher:
+    """Runs one worker process on one scheduler's devices.
 
-    The process analyses one batch while the outcome of the last is stored. A device stays queued
-    until that is done, so it is never in both.
+    The worker analyses one batch while the last one is being committed. A device stays scheduled
+    until its commit is done, so it is never in both.
     """
 
     def __init__(
@@ -38,169 +37,108 @@ class Worker:
         config: ServiceConfig,
         metrics: Metrics,
         store: Store,
-        roster: Roster,
-        rota: Rota,
+        registry: DeviceRegistry,
+        scheduler: Scheduler,
         outbox: Outbox,
-        on_stored: Callable[[], None],
+        on_committed: Callable[[], None],
     ) -> None:
-        self.is_ready = self.is_closing = False
+        self.is_ready = False
+        self.is_stopping = False
+        """While true, the worker applies no more entries, and only takes checkpoints."""
+        self.device_crash_at = -math.inf
+        """The last monotonic time at which the worker died while busy with a device."""
         self._config = config
         self._metrics = metrics
         self._store = store
-        self._roster = roster
-        self._rota = rota
-        self._on_stored = on_stored
+        self._registry = registry
+        self._scheduler = scheduler
         self._outbox = outbox
-        self._batch: _Batch = []
-        self._storing: asyncio.Task[None] | None = None
-        self._strikes: Counter[int] = Counter()
+        self._on_committed = on_committed
+        self._batch: list[Assignment] = []
+        self._committing: asyncio.Task[None] | None = None
         self._has_started = False
 
     @property
     def is_idle(self) -> bool:
-        return not self._batch and self._storing is None
+        return not self._batch and self._committing is None
 
     async def run(self) -> None:
         """Work until cancelled."""
         try:
-            await self._keep_a_process()
+            while True:
+                await self._run_one_worker()
         finally:
-            if self._storing:
-                self._storing.cancel()
-                await asyncio.gather(self._storing, return_exceptions=True)
+            if self._committing:
+                self._committing.cancel()
+                await asyncio.gather(self._committing, return_exceptions=True)
 
-    async def _keep_a_process(self) -> None:
-        while True:
-            try:
-                async with worker_process() as process:
-                    self._metrics.processes.watch("worker", process.pid)
-                    await self._start(process)
-                    await self._feed(process)
-            except WorkerDied as death:
-                _log.error("a worker %s; starting another", death)
-                self._metrics.restarts.inc()
-                was_ready, self.is_ready = self.is_ready, False
-                await self._finish_storing()
-                await self._blame(death.seq)
-                self._roster.rewind(self._rota, [lane for lane, _, _ in self._batch])
-                self._batch = []
-                await asyncio.sleep(_RETRY_S[0] if was_ready else _RETRY_S[1])
+    async def _run_one_worker(self) -> None:
+        try:
+            async with worker_process() as worker:
+                self._metrics.processes.watch("worker", worker.pid)
+                await self._start(worker)
+                await self._feed(worker)
+        except WorkerDied as death:
+            _log.error("a worker %s; starting another", death)
+            self._metrics.worker_restarts.inc()
+            was_ready, self.is_ready = self.is_ready, False
+            await self._finish_commit()
+            for assignment in self._batch:
+                if assignment.queue.device == death.progress.device:
+                    self.device_crash_at = time.monotonic()
+                    await handle_crash(assignment.queue, death.progress, self._store.log)
+            self._registry.rewind(self._scheduler, self._batch)
+            self._batch = []
+            await asyncio.sleep(_RESTART_S if was_ready else _RESTART_AFTER_FAILED_START_S)
 
-    async def _start(self, process: WorkerProcess) -> None:
-        answer = await process.ask(self._config.monitor, None)
-        if isinstance(answer, Complaint) and self._has_started:
-            raise WorkerDied(f"cannot start: {answer.text}", 0)
-        if isinstance(answer, Complaint):
-            raise UnusableSettings(answer.text)
+    async def _start(self, worker: WorkerProcess) -> None:
+        reply = await worker.ask(self._config.monitor, None)
+        if isinstance(reply, WorkerError) and self._has_started:
+            raise WorkerDied(f"cannot start: {reply.text}", Progress())
+        if isinstance(reply, WorkerError):
+            raise UnusableSettings(reply.text)
         self.is_ready = self._has_started = True
 
-    async def _feed(self, process: WorkerProcess) -> None:
-        ended = asyncio.create_task(process.wait())
-        ended.add_done_callback(lambda _: self._rota.has_work.set())
+    async def _feed(self, worker: WorkerProcess) -> None:
+        ended = asyncio.create_task(worker.wait())
+        ended.add_done_callback(lambda _: self._scheduler.has_work.set())
         try:
             while not ended.done():
-                await self._rota.has_work.wait()
-                if self._storing and self._storing.done():
-                    await self._finish_storing()
-                if self._outbox.is_full and not self.is_closing:
+                await self._scheduler.has_work.wait()
+                if self._committing and self._committing.done():
+                    await self._finish_commit()
+                if self._outbox.is_full and not self.is_stopping:
                     await asyncio.sleep(0.05)
                     continue
-                self._batch = list(self._rota.next_batch())
-                if self.is_closing:
-                    self._batch = [(lane, [], True) for lane, _, _ in self._batch if lane.unsaved]
+                self._batch = self._scheduler.next_batch()
+                if self.is_stopping:
+                    queues = (each.queue for each in self._batch)
+                    self._batch = [Assignment(queue, [], True) for queue in queues if queue.applied]
                 if self._batch and not ended.done():
-                    await self._work(process)
+                    await self._analyse_batch(worker)
             raise ended.result()
         finally:
             ended.cancel()
 
-    async def _work(self, process: WorkerProcess) -> None:
-        entries, checkpoints = await self._fetch()
-        turns = [
-            Turn(
-                device=lane.device,
-                entries=[entries[item.seq] for item in items],
-                done=lane.done,
-                checkpoint=checkpoints.get(lane.device),
-                save=save,
-                show=bool(lane.viewer) and (not items or items[-1].seq >= lane.done),
-                release=lane.is_parting and not items and (save or not lane.unsaved),
+    async def _analyse_batch(self, worker: WorkerProcess) -> None:
+        items = await make_work_items(self._batch, self._registry.entry_cache, self._store)
+        reply = await worker.ask(items, self._config.worker_timeout_s)
+        if isinstance(reply, WorkerError):
+            raise StartupError(
+                f"a checkpoint was written by a later version ({reply.text}). It is left as it "
+                "is: run that version, or restore a backup from before the upgrade"
             )
-            for lane, items, save in self._batch
-        ]
-        reply = await process.ask(turns, self._config.worker_timeout_s)
-        if not isinstance(reply, Reply):
-            raise StorageError(f"a checkpoint in {self._store.place} cannot be used: {reply.text}")
-        await self._finish_storing()
-        self._storing = asyncio.create_task(self._keep(self._batch, reply))
-        self._storing.add_done_callback(lambda _: self._rota.has_work.set())
+        await self._finish_commit()
+        self._committing = asyncio.create_task(self._commit(self._batch, reply))
+        self._committing.add_done_callback(lambda _: self._scheduler.has_work.set())
         self._batch = []
 
-    async def _finish_storing(self) -> None:
-        """Raises `StorageError` if the last outcome could not be stored."""
-        if self._storing:
-            await self._storing
-            self._storing = None
+    async def _commit(self, batch: list[Assignment], reply: BatchResult) -> None:
+        await commit_batch(batch, reply, self._store, self._registry, self._outbox, self._metrics)
+        self._on_committed()
 
-    async def _keep(self, batch: _Batch, reply: Reply) -> None:
-        served = list(zip(batch, reply.outcomes, strict=True))
-        spent = {
-            lane.device: [item.seq for item in (*lane.unsaved, *items)]
-            for (lane, items, _), outcome in served
-            if outcome.checkpoint
-        }
-        lasting = [outcome for outcome in reply.outcomes if outcome.must_be_stored]
-        for outcome in lasting:
-            outcome.reports += self._outbox.copies_for_webhook(outcome.reports)
-        stored = iter(await self._store.commit(lasting, spent) if lasting else ())
-        for (lane, items, _), outcome in served:
-            self._roster.settle(lane, items, outcome)
-            if outcome.must_be_stored:
-                self._publish(items, outcome, next(stored))
-        self._count(reply)
-        self._on_stored()
-
-    async def _fetch(self) -> tuple[dict[int, Entry], dict[str, bytes]]:
-        seqs = [item.seq for _, items, _ in self._batch for item in items]
-        entries = self._roster.recent.take(seqs)
-        devices = [lane.device for lane, _, _ in self._batch if not lane.is_held]
-        if len(entries) == len(seqs) and not devices:
-            return entries, {}
-        absent = (
-            (lane.device, [item.seq for item in items if item.seq not in entries])
-            for lane, items, _ in self._batch
-        )
-        older, checkpoints = await self._store.fetch({d: s for d, s in absent if s}, devices)
-        return entries | older, checkpoints
-
-    def _count(self, reply: Reply) -> None:
-        counts = Counter(count for outcome in reply.outcomes for count in outcome.counts)
-        for (metric, label), count in counts.items():
-            getattr(self._metrics, metric).labels(label).inc(count)
-        for stage, laps_s in reply.timings.items():
-            observe = self._metrics.stages.labels(stage).observe
-            for seconds in laps_s:
-                observe(seconds)
-
-    def _publish(self, items: list[Item], outcome: Outcome, rows: list[int]) -> None:
-        for code, text in outcome.refusals:
-            self._outbox.refuse(outcome.device, code, text)
-        arrivals = {item.seq: item.arrived for item in items}
-        for (report, _), row in zip(outcome.reports, rows, strict=True):
-            is_result = report.channel == "results"
-            self._outbox.add(report, row, arrivals[report.cause] if is_result else None)
-        if outcome.status:
-            self._outbox.retain_status(outcome.device, outcome.status)
-
-    async def _blame(self, seq: int) -> None:
-        suspects = (lane for lane, items, _ in self._batch if any(i.seq == seq for i in items))
-        if (lane := next(suspects, None)) is None:
-            return
-        self._strikes[seq] += 1
-        if lane.has_crashed:
-            lane.rests_until = time.monotonic() + _REST_S
-        if self._strikes[seq] >= _STRIKES or lane.has_crashed:
-            _log.error("entry %d of the journal brings its worker down; passing over it", seq)
-            await self._store.condemn(lane.device, seq)
-            lane.has_crashed = True
-            del self._strikes[seq]
+    async def _finish_commit(self) -> None:
+        """Wait for the last batch's commit. Raises `StorageError` if it failed."""
+        if self._committing:
+            await self._committing
+            self._committing = None

@@ -1,4 +1,4 @@
-"""Journal entries that are still in memory, so that a live stream is never read back."""
+"""A cache of the newest log entries, so that a live stream is never read back from the store."""
 
 from collections import OrderedDict
 from collections.abc import Iterable
@@ -6,28 +6,31 @@ from collections.abc import Iterable
 from streamer.service.messages import Entry
 
 _LIMIT_BYTES = 16 << 20
-_ENTRY_BYTES = 512  # beside the payload
+_OVERHEAD_BYTES = 512  # of an entry, beside its payload
 
 
-class Recent:
-    """The newest entries, up to a limit: a backlog gives way to what is live."""
+class EntryCache:
+    """The newest entries, up to a size. The oldest are evicted, so a backlog gives way."""
 
     def __init__(self, limit_bytes: int = _LIMIT_BYTES) -> None:
         self._entries: OrderedDict[int, Entry] = OrderedDict()
-        self._room_bytes = limit_bytes
+        self._free_bytes = limit_bytes
 
     def add(self, entry: Entry) -> None:
         self._entries[entry.seq] = entry
-        self._room_bytes -= _size(entry)
-        while self._room_bytes < 0:
-            self._room_bytes += _size(self._entries.popitem(last=False)[1])
+        self._free_bytes -= _size(entry)
+        while self._free_bytes < 0:
+            self._free_bytes += _size(self._entries.popitem(last=False)[1])
 
     def take(self, seqs: Iterable[int]) -> dict[int, Entry]:
-        """Return those that are here, once. A replay reads the disk, which may say otherwise."""
+        """Remove and return those of the entries that are here.
+
+        A replay therefore reads the store, where an entry may have been marked as skipped since.
+        """
         found = {seq: entry for seq in seqs if (entry := self._entries.pop(seq, None))}
-        self._room_bytes += sum(map(_size, found.values()))
+        self._free_bytes += sum(map(_size, found.values()))
         return found
 
 
 def _size(entry: Entry) -> int:
-    return len(entry.payload) + _ENTRY_BYTES
+    return len(entry.payload) + _OVERHEAD_BYTES

@@ -1,132 +1,146 @@
-"""Each device's queue, and the order in which a worker serves them. Payloads stay on disk."""
+"""One device's queue of log entries. It holds their numbers and sizes, and not their payloads."""
 
 import asyncio
 import time
 import zlib
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streamer.service.worker.work import Standing
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.work import Progress
 
-_LEAST_BYTES = 4096  # what a small entry counts for, which also bounds their number
-_TURN_BYTES, _BATCH_BYTES = 128 << 10, 1 << 20
-_LIVE_LANES, _OTHER_LANES, _LATE_LANES = 64, 16, 4  # in one batch; a quarter beside live ones
-_SAVE_BYTES, _SAVE_S = 2 << 20, 45.0
+_MIN_ENTRY_BYTES = 4096  # what a small entry counts for, so that a limit in bytes bounds them too
+_WORK_ITEM_BYTES = 128 << 10
+_CHECKPOINT_BYTES = 2 << 20
+_CHECKPOINT_S, _CHECKPOINT_SPREAD_S = 45.0, 60
 
 
-class Item(NamedTuple):
-    """A journal entry. `arrived` is on the monotonic clock."""
+class QueuedEntry(NamedTuple):
+    """A log entry without its payload. `arrived` is on the monotonic clock."""
 
     seq: int
     size: int
     arrived: float
 
     @classmethod
-    def of(cls, seq: int, payload_bytes: int) -> "Item":
-        return cls(seq, max(payload_bytes, _LEAST_BYTES), time.monotonic())
+    def of(cls, seq: int, payload_bytes: int) -> "QueuedEntry":
+        return cls(seq, max(payload_bytes, _MIN_ENTRY_BYTES), time.monotonic())
+
+
+class RenderedView(NamedTuple):
+    """A patient's view as JSON, or None if it could not be made, and the summary's version."""
+
+    version: int
+    text: str | None
+
+
+@dataclass(slots=True)
+class CrashRecord:
+    """The crashes that one device has caused in its worker."""
+
+    last: Progress = field(default_factory=Progress)
+    repeats: int = 0
+    """How many crashes in a row have come at `last`."""
+    skipped_seq: int = 0
+    """The last poison entry that was skipped."""
+    is_checkpoint_poison: bool = False
+    paused_until: float = 0.0
+    views_refused_until: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
-class Lane:
-    """One device. Its journal is `unsaved`, which a worker has applied, followed by `waiting`.
+class DeviceQueue:
+    """The entries of one device since its checkpoint: first `applied`, then `waiting`."""
 
-    `newest` is the last `seq` given to it, on disk yet or not, and `asked` that of the service's
-    own last entry. `heard` is when its newest frame arrived. `version` rises with each change of
-    its status or its patient. `viewer` waits for the view that its next turn gives. One that
-    `is_parting` goes to another instance, and gets only the turn that takes it off its worker.
-    """
-
-    device: str
-    done: int = 0
+    summary: DeviceSummary
     newest: int = 0
-    asked: int = 0
-    heard: float = 0.0
-    standing: Standing = field(default_factory=Standing)
-    status: str | None = None
-    unsaved: list[Item] = field(default_factory=list)
-    unsaved_bytes: int = 0
-    waiting: deque[Item] = field(default_factory=deque)
-    is_held: bool = False
-    is_queued: bool = False
-    is_parting: bool = False
-    must_save: bool = False
-    has_crashed: bool = False
-    rests_until: float = 0.0
-    version: int = 0
-    viewer: asyncio.Future[tuple[int, str | None]] | None = None
+    """The highest `seq` given to this device, whether or not that entry is written yet."""
+    timer_seq: int = 0
+    """The `seq` of the last entry that a timer submitted."""
+    last_frame_arrived: float = 0.0
+    applied: list[QueuedEntry] = field(default_factory=list)
+    """Entries that the worker has applied, and that a replay would need."""
+    applied_bytes: int = 0
+    waiting: deque[QueuedEntry] = field(default_factory=deque)
+    is_loaded: bool = False
+    """The worker has the device's monitor in memory."""
+    is_scheduled: bool = False
+    """The device is in the scheduler, or in a batch whose result is not committed yet."""
+    is_being_handed_over: bool = False
+    """While a device moves to another instance, its only work item saves and unloads it."""
+    wants_checkpoint: bool = False
+    needs_repair: bool = False
+    """Its stored summary or checkpoint is damaged, so a worker must load it without delay."""
+    is_summary_lost: bool = False
+    view_request: asyncio.Future[RenderedView] | None = None
+    crashes: CrashRecord = field(default_factory=CrashRecord)
+
+    @property
+    def device(self) -> str:
+        return self.summary.device
 
     @property
     def has_work(self) -> bool:
-        if self.is_parting:
-            return self.is_held
-        return bool(self.waiting or (self.must_save and self.unsaved) or self.viewer)
+        if self.is_being_handed_over:
+            return self.is_loaded
+        must_save = self.wants_checkpoint and self.applied
+        return bool(self.waiting or must_save or self.view_request or self.needs_repair)
 
     @property
-    def is_resting(self) -> bool:
-        return self.rests_until > time.monotonic() and not self.is_parting
+    def is_paused(self) -> bool:
+        return self.crashes.paused_until > time.monotonic() and not self.is_being_handed_over
 
     @property
-    def is_established(self) -> bool:
-        """False for a newcomer, and for a device that has gone quiet. Both come in floods."""
-        return self.status is not None and not self.standing.is_spare and self.asked <= self.done
+    def is_caught_up(self) -> bool:
+        return self.newest <= self.summary.done
 
-    def is_due_for_saving(self, now: float) -> bool:
-        """After 45 to 105 s, by the device's name, so that checkpoints do not come all at once."""
-        if not self.unsaved or now - self.unsaved[0].arrived < _SAVE_S:
+    @property
+    def has_timer_entry(self) -> bool:
+        """Whether an entry that a timer submitted is still to be applied."""
+        return self.timer_seq > self.summary.done
+
+    @property
+    def is_live(self) -> bool:
+        """False for a new device, and for one that has fallen silent. Both can come in floods."""
+        summary = self.summary
+        return summary.status is not None and not (summary.is_evictable or self.has_timer_entry)
+
+    def is_checkpoint_due(self, now: float) -> bool:
+        """It is due after 45 to 105 s. The device's name decides, to spread checkpoints out."""
+        if not self.applied or (age_s := now - self.applied[0].arrived) < _CHECKPOINT_S:
             return False
-        return now - self.unsaved[0].arrived >= _SAVE_S + zlib.crc32(self.device.encode()) % 61
+        return age_s >= _CHECKPOINT_S + zlib.crc32(self.device.encode()) % (
+            _CHECKPOINT_SPREAD_S + 1
+        )
 
-    def next_turn(self) -> tuple[list[Item], bool]:
-        """Return the entries of the next turn, and whether it should end in a checkpoint."""
-        if self.is_parting:
-            return [], bool(self.unsaved)
-        items, size = [], 0
-        for item in self.waiting:
-            if size >= _TURN_BYTES:
+    def next_assignment(self) -> "Assignment":
+        """Choose the entries of the next work item. They stay in `waiting` until its commit."""
+        if self.is_being_handed_over:
+            return Assignment(self, [], bool(self.applied))
+        entries, size = [], 0
+        for entry in self.waiting:
+            if size >= _WORK_ITEM_BYTES:
                 break
-            items.append(item)
-            size += item.size
-        return items, self.must_save or size + self.unsaved_bytes >= _SAVE_BYTES
+            entries.append(entry)
+            size += entry.size
+        wants_checkpoint = self.wants_checkpoint or size + self.applied_bytes >= _CHECKPOINT_BYTES
+        return Assignment(self, entries, wants_checkpoint)
 
 
-def is_full_turn(items: list[Item]) -> bool:
-    """A device with more than such a turn has a backlog. Any other has only gone on sending."""
-    return sum(item.size for item in items) >= _TURN_BYTES
+class Assignment(NamedTuple):
+    """The main process's record of one work item."""
 
+    queue: DeviceQueue
+    entries: list[QueuedEntry]
+    wants_checkpoint: bool
 
-class Rota:
-    """One worker's lanes that have work. Live ones go first, and the rest share what is left,
-    so a live device waits for one batch, however long a backlog or a flood of newcomers is."""
+    @property
+    def size(self) -> int:
+        return sum(entry.size for entry in self.entries)
 
-    def __init__(self) -> None:
-        self.has_work = asyncio.Event()
-        self._live: deque[Lane] = deque()
-        self._other: deque[Lane] = deque()
-        self._behind: deque[Lane] = deque()
-
-    def add(self, lane: Lane, is_behind: bool = False) -> None:
-        """Queue a lane, unless it is queued, being served, resting or idle."""
-        if not lane.is_queued and lane.has_work and not lane.is_resting:
-            lane.is_queued = True
-            fresh = self._live if lane.is_established else self._other
-            (self._behind if is_behind else fresh).append(lane)
-            self.has_work.set()
-
-    def next_batch(self) -> Iterator[tuple[Lane, list[Item], bool]]:
-        """Yield the next turns. Their lanes count as queued until the caller says otherwise."""
-        share = 4 if self._live else 1
-        for lanes, most in (
-            (self._live, _LIVE_LANES),
-            (self._other, _OTHER_LANES // share),
-            (self._behind, _LATE_LANES // share),
-        ):
-            size = 0
-            while lanes and most and size < _BATCH_BYTES:
-                lane, most = lanes.popleft(), most - 1
-                items, save = lane.next_turn()
-                size += sum(item.size for item in items)
-                yield lane, items, save
-        if not (self._live or self._other or self._behind):
-            self.has_work.clear()
+    @property
+    def is_full(self) -> bool:
+        """If entries still wait after a full work item, the device has a backlog. After any
+        other, it has merely gone on sending."""
+        return self.size >= _WORK_ITEM_BYTES

@@ -1,142 +1,172 @@
-"""Which devices the service has, who gets a place, and how much is waiting."""
+"""The devices that this instance has: their queues, their summaries, and the total backlog."""
 
 import time
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+from msgspec.structs import replace
 
 from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.service.config import ServiceConfig
 from streamer.service.metrics import Metrics
-from streamer.service.scheduling.entry_cache import Recent
-from streamer.service.scheduling.queue import Item, Lane, Rota, is_full_turn
-from streamer.service.worker.work import Outcome, Standing
+from streamer.service.scheduling.entry_cache import EntryCache
+from streamer.service.scheduling.queue import Assignment, DeviceQueue, QueuedEntry, RenderedView
+from streamer.service.scheduling.scheduler import Scheduler
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.work import WorkResult
 
 
-class Roster:
-    """`backlog_bytes` is what has been taken in and not yet analysed. `version` is the highest
-    that a lane has had."""
+class DeviceRegistry:
+    """Every device's queue and summary, and a scheduler for each worker.
+
+    `backlog_bytes` is the size of the entries that have arrived and are not yet analysed.
+    """
 
     def __init__(self, config: ServiceConfig, metrics: Metrics) -> None:
-        self.lanes: dict[str, Lane] = {}
-        self.rotas = [Rota() for _ in range(config.workers)]
-        self.backlog_bytes = self.version = 0
-        self.recent = Recent()
-        self._places = config.max_devices
+        self.queues: dict[str, DeviceQueue] = {}
+        self.schedulers = [Scheduler() for _ in range(config.workers)]
+        self.backlog_bytes = 0
+        self.entry_cache = EntryCache()
+        self._summaries: dict[str, DeviceSummary] = {}
+        self._last_version = 0
+        self._max_devices = config.max_devices
         self._metrics = metrics
-        self._spare: dict[str, Lane] = {}
-        self._leaving: set[str] = set()
-        metrics.devices.set(0)
+        self._evictable: dict[str, None] = {}  # an ordered set, oldest first
+        self._being_forgotten: set[str] = set()
+        metrics.active_devices.set(0)
         for kind in ALERT_KINDS:
             metrics.open_alerts.labels(kind).set(0)
         metrics.backlog.set_function(self._backlog_s)
         metrics.backlog_bytes.set_function(lambda: self.backlog_bytes)
-        metrics.known_devices.set_function(lambda: len(self.lanes))
+        metrics.known_devices.set_function(lambda: len(self.queues))
 
-    def adopt(self, device: str, done: int, standing: Standing, status: str | None) -> None:
-        """Take on a device as it was stored."""
-        lane = self.lanes[device] = Lane(device, done, done, status=status)
-        self._update(lane, standing)
-        if status or standing.patient:
-            self._mark(lane)
-
-    def drop(self, lane: Lane) -> None:
-        """Let go of a device that no worker holds, and of what waits for it."""
-        self.backlog_bytes -= sum(item.size for item in lane.waiting)
-        self._update(lane, Standing())
-        self._spare.pop(lane.device, None)
-        self._leaving.discard(lane.device)
-        del self.lanes[lane.device]
-
-    def give_up(self, device: str) -> None:
-        """Count a device's place as free, since it is about to be forgotten."""
-        self._spare.pop(device, None)
-        self._leaving.add(device)
-
-    def has(self, device: str) -> bool:
-        return device in self.lanes and device not in self._leaving
+    @property
+    def summaries(self) -> Mapping[str, DeviceSummary]:
+        """Every device's summary. The mapping stays up to date."""
+        return self._summaries
 
     @property
     def is_full(self) -> bool:
-        return len(self.lanes) - len(self._leaving) >= self._places
+        return len(self.queues) - len(self._being_forgotten) >= self._max_devices
 
-    def find_spare(self) -> str | None:
-        """Return the device that has been spare for longest."""
-        return next(iter(self._spare), None)
+    def has(self, device: str) -> bool:
+        return device in self.queues and device not in self._being_forgotten
 
-    def expect(self, device: str, item: Item, is_leaving: bool = False) -> Lane:
-        """Count an entry that is on its way to the journal."""
-        lane = self.lanes.get(device) or self.lanes.setdefault(device, Lane(device))
-        lane.newest = max(lane.newest, item.seq)
-        self.backlog_bytes += item.size
-        self._spare.pop(device, None)
-        (self._leaving.add if is_leaving else self._leaving.discard)(device)
-        return lane
+    def find_evictable(self) -> str | None:
+        """Return the device that has been evictable for longest."""
+        return next(iter(self._evictable), None)
 
-    def enqueue(self, lane: Lane, item: Item) -> None:
-        """Offer an entry that is in the journal to its worker."""
-        lane.waiting.append(item)
-        self.wake(lane)
+    def add_stored(self, summary: DeviceSummary) -> DeviceQueue:
+        """Add a device as the store has it."""
+        queue = self._add(summary.device)
+        queue.newest = summary.done
+        if summary.status or summary.patient:
+            summary = replace(summary, version=self._next_version())
+        self._set_summary(queue, summary)
+        return queue
 
-    def wake(self, lane: Lane, is_behind: bool = False) -> None:
-        self.rota_of(lane).add(lane, is_behind)
+    def remove(self, queue: DeviceQueue) -> None:
+        """Remove a device that no worker has loaded, with the entries that wait for it."""
+        self.backlog_bytes -= sum(entry.size for entry in queue.waiting)
+        self._update_gauges(queue.summary, DeviceSummary(device=queue.device))
+        self._evictable.pop(queue.device, None)
+        self._being_forgotten.discard(queue.device)
+        del self.queues[queue.device], self._summaries[queue.device]
 
-    def rota_of(self, lane: Lane) -> Rota:
-        return self.rotas[zlib.crc32(lane.device.encode()) % len(self.rotas)]
+    def mark_being_forgotten(self, device: str) -> None:
+        """Stop counting a device against `--max-devices`: its `forget` entry is on its way."""
+        self._evictable.pop(device, None)
+        self._being_forgotten.add(device)
 
-    def settle(self, lane: Lane, items: list[Item], outcome: Outcome) -> None:
-        """Take note of a turn whose outcome is on disk."""
-        for item in items:
-            self.backlog_bytes -= lane.waiting.popleft().size
-            lane.unsaved_bytes += item.size
-        lane.unsaved += items
-        if outcome.checkpoint:
-            lane.unsaved, lane.unsaved_bytes, lane.must_save = [], 0, False
-        lane.done, lane.is_held, lane.is_queued = outcome.done, outcome.is_held, False
-        lane.status = outcome.status or lane.status
-        standing = outcome.standing
-        if outcome.status or (standing and standing.patient != lane.standing.patient):
-            self._mark(lane)
-        if lane.viewer and (outcome.view is not None or outcome.is_gone):
-            lane.viewer.set_result((lane.version, outcome.view or None))
-            lane.viewer = None
-        if standing:
-            lane.heard = next(
-                (i.arrived for i in items if i.seq == standing.last_frame), lane.heard
-            )
-            self._update(lane, standing)
-        if lane.newest <= lane.done:
-            self._leaving.discard(lane.device)
-            if outcome.is_gone:
-                del self.lanes[lane.device]
-                self._spare.pop(lane.device, None)
-        if lane.has_work:
-            self.wake(lane, is_behind=is_full_turn(items))
+    def reserve(self, device: str, entry: QueuedEntry, is_forget: bool = False) -> DeviceQueue:
+        """Count an entry that may not be in the log yet, and return its device's queue."""
+        queue = self.queues.get(device) or self._add(device)
+        queue.newest = max(queue.newest, entry.seq)
+        self.backlog_bytes += entry.size
+        self._evictable.pop(device, None)
+        (self._being_forgotten.add if is_forget else self._being_forgotten.discard)(device)
+        return queue
 
-    def rewind(self, rota: Rota, interrupted: Iterable[Lane]) -> None:
-        """After a worker's death, have its devices replayed from their checkpoints."""
-        for lane in interrupted:
-            lane.is_queued = False
-        for lane in self.lanes.values():
-            if self.rota_of(lane) is rota:
-                self.backlog_bytes += lane.unsaved_bytes
-                lane.waiting.extendleft(reversed(lane.unsaved))
-                lane.unsaved, lane.unsaved_bytes, lane.is_held = [], 0, False
-                rota.add(lane)
+    def enqueue(self, queue: DeviceQueue, entry: QueuedEntry) -> None:
+        """Offer a reserved entry to the device's worker, once it is in the log."""
+        queue.waiting.append(entry)
+        self.schedule(queue)
 
-    def _mark(self, lane: Lane) -> None:
-        lane.version = self.version = self.version + 1
+    def schedule(self, queue: DeviceQueue, has_backlog: bool = False) -> None:
+        self._scheduler_of(queue).add(queue, has_backlog)
 
-    def _update(self, lane: Lane, standing: Standing) -> None:
-        old, lane.standing = lane.standing, standing
-        if standing.is_online != old.is_online:
-            self._metrics.devices.inc(standing.is_online - old.is_online)
-        if (kinds := standing.open_kinds) != old.open_kinds:
-            for kind in set(kinds) ^ set(old.open_kinds):
-                self._metrics.open_alerts.labels(kind).inc(1 if kind in kinds else -1)
-        if standing.is_spare and lane.newest <= lane.done:
-            self._spare[lane.device] = lane
+    def apply_result(self, assignment: Assignment, result: WorkResult) -> None:
+        """Bring a device's queue and summary up to date with a committed work result."""
+        queue, entries, _ = assignment
+        for entry in entries:
+            self.backlog_bytes -= queue.waiting.popleft().size
+            queue.applied_bytes += entry.size
+        queue.applied += entries
+        queue.is_loaded, queue.is_scheduled = result.is_loaded, False
+        if result.checkpoint:
+            queue.applied, queue.applied_bytes, queue.wants_checkpoint = [], 0, False
+            queue.crashes.is_checkpoint_poison = False
+        if result.status:
+            queue.needs_repair = queue.is_summary_lost = False
+
+        old, new = queue.summary, result.summary or queue.summary
+        has_changed = result.status or new.patient != old.patient
+        version = self._next_version() if has_changed else old.version
+        status = result.status or old.status
+        self._set_summary(queue, replace(new, done=result.done, status=status, version=version))
+        for entry in entries:
+            if result.summary and entry.seq == new.last_frame:
+                queue.last_frame_arrived = entry.arrived
+
+        if queue.view_request and (result.view is not None or result.is_forgotten):
+            queue.view_request.set_result(RenderedView(version, result.view or None))
+            queue.view_request = None
+        if queue.is_caught_up:
+            self._being_forgotten.discard(queue.device)
+            if result.is_forgotten:
+                self.remove(queue)
+        if queue.has_work:
+            self.schedule(queue, has_backlog=assignment.is_full)
+
+    def rewind(self, scheduler: Scheduler, interrupted: Iterable[Assignment]) -> None:
+        """After a worker has died, schedule its devices for a replay from their checkpoints."""
+        for assignment in interrupted:
+            assignment.queue.is_scheduled = False
+        for queue in self.queues.values():
+            if self._scheduler_of(queue) is scheduler:
+                self.backlog_bytes += queue.applied_bytes
+                queue.waiting.extendleft(reversed(queue.applied))
+                queue.applied, queue.applied_bytes, queue.is_loaded = [], 0, False
+                scheduler.add(queue)
+
+    def _add(self, device: str) -> DeviceQueue:
+        queue = self.queues[device] = DeviceQueue(DeviceSummary(device=device))
+        self._summaries[device] = queue.summary
+        return queue
+
+    def _scheduler_of(self, queue: DeviceQueue) -> Scheduler:
+        return self.schedulers[zlib.crc32(queue.device.encode()) % len(self.schedulers)]
+
+    def _next_version(self) -> int:
+        self._last_version += 1
+        return self._last_version
+
+    def _set_summary(self, queue: DeviceQueue, new: DeviceSummary) -> None:
+        self._update_gauges(queue.summary, new)
+        queue.summary = self._summaries[new.device] = new
+        if new.is_evictable and queue.is_caught_up:
+            self._evictable[new.device] = None
+        elif not new.is_evictable:
+            self._evictable.pop(new.device, None)
+
+    def _update_gauges(self, old: DeviceSummary, new: DeviceSummary) -> None:
+        if new.is_online != old.is_online:
+            self._metrics.active_devices.inc(new.is_online - old.is_online)
+        if new.open_kinds != old.open_kinds:
+            for kind in set(new.open_kinds) ^ set(old.open_kinds):
+                self._metrics.open_alerts.labels(kind).inc(1 if kind in new.open_kinds else -1)
 
     def _backlog_s(self) -> float:
-        arrivals = (lane.waiting[0].arrived for lane in self.lanes.values() if lane.waiting)
+        arrivals = (queue.waiting[0].arrived for queue in self.queues.values() if queue.waiting)
         now = time.monotonic()
         return now - min(arrivals, default=now)

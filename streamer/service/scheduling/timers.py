@@ -1,59 +1,73 @@
-"""What the passing of time means for the devices. Each decision goes through the log."""
+"""What the passing of time means for devices: checkpoints, silence and expiry.
+
+A decision that changes a device's output is written to the log as an entry. So it waits behind
+the frames that came first, and a replay repeats it.
+"""
 
 import json
 import time
 from collections.abc import Callable, Iterable
 
 from streamer.monitor.ordering import REORDER_S
+from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.protocol.events import DAY_S
 from streamer.service.config import ServiceConfig
-from streamer.service.scheduling.queue import Lane
-from streamer.service.scheduling.registry import Roster
-
-DAY_S = 86_400
+from streamer.service.messages import EntryKind
+from streamer.service.scheduling.queue import DeviceQueue
+from streamer.service.scheduling.registry import DeviceRegistry
 
 Submit = Callable[[str, str, bytes], int]
-"""Sends an entry of a device, a kind and a payload to the log, and returns its least `seq`."""
+"""Sends an entry (device, kind, payload) to the log, and returns a lower bound on its `seq`."""
 
 
-def keep_time(
+def run_timers(
     config: ServiceConfig,
-    roster: Roster,
-    lanes: Iterable[Lane],
+    registry: DeviceRegistry,
+    queues: Iterable[DeviceQueue],
     submit: Submit,
     since: float,
     until: float,
 ) -> bool:
-    """Act on what is due. Silence counts only from `since` to `until`, while the broker was heard.
+    """Act on whatever is due for these devices.
 
-    Return whether more is due by now, and waits only for a sign that the broker is still there.
+    Silence counts only from `since` to `until`, the span of monotonic time in which messages are
+    known to have been getting through. Return whether a device would count as silent if `until`
+    were now. The caller should then check that the broker is still there.
     """
-    now, expired_at, needs_proof = time.monotonic(), time.time() - config.keep_days * DAY_S, False
-    lately = max(now, until) - min(config.silent_s, REORDER_S)
-    for lane in lanes:
-        lane.must_save |= lane.is_due_for_saving(now)
-        if lane.must_save or lane.rests_until:
-            roster.wake(lane)
-        standing = lane.standing
-        if lane.asked > lane.done or (standing.is_online and max(lane.heard, since) > lately):
+    now, expired_at = time.monotonic(), time.time() - config.keep_days * DAY_S
+    shortest_limit_s = min(config.silent_s, REORDER_S)
+    recently, should_check_broker = max(now, until) - shortest_limit_s, False
+    for queue in queues:
+        queue.wants_checkpoint |= queue.is_checkpoint_due(now)
+        if queue.wants_checkpoint or queue.crashes.paused_until:
+            registry.schedule(queue)
+        summary = queue.summary
+        is_sending = summary.is_online and max(queue.last_frame_arrived, since) > recently
+        if is_sending or queue.has_timer_entry or queue.needs_repair:
             continue
-        if standing.is_online:
-            limit_s = min(config.silent_s, REORDER_S) if standing.is_ending else config.silent_s
-            if (quiet_s := _quiet_s(lane, since, until)) >= limit_s:
-                kind = "silence" if quiet_s >= config.silent_s else "timeout"
-                payload = json.dumps([standing.last_frame, quiet_s]).encode()
-                lane.asked = submit(lane.device, kind, payload)
+        if summary.is_online:
+            limit_s = shortest_limit_s if summary.is_ending else config.silent_s
+            if (silent_s := _silent_s(queue, since, until)) >= limit_s:
+                is_silent = silent_s >= config.silent_s
+                kind = EntryKind.SILENCE if is_silent else EntryKind.SESSION_TIMEOUT
+                payload = json.dumps([summary.last_frame, silent_s]).encode()
+                queue.timer_seq = submit(queue.device, kind, payload)
             else:
-                needs_proof |= _quiet_s(lane, since, now) >= limit_s
-        elif standing.heard_at < expired_at and lane.newest <= lane.done and _is_calm(lane):
-            lane.asked = submit(lane.device, "forget", b"")
-    return needs_proof
+                should_check_broker |= _silent_s(queue, since, now) >= limit_s
+        elif summary.last_message_at < expired_at and _may_be_forgotten(queue):
+            queue.timer_seq = submit(queue.device, EntryKind.FORGET, b"")
+    return should_check_broker
 
 
-def _quiet_s(lane: Lane, since: float, until: float) -> float:
-    """What is still waiting may be a frame, so a backlog is no silence."""
-    known_to = min(until, lane.waiting[0].arrived) if lane.waiting else until
-    return known_to - max(lane.heard, since)
+def _silent_s(queue: DeviceQueue, since: float, until: float) -> float:
+    """An entry that is still waiting may be a frame, so silence counts only up to its arrival."""
+    known_until = min(until, queue.waiting[0].arrived) if queue.waiting else until
+    return known_until - max(queue.last_frame_arrived, since)
 
 
-def _is_calm(lane: Lane) -> bool:
-    return set(lane.standing.open_kinds) <= {"device_silent", "poor_signal"}
+def _may_be_forgotten(queue: DeviceQueue) -> bool:
+    return queue.is_caught_up and not any(map(_is_clinical, queue.summary.open_kinds))
+
+
+def _is_clinical(kind: str) -> bool:
+    return kind not in ALERT_KINDS or ALERT_KINDS[kind].severity != "technical"

@@ -1,4 +1,4 @@
-"""Getting patients' views from the workers, at a pace that keeps out of the analysis's way."""
+"""Getting patients' views from the workers, at a rate that does not slow the analysis."""
 
 import asyncio
 import time
@@ -6,60 +6,68 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from streamer.service.errors import Unavailable
-from streamer.service.scheduling.queue import Lane
-from streamer.service.scheduling.registry import Roster
+from streamer.service.scheduling.queue import DeviceQueue
+from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.summary import DeviceSummary
 
 WAIT_S = 4.0
+"""How long an HTTP request waits for a worker."""
 
-_GAP_S = 0.04  # so views take a tenth of one worker at most, however many are asked for
-_FRESH_S = 11.0  # longer than a hop: a result renews a view anyway
-_KEPT = 64
+_INTERVAL_S = 0.04  # between views, so that they take a tenth of one worker at most
+_FRESH_S = 11.0  # longer than any hop, because each new result makes a view stale anyway
+_CACHED_VIEWS = 64
+_FAILED = "the view could not be made; the service's log has the cause"
 
 
-class _View(NamedTuple):
+class _CachedView(NamedTuple):
     version: int
     done: int
-    made: float
+    made_at: float
     text: str
 
-    def is_of(self, lane: Lane, now: float) -> bool:
-        is_fresh = self.done == lane.done or now - self.made < _FRESH_S
-        return is_fresh and self.version == lane.version
+    def is_current(self, summary: DeviceSummary, now: float) -> bool:
+        is_fresh = self.done == summary.done or now - self.made_at < _FRESH_S
+        return is_fresh and self.version == summary.version
 
 
-class Viewer:
-    def __init__(self, roster: Roster) -> None:
-        self._roster = roster
-        self._views: OrderedDict[str, _View] = OrderedDict()
+class ViewRequests:
+    """Asks a device's worker for its view, once a window however many people are looking."""
+
+    def __init__(self, registry: DeviceRegistry) -> None:
+        self._registry = registry
+        self._cache: OrderedDict[str, _CachedView] = OrderedDict()
         self._next_at = 0.0
 
     async def view(self, device: str) -> str:
-        """Return it as JSON. It is made once a window, whoever looks. Raises `Unavailable`."""
-        lane, now = self._lane(device), time.monotonic()
-        if (known := self._views.get(device)) and known.is_of(lane, now):
-            return known.text
-        if lane.viewer is None:
+        """Return a device's view as JSON. Raises `Unavailable`."""
+        queue, now = self._queue(device), time.monotonic()
+        if (cached := self._cache.get(device)) and cached.is_current(queue.summary, now):
+            return cached.text
+        if queue.view_request is None:
             if self._next_at > now + WAIT_S / 2:
                 raise Unavailable("too many views are being asked for")
-            turn_at, self._next_at = self._next_at, max(now, self._next_at) + _GAP_S
-            await asyncio.sleep(turn_at - now)
-            lane = self._lane(device)
-        viewer = lane.viewer = lane.viewer or asyncio.get_running_loop().create_future()
-        self._roster.wake(lane)
-        await asyncio.wait([viewer], timeout=now + WAIT_S - time.monotonic())
-        if not viewer.done():
+            start_at, self._next_at = self._next_at, max(now, self._next_at) + _INTERVAL_S
+            await asyncio.sleep(start_at - now)
+            queue = self._queue(device)
+        if queue.crashes.views_refused_until > now:
+            raise Unavailable(_FAILED)
+        request = queue.view_request or asyncio.get_running_loop().create_future()
+        queue.view_request = request
+        self._registry.schedule(queue)
+        await asyncio.wait([request], timeout=now + WAIT_S - time.monotonic())
+        if not request.done():
             raise Unavailable("the device's worker is busy or starting")
-        version, text = viewer.result()
+        version, text = request.result()
         if text is None:
-            raise Unavailable("the view could not be made; the service's log has the cause")
-        self._views[device] = _View(version, lane.done, now, text)
-        self._views.move_to_end(device)
-        if len(self._views) > _KEPT:
-            self._views.popitem(last=False)
+            raise Unavailable(_FAILED)
+        self._cache[device] = _CachedView(version, queue.summary.done, now, text)
+        self._cache.move_to_end(device)
+        if len(self._cache) > _CACHED_VIEWS:
+            self._cache.popitem(last=False)
         return text
 
-    def _lane(self, device: str) -> Lane:
-        lane = self._roster.lanes.get(device)
-        if lane is None or lane.is_parting:
+    def _queue(self, device: str) -> DeviceQueue:
+        queue = self._registry.queues.get(device)
+        if queue is None or queue.is_being_handed_over:
             raise Unavailable("the device has left this instance")
-        return lane
+        return queue

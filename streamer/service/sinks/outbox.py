@@ -1,142 +1,134 @@
-"""Messages that wait for the broker. A stored one leaves the disk only once it is confirmed."""
+"""The outbox: it gives each outbound message to every sink that accepts it."""
 
+import logging
 import time
-from collections import deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from typing import NamedTuple
 
-from streamer.protocol.topics import Topics
-from streamer.service.messages import WEBHOOK, Outbound
+from streamer.service.messages import DURABLE_CHANNELS, Outbound, RoutedMessage
 from streamer.service.metrics import Metrics
-from streamer.service.sinks.error_limits import Refusals
-from streamer.service.sinks.webhook import Webhook
+from streamer.service.runtime.tasks import until, until_first_ends
+from streamer.service.sinks.base import Sink
+from streamer.service.sinks.delivery import SinkQueue
+from streamer.service.sinks.error_limiter import ErrorLimiter
 
-Publish = Callable[[str, str, bool], int]
-"""Takes a topic, a payload and whether to retain it, and returns a number for its confirmation."""
+_log = logging.getLogger(__name__)
 
-_IN_FLIGHT = 200
-_FULL = 20_000
-_WAITING_ERRORS = 5000
-_LONGEST_NAME = 256
+_LONGEST_DEVICE_NAME = 256
 
 
-class _Letter(NamedTuple):
-    topic: str
-    payload: str
-    is_retained: bool = False
-    row: int | None = None
-    arrived: float | None = None
+class Copy(NamedTuple):
+    """One sink's copy of a message, before it is stored."""
+
+    route: str
+    message: Outbound
+
+    def to_stored(self) -> RoutedMessage:
+        return RoutedMessage(self.message.device, self.route, self.message.payload)
+
+
+class _Destination(NamedTuple):
+    queue: SinkQueue
+    channel: str
 
 
 class Outbox:
-    """Publishes in order. Errors go last, so that a flood of them delays no alert.
+    """The undelivered messages of all sinks. Each sink has its own queue and its own tasks.
 
-    Retained messages describe the present, so they are dropped when the connection is: the
-    service says them anew on the next one. What is stored for a webhook stays there without one.
+    A result, alert or HRV message is stored once for each sink before it is queued, and leaves the
+    store only after delivery. Statuses and errors are not stored.
+
+    Nothing is delivered while `may_send` returns false. A cluster sets it.
     """
 
-    def __init__(self, topics: Topics, metrics: Metrics, webhook: Webhook | None = None) -> None:
+    def __init__(self, sinks: Iterable[Sink], metrics: Metrics) -> None:
         self.may_send: Callable[[], bool] = lambda: True
-        self._webhook = webhook
-        self._topics = topics
         self._metrics = metrics
-        self._publish: Publish | None = None
-        self._queue: deque[_Letter] = deque()
-        self._errors: deque[_Letter] = deque()
-        self._in_flight: dict[int, _Letter] = {}
-        self._confirmed: list[int] = []
-        self._refusals = Refusals()
-        metrics.outbox.set_function(self.__len__)
-
-    def __len__(self) -> int:
-        return len(self._queue) + len(self._errors) + len(self._in_flight)
+        self._finished_rows: list[int] = []
+        self._error_limiter = ErrorLimiter()
+        self._queues = [
+            SinkQueue(sink, metrics, lambda: self.may_send(), self._finished_rows.append)
+            for sink in sinks
+        ]
+        self._destinations = {
+            _route(queue.sink, channel): _Destination(queue, channel)
+            for queue in self._queues
+            for channel in DURABLE_CHANNELS
+        }
 
     @property
     def is_full(self) -> bool:
-        """Whether the analysis should wait."""
-        return len(self._queue) >= _FULL
+        """Whether the analysis must wait for a sink."""
+        return any(queue.sink.pauses_analysis and queue.is_full for queue in self._queues)
 
-    @property
-    def is_held_up(self) -> bool:
-        """Whether messages wait for the confirmation of earlier ones."""
-        return len(self._in_flight) >= _IN_FLIGHT
+    async def run(self) -> None:
+        """Deliver until cancelled."""
+        await until_first_ends(queue.run() for queue in self._queues)
 
-    def copies_for_webhook(self, reports: list[tuple[Outbound, int]]) -> list[tuple[Outbound, int]]:
-        """Return what must be stored beside these reports."""
-        if self._webhook is None:
-            return []
-        return [(r._replace(channel=WEBHOOK), stay) for r, stay in reports if r.channel == "alerts"]
+    def copy_for_sinks(self, messages: Iterable[Outbound]) -> list[Copy]:
+        """Return the copies to store: one of each message for each sink that accepts it."""
+        return [
+            Copy(_route(queue.sink, message.channel), message)
+            for message in messages
+            for queue in self._queues
+            if queue.admits(message)
+        ]
 
-    def add(self, message: Outbound, row: int, arrived: float | None = None) -> None:
-        """Queue a stored message. `arrived` is when the frame behind a result did."""
-        if message.channel == WEBHOOK:
-            if self._webhook is not None:
-                self._webhook.add(message, row)
-            return
-        topic = self._topics.of(message.device, message.channel)
-        self._queue.append(_Letter(topic, message.payload, False, row, arrived))
-        self.send()
+    def send_stored(self, copy: Copy, row: int) -> None:
+        """Queue a copy that has just been stored as `row`."""
+        self._destinations[copy.route].queue.add(copy.message, row)
 
-    def retain(self, topic: str, payload: str, is_urgent: bool = False) -> None:
-        if self._publish:
-            add = self._queue.appendleft if is_urgent else self._queue.append
-            add(_Letter(topic, payload, True))
-            self.send()
+    def resume(self, stored: RoutedMessage, row: int) -> None:
+        """Queue a message that an earlier run stored. If its sink is not enabled, it stays put."""
+        if destination := self._destinations.get(stored.route):
+            destination.queue.add(Outbound(stored.device, destination.channel, stored.payload), row)
 
-    def retain_status(self, device: str, status: str) -> None:
-        self.retain(self._topics.of(device, "status"), status)
+    def send_status(self, device: str, status: str) -> None:
+        """Queue a device's status, in place of any older one that is still waiting."""
+        self._send_unstored(Outbound(device, "status", status))
+
+    def send_error(self, device: str, code: str, text: str) -> None:
+        """Count a refused message, and tell the device unless it has had too many errors."""
+        self._metrics.errors.labels(code).inc()
+        if _is_safe_in_topic(device) and (
+            error := self._error_limiter.allow(device, code, text, time.monotonic())
+        ):
+            self._send_unstored(error)
+
+    def take_finished_rows(self) -> list[int]:
+        """Return the stored rows that can be deleted, each of them once."""
+        rows = self._finished_rows.copy()
+        self._finished_rows.clear()
+        return rows
 
     def drop(self, devices: Container[str]) -> None:
-        """Leave what waits about these devices to their next owner."""
+        """Leave the undelivered messages of these devices to their next owner."""
+        for queue in self._queues:
+            queue.drop(devices)
 
-        def stays(letter: _Letter) -> bool:
-            return self._topics.split(letter.topic)[0] not in devices
+    def wake(self) -> None:
+        """Resume delivery if a sink has become ready, or `may_send` has become true."""
+        for queue in self._queues:
+            queue.wake()
 
-        self._queue = deque(filter(stays, self._queue))
-        self._in_flight = {n: letter for n, letter in self._in_flight.items() if stays(letter)}
-        if self._webhook is not None:
-            self._webhook.drop(devices)
+    async def flush(self, timeout_s: float) -> None:
+        """Before stopping, give the sinks that are ready some time to deliver what waits."""
+        await until(lambda: not any(q.sink.is_ready and len(q) for q in self._queues), timeout_s)
+        for queue in self._queues:
+            if count := len(queue):
+                _log.warning("%d messages have not reached the %s sink", count, queue.sink.name)
 
-    def refuse(self, device: str, code: str, text: str) -> None:
-        """Count a refusal, and tell the device unless it, or everyone, has had too many."""
-        self._metrics.errors.labels(code).inc()
-        if _can_answer(device) and len(self._errors) < _WAITING_ERRORS:
-            for error in self._refusals.report(device, code, text, time.monotonic()):
-                self._errors.append(_Letter(self._topics.of(device, "errors"), error.payload))
-            self.send()
-
-    def connect(self, publish: Publish) -> None:
-        self._publish = publish
-        self.send()
-
-    def disconnect(self) -> None:
-        letters = [*self._in_flight.values(), *self._queue]
-        self._queue = deque(letter for letter in letters if not letter.is_retained)
-        self._publish, self._in_flight = None, {}
-
-    def confirm(self, number: int) -> None:
-        letter = self._in_flight.pop(number, None)
-        if letter and letter.row is not None:
-            self._confirmed.append(letter.row)
-        self.send()
-
-    def take_confirmed(self) -> list[int]:
-        """Return the rows that have been confirmed since the last call."""
-        confirmed, self._confirmed = self._confirmed, []
-        return confirmed if self._webhook is None else confirmed + self._webhook.take_confirmed()
-
-    def send(self) -> None:
-        """Publish what waits, unless `may_send` forbids that for now."""
-        if not self.may_send():
-            return
-        while self._publish and len(self._in_flight) < _IN_FLIGHT and (self._queue or self._errors):
-            letter = (self._queue or self._errors).popleft()
-            if letter.arrived is not None:
-                self._metrics.latency.observe(time.monotonic() - letter.arrived)
-            self._in_flight[self._publish(*letter[:3])] = letter._replace(arrived=None)
+    def _send_unstored(self, message: Outbound) -> None:
+        for queue in self._queues:
+            if queue.sink.accepts(message):
+                queue.add(message)
 
 
-def _can_answer(device: str) -> bool:
-    """Tell whether an error can be published under this name without upsetting the broker."""
+def _route(sink: Sink, channel: str) -> str:
+    return sink.stored_routes.get(channel) or f"{sink.name}:{channel}"
+
+
+def _is_safe_in_topic(device: str) -> bool:
+    """An invalid device id still gets its error, unless publishing it would upset the broker."""
     is_plain = device.isprintable() and not set(device) & set("+#/ *>")
-    return is_plain and 0 < len(device) <= _LONGEST_NAME and device != "_service"
+    return is_plain and 0 < len(device) <= _LONGEST_DEVICE_NAME and device != "_service"

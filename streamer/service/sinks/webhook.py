@@ -1,167 +1,117 @@
-"""Posting alerts to a URL. They wait in the outbox's table, apart from those for the broker."""
+"""The sink that posts each change of an alert to a URL, and repeats urgent alerts."""
 
 import asyncio
 import json
-import logging
 import time
-from collections import deque
-from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
-from itertools import count
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import aiohttp
 
 from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.events import to_json
-from streamer.service.config import Hook
+from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound
-from streamer.service.metrics import Metrics
-from streamer.service.scheduling.queue import Lane
+from streamer.service.sinks.base import Backlog, DeliveryError, Sink, SinkContext
 
-_log = logging.getLogger(__name__)
-
-_CALLERS = 8
 _TIMEOUT_S = 10.0
-_RETRY_S = (0.5, 30.0)
-_LOOK_S = 0.5
-_NEVER_ACCEPTED = (400, 409, 413, 415, 422)  # about the message itself, so no retry can help
-_URGENT = {name for name, kind in ALERT_KINDS.items() if kind.severity == "urgent"}
+_REPEAT_CHECK_S = 0.5
+_PERMANENT_STATUSES = (400, 409, 413, 415, 422)  # about the message itself, so no retry can help
 
 
-class _Call(NamedTuple):
-    """`row` is None for a repeat, which is not stored."""
+class _Repeats(NamedTuple):
+    """How often an alert has been repeated, and when the wait for its next repeat began."""
 
-    alert: dict[str, Any]
-    repeat: int = 0
-    row: int | None = None
-
-
-@dataclass
-class _Line:
-    """One device's calls, in order."""
-
-    device: str
-    calls: deque[_Call] = field(default_factory=deque)
-    delay_s: float = _RETRY_S[0]
+    number: int
+    since: float
 
 
-class Webhook:
-    """Devices take turns, those with an urgent alert first. A failure holds up only its device."""
+class WebhookSink(Sink):
+    """Posts one alert in each request. The URL may be a secret, so no error message holds it."""
 
-    def __init__(self, hook: Hook, metrics: Metrics, lanes: Mapping[str, Lane]) -> None:
-        self._confirmed: list[int] = []
-        self._hook = hook
-        self._metrics = metrics
-        self._lanes = lanes
-        self._lines: dict[str, _Line] = {}
-        self._due: asyncio.PriorityQueue[tuple[bool, int, _Line]] = asyncio.PriorityQueue()
-        self._order = count()
-        self._unanswered: dict[str, tuple[float, int]] = {}
-        self._problem: str | None = None
-        metrics.uncalled.set_function(self.__len__)
+    name = "webhook"
+    batch_size = 1
+    concurrency = 8
+    stored_routes: ClassVar[Mapping[str, str]] = {"alerts": "webhook"}
 
-    def __len__(self) -> int:
-        return sum(len(line.calls) for line in self._lines.values())
+    def __init__(self, context: SinkContext) -> None:
+        super().__init__(context)
+        assert context.config.webhook
+        self._config = context.config.webhook
+        self._session: aiohttp.ClientSession | None = None
+        self._repeats: dict[str, _Repeats] = {}
 
-    def add(self, message: Outbound, row: int) -> None:
-        self._queue(message.device, _Call(json.loads(message.payload), row=row))
+    @classmethod
+    def is_enabled(cls, config: ServiceConfig) -> bool:
+        return config.webhook is not None
 
-    def drop(self, devices: Container[str]) -> None:
-        self._lines = {name: line for name, line in self._lines.items() if name not in devices}
+    @property
+    def is_ready(self) -> bool:
+        return self._session is not None
 
-    def take_confirmed(self) -> list[int]:
-        confirmed, self._confirmed = self._confirmed, []
-        return confirmed
+    def accepts(self, message: Outbound) -> bool:
+        return message.channel == "alerts"
 
-    async def run(self) -> None:
-        """Call until cancelled."""
-        token = {"Authorization": f"Bearer {self._hook.token}"} if self._hook.token else {}
-        async with (
-            aiohttp.ClientSession(
-                headers={"Content-Type": "application/json", "User-Agent": "ecg-streamer", **token},
-                timeout=aiohttp.ClientTimeout(total=_TIMEOUT_S),
-                cookie_jar=aiohttp.DummyCookieJar(),
-            ) as session,
-            asyncio.TaskGroup() as callers,
-        ):
-            for _ in range(_CALLERS):
-                callers.create_task(self._serve(session))
-            while True:
-                await asyncio.sleep(_LOOK_S)
-                self._repeat()
-
-    def _queue(self, device: str, call: _Call) -> None:
-        is_idle = device not in self._lines
-        (line := self._lines.setdefault(device, _Line(device))).calls.append(call)
-        if is_idle:
-            self._offer(line)
-
-    def _offer(self, line: _Line) -> None:
-        is_urgent = any(call.alert["kind"] in _URGENT for call in line.calls)
-        self._due.put_nowait((not is_urgent, next(self._order), line))
-
-    def _repeat(self) -> None:
-        """What is unacknowledged follows from the statuses, and so outlasts a restart."""
-        now, known, self._unanswered = time.monotonic(), self._unanswered, {}
-        for device in self._lanes:
-            for alert in self._urgent(device):
-                since, repeats = known.get(alert["id"], (now, 0))
-                if device in self._lines:
-                    since = now
-                elif now - since >= self._hook.repeat_s:
-                    since, repeats = now, repeats + 1
-                    self._queue(device, _Call(alert, repeats))
-                self._unanswered[alert["id"]] = since, repeats
-
-    def _urgent(self, device: str) -> list[dict[str, Any]]:
-        lane = self._lanes.get(device)
-        if not (lane and lane.status) or _URGENT.isdisjoint(lane.standing.open_kinds):
-            return []
-        alerts = json.loads(lane.status)["alerts"]
-        return [each for each in alerts if each["kind"] in _URGENT and each["state"] == "raised"]
-
-    async def _serve(self, session: aiohttp.ClientSession) -> None:
-        while True:
-            *_, line = await self._due.get()
-            device, call = line.device, line.calls[0]
-            if self._lines.get(device) is not line:
-                continue
-            is_spent = call.repeat and call.alert not in self._urgent(device)
-            if not (is_spent or await self._post(session, call)):
-                asyncio.get_running_loop().call_later(line.delay_s, self._offer, line)
-                line.delay_s = min(2 * line.delay_s, _RETRY_S[1])
-                continue
-            line.calls.popleft()
-            line.delay_s = _RETRY_S[0]
-            if call.row is not None:
-                self._confirmed.append(call.row)
-            if line.calls:
-                self._offer(line)
-            elif self._lines.get(device) is line:
-                del self._lines[device]
-
-    async def _post(self, session: aiohttp.ClientSession, call: _Call) -> bool:
-        """Return whether the call is done with. No log line holds the URL, which may be secret."""
-        body = to_json(call.alert | {"repeat": call.repeat})
+    async def deliver(self, batch: Sequence[Outbound]) -> None:
+        (message,) = batch
+        alert = json.loads(message.payload)
+        repeat = alert.pop("repeat", 0)
+        if repeat and alert not in self._unacknowledged_urgent_alerts(message.device):
+            return  # it was acknowledged or cleared while the repeat waited
+        calls = self.context.metrics.webhook_calls
         try:
-            async with session.post(self._hook.url, data=body, allow_redirects=False) as response:
-                status, problem = response.status, f"it answers {response.status}"
-        except TimeoutError:
-            status, problem = 0, f"it gives no answer within {_TIMEOUT_S:g} s"
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            status, problem = 0, f"it cannot be reached ({type(error).__name__})"
-        outcome = "refused" if status in _NEVER_ACCEPTED else "failed"
-        outcome = "delivered" if 200 <= status < 300 else outcome
-        self._metrics.calls.labels(outcome).inc()
-        self._tell(outcome, problem)
-        return outcome != "failed"
+            await self._post(to_json(alert | {"repeat": repeat}))
+        except DeliveryError as error:
+            calls.labels("refused" if error.is_permanent else "failed").inc()
+            raise
+        calls.labels("delivered").inc()
 
-    def _tell(self, outcome: str, problem: str) -> None:
-        if outcome == "refused":
-            _log.error("the webhook refuses an alert, which is not sent again: %s", problem)
-        elif outcome == "failed" and problem != self._problem:
-            _log.error("the webhook fails, and alerts wait for it: %s", problem)
-        elif outcome == "delivered" and self._problem:
-            _log.info("the webhook works again")
-        self._problem = problem if outcome == "failed" else None
+    async def run(self, backlog: Backlog) -> None:
+        self.context.metrics.webhook_waiting.set_function(backlog.__len__)
+        token = {"Authorization": f"Bearer {self._config.token}"} if self._config.token else {}
+        async with aiohttp.ClientSession(
+            headers={"Content-Type": "application/json", "User-Agent": "ecg-streamer", **token},
+            timeout=aiohttp.ClientTimeout(total=_TIMEOUT_S),
+            cookie_jar=aiohttp.DummyCookieJar(),
+        ) as self._session:
+            while True:
+                await asyncio.sleep(_REPEAT_CHECK_S)
+                self._queue_repeats(backlog)
+
+    async def _post(self, body: str) -> None:
+        assert self._session
+        try:
+            async with self._session.post(
+                self._config.url, data=body, allow_redirects=False
+            ) as response:
+                status = response.status
+        except TimeoutError:
+            raise DeliveryError(f"it gives no answer within {_TIMEOUT_S:g} s") from None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            raise DeliveryError(f"it cannot be reached ({type(error).__name__})") from None
+        if not 200 <= status < 300:
+            raise DeliveryError(f"it answers {status}", is_permanent=status in _PERMANENT_STATUSES)
+
+    def _queue_repeats(self, backlog: Backlog) -> None:
+        """The alerts to repeat are read from the statuses, so repeats go on after a restart."""
+        now, known, self._repeats = time.monotonic(), self._repeats, {}
+        for device in self.context.summaries:
+            for alert in self._unacknowledged_urgent_alerts(device):
+                number, since = known.get(alert["id"], _Repeats(0, now))
+                if backlog.has_messages_for(device):
+                    since = now
+                elif now - since >= self._config.repeat_s:
+                    number, since = number + 1, now
+                    backlog.add(Outbound(device, "alerts", to_json(alert | {"repeat": number})))
+                self._repeats[alert["id"]] = _Repeats(number, since)
+
+    def _unacknowledged_urgent_alerts(self, device: str) -> list[dict[str, Any]]:
+        summary = self.context.summaries.get(device)
+        if summary is None or not any(map(_is_urgent, summary.open_kinds)):
+            return []
+        alerts = summary.parsed_status()["alerts"]
+        return [each for each in alerts if _is_urgent(each["kind"]) and each["state"] == "raised"]
+
+
+def _is_urgent(kind: str) -> bool:
+    return kind in ALERT_KINDS and ALERT_KINDS[kind].severity == "urgent"

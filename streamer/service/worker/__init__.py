@@ -1,1 +1,1 @@
-"""What runs in a worker process. It knows nothing of brokers, disks or the time of day."""
+"""The worker processes, which run the monitors. A worker uses no broker, disk or clock."""

@@ -1,6 +1,6 @@
-"""A worker process: it answers batches of turns on its standard input, and ends with that input.
+"""A worker process. It answers batches of work items on standard input until that input ends.
 
-Its one argument is a file descriptor, in which it notes the entry that it is working on.
+Its one argument is the descriptor of the file in which it records its progress.
 """
 
 import faulthandler
@@ -9,45 +9,48 @@ import os
 import pickle
 import sys
 from contextlib import suppress
+from functools import partial
 from typing import BinaryIO
 
 from streamer.inference.cards import ModelError
 from streamer.service.runtime.logs import set_up_logging
-from streamer.service.worker.batch import Ward
-from streamer.service.worker.process import pack, spare_the_collector, write_mark
+from streamer.service.runtime.processes import tune_garbage_collector
+from streamer.service.worker.batch import BatchProcessor
+from streamer.service.worker.process import encode_reply, write_progress
 from streamer.service.worker.stopwatch import Stopwatch
 from streamer.service.worker.warmup import warm_up
-from streamer.service.worker.work import Complaint, Reply
-from streamer.state import StateError
+from streamer.service.worker.work import BatchResult, Progress, WorkerError
+from streamer.state import LaterFormatError
 
 
-def _serve(requests: BinaryIO, replies: BinaryIO, mark: int) -> None:
+def _serve(requests: BinaryIO, replies: BinaryIO, progress_file: int) -> None:
     timer = Stopwatch()
 
-    def answer(reply: Reply | Complaint) -> None:
-        write_mark(mark, 0)
-        replies.write(pack(reply))
+    def answer(reply: BatchResult | WorkerError) -> None:
+        write_progress(progress_file, Progress())
+        replies.write(encode_reply(reply))
         replies.flush()
-        timer.laps.clear()
+        timer.timings_s.clear()
 
     settings = pickle.load(requests)
     try:
         warm_up(settings)
     except ModelError as error:
-        return answer(Complaint(str(error)))
-    ward = Ward(settings, timer, lambda seq: write_mark(mark, seq))
-    spare_the_collector()
-    answer(Reply([], {}))
+        return answer(WorkerError(str(error)))
+    processor = BatchProcessor(settings, timer, partial(write_progress, progress_file))
+    tune_garbage_collector()
+    answer(BatchResult([], {}))
     while True:
         try:
-            answer(Reply([ward.take(turn) for turn in pickle.load(requests)], timer.laps))
-        except StateError as error:
-            return answer(Complaint(str(error)))
+            results = [processor.process(item) for item in pickle.load(requests)]
+        except LaterFormatError as error:
+            return answer(WorkerError(str(error)))
+        answer(BatchResult(results, timer.timings_s))
 
 
 def _main() -> None:
     replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a library that prints must not spoil the replies
+    os.dup2(2, 1)  # a library that prints must not corrupt the replies
     faulthandler.enable()
     set_up_logging("bare")
     try:

@@ -1,4 +1,4 @@
-"""The devices of one worker: turns in, outcomes out, and no I/O."""
+"""The batch processor: it turns work items into work results, for all devices of one worker."""
 
 import logging
 from collections.abc import Callable
@@ -6,135 +6,147 @@ from collections.abc import Callable
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Hrv, HrvSummary, Result
-from streamer.protocol.frames import decode_frame
-from streamer.service import messages
-from streamer.service.messages import Entry, Outbound
-from streamer.service.sinks.error_limits import frame_outcome
-from streamer.service.worker.device import Bed, Filed
-from streamer.service.worker.work import Exhibit, Outcome, Turn
+from streamer.protocol.events import Alert, Hrv, HrvSummary, Result
+from streamer.service.messages import Entry, EntryKind, Outbound
+from streamer.service.worker.device import DeviceProcessor, Milestones, SerialisedEvent
+from streamer.service.worker.loading import load_device
+from streamer.service.worker.work import (
+    AlertEvidence,
+    Count,
+    Progress,
+    Refusal,
+    Step,
+    WorkItem,
+    WorkResult,
+    refused_frame_label,
+)
 from streamer.views.encoding import pack
-from streamer.views.watched import WatchedMonitor
 
 _log = logging.getLogger(__name__)
 
 _CHANNELS = {Result: "results", Alert: "alerts", Hrv: "hrv", HrvSummary: "hrv"}
-_DISCHARGE = b'{"command": "discharge"}'
-_FAILED = ProtocolError("internal", "the service failed on this message; its log has the cause")
+_FAILED = Refusal("internal", "the service failed on this message; its log has the cause")
+
+# Which `Milestones` call for a checkpoint when they change, and which for a status. The API waits
+# for its command to be committed, and a new status ensures that there is a commit.
+_CHECKPOINT_ON = {"stay", "patient"}
+_STATUS_ON = {"stay", "is_online", "api_commands"}
 
 
-class Ward:
-    """`announce` is told each entry's `seq` beforehand, so that a crash can be traced to it."""
+class BatchProcessor:
+    """The devices that one worker has loaded. It does no I/O.
+
+    `on_progress` is called before each step, so that a crash can be traced to its cause.
+    """
 
     def __init__(
         self,
         settings: Settings,
         timer: StageTimer = untimed,
-        announce: Callable[[int], object] = int,
+        on_progress: Callable[[Progress], object] = lambda _: None,
     ) -> None:
         self._settings = settings
         self._timer = timer
-        self._announce = announce
-        self._beds: dict[str, Bed] = {}
+        self._on_progress = on_progress
+        self._devices: dict[str, DeviceProcessor] = {}
 
-    def take(self, turn: Turn) -> Outcome:
-        """Apply a turn. Whatever is wrong with an entry concerns its own device alone."""
-        is_only_shown = turn.show and not turn.entries and turn.device not in self._beds
-        bed = self._beds.pop(turn.device, None) or self._fetch(turn)
-        reached = turn.entries[-1].seq if turn.entries else turn.done
-        outcome = Outcome(device=turn.device, done=max(turn.done, reached))
-        was, patient = (bed.is_online, bed.stay), bed.patient
-        for entry in turn.entries:
-            self._announce(entry.seq)
-            self._step(bed, entry, outcome, is_replay=entry.seq <= turn.done)
-        has_alerts = any(report.channel == "alerts" for report, _ in outcome.reports)
-        # A checkpoint goes with each alert. So none is lost even if a replay turns out otherwise,
-        # as it may after an upgrade or a change of settings.
-        if turn.save or has_alerts or bed.stay != was[1] or bed.patient != patient:
-            outcome.checkpoint = bed.save()
-        if reached >= turn.done or has_alerts:
-            outcome.standing = bed.standing()
-            has_order = any(entry.kind == "order" for entry in turn.entries)  # someone waits for it
-            if outcome.reports or has_order or (bed.is_online, bed.stay) != was:
-                outcome.status = bed.status(turn.device)
-        outcome.is_gone = bed.stay == reached and [e.kind for e in turn.entries[-1:]] == ["forget"]
-        outcome.view = _show(bed) if turn.show else None
-        is_needed = bed.is_online or not (outcome.checkpoint or is_only_shown)
-        outcome.is_held = is_needed and not turn.release
-        if outcome.is_held:
-            self._beds[turn.device] = bed
-        return outcome
+    def process(self, item: WorkItem) -> WorkResult:
+        """Apply a work item. A bad entry or checkpoint affects only its own device."""
+        reached = item.entries[-1].seq if item.entries else item.done
+        result = WorkResult(device=item.device, done=max(item.done, reached))
+        was_loaded = item.device in self._devices
+        device = self._devices.pop(item.device) if was_loaded else self._load(item, result)
 
-    def _fetch(self, turn: Turn) -> Bed:
-        if turn.checkpoint is None:
-            return Bed(WatchedMonitor(turn.device, self._settings, timer=self._timer))
-        return Bed.restore(turn.checkpoint, self._settings, self._timer)
+        before = device.milestones()
+        for entry in item.entries:
+            self._on_progress(Progress(Step.APPLYING, item.device, entry.seq))
+            _apply(device, entry, result, is_replay=entry.seq <= item.done)
+        after = device.milestones()
+        changed = _changed(before, after)
 
-    def _step(self, bed: Bed, entry: Entry, outcome: Outcome, is_replay: bool) -> None:
-        alerts, stay = bed.open_alerts, bed.stay
-        events: list[Filed] | None
-        refusal = None
-        try:
-            applied = self._apply(bed, entry)
-            events = None if applied is None else bed.file(applied, entry)
-        except ProtocolError as error:
-            is_echo = entry.is_redelivered and error.code == "finished_session"
-            events, refusal = (None, None) if is_echo else ([], error)
-        except Exception:
-            _log.exception("the analysis of one device failed")
-            events, refusal = bed.file(bed.recover(alerts), entry), _FAILED
-        if entry.kind == "fault":
-            refusal = _FAILED
-        for filed in events or []:
-            if isinstance(filed.event, Alert) or not is_replay:
-                _report(filed, entry, stay, outcome)
-        if is_replay:
-            return
-        if refusal:
-            outcome.refusals.append((refusal.code, refusal.message))
-        if entry.kind in ("frames", "fault"):
-            plain = "duplicate" if events is None else "accepted"
-            outcome.counts.append(("frames", frame_outcome(refusal.code) if refusal else plain))
+        # Every alert is committed with a checkpoint. No alert then depends on a replay, which
+        # could turn out differently after an upgrade or a change of settings.
+        has_alerts = any(message.channel == "alerts" for message in result.messages)
+        if item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON:
+            self._on_progress(Progress(Step.SAVING, item.device, item.done))
+            result.checkpoint = device.checkpoint()
+        if reached >= item.done or has_alerts:
+            result.summary = device.summary()
+            if item.wants_status or result.messages or changed & _STATUS_ON:
+                result.status = device.status()
+        if item.wants_view:
+            self._on_progress(Progress(Step.VIEWING, item.device, item.done))
+            result.view = _make_view(device)
 
-    def _apply(self, bed: Bed, entry: Entry) -> list[Event] | None:
-        match entry.kind:
-            case "frames":
-                with self._timer("decode"):
-                    frame = decode_frame(entry.payload)
-                return bed.push(frame, entry)
-            case "profile":
-                return bed.set_profile(entry)
-            case messages.FIRST_PROFILE:
-                return [] if bed.has_had_profile else bed.set_profile(entry)
-            case "commands":
-                return bed.obey(entry)
-            case "order":
-                return bed.take_order(entry)
-            case "silence" | "timeout":
-                return bed.notice_quiet(entry)
-            case "forget":
-                return [] if bed.is_online else bed.obey(entry._replace(payload=_DISCHARGE))
-        return bed.recover(bed.open_alerts)
+        ends_in_forget = bool(item.entries) and item.entries[-1].kind == EntryKind.FORGET
+        result.is_forgotten = ends_in_forget and after.stay == reached
+        # An offline device need not stay in memory if its checkpoint is up to date.
+        is_saved = bool(result.checkpoint) or not (was_loaded or item.entries)
+        result.is_loaded = (after.is_online or not is_saved) and not item.unload
+        if result.is_loaded:
+            self._devices[item.device] = device
+        return result
+
+    def _load(self, item: WorkItem, result: WorkResult) -> DeviceProcessor:
+        self._on_progress(Progress(Step.RESTORING, item.device, item.done))
+        device, result.damage, events = load_device(item, self._settings, self._timer)
+        for event in device.record(list(events), None):
+            _add_event(result, event, cause=0, stay=device.stay)
+        return device
 
 
-def _show(bed: Bed) -> str:
+def _changed(before: Milestones, after: Milestones) -> set[str]:
+    if before == after:
+        return set()
+    return {name for name in Milestones._fields if getattr(before, name) != getattr(after, name)}
+
+
+def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay: bool) -> None:
+    """Apply one entry, and add its output to the result. A replay adds only its alerts."""
+    alerts_before, stay = device.open_alerts, device.stay
+    refusal = _FAILED if entry.kind == EntryKind.SKIPPED else None
+    events: list[SerialisedEvent] | None  # None for a duplicate
+    try:
+        applied = device.apply(entry)
+        events = None if applied is None else device.record(applied, entry)
+    except ProtocolError as error:
+        is_duplicate = entry.is_redelivered and error.code == "finished_session"
+        events, refusal = (None, None) if is_duplicate else ([], Refusal(error.code, error.message))
+    except Exception:
+        _log.exception("the analysis of one device failed")
+        events, refusal = device.record(device.recover(alerts_before), entry), _FAILED
+    for event in events or []:
+        if isinstance(event.event, Alert) or not is_replay:
+            _add_event(result, event, entry.seq, stay)
+    if is_replay:
+        return
+    if refusal:
+        result.refusals.append(refusal)
+    if entry.kind in (EntryKind.FRAME, EntryKind.SKIPPED):
+        label = "duplicate" if events is None else "accepted"
+        result.counts.append(
+            Count("frames", refused_frame_label(refusal.code) if refusal else label)
+        )
+
+
+def _add_event(result: WorkResult, serialised: SerialisedEvent, cause: int, stay: int) -> None:
+    event, text, evidence = serialised
+    result.messages.append(Outbound(result.device, _CHANNELS[type(event)], text, cause, stay))
+    if isinstance(event, Result):
+        result.counts.append(Count("windows", "ok" if event.quality.ok else "poor"))
+    elif isinstance(event, Alert) and event.state == "raised":
+        result.counts.append(Count("alerts", event.kind))
+        if evidence:
+            is_clinical = event.severity != "technical"
+            result.evidence.append(AlertEvidence(event.id, is_clinical, pack(evidence)))
+    elif isinstance(event, Alert) and event.state == "cleared":
+        result.cleared_alert_ids.append(event.id)
+
+
+def _make_view(device: DeviceProcessor) -> str:
     """Looking at a patient must not be able to stop the worker."""
     try:
-        return bed.view()
+        return device.view()
     except Exception:
         _log.exception("the view of one device failed")
         return ""
-
-
-def _report(filed: Filed, entry: Entry, stay: int, outcome: Outcome) -> None:
-    event, text, exhibit = filed
-    report = Outbound(entry.device, _CHANNELS[type(event)], text, entry.seq)
-    outcome.reports.append((report, stay))
-    if isinstance(event, Result):
-        outcome.counts.append(("windows", "ok" if event.quality.ok else "poor"))
-    elif isinstance(event, Alert) and event.state == "raised":
-        outcome.counts.append(("alerts", event.kind))
-        if exhibit:
-            outcome.exhibits.append(Exhibit(event.id, event.severity != "technical", pack(exhibit)))
-    elif isinstance(event, Alert) and event.state == "cleared":
-        outcome.cleared.append(event.id)

@@ -1,76 +1,61 @@
-"""One device's monitor, and what the service remembers beside it."""
+"""The device processor: it applies one device's log entries to that device's monitor."""
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple, Self
-
-import msgpack
+from dataclasses import replace
+from typing import NamedTuple
 
 from streamer.dsp.timing import StageTimer
-from streamer.monitor.settings import Settings
-from streamer.protocol.control import decode_command, decode_profile
+from streamer.monitor.monitor import Monitor
+from streamer.protocol.control import Command, decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result, format_time, to_json
-from streamer.protocol.frames import Frame
-from streamer.service.messages import Entry, Outbound
-from streamer.service.worker.work import Standing
-from streamer.views.display_state import DisplayState
+from streamer.protocol.frames import decode_frame
+from streamer.service.messages import Entry, EntryKind, Outbound
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, Checkpoint, DeviceState
 from streamer.views.encoding import View, as_json
-from streamer.views.watched import WatchedMonitor
+from streamer.views.recorder import ViewRecorder
 
-_BARREN_SESSIONS = 20.0  # in a row without a window; after that, one a second
-
-
-@dataclass
-class _Notes:
-    """These fields are stored in checkpoints. `profile` is a digest of the last one.
-    `latest` is the last result as JSON text, which a checkpoint holds as an object."""
-
-    latest: str | None = None
-    is_online: bool = False
-    last_frame: int = 0
-    stay: int = 0
-    heard_at: float = 0.0
-    profile: str = ""
-    session: str = ""
-    session_at: float = 0.0
-    sessions_left: float = _BARREN_SESSIONS
-    result_at: float | None = None
-    unseen: dict[str, Any] | None = None
+LOST_PROFILE = "lost"
+"""The `profile_digest` of a device that has lost its checkpoint, and has had no profile since."""
 
 
-class Filed(NamedTuple):
-    """An event and its JSON. An alert that is raised has an exhibit."""
+class SerialisedEvent(NamedTuple):
+    """An event and its JSON. A newly raised alert also has its evidence."""
 
     event: Event
     text: str
-    exhibit: View | None
+    evidence: View | None
 
 
-class Bed:
-    """Each method applies one entry, and raises `ProtocolError` if that is refused."""
+class Milestones(NamedTuple):
+    """The facts about a device whose change calls for a checkpoint or a new status."""
 
-    def __init__(self, monitor: WatchedMonitor, notes: _Notes | None = None) -> None:
+    stay: int
+    patient: str | None
+    is_online: bool
+    api_commands: int
+
+
+class DeviceProcessor:
+    """One device inside a worker: its monitor, its views, and the service's own state about it."""
+
+    def __init__(
+        self,
+        device: str,
+        monitor: Monitor,
+        recorder: ViewRecorder,
+        state: DeviceState,
+        timer: StageTimer,
+    ) -> None:
+        self._device = device
         self._monitor = monitor
-        self._notes = notes or _Notes()
+        self._recorder = recorder
+        self._state = state
+        self._timer = timer
+        self._api_commands = 0
         self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
-
-    @classmethod
-    def restore(cls, checkpoint: bytes, settings: Settings, timer: StageTimer) -> Self:
-        """A checkpoint of format 1 has no album."""
-        notes, saved, *album = msgpack.unpackb(checkpoint)
-        values = json.loads(notes)
-        values["latest"] = values["latest"] and to_json(values["latest"])
-        monitor = WatchedMonitor.restore(saved, settings, timer=timer)
-        if album:
-            monitor.album = DisplayState.restore(album[0])
-        return cls(monitor, _Notes(**values))
-
-    def save(self) -> bytes:
-        values = asdict(self._notes) | {"latest": json.loads(self._notes.latest or "null")}
-        parts = [json.dumps(values), self._monitor.save(), self._monitor.album.save()]
-        return bytes(msgpack.packb(parts))
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -78,67 +63,96 @@ class Bed:
 
     @property
     def stay(self) -> int:
-        return self._notes.stay
+        return self._state.stay
 
-    @property
-    def is_online(self) -> bool:
-        return self._notes.is_online
+    def milestones(self) -> Milestones:
+        state = self._state
+        return Milestones(state.stay, self._monitor.patient, state.is_online, self._api_commands)
 
-    @property
-    def patient(self) -> str | None:
-        return self._monitor.patient
+    def apply(self, entry: Entry) -> list[Event] | None:
+        """Apply an entry and return its events, or None for a duplicate frame.
 
-    @property
-    def has_had_profile(self) -> bool:
-        return bool(self._notes.profile)
+        Raises `ProtocolError` if the entry is refused.
+        """
+        match entry.kind:
+            case EntryKind.FRAME:
+                return self._apply_frame(entry)
+            case EntryKind.PROFILE:
+                return self._apply_profile(entry)
+            case EntryKind.FIRST_PROFILE:
+                return [] if self._state.profile_digest else self._apply_profile(entry)
+            case EntryKind.MQTT_COMMAND:
+                return self._apply_mqtt_command(entry)
+            case EntryKind.API_COMMAND:
+                return self._apply_api_command(entry)
+            case EntryKind.SILENCE | EntryKind.SESSION_TIMEOUT:
+                return self._apply_silence(entry)
+            case EntryKind.FORGET:
+                return [] if self._state.is_online else self._execute(Command("discharge"), entry)
+        return self._monitor.report_failure()  # the entry is skipped, or its kind is damaged
 
-    def standing(self) -> Standing:
-        notes, kinds = self._notes, tuple(alert.kind for alert in self.open_alerts)
-        is_empty = notes.latest is None and self._monitor.patient is None
-        return Standing(
-            is_online=notes.is_online,
-            is_ending=self._monitor.is_ending,
-            is_spare=is_empty and not notes.is_online and set(kinds) <= {"device_silent"},
-            last_frame=notes.last_frame,
-            stay=notes.stay,
-            heard_at=notes.heard_at,
-            open_kinds=kinds,
-            patient=self._monitor.patient,
-            result_at=notes.result_at if notes.latest else None,
-            unseen=notes.unseen,
-        )
+    def recover(self, alerts_before: tuple[Alert, ...]) -> list[Event]:
+        """After an exception, return the alert changes that it swallowed, and a technical alert."""
+        alerts = self.open_alerts
+        ended = [alert for alert in alerts_before if alert.id not in {each.id for each in alerts}]
+        cleared = [replace(alert, state="cleared", message="It has ended.") for alert in ended]
+        changed = [alert for alert in alerts if alert not in alerts_before]
+        return [*cleared, *changed, *self._monitor.report_failure()]
 
-    def status(self, device: str) -> str:
-        """Return the `status` message. What is JSON already is not serialised again."""
-        head = Outbound.of(device, "status", "status", {"online": self._notes.is_online}).payload
-        if self._alerts_json[0] != (alerts := self.open_alerts):
-            self._alerts_json = alerts, ",".join(to_json(alert.to_dict()) for alert in alerts)
-        latest = self._notes.latest or "null"
-        return f'{head[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
-
-    def view(self) -> str:
-        return as_json(self._monitor.view() | {"stay": self._notes.stay})
-
-    def file(self, events: list[Event], entry: Entry) -> list[Filed]:
-        """Take note of an entry's events."""
-        notes, exhibits = self._notes, self._monitor.file(events)
-        filed = []
+    def record(self, events: list[Event], entry: Entry | None) -> list[SerialisedEvent]:
+        """Remember what the status needs of an entry's events, and serialise them."""
+        state, evidence = self._state, self._recorder.take_alert_evidence()
+        serialised = []
         for event in events:
             text = to_json(event.to_dict())
-            if isinstance(event, Result):
-                notes.latest, notes.result_at = text, entry.at
-                notes.sessions_left = _BARREN_SESSIONS
-            elif isinstance(event, Alert) and entry.kind == "frames" and _has_ended_unseen(event):
-                notes.unseen = {"id": event.id, "kind": event.kind, "ended": entry.at}
-            exhibit = exhibits.pop(event.id, None) if isinstance(event, Alert) else None
-            filed.append(Filed(event, text, exhibit))
-        return filed
+            if entry and isinstance(event, Result):
+                state.latest, state.result_at = text, entry.at
+                state.sessions_left = MAX_SHORT_SESSIONS
+            elif entry and isinstance(event, Alert) and _has_ended_unseen(event, entry):
+                state.unseen = {"id": event.id, "kind": event.kind, "ended": entry.at}
+            own_evidence = evidence.pop(event.id, None) if isinstance(event, Alert) else None
+            serialised.append(SerialisedEvent(event, text, own_evidence))
+        return serialised
 
-    def push(self, frame: Frame, entry: Entry) -> list[Event] | None:
-        """Return None for a frame that brings nothing new."""
-        notes, duplicates = self._notes, self._monitor.duplicates
-        is_new_session = frame.session != notes.session
-        left = min(_BARREN_SESSIONS, notes.sessions_left + max(0.0, entry.at - notes.session_at))
+    def checkpoint(self) -> bytes:
+        return Checkpoint(self._state, self._monitor.save(), self._recorder.save()).encode()
+
+    def summary(self) -> DeviceSummary:
+        state, kinds = self._state, tuple(alert.kind for alert in self.open_alerts)
+        has_no_patient = state.latest is None and self._monitor.patient is None
+        return DeviceSummary(
+            device=self._device,
+            is_online=state.is_online,
+            is_ending=self._monitor.is_ending,
+            is_evictable=has_no_patient and not state.is_online and set(kinds) <= {"device_silent"},
+            last_frame=state.last_frame,
+            stay=state.stay,
+            last_message_at=state.last_message_at,
+            open_kinds=kinds,
+            patient=self._monitor.patient,
+            result_at=state.result_at if state.latest else None,
+            unseen=state.unseen,
+        )
+
+    def status(self) -> str:
+        """Return the `status` message. The parts that are JSON already are spliced in."""
+        head = Outbound.of(self._device, "status", "status", {"online": self._state.is_online})
+        if self._alerts_json[0] != (alerts := self.open_alerts):
+            self._alerts_json = alerts, ",".join(to_json(alert.to_dict()) for alert in alerts)
+        latest = self._state.latest or "null"
+        return f'{head.payload[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
+
+    def view(self) -> str:
+        """Return what the patient's page shows, as JSON."""
+        return as_json(self._recorder.view() | {"stay": self._state.stay})
+
+    def _apply_frame(self, entry: Entry) -> list[Event] | None:
+        with self._timer("decode"):
+            frame = decode_frame(entry.payload)
+        state, duplicates = self._state, self._monitor.duplicates
+        is_new_session = frame.session != state.session
+        # New sessions draw on a token bucket, which refills by one a second and with each result.
+        left = min(MAX_SHORT_SESSIONS, state.sessions_left + max(0.0, entry.at - state.session_at))
         if is_new_session and left < 1:
             raise ProtocolError(
                 "too_many_sessions",
@@ -147,63 +161,68 @@ class Bed:
             )
         events = self._monitor.push(frame)
         if is_new_session:
-            notes.session, notes.session_at, notes.sessions_left = frame.session, entry.at, left - 1
+            state.session, state.session_at, state.sessions_left = frame.session, entry.at, left - 1
         if self._monitor.duplicates > duplicates and not events:
             return None
-        notes.is_online, notes.last_frame, notes.heard_at = True, entry.seq, entry.at
+        state.is_online, state.last_frame, state.last_message_at = True, entry.seq, entry.at
         return events
 
-    def set_profile(self, entry: Entry) -> list[Event]:
+    def _apply_profile(self, entry: Entry) -> list[Event]:
+        state, patient = self._state, self._monitor.patient
         digest = hashlib.sha256(entry.payload).hexdigest()
-        # The broker repeats it at each subscription, which must not undo a discharge.
-        if entry.is_retained and digest == self._notes.profile:
+        # The broker repeats a retained profile at each subscription, which must not undo a
+        # discharge. If the last digest is lost, a discharged device takes it for such a repeat.
+        is_discharged = state.stay > 0 and patient is None
+        is_repeat = state.profile_digest == digest or (
+            state.profile_digest == LOST_PROFILE and is_discharged
+        )
+        if entry.is_retained and is_repeat:
+            state.profile_digest = digest
             return []
-        patient = self._monitor.patient
         events = self._monitor.set_profile(decode_profile(entry.payload))
-        self._notes.profile, self._notes.heard_at = digest, entry.at
+        state.profile_digest, state.last_message_at = digest, entry.at
         if patient not in (None, self._monitor.patient):
             self._begin_stay(entry)
         return events
 
-    def obey(self, entry: Entry, at: str | None = None) -> list[Event]:
+    def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
         command = decode_command(entry.payload)
         if entry.is_retained:
             # It would be carried out again at every reconnection, perhaps on another patient.
             raise ProtocolError("retained_command", "a retained command is not carried out again")
-        events = self._monitor.execute(replace(command, at=at))
-        if command.command == "discharge":
-            self._begin_stay(entry)
-            self._notes.is_online = False
-        return events
+        return self._execute(command, entry)
 
-    def take_order(self, entry: Entry) -> list[Event]:
-        """Obey, unless the patient for whom the order was meant has left in the meantime."""
-        if json.loads(entry.payload)["stay"] != self._notes.stay:
+    def _apply_api_command(self, entry: Entry) -> list[Event]:
+        """Carry out the command, unless the patient for whom it was meant has left."""
+        self._api_commands += 1
+        if json.loads(entry.payload)["stay"] != self._state.stay:
             return []
-        return self.obey(entry, format_time(entry.at * 1e6))
+        command = replace(decode_command(entry.payload), at=format_time(entry.at * 1e6))
+        return self._execute(command, entry)
 
-    def notice_quiet(self, entry: Entry) -> list[Event]:
-        """Apply a `silence` or a `timeout`, unless a frame has come since the one that it names."""
+    def _apply_silence(self, entry: Entry) -> list[Event]:
+        """The entry names the last frame that the timer knew of. A newer frame cancels it."""
         last_frame, silent_s = json.loads(entry.payload)
-        if last_frame != self._notes.last_frame or not self._notes.is_online:
+        if last_frame != self._state.last_frame or not self._state.is_online:
             return []
         events = self._monitor.finish() if self._monitor.is_ending else []
-        if entry.kind == "timeout":
+        if entry.kind == EntryKind.SESSION_TIMEOUT:
             return events
-        self._notes.is_online = False
+        self._state.is_online = False
         return events + self._monitor.report_silence(silent_s)
 
-    def recover(self, before: tuple[Alert, ...]) -> list[Event]:
-        """After a failure, return its alert, and the changes of alerts that it swallowed."""
-        now = self.open_alerts
-        ended = [alert for alert in before if alert.id not in {each.id for each in now}]
-        cleared = [replace(alert, state="cleared", message="It has ended.") for alert in ended]
-        return [*cleared, *(a for a in now if a not in before), *self._monitor.report_failure()]
+    def _execute(self, command: Command, entry: Entry) -> list[Event]:
+        events = self._monitor.execute(command)
+        if command.command == "discharge":
+            self._begin_stay(entry)
+            self._state.is_online = False
+        return events
 
     def _begin_stay(self, entry: Entry) -> None:
-        self._notes.latest, self._notes.unseen, self._notes.stay = None, None, entry.seq
+        self._state.latest, self._state.unseen, self._state.stay = None, None, entry.seq
 
 
-def _has_ended_unseen(alert: Alert) -> bool:
-    is_seen = "acknowledged_by" in alert.evidence
-    return (alert.severity, alert.state, is_seen) == ("urgent", "cleared", False)
+def _has_ended_unseen(alert: Alert, entry: Entry) -> bool:
+    """Tell whether an urgent alert has ended by itself, with nobody having acknowledged it."""
+    has_ended = alert.state == "cleared" and entry.kind == EntryKind.FRAME
+    return has_ended and alert.severity == "urgent" and "acknowledged_by" not in alert.evidence

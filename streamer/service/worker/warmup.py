@@ -5,9 +5,10 @@ import importlib
 import numpy as np
 
 from streamer.dsp.leads import MODELLED_SETS
+from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.frames import Frame
-from streamer.views.watched import WatchedMonitor
+from streamer.views.recorder import ViewRecorder
 
 
 def warm_up(settings: Settings) -> None:
@@ -22,4 +23,6 @@ def warm_up(settings: Settings) -> None:
         frame = Frame(
             session="-", index=0, fs_hz=500, leads=lead_set.sources, samples_uv=signal, last=True
         )
-        WatchedMonitor("warm-up", settings).push(frame)
+        monitor = Monitor("warm-up", settings)
+        ViewRecorder(monitor)
+        monitor.push(frame)

@@ -1,98 +1,140 @@
-"""What the service asks of a worker, and what it gets back."""
+"""What the main process asks of a worker, and what it gets back."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from enum import IntEnum
+from typing import Literal, NamedTuple
 
 from streamer.service.messages import Entry, Outbound
+from streamer.service.summary import DeviceSummary
+
+UNREADABLE = b""
+"""Stands in for a checkpoint that is missing, fails its checksum, or crashes the worker."""
+
+_FRAME_LABELS = {
+    "late": "late",
+    "finished_session": "late",
+    "too_many_devices": "refused",
+    "too_many_sessions": "refused",
+    "overload": "dropped",
+    "internal": "failed",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Standing:
-    """What the service must know about a device between turns. Its fields are stored.
-
-    `last_frame` is the `seq` of the newest frame that brought anything, and `stay` that of the
-    last discharge. A device `is_spare` if forgetting it would lose nothing about a patient.
-    `heard_at` and `result_at`, in Unix time, are when the last message came, and the frame behind
-    the latest result. `unseen` has the `id`, `kind` and `ended` of the last urgent alert that
-    ended by itself, unacknowledged.
-    """
-
-    is_online: bool = False
-    is_ending: bool = False
-    is_spare: bool = False
-    last_frame: int = 0
-    stay: int = 0
-    heard_at: float = 0.0
-    open_kinds: tuple[str, ...] = ()
-    patient: str | None = None
-    result_at: float | None = None
-    unseen: dict[str, Any] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Turn:
-    """Some of one device's entries. Those up to `done` are a replay: their output is already out.
-
-    `checkpoint` is where to start, if the worker does not hold the device. `save` asks for one,
-    and `show` for the patient's view. With `release`, the worker then lets go of the device.
-    """
+class WorkItem:
+    """The next few log entries of one device, and what to do after applying them."""
 
     device: str
     entries: list[Entry]
     done: int = 0
+    """Entries up to this `seq` are a replay: their output has been committed already."""
     checkpoint: bytes | None = None
-    save: bool = False
-    show: bool = False
-    release: bool = False
+    """The state to start from, if the worker does not have the device loaded."""
+    summary: DeviceSummary | None = None
+    """What is still known about the device, in case its checkpoint cannot be read."""
+    wants_checkpoint: bool = False
+    wants_status: bool = False
+    wants_view: bool = False
+    unload: bool = False
+    """Drop the device from the worker's memory afterwards."""
 
 
-class Exhibit(NamedTuple):
-    """The strips and the beats behind a raised alert, as a packed view."""
+class AlertEvidence(NamedTuple):
+    """The strips and beats behind a raised alert, as a packed view."""
 
-    alert: str
+    alert_id: str
     is_clinical: bool
     packed: bytes
 
 
-@dataclass(kw_only=True)
-class Outcome:
-    """The effects of a turn, which reach the disk together or not at all.
+class Refusal(NamedTuple):
+    """Why a message was refused: the `code` and `message` to publish on `errors`."""
 
-    `reports` pairs each message with its stay. `status` is None if it is unchanged, and `standing`
-    while a replay is still under way. `counts` name a metric and a label. `cleared` are the ids of
-    alerts. `view` is JSON, or empty if making it failed, and is not stored.
-    """
+    code: str
+    message: str
+
+
+class Count(NamedTuple):
+    """One increment of a counter in `Metrics`."""
+
+    metric: Literal["frames", "windows", "alerts"]
+    label: str
+
+
+class CheckpointDamage(NamedTuple):
+    """Which part of a checkpoint could not be restored, and why."""
+
+    part: Literal["checkpoint", "display_state"]
+    cause: str
+
+
+@dataclass(kw_only=True)
+class WorkResult:
+    """The effects of one work item. They are stored together or not at all."""
 
     device: str
     done: int
-    reports: list[tuple[Outbound, int]] = field(default_factory=list)
-    refusals: list[tuple[str, str]] = field(default_factory=list)
-    counts: list[tuple[str, str]] = field(default_factory=list)
-    exhibits: list[Exhibit] = field(default_factory=list)
-    cleared: list[str] = field(default_factory=list)
-    view: str | None = None
+    messages: list[Outbound] = field(default_factory=list)
+    """Results, alerts and HRV messages, in order."""
+    refusals: list[Refusal] = field(default_factory=list)
+    counts: list[Count] = field(default_factory=list)
+    evidence: list[AlertEvidence] = field(default_factory=list)
+    cleared_alert_ids: list[str] = field(default_factory=list)
     status: str | None = None
-    standing: Standing | None = None
+    """The new `status` message, or None if it has not changed."""
+    summary: DeviceSummary | None = None
+    """None while a replay has not caught up. The registry adds `done`, `status` and `version`."""
     checkpoint: bytes | None = None
-    is_held: bool = True
-    is_gone: bool = False
+    damage: CheckpointDamage | None = None
+    view: str | None = None
+    """The patient's view as JSON, if it was asked for. It is empty if making it failed."""
+    is_loaded: bool = True
+    is_forgotten: bool = False
 
     @property
     def must_be_stored(self) -> bool:
-        """Most turns only add a frame to a window, which the journal can do again."""
-        return bool(self.reports or self.refusals or self.status or self.checkpoint or self.is_gone)
+        """Most work items only add a frame to a window. A replay can repeat that for free."""
+        return bool(
+            self.messages or self.refusals or self.status or self.checkpoint or self.is_forgotten
+        )
 
 
 @dataclass(frozen=True)
-class Reply:
-    """The outcomes of a batch of turns, and the seconds spent in each visit to a stage."""
+class BatchResult:
+    """The result of each work item of a batch, and how long each run of each stage took."""
 
-    outcomes: list[Outcome]
-    timings: dict[str, list[float]]
+    results: list[WorkResult]
+    timings_s: dict[str, list[float]]
 
 
 @dataclass(frozen=True)
-class Complaint:
-    """A worker cannot go on: its settings, or a checkpoint, cannot be used."""
+class WorkerError:
+    """The worker cannot go on: a model is unusable, or a checkpoint is from a later version."""
 
     text: str
+
+
+class Step(IntEnum):
+    """What a worker can be doing for a device."""
+
+    IDLE = 0
+    RESTORING = 1
+    APPLYING = 2
+    SAVING = 3
+    VIEWING = 4
+
+
+class Progress(NamedTuple):
+    """Where a worker is. After a crash, this says which device and which step caused it.
+
+    `seq` is the entry that is being applied. In the other steps, it is the work item's `done`.
+    """
+
+    step: Step = Step.IDLE
+    device: str = ""
+    seq: int = 0
+
+
+def refused_frame_label(code: str) -> str:
+    """Return the label of `ecg_frames_total` for a frame that was refused with this code."""
+    return _FRAME_LABELS.get(code, "invalid")

@@ -1,1 +1,1 @@
-"""A cluster: the log, the ownership and the state are in NATS JetStream."""
+"""The backend for a cluster: the log, the ownership and all state are in NATS JetStream."""

@@ -1,6 +1,7 @@
-"""The requests to JetStream that a cluster makes. Each is repeated while a leader is elected.
+"""A small JetStream client, which retries each request while a new leader is being elected.
 
-nats-py's own JetStream layer has no batched direct reads, and gives up at the first timeout.
+nats-py's own JetStream layer is not used: it has no batched direct reads, and gives up at the
+first timeout.
 """
 
 import asyncio
@@ -23,15 +24,15 @@ _T = TypeVar("_T")
 
 NO_MESSAGE, NAME_IN_USE, NO_STREAM, WRONG_SEQUENCE = 10037, 10058, 10059, 10071
 # No meta leader, no stream leader, offline, the same id or subject in progress, too many requests.
-_PASSING = {10008, 10009, 10118, 10158, 10164, 10167}
+_TRANSIENT = {10008, 10009, 10118, 10158, 10164, 10167}
 
-_ANSWER_S, _PATIENCE_S = 2.0, 20.0
+_ANSWER_S, _RETRY_FOR_S = 2.0, 20.0
 _BATCH, _BATCH_BYTES = 500, 1 << 20
 _END_OF_BATCH, _NOT_FOUND = "204", "404"
 
 
-class Refusal(ClusterError):
-    """JetStream has answered with an error, which has one of its `code`s."""
+class ApiError(ClusterError):
+    """JetStream has answered with an error. `code` is its `err_code`."""
 
     def __init__(self, error: Mapping[str, Any]) -> None:
         super().__init__(f"JetStream refuses a request: {error.get('description')}")
@@ -48,66 +49,69 @@ class Message(NamedTuple):
 
 
 class JetStream:
-    """Streams are named by their `job`. Every method may raise `ClusterError`."""
+    """Requests to one cluster's streams. Every method may raise `ClusterError`.
+
+    `stream` is a short name, such as `log` or `state`, which `names` turns into the full one.
+    """
 
     def __init__(self, connection: Connection, names: Names) -> None:
         self.client = connection.client
         self.names = names
         self._connection = connection
 
-    async def ask(self, action: str, job: str, body: object = None, more: str = "") -> Any:
-        """Call the API about a stream. Its leader answers."""
-        subject = f"$JS.API.{action}.{self.names.stream(job)}{more}"
+    async def api(self, action: str, stream: str, body: object = None) -> Any:
+        """Call JetStream's API about a stream. The stream's leader answers."""
+        subject = f"$JS.API.{action}.{self.names.stream(stream)}"
         return await self._request(subject, json.dumps(body).encode() if body else b"")
 
     async def publish(
-        self, subject: str, payload: bytes, key: str | None = None, **headers: str
+        self, subject: str, payload: bytes, message_id: str | None = None, **headers: str
     ) -> int:
-        """Store a message, only once if it has a `key`, and return its sequence."""
+        """Store a message and return its sequence number. One with an id is stored only once."""
         named = {f"Nats-{name.replace('_', '-')}": value for name, value in headers.items()}
-        named |= {"Nats-Msg-Id": key} if key else {}
+        named |= {"Nats-Msg-Id": message_id} if message_id else {}
         return int((await self._request(subject, payload, named or None))["seq"])
 
-    async def get(self, job: str, **which: object) -> Message | None:
+    async def get(self, stream: str, **which: object) -> Message | None:
         """Read a message from the leader, which has every write that was acknowledged."""
         try:
-            found = (await self.ask("STREAM.MSG.GET", job, which))["message"]
-        except Refusal as refusal:
-            if refusal.code == NO_MESSAGE:
+            found = (await self.api("STREAM.MSG.GET", stream, which))["message"]
+        except ApiError as error:
+            if error.code == NO_MESSAGE:
                 return None
             raise
         payload = base64.b64decode(found.get("data", ""))
         return Message(found["seq"], found["subject"], unix_time(found["time"]), payload)
 
-    async def subjects(self, job: str, wanted: str) -> list[str]:
+    async def subjects(self, stream: str, wanted: str) -> list[str]:
         """Return the subjects that match and have a message, from the leader."""
         found: list[str] = []
         while True:
             body = {"subjects_filter": wanted, "offset": len(found)}
-            answer = await self.ask("STREAM.INFO", job, body)
+            answer = await self.api("STREAM.INFO", stream, body)
             found += (page := answer["state"].get("subjects") or {})
             if not page or len(found) >= answer.get("total", 0):
                 return found
 
     async def scan(
-        self, job: str, wanted: str, first: int, most: int | None = None
+        self, stream: str, wanted: str, first: int, most: int | None = None
     ) -> AsyncIterator[Message]:
-        """Yield the matching messages from `first` on. Any replica answers, and it may lag."""
+        """Yield up to `most` matching messages from `first` on. A lagging replica may answer."""
         has_more = True
         while has_more and most != 0:
             request = {"seq": max(1, first), "next_by_subj": wanted, "max_bytes": _BATCH_BYTES}
             request["batch"] = min(_BATCH, most or _BATCH)
-            batch, has_more = await self._insist(self._read_batch, job, request)
+            batch, has_more = await self._retry(self._read_batch, stream, request)
             for message in batch:
                 yield message
                 first, most = message.seq + 1, most and most - 1
 
-    async def _read_batch(self, job: str, request: object) -> tuple[list[Message], bool]:
+    async def _read_batch(self, stream: str, request: object) -> tuple[list[Message], bool]:
         answers: asyncio.Queue[Msg] = asyncio.Queue()
         inbox, batch = self.client.new_inbox(), list[Message]()
         subscription = await self.client.subscribe(inbox, cb=answers.put)
         try:
-            subject = f"$JS.API.DIRECT.GET.{self.names.stream(job)}"
+            subject = f"$JS.API.DIRECT.GET.{self.names.stream(stream)}"
             await self.client.publish(subject, json.dumps(request).encode(), inbox)
             while True:
                 async with asyncio.timeout(_ANSWER_S):
@@ -130,24 +134,24 @@ class JetStream:
                 (await self.client.request(subject, payload, _ANSWER_S, headers=headers)).data
             )
             if "error" in answer:
-                raise Refusal(answer["error"])
+                raise ApiError(answer["error"])
             return answer
 
-        return await self._insist(attempt)
+        return await self._retry(attempt)
 
-    async def _insist(self, attempt: Callable[..., Awaitable[_T]], *arguments: object) -> _T:
-        deadline = time.monotonic() + _PATIENCE_S
+    async def _retry(self, attempt: Callable[..., Awaitable[_T]], *arguments: object) -> _T:
+        deadline = time.monotonic() + _RETRY_FOR_S
         while True:
             try:
                 return await attempt(*arguments)
-            except Refusal as refusal:
-                if refusal.code not in _PASSING:
+            except ApiError as error:
+                if error.code not in _TRANSIENT:
                     raise
-                cause = str(refusal)
+                cause = str(error)
             except (errors.Error, OSError):
                 cause = "JetStream does not answer: is it enabled, and are most of its servers up?"
             if time.monotonic() > deadline or self.client.is_closed:
-                raise ClusterError(self._connection.trouble or cause)
+                raise ClusterError(self._connection.last_error or cause)
             await asyncio.sleep(0.1)
 
 

@@ -11,7 +11,7 @@ from nats.aio.client import Client
 
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.service.config import Cluster
-from streamer.service.errors import ClusterError, StartupError, distrust
+from streamer.service.errors import ClusterError, StartupError, untrusted_certificate
 
 _log = logging.getLogger(__name__)
 
@@ -20,13 +20,13 @@ _OLDEST_SERVER = (2, 11)
 
 
 class Connection:
-    """`trouble` is the last error since it was last connected, in an operator's words."""
+    """A NATS client. While it is disconnected, `last_error` tells an operator why."""
 
     def __init__(self, cluster: Cluster) -> None:
         self.client = Client()
-        self.trouble: str | None = None
+        self.last_error: str | None = None
         self._cluster = cluster
-        self._is_wanted = False
+        self._is_open = False
 
     async def open(self, name: str) -> None:
         cluster, login = self._cluster, self._cluster.login
@@ -40,7 +40,7 @@ class Connection:
                     tls=login.context,
                     error_cb=self._on_error,
                     disconnected_cb=self._on_lost,
-                    reconnected_cb=self._on_back,
+                    reconnected_cb=self._on_reconnected,
                     max_reconnect_attempts=-1,
                     reconnect_time_wait=1,
                     ping_interval=1,
@@ -48,8 +48,8 @@ class Connection:
                     pending_size=16 * MAX_PAYLOAD_BYTES,
                 )
         except (errors.Error, OSError) as error:
-            raise ClusterError(self.trouble or self._explain(error)) from None
-        self.trouble, self._is_wanted = None, True
+            raise ClusterError(self.last_error or self._explain(error)) from None
+        self.last_error, self._is_open = None, True
         version = self.client.connected_server_version
         if (version.major, version.minor) < _OLDEST_SERVER:
             raise StartupError(f"a cluster needs nats-server 2.11 or later; {cluster} is older")
@@ -58,26 +58,26 @@ class Connection:
         _log.info("connected to %s", cluster)
 
     async def close(self) -> None:
-        self._is_wanted = False
+        self._is_open = False
         with suppress(errors.Error, OSError, AssertionError):
             await asyncio.wait_for(self.client.close(), 1)
 
     async def _on_error(self, error: Exception) -> None:
-        self.trouble = self._explain(error)
+        self.last_error = self._explain(error)
 
     async def _on_lost(self) -> None:
-        if self._is_wanted:
+        if self._is_open:
             _log.warning("lost the connection to %s; trying again", self._cluster)
 
-    async def _on_back(self) -> None:
-        self.trouble = None
+    async def _on_reconnected(self) -> None:
+        self.last_error = None
         _log.info("connected to %s again", self._cluster)
 
     def _explain(self, error: Exception) -> str:
-        """A server's own words may name a subject, and so a device."""
+        """Describe an error without quoting the server, whose message may name a device."""
         cluster, text = self._cluster, str(error).lower()
         if isinstance(error, ssl.SSLCertVerificationError):
-            return distrust(cluster, error)
+            return untrusted_certificate(cluster, error)
         if isinstance(error, errors.SecureConnWantedError):
             return f"{cluster} offers no TLS"
         if isinstance(error, ssl.SSLError):

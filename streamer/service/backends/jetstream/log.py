@@ -1,4 +1,4 @@
-"""The log: reading one partition of it in order, and deleting what every partition is done with."""
+"""The log stream: following one partition of it, and deleting what no partition needs."""
 
 import asyncio
 import json
@@ -12,26 +12,28 @@ from nats import errors
 from nats.aio.msg import Msg
 
 from streamer.service.backends.jetstream.client import JetStream, Message
-from streamer.service.messages import Entry
+from streamer.service.backends.jetstream.partition_state import COMMITTED_OFFSET
+from streamer.service.messages import Entry, EntryKind
 
 _log = logging.getLogger(__name__)
 
 _PULL_S, _LATE_S, _IDLE_S = 2.0, 2.0, 20.0
-_PULL_BYTES = 256 << 10  # of every partition at once, so far below what a server holds for a client
+_PULL_BYTES = 256 << 10  # small, because all partitions pull at once over one connection
 _EXPIRED, _CONFLICT = "408", "409"
 
 
-def as_entry(message: Message, faults: Container[int] = ()) -> Entry:
+def as_entry(message: Message, skipped_seqs: Container[int] = ()) -> Entry:
     *_, device, kind = message.subject.split(".")
-    kind = "fault" if message.seq in faults else kind
+    kind = EntryKind.SKIPPED if message.seq in skipped_seqs else kind
     return Entry(message.seq, device, kind, message.at, message.payload)
 
 
-class Reader:
-    """Gives `take` each message after `position`, once and in order, while there is room.
+class PartitionReader:
+    """Passes each of a partition's messages after `position` to `on_message`, once and in order.
 
-    Its consumer is disposable, and acknowledges nothing: the partition's mark does that. Between
-    `since` and `until`, on the monotonic clock, it has had all that there was.
+    It pauses while `has_room` is false. Its JetStream consumer is temporary and acknowledges
+    nothing, because the partition's committed offset records the progress. From `connected_since`
+    to `caught_up_at`, on the monotonic clock, it is known to have missed no message.
     """
 
     def __init__(
@@ -39,20 +41,20 @@ class Reader:
         js: JetStream,
         partition: int,
         position: int,
-        take: Callable[[Message], None],
+        on_message: Callable[[Message], None],
         has_room: Callable[[], bool],
     ) -> None:
         self.position = position
-        self.since = self.until = time.monotonic()
+        self.connected_since = self.caught_up_at = time.monotonic()
         self._js = js
         self._wanted = js.names.subject("log", partition, ">")
-        self._take = take
+        self._on_message = on_message
         self._has_room = has_room
-        self._delivered = 0
+        self._delivered = 0  # by the present consumer, or -1 once that has missed a message
         self._statuses: asyncio.Queue[str] = asyncio.Queue()
 
     async def run(self) -> None:
-        """Read until cancelled. Whatever goes wrong with a consumer, the next one starts anew."""
+        """Read until cancelled. If anything goes wrong with a consumer, make a new one."""
         while True:
             with suppress(errors.Error, OSError):
                 await self._read_with(secrets.token_hex(8))
@@ -71,13 +73,13 @@ class Reader:
             "mem_storage": True,
         }
         stream, inbox = js.names.stream("log"), client.new_inbox()
-        # One attempt: a consumer may be placed on a server that has just died, and stay there.
+        # No retry under this name: the consumer may have been placed on a server that has died.
         body = json.dumps({"stream_name": stream, "config": settings}).encode()
         created = await client.request(f"$JS.API.CONSUMER.CREATE.{stream}.{name}", body, _LATE_S)
         if "error" in json.loads(created.data):
-            await js.ask("STREAM.INFO", "log")  # raises if the log itself is at fault
+            await js.api("STREAM.INFO", "log")  # raises if the log itself is at fault
             return await asyncio.sleep(0.5)
-        self._delivered, self._statuses, self.since = 0, asyncio.Queue(), time.monotonic()
+        self._delivered, self._statuses, self.connected_since = 0, asyncio.Queue(), time.monotonic()
         subscription = await client.subscribe(inbox, cb=self._receive)
         try:
             await self._pull(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{name}", inbox)
@@ -91,7 +93,7 @@ class Reader:
         while True:
             while not self._has_room():
                 await asyncio.sleep(0.1)
-                self.since = time.monotonic()
+                self.connected_since = time.monotonic()
             before = self._delivered
             request = {"batch": 1 << 20, "max_bytes": room, "expires": round(_PULL_S * 1e9)}
             await self._js.client.publish(subject, json.dumps(request).encode(), inbox)
@@ -100,7 +102,7 @@ class Reader:
             if status not in (_EXPIRED, _CONFLICT) or self._delivered < 0:
                 return
             if status == _EXPIRED:
-                self.until = time.monotonic()
+                self.caught_up_at = time.monotonic()
             is_too_large = status == _CONFLICT and self._delivered == before
             room = 2 * room if is_too_large else _PULL_BYTES
 
@@ -118,24 +120,27 @@ class Reader:
         self._delivered = number
         if seq > self.position:
             try:
-                self._take(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
-            except Exception:  # nats-py would swallow it, and the same entry would fail anywhere
-                _log.exception("passing over entry %d of the log", seq)
+                self._on_message(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
+            except Exception:  # nats-py would swallow it, and a retry would fail the same way
+                _log.exception("skipping entry %d of the log", seq)
             self.position = seq
         if not pending:
-            self.until = time.monotonic()
+            self.caught_up_at = time.monotonic()
 
 
-async def trim(js: JetStream, partitions: int) -> None:
-    """Delete the log up to the first entry that is past its partition's mark. A mark that is read
-    late is only lower, so any instance may do this at any time."""
-    needed = (await js.ask("STREAM.INFO", "log"))["state"]["last_seq"] + 1
-    marks = {
+async def trim_log(js: JetStream, partitions: int) -> None:
+    """Delete the log up to the first entry that is past its partition's committed offset.
+
+    An offset that is out of date is only too low, so any instance may do this at any time.
+    """
+    needed = (await js.api("STREAM.INFO", "log"))["state"]["last_seq"] + 1
+    offsets = {
         int(message.subject.split(".")[-2]): int(message.payload)
-        async for message in js.scan("state", js.names.subject("state", "*", "mark"), 1)
+        async for message in js.scan("state", js.names.subject("state", "*", COMMITTED_OFFSET), 1)
+        if message.payload.isdigit()
     }
     for partition in range(partitions):
-        wanted, first = js.names.subject("log", partition, ">"), marks.get(partition, 0) + 1
+        wanted, first = js.names.subject("log", partition, ">"), offsets.get(partition, 0) + 1
         if first < needed and (message := await js.get("log", seq=first, next_by_subj=wanted)):
             needed = min(needed, message.seq)
-    await js.ask("STREAM.PURGE", "log", {"seq": needed})
+    await js.api("STREAM.PURGE", "log", {"seq": needed})

@@ -10,7 +10,8 @@ _FNV_BASIS, _FNV_PRIME = 0x811C9DC5, 0x01000193
 
 @dataclass(frozen=True)
 class Names:
-    """Subjects start with `$`, which no wildcard of MQTT matches."""
+    """The names that belong to one topic prefix. Subjects start with `$`, so that no MQTT
+    wildcard matches them."""
 
     prefix: str
 
@@ -20,19 +21,19 @@ class Names:
             return f"ECG_{self.prefix.upper()}" if self.prefix != "ecg" else "ECG"
         return f"ECG-{zlib.crc32(self.prefix.encode()):08X}"
 
-    def stream(self, job: str) -> str:
-        return f"{self._root}_{job.upper()}"
+    def stream(self, stream: str) -> str:
+        return f"{self._root}_{stream.upper()}"
 
-    def subject(self, job: str, *parts: object) -> str:
-        return ".".join([f"${self._root}", job, *map(str, parts)])
+    def subject(self, stream: str, *parts: object) -> str:
+        return ".".join([f"${self._root}", stream, *map(str, parts)])
 
     def published(self, channel: str) -> str:
-        """Return the subject under which nats-server has every device's MQTT topic."""
+        """Return the NATS subject that matches this channel's MQTT topic for every device."""
         return f"{self.prefix.replace('/', '.')}.*.{channel}"
 
 
 def partition_of(device: str, partitions: int) -> int:
-    """As nats-server's `partition` function does it: by the 32-bit FNV-1a hash."""
+    """Return a device's partition by its 32-bit FNV-1a hash, as nats-server's `partition` does."""
     digest = _FNV_BASIS
     for byte in device.encode():
         digest = (digest ^ byte) * _FNV_PRIME & 0xFFFFFFFF

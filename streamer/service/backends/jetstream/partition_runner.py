@@ -1,4 +1,4 @@
-"""One instance's time as the owner of one partition: taking it over, feeding it, handing it on."""
+"""Running one partition: taking it over, feeding it to the workers, and handing it over."""
 
 import asyncio
 import time
@@ -7,128 +7,143 @@ from dataclasses import dataclass
 
 from streamer.protocol.topics import is_device_id
 from streamer.service.backends.jetstream.client import JetStream, Message
-from streamer.service.backends.jetstream.fencing import Claim
-from streamer.service.backends.jetstream.log import Reader, as_entry
-from streamer.service.backends.jetstream.partition_state import Ledger
-from streamer.service.backends.jetstream.records import Record
-from streamer.service.backends.jetstream.store import ClusterStore
+from streamer.service.backends.jetstream.log import PartitionReader, as_entry
+from streamer.service.backends.jetstream.partition_state import PartitionState
+from streamer.service.backends.jetstream.records import DeviceRecord
+from streamer.service.backends.jetstream.store import JetStreamStore
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError
 from streamer.service.ingest.admission import Admission
-from streamer.service.messages import FIRST_PROFILE, INBOUND_CHANNELS, Inbound
+from streamer.service.messages import INBOUND_CHANNELS, EntryKind, Inbound
 from streamer.service.runtime.tasks import until, until_first_ends
-from streamer.service.scheduling.queue import Item, Lane
-from streamer.service.scheduling.registry import Roster
-from streamer.service.scheduling.timers import Submit, keep_time
+from streamer.service.scheduling.queue import DeviceQueue, QueuedEntry
+from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.scheduling.timers import Submit, run_timers
 from streamer.service.sinks.outbox import Outbox
+from streamer.service.summary import DeviceSummary
 
-_TICK_S, _MARK_S = 0.5, 5.0
-_PARTING_S, _CONFIRMING_S = 30.0, 3.0
+_TICK_S, _COMMIT_OFFSET_S = 0.5, 5.0
+_UNLOAD_S, _DELIVER_S = 30.0, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Instance:
-    """What all tenures share. `wake_soon` has a lane served together with others."""
+    """The parts of an instance that all its partition runners share.
+
+    `schedule_soon` schedules a device after a short wait, so that a batch can hold several.
+    """
 
     config: ServiceConfig
     js: JetStream
-    store: ClusterStore
-    roster: Roster
+    store: JetStreamStore
+    registry: DeviceRegistry
     outbox: Outbox
     admission: Admission
     submit: Submit
-    wake_soon: Callable[[Lane], None]
+    schedule_soon: Callable[[DeviceQueue], None]
 
     def has_room(self) -> bool:
-        return self.roster.backlog_bytes <= self.config.max_backlog_bytes
+        return self.registry.backlog_bytes <= self.config.max_backlog_bytes
 
 
-class Tenure:
-    def __init__(self, instance: Instance, claim: Claim, ledger: Ledger) -> None:
-        self.claim = claim
+class PartitionRunner:
+    """Runs one partition for as long as this instance owns it."""
+
+    def __init__(self, instance: Instance, state: PartitionState) -> None:
         self._instance = instance
-        self._ledger = ledger
-        place = claim.partition, ledger.mark
-        self._reader = Reader(instance.js, *place, self._take, instance.has_room)
+        self._state = state
+        self._reader = PartitionReader(
+            instance.js,
+            state.token.partition,
+            state.committed_offset,
+            self._on_entry,
+            instance.has_room,
+        )
 
-    async def run(self, ending: asyncio.Event) -> None:
-        """Work until `ending` is set, and then leave the partition free."""
+    async def run(self, hand_over: asyncio.Event) -> None:
+        """Work until `hand_over` is set, and then leave the partition without an owner."""
         self._take_over()
-        await until_first_ends([self._reader.run(), self._tend(ending)])
-        await self._hand_on()
+        await until_first_ends([self._reader.run(), self._housekeep(hand_over)])
+        await self._hand_over()
 
     def _take_over(self) -> None:
-        """The devices are replayed from their checkpoints, as after a restart."""
-        roster, outbox = self._instance.roster, self._instance.outbox
-        for device, record in self._ledger.records.items():
-            for row, message in self._ledger.unsent[device].items():
-                outbox.add(message, row)
-            if not record.is_gone:
-                roster.adopt(device, record.done, record.standing, record.status)
-            if record.status:
-                outbox.retain_status(device, record.status)
+        """Register the stored devices. They are replayed from their checkpoints, as at a start."""
+        registry, outbox, state = self._instance.registry, self._instance.outbox, self._state
+        for device, record in state.records.items():
+            for row, message in state.undelivered[device].items():
+                outbox.resume(message, row)
+            if not record.is_forgotten:
+                queue = registry.add_stored(record.summary)
+                queue.needs_repair = queue.is_summary_lost = device in state.lost_records
+                registry.schedule(queue)
+            if record.summary.status:
+                outbox.send_status(device, record.summary.status)
 
-    def _take(self, message: Message) -> None:
-        roster, records = self._instance.roster, self._ledger.records
+    def _on_entry(self, message: Message) -> None:
+        registry, records = self._instance.registry, self._state.records
         record = records.get(device := message.subject.split(".")[-2])
-        if record and message.seq <= record.base:
+        if record and message.seq <= record.checkpoint_seq:
             return
-        entry = as_entry(message, record.faults if record else ())
-        channel = "profile" if entry.kind == FIRST_PROFILE else entry.kind
+        entry = as_entry(message, record.skipped_seqs if record else ())
+        channel = "profile" if entry.kind == EntryKind.FIRST_PROFILE else entry.kind
         if channel in INBOUND_CHANNELS:
             if not self._instance.admission.admits(Inbound(device, channel, entry.payload)):
                 return
-        elif not (is_device_id(device) and device in roster.lanes):
+        elif not (is_device_id(device) and device in registry.queues):
             return
         if record is None:
-            records[device] = Record(base=entry.seq - 1)
-        item = Item.of(entry.seq, len(entry.payload))
-        lane = roster.expect(device, item, is_leaving=entry.kind == "forget")
-        roster.recent.add(entry)
-        lane.waiting.append(item)
-        self._instance.wake_soon(lane)
+            summary = DeviceSummary(device=device)
+            records[device] = DeviceRecord(summary=summary, checkpoint_seq=entry.seq - 1)
+        queued = QueuedEntry.of(entry.seq, len(entry.payload))
+        queue = registry.reserve(device, queued, is_forget=entry.kind == EntryKind.FORGET)
+        registry.entry_cache.add(entry)
+        queue.waiting.append(queued)
+        self._instance.schedule_soon(queue)
 
-    def _lanes(self) -> list[Lane]:
-        lanes = self._instance.roster.lanes
-        return [lanes[device] for device in self._ledger.records if device in lanes]
+    def _queues(self) -> list[DeviceQueue]:
+        queues = self._instance.registry.queues
+        return [queues[device] for device in self._state.records if device in queues]
 
-    async def _tend(self, ending: asyncio.Event) -> None:
-        instance, reader, marked_at = self._instance, self._reader, time.monotonic()
-        while not ending.is_set():
+    async def _housekeep(self, hand_over: asyncio.Event) -> None:
+        instance, reader, state = self._instance, self._reader, self._state
+        committed_at = time.monotonic()
+        while not hand_over.is_set():
             await asyncio.sleep(_TICK_S)
-            heard = reader.since, reader.until
-            keep_time(instance.config, instance.roster, self._lanes(), instance.submit, *heard)
-            await self._ledger.tidy()
-            if time.monotonic() - marked_at > _MARK_S:
-                marked_at = time.monotonic()
-                await self._ledger.advance(self._safe_seq())
-                for device in self._ledger.records.keys() - instance.roster.lanes.keys():
-                    if self._ledger.records[device].base <= reader.position:
-                        self._ledger.forget(device)
+            span = reader.connected_since, reader.caught_up_at
+            run_timers(instance.config, instance.registry, self._queues(), instance.submit, *span)
+            await state.flush()
+            if time.monotonic() - committed_at > _COMMIT_OFFSET_S:
+                committed_at = time.monotonic()
+                await state.commit_offset(self._safe_offset())
+                for device in state.records.keys() - instance.registry.queues.keys():
+                    if state.records[device].checkpoint_seq <= reader.position:
+                        state.discard(device)
 
-    def _safe_seq(self) -> int:
-        """Return the entry up to which all are refused, or in a checkpoint."""
-        needed = (lane.unsaved or lane.waiting for lane in self._lanes())
-        return min((items[0].seq - 1 for items in needed if items), default=self._reader.position)
+    def _safe_offset(self) -> int:
+        """Return the `seq` up to which every entry is in a checkpoint, or was refused."""
+        needed = (queue.applied or queue.waiting for queue in self._queues())
+        return min((each[0].seq - 1 for each in needed if each), default=self._reader.position)
 
-    async def _hand_on(self) -> None:
-        """With a checkpoint of every device, the next owner has nothing to replay."""
-        instance, ledger, lanes = self._instance, self._ledger, self._lanes()
-        for lane in lanes:
-            lane.is_parting = True
-            instance.roster.wake(lane)
-        if not await until(lambda: not any(e.is_queued or e.is_held for e in lanes), _PARTING_S):
-            raise ClusterError("a worker does not give up its devices")
+    async def _hand_over(self) -> None:
+        """Checkpoint every device, so that the next owner has nothing to replay."""
+        instance, state, queues = self._instance, self._state, self._queues()
+        for queue in queues:
+            queue.is_being_handed_over = True
+            instance.registry.schedule(queue)
+        if not await until(
+            lambda: not any(q.is_scheduled or q.is_loaded for q in queues), _UNLOAD_S
+        ):
+            raise ClusterError("a worker does not unload the devices that are being handed over")
 
-        def is_published() -> bool:
-            instance.store.confirm(instance.outbox.take_confirmed())
-            return not any(ledger.unsent.values())
+        def is_delivered() -> bool:
+            instance.store.mark_delivered(instance.outbox.take_finished_rows())
+            return not any(state.undelivered.values())
 
-        await until(is_published, _CONFIRMING_S)
-        instance.outbox.drop(ledger.records.keys())
-        await ledger.tidy(everything=True)
-        await ledger.advance(self._safe_seq())
-        for lane in self._lanes():
-            instance.roster.drop(lane)
-        instance.store.close(ledger)
-        await self.claim.give_up()
+        await until(is_delivered, _DELIVER_S)
+        instance.outbox.drop(state.records.keys())
+        await state.flush(everything=True)
+        await state.commit_offset(self._safe_offset())
+        for queue in self._queues():
+            instance.registry.remove(queue)
+        instance.store.close_partition(state)
+        await state.token.release()

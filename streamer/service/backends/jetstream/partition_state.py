@@ -1,114 +1,214 @@
-"""The stored state of one partition's devices, as its owner reads and writes it."""
+"""The stored state of one partition's devices, as the partition's owner reads and writes it."""
 
 import asyncio
 import time
+import zlib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from streamer.service.backends.jetstream.client import JetStream
-from streamer.service.backends.jetstream.fencing import LARGEST_BYTES, Claim
-from streamer.service.backends.jetstream.records import Record, pack, unpack
+import msgpack
+import msgspec
+
+from streamer.protocol.topics import is_device_id
+from streamer.service.backends.jetstream.fencing import MAX_MESSAGE_BYTES, FencingToken
+from streamer.service.backends.jetstream.records import Blob, DeviceRecord
 from streamer.service.backends.jetstream.streams import LOG_AGE_S
-from streamer.service.messages import Outbound
-from streamer.service.worker.work import Outcome
+from streamer.service.messages import RoutedMessage
+from streamer.service.store import DeviceCommit, OnDamage, is_intact_message
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint import Checkpoint
+from streamer.service.worker.work import UNREADABLE
+from streamer.state import StateError
+
+COMMITTED_OFFSET = "mark"
+"""The name under which a partition's committed offset is stored."""
 
 _READS_AT_ONCE = 50
-_TIDY_S = 12.0  # longer than a hop, so a live device's next result does it
+_RESULT_FLUSH_S = 12.0  # longer than any hop, so a live device's next commit comes first
 
 
-class Ledger:
-    """Every entry of the log up to `mark` is in a checkpoint, and may be deleted.
-    `unsent` has each device's messages that are not yet confirmed, by their row in the outbox."""
+class PartitionState:
+    """The records, checkpoints and undelivered messages of one partition's devices.
 
-    def __init__(self, claim: Claim, rows: Iterator[int]) -> None:
-        self.claim = claim
-        self.mark = 0
-        self.records: dict[str, Record] = {}
-        self.unsent: dict[str, dict[int, Outbound]] = {}
-        self._rows = rows
-        self._untidy: dict[str, float] = {}
+    Every entry of the partition up to `committed_offset` is in a checkpoint or was refused, so the
+    log may delete it. `undelivered` has each device's outbox messages by row id. `lost_records`
+    names the devices whose records were damaged.
+    """
 
-    async def load(self, js: JetStream) -> None:
-        self.mark = int(await self.claim.get("mark") or 0)
-        subjects = await js.subjects("state", self.claim.subject("device.*"))
-        devices = [subject.rpartition(".")[2] for subject in subjects]
+    def __init__(self, token: FencingToken, row_ids: Iterator[int], on_damage: OnDamage) -> None:
+        self.token = token
+        self.committed_offset = 0
+        self.records: dict[str, DeviceRecord] = {}
+        self.undelivered: dict[str, dict[int, RoutedMessage]] = {}
+        self.lost_records: set[str] = set()
+        self._row_ids = row_ids
+        self._on_damage = on_damage
+        self._flush_at: dict[str, float] = {}
+
+    async def load(self) -> None:
+        offset = await self.token.get(COMMITTED_OFFSET) or b"0"
+        if offset.isdigit():
+            self.committed_offset = int(offset)
+        else:  # reading the log from its start is safe: each record says what it has already
+            self._on_damage("partition_state", "the committed offset is reset")
+        devices = list(filter(is_device_id, await self.token.names("device")))
         for start in range(0, len(devices), _READS_AT_ONCE):
-            await asyncio.gather(*map(self._load, devices[start : start + _READS_AT_ONCE]))
+            await asyncio.gather(*map(self._load_device, devices[start : start + _READS_AT_ONCE]))
 
-    async def checkpoint(self, device: str) -> bytes | None:
-        blob = self.records[device].checkpoint
-        return await self.claim.get_blob(f"checkpoint.{device}", blob) if blob else None
+    async def read_checkpoint(self, device: str) -> bytes | None:
+        if (blob := self.records[device].checkpoint) is None:
+            return None
+        content = await self.token.get_blob(f"checkpoint.{device}", blob)
+        return content if blob.matches(content) else UNREADABLE
 
-    async def keep(self, outcome: Outcome, spent: list[int]) -> list[int]:
-        """Store an outcome, whose checkpoint has the `spent` entries. Return its reports' rows."""
-        device, claim = outcome.device, self.claim
-        record, name = self.records[device], f"checkpoint.{device}"
-        async with claim.lock:
+    async def set_aside_checkpoint(self, device: str) -> None:
+        if blob := self.records[device].checkpoint:
+            content = await self.token.get_blob(f"checkpoint.{device}", blob)
+            await self.token.set_aside(device, "checkpoint", content)
+
+    async def commit(self, commit: DeviceCommit) -> list[int]:
+        """Store one device's commit, and return the row ids of its outbox messages.
+
+        The checkpoint is written first, beside the old one. Writing the record then makes the
+        whole commit take effect at once.
+        """
+        result, token = commit.result, self.token
+        record, name = self.records[result.device], f"checkpoint.{result.device}"
+        async with token.lock:
             old = record.checkpoint
-            if outcome.is_gone:
+            if result.is_forgotten:
                 record.checkpoint = None
-            elif outcome.checkpoint:
-                record.checkpoint = await claim.put_blob(name, outcome.checkpoint, old)
-            record.base = max([record.base, *spent])
-            record.faults = [seq for seq in record.faults if seq > record.base]
-            record.done, record.is_gone = outcome.done, outcome.is_gone
-            record.standing = outcome.standing or record.standing
-            record.status = None if outcome.is_gone else outcome.status or record.status
-            rows = {next(self._rows): report for report, _ in outcome.reports}
-            self.unsent.setdefault(device, {}).update(rows)
-            await self._write(device)
+            elif result.checkpoint:
+                record.checkpoint = await token.put_blob(name, result.checkpoint, old)
+            record.checkpoint_seq = max([record.checkpoint_seq, *commit.checkpointed])
+            record.skipped_seqs = [
+                seq for seq in record.skipped_seqs if seq > record.checkpoint_seq
+            ]
+            record.is_forgotten = result.is_forgotten
+            status = None if result.is_forgotten else result.status or record.summary.status
+            summary = result.summary or record.summary
+            record.summary = msgspec.structs.replace(summary, done=result.done, status=status)
+            rows = {next(self._row_ids): message for message in commit.outbox}
+            self.undelivered.setdefault(result.device, {}).update(rows)
+            await self._write_record(result.device)
             if old and old is not record.checkpoint:
-                await claim.drop_blob(name, old)
+                await token.drop_blob(name, old)
         return list(rows)
 
-    async def condemn(self, device: str, seq: int) -> None:
-        async with self.claim.lock:
-            self.records[device].faults = [*self.records[device].faults, seq]
-            await self._write(device)
+    async def skip_entry(self, device: str, seq: int) -> None:
+        async with self.token.lock:
+            self.records[device].skipped_seqs.append(seq)
+            await self._write_record(device)
 
-    def confirm(self, device: str, row: int) -> None:
-        """A successor sends again what the record still lists, so an alert is struck off soon."""
-        is_routine = self.unsent[device].pop(row).channel == "results"
-        due = time.monotonic() + _TIDY_S * is_routine
-        self._untidy[device] = min(due, self._untidy.get(device, due))
+    def mark_delivered(self, device: str, row: int) -> None:
+        """Take a message off the device's record, at the next commit or `flush`.
 
-    async def tidy(self, everything: bool = False) -> None:
+        The next owner sends again whatever the record still lists. A repeated result is harmless,
+        so it can wait for the next commit. Any other message is taken off at the next flush.
+        """
+        is_result = '"type":"result"' in self.undelivered[device].pop(row).payload[:32]
+        due = time.monotonic() + (_RESULT_FLUSH_S if is_result else 0)
+        self._flush_at[device] = min(due, self._flush_at.get(device, due))
+
+    async def flush(self, everything: bool = False) -> None:
+        """Rewrite the records that still list delivered messages, if that is due."""
         now = time.monotonic()
-        for device in [name for name, due in self._untidy.items() if everything or due <= now]:
-            async with self.claim.lock:
-                await self._write(device)
+        for device in [name for name, due in self._flush_at.items() if everything or due <= now]:
+            async with self.token.lock:
+                await self._write_record(device)
 
-    async def advance(self, mark: int) -> None:
-        if mark > self.mark:
-            async with self.claim.lock:
-                await self.claim.put("mark", b"%d" % mark)
-            self.mark = mark
+    async def commit_offset(self, offset: int) -> None:
+        if offset > self.committed_offset:
+            async with self.token.lock:
+                await self.token.put(COMMITTED_OFFSET, b"%d" % offset)
+            self.committed_offset = offset
 
-    def forget(self, device: str) -> None:
-        """Let go of a device that has no lane, once nothing of it is left to write."""
-        if not self.unsent.get(device) and device not in self._untidy:
+    def discard(self, device: str) -> None:
+        """Drop a forgotten device from memory, once nothing of it is left to deliver or write."""
+        if not self.undelivered.get(device) and device not in self._flush_at:
             del self.records[device]
-            self.unsent.pop(device, None)
+            self.undelivered.pop(device, None)
 
-    async def _load(self, device: str) -> None:
-        if (payload := await self.claim.get(f"device.{device}")) is None:
-            return
-        record = self.records[device] = Record.decode(payload)
-        unsent, record.unsent = record.unsent, []
-        if record.spilled:
-            unsent = unpack(await self.claim.get_blob(f"unsent.{device}", record.spilled))
-        self.unsent[device] = {next(self._rows): Outbound(device, *pair) for pair in unsent}
-
-    async def _write(self, device: str) -> None:
+    async def _write_record(self, device: str) -> None:
         record, name = self.records[device], f"unsent.{device}"
-        self._untidy.pop(device, None)
-        unsent = [(each.channel, each.payload) for each in self.unsent.get(device, {}).values()]
-        old, record.spilled = record.spilled, None
-        payload = replace(record, unsent=unsent).encode()
-        if len(payload) > LARGEST_BYTES:
-            record.spilled = await self.claim.put_blob(name, pack(unsent), old)
+        self._flush_at.pop(device, None)
+        messages = [
+            (each.route, each.payload) for each in self.undelivered.get(device, {}).values()
+        ]
+        old, record.undelivered_blob = record.undelivered_blob, None
+        payload = replace(record, undelivered=messages).encode()
+        if len(payload) > MAX_MESSAGE_BYTES:
+            record.undelivered_blob = await self.token.put_blob(name, msgpack.packb(messages), old)
             payload = record.encode()
-        # A forgotten device's record outlasts its entries, which would otherwise bring it back.
-        await self.claim.put(f"device.{device}", payload, LOG_AGE_S if record.is_gone else None)
+        # A forgotten device's record must outlast its log entries, or they would bring it back.
+        await self.token.put(
+            f"device.{device}", payload, LOG_AGE_S if record.is_forgotten else None
+        )
         if old:
-            await self.claim.drop_blob(name, old)
+            await self.token.drop_blob(name, old)
+
+    async def _load_device(self, device: str) -> None:
+        if (payload := await self.token.get(f"device.{device}")) is None:
+            return
+        record = DeviceRecord.decode(device, payload)
+        if record is None:
+            await self.token.set_aside(device, "record", payload)
+            record = await self._rebuild_record(device)
+            self.lost_records.add(device)
+            self._on_damage(
+                "device_summary",
+                "it is set aside with any undelivered messages, and rebuilt from the checkpoint",
+            )
+        self.records[device] = record
+        self.undelivered[device] = {
+            next(self._row_ids): RoutedMessage(device, route, text)
+            for route, text in await self._take_undelivered(device, record)
+        }
+
+    async def _take_undelivered(self, device: str, record: DeviceRecord) -> list[tuple[str, str]]:
+        messages, record.undelivered = record.undelivered, []
+        damaged = [
+            text.encode(errors="replace") for _, text in messages if not is_intact_message(text)
+        ]
+        messages = [(route, text) for route, text in messages if is_intact_message(text)]
+        if blob := record.undelivered_blob:
+            content = await self.token.get_blob(f"unsent.{device}", blob)
+            if blob.matches(content):
+                messages = msgpack.unpackb(content)
+            else:
+                damaged.append(content)
+        for content in damaged:
+            await self.token.set_aside(device, "outbox", content)
+            self._on_damage("outbox_message", "it is set aside, and not delivered")
+            self._flush_at[device] = 0.0
+        return messages
+
+    async def _rebuild_record(self, device: str) -> DeviceRecord:
+        """Make a new record that points to the device's checkpoint, if one can be found.
+
+        If none can, the record points to an empty one, and the device starts afresh with an alert.
+        """
+        name = f"checkpoint.{device}"
+        chunk_counts = Counter(each.partition(".")[0] for each in await self.token.names(name))
+        blob, seq = Blob(0, 0, zlib.crc32(UNREADABLE)), -1
+        for slot in (0, 1):  # both are in use for a moment during each commit
+            found = Blob(slot, chunk_counts[str(slot)], 0)
+            content = await self.token.get_blob(name, found)
+            if content and (found_seq := _last_seq_in(content)) > seq:
+                blob, seq = found._replace(crc=zlib.crc32(content)), found_seq
+        seq = max(seq, self.committed_offset)
+        summary = DeviceSummary(device=device, done=seq)
+        return DeviceRecord(summary=summary, checkpoint_seq=seq, checkpoint=blob)
+
+
+def _last_seq_in(checkpoint: bytes) -> int:
+    """Return the last frame or discharge that a checkpoint includes, or 0 if it is unreadable.
+
+    Any later entries that it includes are of kinds that can safely be applied twice.
+    """
+    try:
+        state = Checkpoint.decode(checkpoint).device_state
+    except StateError:
+        return 0
+    return max(state.last_frame, state.stay)

@@ -1,64 +1,83 @@
-"""What the state stream holds about one device. Its fields are a stored format."""
+"""What the state stream holds about one device. The keys are part of the stored format."""
 
 import zlib
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-import msgpack
+import msgspec
 
-from streamer.service.errors import ClusterError
-from streamer.service.worker.work import Standing
+from streamer.service.summary import DeviceSummary
+from streamer.views.encoding import pack, unpack
 
 
 class Blob(NamedTuple):
-    """Where something large lies: in `chunks` messages, in one of two slots."""
+    """A pointer to large content, which is split into `chunks` messages in one of two slots."""
 
-    slot: int
-    chunks: int
+    slot: Annotated[int, msgspec.Meta(ge=0, le=1)]
+    chunks: Annotated[int, msgspec.Meta(ge=0, le=10_000)]
     crc: int
+
+    def matches(self, content: bytes) -> bool:
+        return zlib.crc32(content) == self.crc
 
 
 @dataclass(kw_only=True)
-class Record:
-    """One message, so all of it changes at once.
+class DeviceRecord:
+    """A device's record. It is stored as one message, so all of it changes at once."""
 
-    `checkpoint` has the effects of the log's entries up to `base`. The output of those up to `done`
-    is published, or is `unsent`: pairs of a channel and a message, which are `spilled` if they do
-    not fit. `faults` are entries to pass over.
-    """
-
-    base: int
-    done: int = 0
-    standing: Standing = field(default_factory=Standing)
-    status: str | None = None
+    summary: DeviceSummary
+    checkpoint_seq: int
+    """The checkpoint includes the device's log entries up to this `seq`."""
     checkpoint: Blob | None = None
-    unsent: list[tuple[str, str]] = field(default_factory=list)
-    spilled: Blob | None = None
-    faults: list[int] = field(default_factory=list)
-    is_gone: bool = False
+    undelivered: list[tuple[str, str]] = field(default_factory=list)
+    """The route and the payload of each message in the outbox, if they fit in the record."""
+    undelivered_blob: Blob | None = None
+    """Where those messages are if they do not fit."""
+    skipped_seqs: list[int] = field(default_factory=list)
+    is_forgotten: bool = False
 
     def encode(self) -> bytes:
-        return pack(vars(self) | {"standing": vars(self.standing)})
+        stored = _StoredRecord(
+            base=self.checkpoint_seq,
+            done=self.summary.done,
+            standing=self.summary.stored_fields(),
+            status=self.summary.status,
+            checkpoint=self.checkpoint,
+            unsent=self.undelivered,
+            spilled=self.undelivered_blob,
+            faults=self.skipped_seqs,
+            is_gone=self.is_forgotten,
+        )
+        return pack(msgspec.structs.asdict(stored))
 
     @classmethod
-    def decode(cls, payload: bytes) -> "Record":
+    def decode(cls, device: str, payload: bytes) -> "DeviceRecord | None":
+        """Return the record, or None if it is damaged."""
         try:
-            values = unpack(payload)
-            values |= {key: values[key] and Blob(*values[key]) for key in ("checkpoint", "spilled")}
-            return cls(**values | {"standing": Standing(**values["standing"])})
-        except (ValueError, KeyError, TypeError):
-            raise ClusterError("a device's record in the state stream is damaged") from None
+            stored = msgspec.convert(unpack(payload), _StoredRecord)
+            summary = DeviceSummary.from_stored(device, stored.done, stored.standing, stored.status)
+        except (ValueError, TypeError):
+            return None
+        return cls(
+            summary=summary,
+            checkpoint_seq=stored.base,
+            checkpoint=stored.checkpoint,
+            undelivered=stored.unsent,
+            undelivered_blob=stored.spilled,
+            skipped_seqs=stored.faults,
+            is_forgotten=stored.is_gone,
+        )
 
 
-def pack(value: object) -> bytes:
-    return bytes(msgpack.packb(value, unicode_errors="surrogatepass"))
+class _StoredRecord(msgspec.Struct):
+    """A record under its stored keys. Version 0.1.0 refuses a record that has any other key."""
 
-
-def unpack(payload: bytes) -> Any:
-    return msgpack.unpackb(payload, use_list=False, unicode_errors="surrogatepass")
-
-
-def join(blob: Blob, chunks: list[bytes]) -> bytes:
-    if zlib.crc32(whole := b"".join(chunks)) != blob.crc:
-        raise ClusterError("a checkpoint in the state stream is missing, or fails its checksum")
-    return whole
+    base: int
+    done: int
+    standing: dict[str, Any]
+    status: str | None
+    checkpoint: Blob | None
+    unsent: list[tuple[str, str]]
+    spilled: Blob | None
+    faults: list[int]
+    is_gone: bool

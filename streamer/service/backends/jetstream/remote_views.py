@@ -1,4 +1,4 @@
-"""Asking the owner of a device for its view, which only that one's worker can make."""
+"""Getting a device's view from the instance that owns it. Only that instance's worker has it."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,16 +9,18 @@ from nats.aio.msg import Msg
 
 from streamer.service.backends.jetstream.client import JetStream
 from streamer.service.errors import Unavailable
-from streamer.service.scheduling.view_requests import WAIT_S, Viewer
+from streamer.service.scheduling.view_requests import WAIT_S, ViewRequests
 
 _PROBLEM = "Problem"
 
 
 class RemoteViews:
-    def __init__(self, js: JetStream, viewer: Viewer, is_sure: Callable[[], bool]) -> None:
+    """Asks for views over NATS, and answers such requests for this instance's partitions."""
+
+    def __init__(self, js: JetStream, local: ViewRequests, has_lease: Callable[[], bool]) -> None:
         self._js = js
-        self._viewer = viewer
-        self._is_sure = is_sure
+        self._local = local
+        self._has_lease = has_lease
         self._answering: set[asyncio.Task[None]] = set()
 
     async def ask(self, partition: int, device: str) -> str:
@@ -32,7 +34,7 @@ class RemoteViews:
         return answer.data.decode()
 
     async def serve(self, partition: int) -> None:
-        """Answer for a partition until cancelled."""
+        """Answer requests about a partition's devices until cancelled."""
         subject = self._js.names.subject("view", partition)
         subscription = await self._js.client.subscribe(subject, cb=self._receive)
         try:
@@ -42,13 +44,13 @@ class RemoteViews:
                 await subscription.unsubscribe()
 
     async def _receive(self, request: Msg) -> None:
-        if self._is_sure():
+        if self._has_lease():
             self._answering.add(task := asyncio.create_task(self._answer(request)))
             task.add_done_callback(self._answering.discard)
 
     async def _answer(self, request: Msg) -> None:
         try:
-            text, headers = await self._viewer.view(request.data.decode(errors="replace")), None
+            text, headers = await self._local.view(request.data.decode(errors="replace")), None
         except Unavailable as error:
             text, headers = "", {_PROBLEM: str(error)}
         with suppress(errors.Error):

@@ -1,1 +1,1 @@
-"""One machine: messages come over MQTT, and the log and the state are in SQLite."""
+"""The backend for one machine: messages come over MQTT, and everything is stored in SQLite."""

@@ -1,16 +1,18 @@
-"""A copy of a state folder, taken while its service runs or not."""
+"""Copying a state folder, whether or not its service is running."""
 
 from pathlib import Path
 
-from streamer.service.backends.sqlite.database import check, database_errors, read_only
+from streamer.service.backends.sqlite import schema
+from streamer.service.backends.sqlite.database import passes_checksum
 from streamer.service.errors import StartupError
-from streamer.service.runtime.folder import DATABASE, INSTANCE, disk_errors, write_whole
+from streamer.service.runtime.folder import DATABASE, INSTANCE, disk_errors, write_atomically
 
 
 def back_up(folder: Path, out: Path) -> None:
-    """Write one moment of the state to the new folder `out`, and check the copy."""
+    """Write a consistent copy of the state to the new folder `out`, and check the copy."""
+    source = folder / DATABASE
     with disk_errors(folder):
-        if not (folder / DATABASE).is_file():
+        if not source.is_file():
             raise StartupError(f"{folder} is not a state folder: it has no {DATABASE}")
         identity = (folder / INSTANCE).read_bytes()
     with disk_errors(out):
@@ -19,8 +21,20 @@ def back_up(folder: Path, out: Path) -> None:
             raise StartupError(f"{out} is not empty: a backup needs a folder of its own")
         draft = out / f"{DATABASE}.unfinished"
         draft.touch(mode=0o600)
-        with database_errors(folder / DATABASE), read_only(folder / DATABASE) as connection:
+        with schema.database_errors(source), schema.read_only(source) as connection:
             connection.execute("VACUUM INTO ?", (str(draft.absolute()),))
-            check(draft)
+            schema.check(draft)
+            _verify_checksums(draft)
         draft.replace(out / DATABASE)
-        write_whole(out / INSTANCE, identity)
+        write_atomically(out / INSTANCE, identity)
+
+
+def _verify_checksums(copy: Path) -> None:
+    with schema.read_only(copy) as connection:
+        for table in ("journal", "checkpoints"):
+            for row, payload, crc in connection.execute(f"SELECT rowid, payload, crc FROM {table}"):
+                if not passes_checksum(payload, crc):
+                    raise StartupError(
+                        f"row {row} of the table {table} fails its checksum, so the copy is "
+                        "unfinished. Restart the service, which sets that row aside, and try again"
+                    )

@@ -1,134 +1,158 @@
-"""The SQLite file: its tables, its version, and the checks before anything is written to it."""
+"""The open database: one connection, used on one thread, and salvaged if a page is corrupt."""
 
+import asyncio
+import json
 import sqlite3
+import time
 import zlib
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, wraps
+from itertools import chain
 from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
 
-from streamer.service.errors import StartupError, StorageError
-from streamer.service.runtime.folder import disk_errors, write_whole
+from streamer.service.backends.sqlite import schema
+from streamer.service.backends.sqlite.salvage import SET_ASIDE, finish_replacing, salvage
+from streamer.service.errors import StorageError
+from streamer.service.runtime.folder import disk_errors, write_atomically
+from streamer.service.store import OnDamage
 
-FORMAT = 2
-"""Covers the tables, the kinds of `Entry`, the fields of `Standing`, the parts of a checkpoint,
-and the keys of an exhibit."""
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_Part = TypeVar("_Part", bound="StorePart")
 
-_FORMAT_1 = """
--- What has arrived since each device's checkpoint. `crc` is that of the payload.
-CREATE TABLE journal (
-    seq INTEGER PRIMARY KEY, device TEXT NOT NULL, kind TEXT NOT NULL, at REAL NOT NULL,
-    is_retained INTEGER NOT NULL, is_redelivered INTEGER NOT NULL,
-    crc INTEGER NOT NULL, payload BLOB NOT NULL);
-CREATE TABLE checkpoints (device TEXT PRIMARY KEY, crc INTEGER NOT NULL, payload BLOB NOT NULL);
--- The output of the entries up to `done` is in the outbox, or has left it.
-CREATE TABLE devices (
-    device TEXT PRIMARY KEY, done INTEGER NOT NULL, standing TEXT NOT NULL, status TEXT);
--- Digests of recent commands and profiles, by which a redelivery is known.
-CREATE TABLE receipts (digest BLOB PRIMARY KEY);
-CREATE TABLE outbox (
-    id INTEGER PRIMARY KEY, device TEXT NOT NULL, channel TEXT NOT NULL, message TEXT NOT NULL);
-CREATE TABLE history (
-    id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
-    message TEXT NOT NULL);
-CREATE INDEX history_by_device ON history (device, stay);
-CREATE TABLE alerts (
-    id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
-    message TEXT NOT NULL);
-CREATE INDEX alerts_by_device ON alerts (device);
-"""
-_TO_FORMAT_2 = """
-CREATE INDEX alerts_by_id ON alerts (json_extract(message, '$.id'));
--- What was seen when an alert was raised, as a packed view. `crc` is that of the payload.
-CREATE TABLE exhibits (
-    id INTEGER PRIMARY KEY, alert TEXT NOT NULL UNIQUE, at REAL NOT NULL, is_open INTEGER NOT NULL,
-    is_clinical INTEGER NOT NULL, crc INTEGER NOT NULL, payload BLOB NOT NULL);
-CREATE INDEX exhibits_by_age ON exhibits (is_open, is_clinical, at);
-PRAGMA user_version = 2;
-"""
-_SCHEMA = _FORMAT_1 + _TO_FORMAT_2
-_PAGE_BYTES = 8192  # of a new file: fewer system calls than 4 KiB, and less written than 16
-_WAL_BYTES = 16 << 20  # copied into the file at this size
+_ROWS_PER_INSERT = 32
 
 
-def open_database(path: Path | None) -> sqlite3.Connection:
-    """Open or create the file. Without a path it has no name, so no crash leaves it behind."""
-    if path is None:
-        connection = sqlite3.connect("")
-        connection.executescript(f"PRAGMA journal_mode = MEMORY; {_SCHEMA}")
-        return connection
-    with disk_errors(path.parent):
-        if not path.exists():
-            _create(path)
-    check(path)
-    connection = sqlite3.connect(path)
-    (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
-    connection.executescript(
-        "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST;"
-        f"PRAGMA wal_autocheckpoint = {_WAL_BYTES // page_bytes};"
-        f"PRAGMA journal_size_limit = {2 * _WAL_BYTES}"
-    )
-    return connection
+class Database:
+    """`state.db`, or a temporary database if there is no path.
+
+    `open`, `close` and `run` are for the event loop. Everything else runs inside a transaction.
+    """
+
+    connection: sqlite3.Connection
+
+    def __init__(self, path: Path | None, thread: ThreadPoolExecutor, on_damage: OnDamage) -> None:
+        self.on_damage = on_damage
+        self.salvaged_at = 0.0
+        """The monotonic time at which the last salvage ended. Nothing is written during one."""
+        self._path = path
+        self._thread = thread
+
+    async def open(self) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._open)
+
+    async def close(self) -> None:
+        # A salvage that is under way will replace the connection, so it is looked up afterwards.
+        loop = asyncio.get_running_loop()
+        await loop.run_in_executor(self._thread, lambda: self.connection.close())
+
+    def run(self, work: Callable[[], _T]) -> Awaitable[_T]:
+        """Run `work` as one transaction. If it meets a corrupt page, salvage and run it again."""
+        return asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
+
+    def insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """Run a statement whose `{}` stands for the rows' values.
+
+        This is faster than `executemany`, which releases the interpreter's lock for each row.
+        """
+        for start in range(0, len(rows), _ROWS_PER_INSERT):
+            some = rows[start : start + _ROWS_PER_INSERT]
+            values = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            self.connection.execute(statement.format(values), list(chain.from_iterable(some)))
+
+    def delete(self, table: str, rowids: Collection[int]) -> None:
+        if rowids:
+            self.connection.execute(
+                f"DELETE FROM {table} WHERE rowid IN (SELECT value FROM json_each(?))",
+                (json.dumps(list(rowids)),),
+            )
+
+    def set_aside(self, name: str, content: object) -> None:
+        """Keep a damaged value as a file beside the database. A temporary database keeps none."""
+        if self._path is None:
+            return
+        if not isinstance(content, bytes):
+            content = str(content).encode(errors="surrogateescape")
+        folder = self._path.parent / SET_ASIDE
+        with disk_errors(folder):
+            folder.mkdir(exist_ok=True, mode=0o700)
+            write_atomically(folder / f"{name}-{zlib.crc32(content):08x}.bin", content)
+
+    def _open(self) -> None:
+        if path := self._path:
+            finish_replacing(path)
+            with disk_errors(path.parent):
+                if not path.exists():
+                    _create(path)
+            try:
+                schema.check(path)
+            except schema.CorruptPage as error:
+                self._salvage(path, error)
+        with schema.database_errors(path):
+            self.connection = schema.connect(path)
+
+    def _run(self, work: Callable[[], _T]) -> _T:
+        try:
+            with schema.database_errors(self._path), self.connection:
+                return work()
+        except schema.CorruptPage as error:
+            if self._path is None:
+                raise
+            self.connection.close()
+            self._salvage(self._path, error)
+        with schema.database_errors(self._path):
+            self.connection = schema.connect(self._path)
+            with self.connection:
+                return work()
+
+    def _salvage(self, path: Path, error: schema.CorruptPage) -> None:
+        lost = ", ".join(salvage(path).incomplete) or "none"
+        self.salvaged_at = time.monotonic()
+        self.on_damage(
+            "database",
+            f"{error.cause}. {path} is rebuilt from its readable rows, and the damaged file is in "
+            f"{path.parent / SET_ASIDE}. Tables that have lost rows: {lost}",
+        )
 
 
-def upgrade(connection: sqlite3.Connection) -> None:
-    """Bring an older file to the present format, wholly or not at all."""
-    if connection.execute("PRAGMA user_version").fetchone() == (1,):
-        connection.executescript(f"BEGIN; {_TO_FORMAT_2} COMMIT;")
+class StorePart:
+    """The base of the classes that each look after some of the tables."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    @property
+    def _db(self) -> sqlite3.Connection:
+        return self._database.connection
 
 
-def read_only(path: Path) -> closing[sqlite3.Connection]:
-    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True))
+def transaction(
+    method: Callable[Concatenate[_Part, _P], _T],
+) -> Callable[Concatenate[_Part, _P], Awaitable[_T]]:
+    """Make a method awaitable: it runs on the database's thread, as a transaction of its own.
+
+    The methods of a `StorePart` without this decorator are steps of another's transaction.
+    """
+
+    @wraps(method)
+    def submit(part: _Part, /, *arguments: _P.args, **named: _P.kwargs) -> Awaitable[_T]:
+        return part._database.run(partial(method, part, *arguments, **named))
+
+    return submit
 
 
-def check(path: Path) -> None:
-    """Read the whole file without changing it, and raise if it cannot be trusted."""
-    if not path.stat().st_size:  # SQLite would call it new, and delete its write-ahead log
-        raise damaged(path, "it is empty")
-    with read_only(path) as connection:
-        connection.execute("BEGIN")
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            raise StartupError(f"{path} has format {version}; this version reads 1 to {FORMAT}")
-        if version < 1:
-            raise damaged(path, "it is not this service's database")
-        (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise damaged(path, verdict.splitlines()[-1])
-        for table in ("journal", "checkpoints"):
-            for row, crc, payload in connection.execute(f"SELECT rowid, crc, payload FROM {table}"):
-                if not isinstance(payload, bytes) or zlib.crc32(payload) != crc:
-                    raise damaged(path, f"row {row} of the table {table} fails its checksum")
+def passes_checksum(payload: object, crc: object) -> bool:
+    return isinstance(payload, bytes) and zlib.crc32(payload) == crc
 
 
-def damaged(path: Path | None, cause: str) -> StorageError:
-    return StorageError(f"{path} is damaged ({cause}): restore a backup, or move it aside")
-
-
-@contextmanager
-def database_errors(path: Path | None) -> Iterator[None]:
-    """Put SQLite's errors in an operator's words."""
-    try:
-        yield
-    except sqlite3.DatabaseError as error:
-        name = path or "the temporary database"
-        match getattr(error, "sqlite_errorcode", 0) & 0xFF:
-            case sqlite3.SQLITE_FULL:
-                text = f"the disk is full: {name} cannot grow. Free some space"
-            case sqlite3.SQLITE_IOERR:
-                text = f"cannot read or write {name} ({error}): is the disk full, or failing?"
-            case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_BUSY:
-                text = f"cannot use {name} ({error}): check its owner, its disk and who has it open"
-            case 0:
-                raise damaged(path, "a value cannot be read") from None
-            case _:
-                raise damaged(path, str(error)) from None
-        raise StorageError(text) from None
+def is_unix_time(value: object) -> bool:
+    return isinstance(value, float) and 0 <= value < 1e11
 
 
 def _create(path: Path) -> None:
-    log = path.with_name(f"{path.name}-wal")
-    if log.exists() and log.stat().st_size:
-        raise StorageError(f"{path} is missing beside {log.name}: restore it, or move both aside")
-    with closing(sqlite3.connect(":memory:")) as empty:
-        empty.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; {_SCHEMA}")
-        write_whole(path, empty.serialize())
+    wal = path.with_name(f"{path.name}-wal")
+    if wal.exists() and wal.stat().st_size:
+        raise StorageError(f"{path} is missing beside {wal.name}: restore it, or move both aside")
+    schema.create(path)

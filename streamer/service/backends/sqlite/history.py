@@ -1,33 +1,121 @@
-"""The table of exhibits. Each function runs within one of the store's transactions."""
+"""Published messages, in the tables `history` and `alerts`, and alert evidence, in `exhibits`."""
 
-import sqlite3
 import time
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import islice
+from typing import Any, get_args
 
-from streamer.service.worker.work import Outcome
+from streamer.service.backends.sqlite.database import (
+    Database,
+    StorePart,
+    is_unix_time,
+    passes_checksum,
+    transaction,
+)
+from streamer.service.store import (
+    AlertHistory,
+    HistoryRow,
+    Table,
+    is_intact_message,
+    unpack_evidence,
+)
+from streamer.service.worker.work import WorkResult
+from streamer.views.encoding import View
+
+# The most that one call of `prune` deletes from each table, so that it never delays a commit long.
+_PRUNED_ROWS, _PRUNED_EVIDENCE = 5000, 20
+_MAX_ALERT_CHANGES = 100
 
 
-def keep(db: sqlite3.Connection, outcomes: Sequence[Outcome]) -> None:
-    for outcome in outcomes:
-        for alert, is_clinical, packed in outcome.exhibits:
-            values = alert, time.time(), is_clinical, zlib.crc32(packed), packed
-            db.execute("REPLACE INTO exhibits VALUES (NULL, ?, ?, 1, ?, ?, ?)", values)
-        for alert in outcome.cleared:
-            db.execute("UPDATE exhibits SET is_open = 0 WHERE alert = ?", (alert,))
+class SqliteHistory(StorePart):
+    """A `History` that also enforces the limits on what is kept."""
 
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._known_damage: set[tuple[Table, int]] = set()
 
-def prune(db: sqlite3.Connection, before: float, most: int) -> None:
-    """Of cleared alerts, keep the `most` newest clinical ones, and as many technical ones."""
-    for is_clinical in (0, 1):
-        cleared = f"SELECT id FROM exhibits WHERE is_open = 0 AND is_clinical = {is_clinical}"
-        rows = db.execute(f"{cleared} AND at < ? LIMIT 20", (before,)).fetchall()
-        rows += db.execute(f"{cleared} ORDER BY at DESC LIMIT 20 OFFSET ?", (most,)).fetchall()
-        if rows:
-            db.executemany("DELETE FROM exhibits WHERE id = ?", rows)
+    @transaction
+    def read(
+        self, table: Table, before: int, limit: int, device: str | None, stay: int | None
+    ) -> list[HistoryRow]:
+        filters = " AND device = :device" * (device is not None)
+        filters += " AND stay = :stay" * (stay is not None)
+        statement = f"SELECT id, at, stay, message FROM {table} WHERE id < :before{filters}"
+        values = {"before": before, "device": device, "stay": stay}
+        with closing(self._db.execute(f"{statement} ORDER BY id DESC", values)) as rows:
+            return list(islice(self._intact(table, rows), limit))
 
+    @transaction
+    def find_alert(self, alert_id: str) -> AlertHistory:
+        rows = self._db.execute(
+            "SELECT id, at, stay, message FROM alerts WHERE json_extract(message, '$.id') = ? "
+            "ORDER BY id LIMIT ?",
+            (alert_id, _MAX_ALERT_CHANGES),
+        ).fetchall()
+        return AlertHistory(list(self._intact("alerts", rows)), self._read_evidence(alert_id))
 
-def find(db: sqlite3.Connection, alert: str) -> tuple[bytes | None, bool]:
-    """Return an alert's exhibit if it is kept, and whether it passes its checksum."""
-    row = db.execute("SELECT payload, crc FROM exhibits WHERE alert = ?", (alert,)).fetchone()
-    return (row[0], zlib.crc32(row[0]) == row[1]) if row else (None, True)
+    @transaction
+    def prune(self, before: float, keep_rows: int, keep_evidence: int) -> None:
+        """Delete some of what is older than `before`, or beyond these numbers.
+
+        The evidence of open alerts always stays. That of clinical and of technical alerts is
+        counted separately, so that a run of technical alerts cannot push out the others.
+        """
+        run = self._db.execute
+        for is_clinical in (0, 1):
+            cleared = f"SELECT id FROM exhibits WHERE is_open = 0 AND is_clinical = {is_clinical}"
+            limit = f"LIMIT {_PRUNED_EVIDENCE}"
+            rows = run(f"{cleared} AND at < ? {limit}", (before,)).fetchall()
+            rows += run(f"{cleared} ORDER BY at DESC {limit} OFFSET ?", (keep_evidence,)).fetchall()
+            self._database.delete("exhibits", [row_id for (row_id,) in rows])
+        for table in get_args(Table):
+            oldest = run(
+                f"SELECT id, at < ? FROM {table} ORDER BY id LIMIT 1", (before,)
+            ).fetchone()
+            if oldest is None:
+                continue
+            first_id, is_expired = oldest
+            (last_id,) = run(f"SELECT max(id) FROM {table}").fetchone()
+            if is_expired or first_id <= last_id - keep_rows:
+                run(
+                    f"DELETE FROM {table} WHERE id < ? AND (at < ? OR id <= ?)",
+                    (first_id + _PRUNED_ROWS, before, last_id - keep_rows),
+                )
+
+    def write(self, results: Sequence[WorkResult]) -> None:
+        now = time.time()
+        rows: dict[Table, list[tuple[object, ...]]] = {"history": [], "alerts": []}
+        for result in results:
+            for message in result.messages:
+                table: Table = "alerts" if message.channel == "alerts" else "history"
+                rows[table].append((None, now, message.device, message.stay, message.payload))
+            for alert_id, is_clinical, packed in result.evidence:
+                values = alert_id, time.time(), is_clinical, zlib.crc32(packed), packed
+                self._db.execute("REPLACE INTO exhibits VALUES (NULL, ?, ?, 1, ?, ?, ?)", values)
+            for alert_id in result.cleared_alert_ids:
+                self._db.execute("UPDATE exhibits SET is_open = 0 WHERE alert = ?", (alert_id,))
+        for table, own_rows in rows.items():
+            self._database.insert(f"INSERT INTO {table} VALUES {{}}", own_rows)
+
+    def _intact(self, table: Table, rows: Iterable[Any]) -> Iterator[HistoryRow]:
+        """Leave out damaged rows. They stay in the table until they are pruned."""
+        for row in map(HistoryRow._make, rows):
+            if is_intact_message(row.message) and is_unix_time(row.at) and type(row.stay) is int:
+                yield row
+            elif (table, row.id) not in self._known_damage:
+                self._known_damage.add((table, row.id))
+                self._database.on_damage("history_row", f"row {row.id} of {table} is left out")
+
+    def _read_evidence(self, alert_id: str) -> View | None:
+        statement = "SELECT id, payload, crc FROM exhibits WHERE alert = ?"
+        if (row := self._db.execute(statement, (alert_id,)).fetchone()) is None:
+            return None
+        row_id, packed, crc = row
+        if passes_checksum(packed, crc) and (evidence := unpack_evidence(packed)):
+            return evidence
+        self._database.set_aside(f"evidence-{row_id}", packed)
+        self._database.on_damage("alert_evidence", "it is set aside, and its alert has no strips")
+        self._database.delete("exhibits", [row_id])
+        return None

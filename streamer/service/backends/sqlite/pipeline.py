@@ -1,36 +1,69 @@
-"""One run on one machine's state folder."""
+"""The pipeline of one machine: MQTT in, SQLite for storage, and perhaps the embedded broker."""
 
+import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
-from streamer.service.backends.pipeline import Duty, Pipeline
-from streamer.service.backends.sqlite.store import SqliteStore, Stored, open_store
+from streamer.protocol.events import DAY_S
+from streamer.service.backends.pipeline import Backend, Pipeline, Task
+from streamer.service.backends.sqlite.store import SqliteStore, StoredState, open_store
 from streamer.service.config import ServiceConfig
 from streamer.service.ingest.embedded_broker import EmbeddedBroker, embedded_broker
 from streamer.service.ingest.intake import Intake
 from streamer.service.messages import INBOUND_CHANNELS, Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.runtime.folder import DATABASE, State
+from streamer.service.runtime.folder import DATABASE, StateFolder, open_state_folder
 from streamer.service.runtime.tasks import until
-from streamer.service.scheduling.queue import Item, Lane
-from streamer.service.scheduling.timers import DAY_S, keep_time
+from streamer.service.scheduling.queue import QueuedEntry
+from streamer.service.scheduling.timers import run_timers
+from streamer.service.summary import DeviceSummary
 
 _log = logging.getLogger(__name__)
 
 _DRAIN_S, _SAVE_S = 5.0, 10.0
 
 
-class SinglePipeline(Pipeline):
+class SqliteBackend(Backend):
+    """Opens the state folder anew for each pipeline, so that it can be replaced in between."""
+
+    max_retry_s = 15.0
+
+    @asynccontextmanager
+    async def open_pipeline(self, after_failure: bool) -> AsyncIterator["SqlitePipeline"]:
+        config, metrics = self._config, self._metrics
+        async with AsyncExitStack() as stack:
+            folder = await asyncio.to_thread(stack.enter_context, open_state_folder(config.state))
+            path = folder.path / DATABASE if folder.is_persistent else None
+            store = await stack.enter_async_context(open_store(path, metrics.report_damage))
+            if after_failure:  # the disk may still be full
+                await store.checkpoints.probe_free_space()
+            stored, embedded = await store.load(), None
+            if config.broker is None:
+                watch = partial(metrics.processes.watch, "broker")
+                starting = embedded_broker(config, folder.path, watch)
+                embedded = await stack.enter_async_context(starting)
+            _log.info(
+                "starting with %d devices, %d log entries and %d messages to deliver",
+                *(len(stored.devices), len(stored.entries), len(stored.outbox)),
+            )
+            pipeline = SqlitePipeline(config, metrics, folder, store, stored, embedded)
+            del stored
+            yield pipeline
+
+
+class SqlitePipeline(Pipeline):
+    """Subscribes to the devices' topics, and writes what arrives to its own log."""
+
     def __init__(
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        state: State,
+        folder: StateFolder,
         store: SqliteStore,
-        stored: Stored,
+        stored: StoredState,
         embedded: EmbeddedBroker | None,
     ) -> None:
         broker = embedded.broker if embedded else config.broker
@@ -38,118 +71,106 @@ class SinglePipeline(Pipeline):
         super().__init__(
             config,
             metrics,
-            state,
+            folder.instance,
             store,
             broker,
             # nats-server keeps order only within one subscription, and a new patient's profile
-            # must not overtake the last one's frames. So there the service hears its own output.
+            # must not overtake the last patient's frames. So one subscription covers all channels,
+            # although the service then receives its own output too.
             channels=("+",) if embedded else INBOUND_CHANNELS,
-            # A session that nobody will return to would fill up another's broker for ever.
-            keeps_session=state.is_lasting or bool(embedded),
-            before_dialling=embedded.settle if embedded else None,
+            # Without --state the client id is never used again, and its session would go on
+            # filling an external broker for ever.
+            keeps_session=folder.is_persistent or bool(embedded),
+            before_connecting=embedded.wait_for_redelivery if embedded else None,
         )
-        self._store, self._embedded = store, embedded
-        for device, (done, standing, status) in stored.devices.items():
-            self.roster.adopt(device, done, standing, status)
-        for device, seq, size in stored.journal:
-            item = Item.of(seq, size)
-            self.roster.enqueue(self.roster.expect(device, item), item)
-        for row, message in stored.outbox.items():
-            self._outbox.add(message, row)
-        self._intake = Intake(config, metrics, store, stored.receipts, self.roster, self._outbox)
+        self._folder, self._store, self._embedded = folder, store, embedded
+        self._resume(stored)
+        registry, outbox = self._registry, self._outbox
+        self._intake = Intake(config, metrics, store.log, stored.digests, registry, outbox)
 
     def on_message(self, message: Inbound) -> None:
-        # nats-server also sends a retained profile ahead of the session's queue, which has it too.
-        is_early = message.is_retained and self._embedded and self._link.is_resumed
-        if message.channel in INBOUND_CHANNELS and not (
-            is_early and self.roster.has(message.device)
-        ):
+        # On a resumed session, nats-server sends a retained profile ahead of the session's queue.
+        # If that profile is new, the queue has it too, in its right place.
+        is_early = message.is_retained and self._embedded and self._mqtt.is_resumed
+        is_known = self._registry.has(message.device)
+        if message.channel in INBOUND_CHANNELS and not (is_early and is_known):
             self._intake.receive(message)
         elif message.acknowledge:
             message.acknowledge()
 
     async def append(self, device: str, kind: str, payload: bytes) -> int:
         seq = self._intake.submit(device, kind, payload)
-        await until(lambda: self._intake.written >= seq, float("inf"))
+        await until(lambda: self._intake.written_seq >= seq, float("inf"))
         return seq
 
-    async def fleet(self) -> Mapping[str, Lane]:
-        return self.roster.lanes
+    async def summaries(self) -> Mapping[str, DeviceSummary]:
+        return self._registry.summaries
 
     async def view(self, device: str) -> str:
-        return await self._viewer.view(device)
+        return await self._view_requests.view(device)
 
     def may_read(self) -> bool:
         return self._intake.has_room()
 
-    def is_hurried(self) -> bool:
-        return self._intake.is_hurried or super().is_hurried()
+    def wants_prompt_reads(self) -> bool:
+        return self._intake.wants_prompt_reads
 
     def on_lost(self) -> None:
-        super().on_lost()
-        self._intake.start_over()
+        self._intake.on_connection_lost()
 
-    def _on_stored(self) -> None:
-        self._intake.release()
+    def _resume(self, stored: StoredState) -> None:
+        """Queue the stored log for a replay, and the stored outbox for delivery."""
+        registry = self._registry
+        for summary, needs_repair, is_summary_lost in stored.devices:
+            queue = registry.add_stored(summary)
+            queue.needs_repair, queue.is_summary_lost = needs_repair, is_summary_lost
+            registry.schedule(queue)
+        for seq, device, payload_bytes in stored.entries:
+            entry = QueuedEntry.of(seq, payload_bytes)
+            registry.enqueue(registry.reserve(device, entry), entry)
+        for row, message in stored.outbox.items():
+            self._outbox.resume(message, row)
 
-    def _own_duties(self) -> list[Duty]:
+    def _on_committed(self) -> None:
+        self._intake.acknowledge_written()
+
+    def _backend_tasks(self) -> list[Task]:
         return [self._intake.run(), *([self._embedded.keep_running()] if self._embedded else [])]
 
-    async def _tend(self) -> None:
-        config, link, intake, expired = self._config, self._link, self._intake, []
-        intake.release()
-        if intake.is_deaf and not intake.is_over_limit:
-            await link.hang_up()
-        if link.subscribed_since is not None and not self._is_closing:
-            heard = max(link.subscribed_since, intake.held_at), link.heard_at
-            if keep_time(config, self.roster, self.roster.lanes.values(), intake.submit, *heard):
+    async def _housekeep(self) -> None:
+        config, mqtt, intake, registry = self._config, self._mqtt, self._intake, self._registry
+        intake.acknowledge_written()
+        if intake.is_reading_paused and not intake.is_over_limit:
+            await mqtt.disconnect()  # on the next connection, the broker resends what was ignored
+        old_digests = []
+        if mqtt.subscribed_since is not None and not self._is_stopping:
+            since = max(mqtt.subscribed_since, intake.backpressure_at, self._store.salvaged_at)
+            queues = registry.queues.values()
+            if run_timers(config, registry, queues, intake.submit, since, mqtt.heard_at):
                 self._announce()
-            expired = intake.expire_receipts(*heard)
-        if (confirmed := self._outbox.take_confirmed()) or expired:
-            await self._store.tidy(confirmed, expired)
-        before = time.time() - config.keep_days * DAY_S
-        await self._store.prune(before, config.keep_rows, config.keep_strips)
+            old_digests = intake.expire_digests(since, mqtt.heard_at)
+        if (delivered := self._outbox.take_finished_rows()) or old_digests:
+            await self._store.delete_finished(delivered, old_digests)
+        expired_at = time.time() - config.keep_days * DAY_S
+        await self._store.history.prune(expired_at, config.keep_rows, config.keep_strips)
 
-    async def _wind_down(self) -> None:
-        lanes = self.roster.lanes
-        due = [(lane, lane.newest) for lane in lanes.values()]
-        if not await until(lambda: all(lane.done >= seq for lane, seq in due), _DRAIN_S):
-            fate = "stay in the journal" if self._state.is_lasting else "are lost without --state"
-            waiting = sum(len(lane.waiting) for lane in lanes.values())
+    async def _save_devices(self) -> None:
+        queues = self._registry.queues
+        due = [(queue, queue.newest) for queue in queues.values()]
+        if not await until(lambda: all(queue.summary.done >= seq for queue, seq in due), _DRAIN_S):
+            fate = "stay in the log" if self._folder.is_persistent else "are lost without --state"
+            waiting = sum(len(queue.waiting) for queue in queues.values())
             _log.warning("%d messages are not yet analysed, and %s", waiting, fate)
-        for worker in self._workers:
-            worker.is_closing = True
-        await until(self._save, _SAVE_S)
-        self._say_offline(lane for lane in lanes.values() if lane.standing.is_online)
+        for dispatcher in self._dispatchers:
+            dispatcher.is_stopping = True
+        await until(self._request_checkpoints, _SAVE_S)
+        self._send_offline_statuses(s for s in self._registry.summaries.values() if s.is_online)
 
-    def _save(self) -> bool:
-        """Ask for the checkpoints that are missing, and tell whether none is."""
-        lanes = self.roster.lanes.values() if self._state.is_lasting else ()
-        unsaved = [lane for lane in lanes if lane.unsaved]
-        for lane in unsaved:
-            lane.must_save = True
-            self.roster.wake(lane)
-        return not unsaved and all(worker.is_idle for worker in self._workers)
-
-
-@asynccontextmanager
-async def open_single(
-    config: ServiceConfig, metrics: Metrics, state: State, has_failed: bool
-) -> AsyncIterator[SinglePipeline]:
-    """If the last run `has_failed`, the disk must first prove that it has room."""
-    async with AsyncExitStack() as stack:
-        path, embedded = state.folder / DATABASE if state.is_lasting else None, None
-        store = await stack.enter_async_context(open_store(path))
-        if has_failed:
-            await store.prove_room()
-        stored = await store.recall()
-        if config.broker is None:
-            watch = partial(metrics.processes.watch, "broker")
-            embedded = await stack.enter_async_context(embedded_broker(config, state.folder, watch))
-        _log.info(
-            "starting with %d devices, %d journal entries and %d messages to publish",
-            *map(len, (stored.devices, stored.journal, stored.outbox)),
-        )
-        pipeline = SinglePipeline(config, metrics, state, store, stored, embedded)
-        del stored
-        yield pipeline
+    def _request_checkpoints(self) -> bool:
+        """Ask for every checkpoint that is out of date, and return whether all are done."""
+        queues = self._registry.queues.values() if self._folder.is_persistent else ()
+        unsaved = [queue for queue in queues if queue.applied]
+        for queue in unsaved:
+            queue.wants_checkpoint = True
+            self._registry.schedule(queue)
+        return not unsaved and all(dispatcher.is_idle for dispatcher in self._dispatchers)

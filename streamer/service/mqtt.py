@@ -1,18 +1,19 @@
-"""The connection to the broker: paho, driven by the event loop, reconnecting by itself.
+"""The connection to the MQTT broker, which the ingest and the MQTT sink share.
 
-aiomqtt would acknowledge each message on receipt. Each connection has a new client, so nothing
-waits in paho from one to the next: what is unconfirmed is the listener's to send again.
+It drives paho from the event loop, and reconnects by itself. aiomqtt is not used because it
+acknowledges each message on receipt. Every connection gets a new paho client, so nothing is resent
+by paho: whoever published an unconfirmed message must publish it again.
 """
 
 import asyncio
 import logging
 import ssl
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
@@ -21,58 +22,81 @@ from paho.mqtt.reasoncodes import ReasonCode
 from streamer.protocol.addresses import Broker
 from streamer.protocol.mqtt_client import MqttClient
 from streamer.protocol.topics import Topics
-from streamer.service.errors import distrust
+from streamer.service.errors import untrusted_certificate
 from streamer.service.messages import Inbound
 
 _log = logging.getLogger(__name__)
 
 _RETRY_S = (0.25, 4.0)
-_READ_S = 0.01  # of the event loop's time at one go
-_PAUSE_S = 0.025
+_READ_S = 0.01  # the longest that one round of reading may hold the event loop
+_POLL_S = 0.025
 
 
 class Listener(Protocol):
+    """What a connection asks of its owner, and tells it."""
+
     def may_read(self) -> bool: ...
-    def is_hurried(self) -> bool: ...
+    def wants_prompt_reads(self) -> bool: ...
     def on_message(self, message: Inbound) -> None: ...
     def on_subscribed(self) -> None: ...
-    def on_confirmed(self, number: int) -> None: ...
     def on_lost(self) -> None: ...
 
 
+class Publication(NamedTuple):
+    topic: str
+    payload: str
+    retain: bool
+
+
 @dataclass(frozen=True, kw_only=True)
-class Identity:
-    """`will` is the topic and the payload that the broker publishes if the client vanishes.
-    `before_dialling` is awaited ahead of each connection."""
+class SessionOptions:
+    """How to connect. The broker publishes `will` if the connection breaks."""
 
     client_id: str
     keeps_session: bool
-    will: tuple[str, str]
+    will: Publication
     topics: Topics
     channels: tuple[str, ...]
     keepalive_s: int
-    before_dialling: Callable[[], Awaitable[None]] | None = None
+    before_connecting: Callable[[], Awaitable[None]] | None = None
 
 
-class MqttLink:
-    """`subscribed_since` is the monotonic time of the present subscription; if that is None,
-    `problem` says why. `heard_at` is when the broker last sent a message or a confirmation.
-    `is_resumed` says whether the broker had kept the session."""
+class _Published(NamedTuple):
+    """The packet ids of one call of `publish`, in order, and those not yet confirmed."""
 
-    def __init__(self, broker: Broker, identity: Identity, listener: Listener) -> None:
+    packet_ids: list[int]
+    unconfirmed: set[int]
+    future: asyncio.Future[int]
+
+    def finish(self) -> None:
+        if not self.future.done():
+            missing = (n for n, each in enumerate(self.packet_ids) if each in self.unconfirmed)
+            self.future.set_result(next(missing, len(self.packet_ids)))
+
+
+class MqttConnection:
+    """A connection that stays subscribed.
+
+    `subscribed_since` is the monotonic time at which the present subscription began. While it is
+    None, `problem` says why. `heard_at` is when the broker last sent a message or a confirmation.
+    `is_resumed` says whether the broker had kept the session.
+    """
+
+    def __init__(self, broker: Broker, options: SessionOptions, listener: Listener) -> None:
         self.subscribed_since: float | None = None
         self.heard_at = 0.0
         self.is_resumed = False
         self.problem = "not yet connected to the broker"
         self._broker = broker
-        self._identity = identity
+        self._options = options
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._client: MqttClient | None = None
         self._socket = -1
         self._cause = ""
         self._unacknowledged: set[int] = set()
-        self._is_wanted = False
+        self._unconfirmed: dict[int, _Published] = {}
+        self._is_disconnecting = False
         self._lost = asyncio.Event()
 
     async def run(self) -> None:
@@ -80,49 +104,58 @@ class MqttLink:
         delay_s = _RETRY_S[0]
         try:
             while True:
-                if self._identity.before_dialling:
-                    await self._identity.before_dialling()
+                if self._options.before_connecting:
+                    await self._options.before_connecting()
                 started = time.monotonic()
                 try:
-                    await self._keep_alive(await self._dial())
+                    await self._keep_alive(await self._connect())
                 except OSError as error:
                     self._cause = self._explain(error)
-                if self._cause != self.problem and not self._is_wanted:
+                if self._cause != self.problem and not self._is_disconnecting:
                     _log.warning("%s; trying again", self._cause)
                 self.problem = self._cause
-                has_lasted = self._is_wanted or time.monotonic() - started > 2 * _RETRY_S[1]
+                has_lasted = self._is_disconnecting or time.monotonic() - started > 2 * _RETRY_S[1]
                 delay_s = _RETRY_S[0] if has_lasted else min(2 * delay_s, _RETRY_S[1])
                 await asyncio.sleep(delay_s)
         finally:
             self._drop()
 
-    def publish(self, topic: str, payload: str, retain: bool) -> int:
-        """Publish at QoS 1 on the present connection, and return the message's number."""
-        assert self._client
-        return self._client.publish(topic, payload, qos=1, retain=retain).mid
-
-    async def hang_up(self) -> None:
-        """End the present connection after what is queued on it, without setting off the will."""
+    def publish(self, publications: Sequence[Publication]) -> asyncio.Future[int]:
+        """Publish at QoS 1. The future gives how many of the messages, from the first on, the
+        broker has confirmed. That is all of them, unless the connection is lost."""
+        published = _Published([], set(), self._loop.create_future())
         if self._client:
-            self._is_wanted = True
+            for topic, payload, retain in publications:
+                packet_id = self._client.publish(topic, payload, qos=1, retain=retain).mid
+                published.packet_ids.append(packet_id)
+                published.unconfirmed.add(packet_id)
+                self._unconfirmed[packet_id] = published
+        if not published.unconfirmed:
+            published.finish()
+        return published.future
+
+    async def disconnect(self) -> None:
+        """Send what is queued, then disconnect without triggering the will. `run` reconnects."""
+        if self._client:
+            self._is_disconnecting = True
             self._client.disconnect()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._lost.wait(), 1)
             self._drop()
 
-    async def _dial(self) -> Client:
-        """Connect on a thread, since paho's call blocks; nothing else touches it meanwhile."""
-        broker, identity = self._broker, self._identity
-        self._is_wanted = False
+    async def _connect(self) -> Client:
+        """Connect on a thread, because paho's call blocks. Nothing else has the client yet."""
+        broker, options = self._broker, self._options
+        self._is_disconnecting = False
         client = MqttClient(
             CallbackAPIVersion.VERSION2,
-            identity.client_id,
-            clean_session=not identity.keeps_session,
+            options.client_id,
+            clean_session=not options.keeps_session,
             manual_ack=True,
             reconnect_on_failure=False,
         )
-        client.will_set(*identity.will, qos=1, retain=True)
-        await asyncio.to_thread(client.connect_to, broker, identity.keepalive_s)
+        client.will_set(options.will.topic, options.will.payload, qos=1, retain=options.will.retain)
+        await asyncio.to_thread(client.connect_to, broker, options.keepalive_s)
         hint = "need a client certificate" if broker.tls else "need mqtts://"
         self._cause = f"{broker} closed the connection before accepting it: it may {hint}"
         if (sock := client.socket()) is None:
@@ -154,8 +187,8 @@ class MqttLink:
         self._read(client)
 
     def _read(self, client: MqttClient) -> None:
-        """An idle socket is watched. A busy one is read at intervals, since waking for each
-        message would cost more than handling it."""
+        """Read what has arrived. An idle socket is watched by the event loop. A busy one is
+        polled instead, because waking for each message would cost more than handling it."""
         heard_at, deadline = self.heard_at, time.monotonic() + _READ_S
         client.is_drained = False
         while client is self._client and not client.is_drained:
@@ -174,16 +207,16 @@ class MqttLink:
                 self._drop()
         if client is not self._client:
             return
-        if self.heard_at == heard_at or self._listener.is_hurried():
+        if self.heard_at == heard_at or self._listener.wants_prompt_reads():
             self._loop.add_reader(self._socket, self._wake, client)
         else:
-            self._loop.call_later(_PAUSE_S, self._read, client)
+            self._loop.call_later(_POLL_S, self._read, client)
 
     def _watch_writes(self, client: Client) -> None:
         self._loop.call_soon(self._write, client)
 
     def _write(self, client: Client) -> None:
-        """The selector is asked only once the socket is full."""
+        """Write at once, and involve the event loop's selector only if the socket is full."""
         if client is self._client:
             client.loop_write()
         if client is self._client and client.want_write():
@@ -204,11 +237,13 @@ class MqttLink:
             self._client = self.subscribed_since = None
             self.problem = self.problem or "lost the connection to the broker"
             self._lost.set()
+            while self._unconfirmed:
+                self._unconfirmed.popitem()[1].finish()
             self._listener.on_lost()
 
     def _explain(self, error: OSError) -> str:
         if isinstance(error, ssl.SSLCertVerificationError):
-            return distrust(self._broker, error)
+            return untrusted_certificate(self._broker, error)
         if self._broker.tls and isinstance(error, ssl.SSLError | ConnectionResetError):
             return (
                 f"the TLS handshake with {self._broker} failed ({error}): check that the port "
@@ -234,13 +269,13 @@ class MqttLink:
             self._cause = f"{self._broker} refused the connection ({reason}){hint}"
             return
         self._cause = f"lost the connection to {self._broker}"
-        self.is_resumed, identity = flags.session_present, self._identity
-        if identity.keeps_session and not self.is_resumed:
+        self.is_resumed, options = flags.session_present, self._options
+        if options.keeps_session and not self.is_resumed:
             _log.info("the broker has no session for this service, so it kept no frames for it")
-        if identity.channels:
-            client.subscribe([(identity.topics.of("+", name), 1) for name in identity.channels])
+        if options.channels:
+            client.subscribe([(options.topics.of("+", name), 1) for name in options.channels])
         else:
-            self._begin("connected to %s")
+            self._become_ready("connected to %s")
 
     def _on_subscribe(
         self, _c: Client, _d: Any, _mid: int, reasons: list[ReasonCode], _: Any
@@ -249,10 +284,10 @@ class MqttLink:
             self._cause = f"{self._broker} refused a subscription: check its access rules"
             self._loop.call_soon(self._drop)
             return
-        self._begin("subscribed at %s")
+        self._become_ready("subscribed at %s")
 
-    def _begin(self, words: str) -> None:
-        _log.info(words, self._broker)
+    def _become_ready(self, log_line: str) -> None:
+        _log.info(log_line, self._broker)
         self.subscribed_since = self.heard_at = time.monotonic()
         self.problem = ""
         self._listener.on_subscribed()
@@ -260,9 +295,9 @@ class MqttLink:
     def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
         self.heard_at = time.monotonic()
         if message.dup and message.mid in self._unacknowledged:
-            return  # nats-server repeats, on the same connection, what is being held back
+            return  # nats-server repeats a message while we withhold its acknowledgement
         try:
-            device, channel = self._identity.topics.split(message.topic)
+            device, channel = self._options.topics.split(message.topic)
         except UnicodeDecodeError:
             device = channel = ""
         acknowledge = None
@@ -275,10 +310,13 @@ class MqttLink:
         )
 
     def _ack(self, client: Client, mid: int, qos: int) -> None:
-        if client is self._client:  # a message's number means nothing on a later connection
+        if client is self._client:  # a packet id means nothing on a later connection
             self._unacknowledged.discard(mid)
             client.ack(mid, qos)
 
     def _on_publish(self, _client: Client, _data: Any, mid: int, *_: Any) -> None:
         self.heard_at = time.monotonic()
-        self._listener.on_confirmed(mid)
+        if published := self._unconfirmed.pop(mid, None):
+            published.unconfirmed.discard(mid)
+            if not published.unconfirmed:
+                published.finish()

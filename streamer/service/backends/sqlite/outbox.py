@@ -1,0 +1,42 @@
+"""The undelivered messages of every sink, in the table `outbox`."""
+
+from collections.abc import Collection, Sequence
+
+from streamer.protocol.topics import is_device_id
+from streamer.service.backends.sqlite.database import Database, StorePart
+from streamer.service.messages import RoutedMessage
+from streamer.service.store import is_intact_message
+
+
+class SqliteOutbox(StorePart):
+    """Stores routed messages by row id. It knows nothing of the sinks behind the routes."""
+
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._next_row = 1
+
+    def load(self) -> dict[int, RoutedMessage]:
+        """Return every message, oldest first. A damaged one is set aside."""
+        messages = {}
+        for row, *columns in self._db.execute("SELECT * FROM outbox ORDER BY id").fetchall():
+            device, route, payload = columns
+            self._next_row = max(self._next_row, row + 1)
+            has_device = isinstance(device, str) and is_device_id(device)
+            if has_device and is_intact_message(payload):
+                messages[row] = RoutedMessage(device, route, payload)
+            else:
+                self._database.set_aside(f"outbox-{row}", payload)
+                self._database.on_damage("outbox_message", "it is set aside, and not delivered")
+                self.delete([row])
+        return messages
+
+    def write(self, messages: Sequence[RoutedMessage]) -> range:
+        """Store messages, and return their row ids. No id is used twice in one run."""
+        rows = range(self._next_row, self._next_row + len(messages))
+        self._next_row = rows.stop
+        values = [(row, *message) for row, message in zip(rows, messages, strict=True)]
+        self._database.insert("INSERT INTO outbox VALUES {}", values)
+        return rows
+
+    def delete(self, rows: Collection[int]) -> None:
+        self._database.delete("outbox", rows)

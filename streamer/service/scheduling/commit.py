@@ -1,0 +1,93 @@
+"""The commit: how a batch of work results becomes durable, and then visible."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from streamer.service.metrics import Metrics
+from streamer.service.scheduling.queue import Assignment
+from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.sinks.outbox import Copy, Outbox
+from streamer.service.store import DeviceCommit, Store
+from streamer.service.worker.work import BatchResult, WorkResult
+
+_CONSEQUENCES = {
+    "checkpoint": "its device starts afresh, with a state_lost alert",
+    "display_state": "its device is monitored as before, but its strips and trends start afresh",
+}
+
+
+async def commit_batch(
+    batch: Sequence[Assignment],
+    reply: BatchResult,
+    store: Store,
+    registry: DeviceRegistry,
+    outbox: Outbox,
+    metrics: Metrics,
+) -> None:
+    """Store a batch's results, and only then let anyone see them.
+
+    If the service dies before step 3 has finished, a replay of the log produces the results again.
+    If it dies later, the stored outbox still delivers them.
+    """
+    pairs = list(zip(batch, reply.results, strict=True))
+    to_store = [(assignment, result) for assignment, result in pairs if result.must_be_stored]
+
+    # 1. Keep the bytes of any checkpoint that could not be restored. Step 3 replaces it.
+    for _, result in to_store:
+        if result.damage:
+            await store.checkpoints.set_aside(result.device)
+            part, cause = result.damage
+            metrics.report_damage(part, f"{cause}. It is set aside, and {_CONSEQUENCES[part]}")
+
+    # 2. Copy each message for every sink that accepts it.
+    copies = [outbox.copy_for_sinks(result.messages) for _, result in to_store]
+
+    # 3. Write each device's history, outbox messages, checkpoint and summary. The log can then
+    #    drop the entries that a new checkpoint includes.
+    commits = [
+        DeviceCommit(result, [copy.to_stored() for copy in own], _checkpointed(assignment, result))
+        for (assignment, result), own in zip(to_store, copies, strict=True)
+    ]
+    rows = await store.commit(commits) if commits else []
+
+    # 4. Update the queues and summaries. The API shows the results, and the devices can be
+    #    scheduled again.
+    for assignment, result in pairs:
+        registry.apply_result(assignment, result)
+
+    # 5. Hand the messages to the sinks. A stored copy is deleted once its sink has delivered it.
+    for (assignment, result), own, own_rows in zip(to_store, copies, rows, strict=True):
+        _send(assignment, result, own, own_rows, outbox)
+
+    # 6. Count what was done.
+    _count(reply, metrics)
+
+
+def _checkpointed(assignment: Assignment, result: WorkResult) -> list[int]:
+    if not result.checkpoint:
+        return []
+    return [entry.seq for entry in (*assignment.queue.applied, *assignment.entries)]
+
+
+def _send(
+    assignment: Assignment, result: WorkResult, copies: list[Copy], rows: list[int], outbox: Outbox
+) -> None:
+    for refusal in result.refusals:
+        outbox.send_error(result.device, refusal.code, refusal.message)
+    arrivals = {entry.seq: entry.arrived for entry in assignment.entries}
+    for (route, message), row in zip(copies, rows, strict=True):
+        if message.channel == "results":
+            message = message._replace(arrived=arrivals[message.cause])
+        outbox.send_stored(Copy(route, message), row)
+    if result.status:
+        outbox.send_status(result.device, result.status)
+
+
+def _count(reply: BatchResult, metrics: Metrics) -> None:
+    counts = Counter(count for result in reply.results for count in result.counts)
+    for (metric, label), number in counts.items():
+        getattr(metrics, metric).labels(label).inc(number)
+    for stage, timings_s in reply.timings_s.items():
+        observe = metrics.stages.labels(stage).observe
+        for seconds in timings_s:
+            observe(seconds)

@@ -1,0 +1,239 @@
+"""Delivering one sink's messages: in order for each device, with retries and metrics."""
+
+import asyncio
+import json
+import logging
+from collections import deque
+from collections.abc import Callable, Container
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from streamer.service.messages import Outbound
+from streamer.service.metrics import Metrics
+from streamer.service.runtime.tasks import until_first_ends
+from streamer.service.sinks.base import DeliveryError, Sink
+
+_log = logging.getLogger(__name__)
+
+_MAX_STORED = 20_000
+_MAX_ERRORS = 5000
+_ERRORS = ""  # the key of the one queue that the `errors` of all devices share
+_URGENT, _NORMAL, _LAST = range(3)
+
+
+class _Waiting(NamedTuple):
+    """A queued message. `row` is its id in the store, if it is stored."""
+
+    message: Outbound
+    row: int | None
+    is_urgent: bool
+
+
+@dataclass(eq=False)
+class _DeviceMessages:
+    """One device's undelivered messages. Only its newest status is kept, and goes last."""
+
+    key: str
+    waiting: deque[_Waiting] = field(default_factory=deque)
+    status: _Waiting | None = None
+    urgent_count: int = 0
+    is_busy: bool = False
+    """Some of the messages are being delivered, or are waiting for a retry."""
+    retry_s: float = 0.0
+    """The wait before the last retry, or 0 if the last delivery succeeded."""
+
+
+_Batch = list[tuple[_DeviceMessages, _Waiting]]
+
+
+class SinkQueue:
+    """The messages that wait for one sink, and the tasks that deliver them.
+
+    Devices are served round robin. Those with an urgent alert go first, and errors go last, so
+    that a flood of errors delays no alert. A failure holds up only the device whose message failed.
+    `may_send` is asked before each delivery, and `on_finished` is told each stored row that needs
+    no further attempt.
+    """
+
+    def __init__(
+        self,
+        sink: Sink,
+        metrics: Metrics,
+        may_send: Callable[[], bool],
+        on_finished: Callable[[int], None],
+    ) -> None:
+        self.sink = sink
+        self._may_send = may_send
+        self._on_finished = on_finished
+        self._devices: dict[str, _DeviceMessages] = {}
+        self._due: list[dict[str, _DeviceMessages]] = [{}, {}, {}]  # by priority, oldest first
+        self._in_flight = 0
+        self._stored_rows: set[int] = set()
+        self._has_work = asyncio.Event()
+        self._problem: str | None = None
+        self._is_dropping = False
+        self._counters = {
+            label: metrics.sink_messages.labels(sink.name, label)
+            for label in ("delivered", "failed", "refused", "dropped")
+        }
+        metrics.sink_waiting.labels(sink.name).set_function(self.__len__)
+
+    def __len__(self) -> int:
+        queued = sum(len(each.waiting) + bool(each.status) for each in self._devices.values())
+        return queued + self._in_flight
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._stored_rows) >= _MAX_STORED
+
+    def has_messages_for(self, device: str) -> bool:
+        return device in self._devices
+
+    def admits(self, message: Outbound) -> bool:
+        """Tell whether to store a copy of a new message for this sink."""
+        if not self.sink.accepts(message):
+            return False
+        if not self.is_full or self.sink.pauses_analysis or message.channel == "alerts":
+            return True
+        if not self._is_dropping:
+            self._is_dropping = True
+            _log.error("the %s sink is far behind, and gets only alerts for now", self.sink.name)
+        self._counters["dropped"].inc()
+        return False
+
+    def add(self, message: Outbound, row: int | None = None) -> None:
+        """Queue a message. `row` is its id in the store, if it is stored."""
+        key = _ERRORS if message.channel == "errors" else message.device
+        device = self._devices.get(key) or self._devices.setdefault(key, _DeviceMessages(key))
+        waiting = _Waiting(message, row, _is_urgent(message))
+        if message.channel == "status":
+            device.status = waiting
+        elif key != _ERRORS or len(device.waiting) < _MAX_ERRORS:
+            device.waiting.append(waiting)
+            device.urgent_count += waiting.is_urgent
+        if row is not None:
+            self._stored_rows.add(row)
+        if not device.is_busy:
+            self._schedule(device)
+
+    def drop(self, devices: Container[str]) -> None:
+        """Stop delivering these devices' messages. Stored ones stay in the store."""
+        for key in [key for key in self._devices if key in devices]:
+            self._stored_rows -= {each.row for each in self._devices.pop(key).waiting}
+            for due in self._due:
+                due.pop(key, None)
+
+    def wake(self) -> None:
+        """Check again whether the sink is ready, and sending is allowed."""
+        if any(self._due):
+            self._has_work.set()
+
+    async def run(self) -> None:
+        """Deliver until cancelled."""
+        senders = [self._keep_delivering() for _ in range(self.sink.concurrency)]
+        await until_first_ends([self.sink.run(self), *senders])
+
+    async def _keep_delivering(self) -> None:
+        while True:
+            if any(self._due) and self.sink.is_ready and self._may_send():
+                await self._deliver(self._take_batch())
+                await asyncio.sleep(0)  # a sink that never waits must not starve the event loop
+            else:
+                self._has_work.clear()
+                await self._has_work.wait()
+
+    def _take_batch(self) -> _Batch:
+        batch: _Batch = []
+        for due in self._due:
+            while due and len(batch) < self.sink.batch_size:
+                device = next(iter(due.values()))
+                # A device that has failed is retried alone, so that it cannot hold up others.
+                if batch and (device.retry_s or batch[0][0].retry_s):
+                    return batch
+                del due[device.key]
+                device.is_busy = True
+                while device.waiting and len(batch) < self.sink.batch_size:
+                    batch.append((device, waiting := device.waiting.popleft()))
+                    device.urgent_count -= waiting.is_urgent
+                if device.status and len(batch) < self.sink.batch_size:
+                    batch.append((device, device.status))
+                    device.status = None
+        return batch
+
+    async def _deliver(self, batch: _Batch) -> None:
+        self._in_flight += len(batch)
+        error = await self._attempt([waiting.message for _, waiting in batch])
+        self._in_flight -= len(batch)
+        self._report(error, len(batch))
+        finished = error.delivered + error.is_permanent if error else len(batch)
+        for device, waiting in batch[:finished]:
+            device.retry_s = 0.0
+            if waiting.row is not None:
+                self._stored_rows.discard(waiting.row)
+                self._on_finished(waiting.row)
+        for device, waiting in reversed(batch[finished:]):
+            self._put_back(device, waiting)
+        # A sink that is not ready has lost its connection, which is no device's fault.
+        must_wait = error and not error.is_permanent and self.sink.is_ready
+        failed = next((device for device, _ in batch[finished:]), None) if must_wait else None
+        for device in dict.fromkeys(device for device, _ in batch):
+            if device is failed:
+                first_s, longest_s = self.sink.retry_s
+                device.retry_s = min(2 * device.retry_s or first_s, longest_s)
+                asyncio.get_running_loop().call_later(device.retry_s, self._schedule, device)
+            else:
+                self._schedule(device)
+
+    async def _attempt(self, messages: list[Outbound]) -> DeliveryError | None:
+        try:
+            await self.sink.deliver(messages)
+        except DeliveryError as error:
+            return error
+        except Exception as error:  # its text could hold a secret or patient data
+            return DeliveryError(f"it raises {type(error).__name__}")
+        return None
+
+    def _put_back(self, device: _DeviceMessages, waiting: _Waiting) -> None:
+        if self._devices.get(device.key) is not device:  # it was dropped during the delivery
+            self._stored_rows -= {waiting.row}
+        elif waiting.message.channel == "status":
+            device.status = device.status or waiting
+        else:
+            message = waiting.message._replace(arrived=None)  # its latency is measured once
+            device.waiting.appendleft(waiting._replace(message=message))
+            device.urgent_count += waiting.is_urgent
+
+    def _schedule(self, device: _DeviceMessages) -> None:
+        device.is_busy = False
+        if self._devices.get(device.key) is not device:
+            return
+        if not (device.waiting or device.status):
+            del self._devices[device.key]
+            return
+        if device.urgent_count:
+            self._due[_NORMAL].pop(device.key, None)
+        priority = _LAST if device.key == _ERRORS else _URGENT if device.urgent_count else _NORMAL
+        self._due[priority][device.key] = device
+        self._has_work.set()
+
+    def _report(self, error: DeliveryError | None, size: int) -> None:
+        """Update the metrics, and log a failure unless it is the same as the last one."""
+        name = self.sink.name
+        self._counters["delivered"].inc(error.delivered if error else size)
+        if error is None:
+            if self._problem:
+                _log.info("the %s sink works again", name)
+            self._problem = None
+            self._is_dropping &= len(self._stored_rows) > _MAX_STORED // 2
+        elif error.is_permanent:
+            self._counters["refused"].inc()
+            _log.error("the %s sink refuses a message, which is not sent again: %s", name, error)
+        else:
+            self._counters["failed"].inc()
+            if self.sink.is_ready and str(error) != self._problem:
+                self._problem = str(error)
+                _log.error("the %s sink fails, and messages wait for it: %s", name, error)
+
+
+def _is_urgent(message: Outbound) -> bool:
+    return message.channel == "alerts" and json.loads(message.payload).get("severity") == "urgent"

@@ -1,0 +1,84 @@
+"""Building a device processor: for a new device, from a checkpoint, or after losing that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from streamer.dsp.timing import StageTimer
+from streamer.monitor.monitor import Monitor
+from streamer.monitor.settings import Settings
+from streamer.protocol.control import Profile
+from streamer.protocol.events import Alert, Event, to_json
+from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint import Checkpoint, DeviceState
+from streamer.service.worker.device import LOST_PROFILE, DeviceProcessor
+from streamer.service.worker.work import UNREADABLE, CheckpointDamage, WorkItem
+from streamer.state import LaterFormatError
+from streamer.views.recorder import ViewRecorder
+
+# These failures say nothing against the checkpoint, so it must not be replaced because of them.
+_NOT_DAMAGE = (LaterFormatError, MemoryError)
+
+
+class Loaded(NamedTuple):
+    """A device that is ready for entries. `events` tell the staff if its state was lost."""
+
+    processor: DeviceProcessor
+    damage: CheckpointDamage | None = None
+    events: Sequence[Event] = ()
+
+
+def load_device(item: WorkItem, settings: Settings, timer: StageTimer) -> Loaded:
+    """Load a work item's device. Raises `LaterFormatError`, but no error for damage."""
+    if item.checkpoint is None:
+        monitor = Monitor(item.device, settings, timer=timer)
+        recorder = ViewRecorder(monitor, timer=timer)
+        return Loaded(DeviceProcessor(item.device, monitor, recorder, DeviceState(), timer))
+    if item.checkpoint == UNREADABLE:
+        cause = "it is missing, fails its checksum, or crashes the worker"
+        return _start_afresh(item, settings, timer, cause)
+    try:
+        checkpoint = Checkpoint.decode(item.checkpoint)
+        monitor = Monitor.restore(checkpoint.monitor, settings, timer=timer)
+    except _NOT_DAMAGE:
+        raise
+    except Exception as error:
+        return _start_afresh(item, settings, timer, _describe(error))
+    try:
+        recorder, damage = ViewRecorder(monitor, checkpoint.display, timer=timer), None
+    except _NOT_DAMAGE:
+        raise
+    except Exception as error:
+        recorder = ViewRecorder(monitor, timer=timer)
+        damage = CheckpointDamage("display_state", _describe(error))
+    state = checkpoint.device_state
+    return Loaded(DeviceProcessor(item.device, monitor, recorder, state, timer), damage)
+
+
+def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: str) -> Loaded:
+    """Start a new monitor, and carry over the patient, the stay and the open alerts."""
+    summary = item.summary or DeviceSummary(device=item.device)
+    status = summary.parsed_status()
+    state = DeviceState(
+        latest=status["latest"] and to_json(status["latest"]),
+        is_online=summary.is_online,
+        last_frame=summary.last_frame,
+        stay=summary.stay,
+        last_message_at=summary.last_message_at,
+        result_at=summary.result_at,
+        unseen=summary.unseen,
+        profile_digest=LOST_PROFILE,
+    )
+    monitor = Monitor(item.device, settings, timer=timer)
+    recorder = ViewRecorder(monitor, timer=timer)
+    monitor.set_profile(Profile(patient=summary.patient))
+    open_alerts = msgspec.convert(status["alerts"], list[Alert])
+    events = monitor.report_state_lost(open_alerts, occurrence=item.done)
+    processor = DeviceProcessor(item.device, monitor, recorder, state, timer)
+    return Loaded(processor, CheckpointDamage("checkpoint", cause), events)
+
+
+def _describe(error: Exception) -> str:
+    """The exception's own text could quote patient data, and this goes into the log."""
+    return f"restoring it raises {type(error).__name__}"
