@@ -6,6 +6,7 @@ import http.client
 import json
 import os
 import queue
+import random
 import shutil
 import socket
 import subprocess
@@ -14,6 +15,7 @@ import time
 import urllib.error
 import urllib.request
 from contextlib import closing, suppress
+from itertools import cycle, islice
 from pathlib import Path
 
 import psutil
@@ -37,9 +39,21 @@ OUTPUT = [f"ecg/+/{channel}" for channel in ("results", "alerts", "hrv", "status
 OUTPUT += ["ecg/_service/+"]
 
 
+def _own_ports():
+    """Yield this test process's ports. They lie below those that the kernel hands out, and no
+    other test process uses them, so none can be taken between `free_port` and its use."""
+    number = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = range(12_000 + number, 32_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1)))
+    yield from islice(cycle(ports), random.SystemRandom().randrange(len(ports)), None)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def wait_for(condition, what, timeout_s=90):

@@ -11,7 +11,6 @@ from streamer.state import FrozenState, State
 from tests.brokers import ROOT
 
 RECORDED = ROOT / "tests" / "fixtures" / "stored-states.json"
-PACKAGES = ("streamer.monitor.", "streamer.views.", "streamer.dsp.", "streamer.inference.")
 
 
 def describe(hint):
@@ -28,10 +27,10 @@ def describe(hint):
 
 def declared_states():
     for module in pkgutil.walk_packages(streamer.__path__, "streamer."):
-        if module.name.startswith(PACKAGES):
+        if not module.name.endswith("__main__"):
             importlib.import_module(module.name)
     states = [*State.__subclasses__(), *FrozenState.__subclasses__()]
-    return [each for each in states if each.__module__.startswith(PACKAGES)]
+    return [each for each in states if each.__module__.startswith("streamer.")]
 
 
 def declared_fields():

@@ -119,7 +119,7 @@ def test_acknowledging():
     "leave",
     [lambda m: m.execute(Command("discharge")), lambda m: m.set_profile(Profile(patient="b"))],
 )
-def test_nothing_carries_over_to_the_next_wearer(leave):
+def test_nothing_carries_over_to_the_next_patient(leave):
     monitor, alert, _ = alerted_monitor()
     assert monitor.set_profile(Profile(patient="a", age=60)) == []
     assert [(event.id, event.state) for event in leave(monitor)] == [(alert.id, "cleared")]

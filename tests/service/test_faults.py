@@ -119,7 +119,9 @@ def test_data_that_breaks_the_analysis_costs_only_its_own_device(where, serve, c
             assert alerts[0]["evidence"]["reasons"] == ["analysis_failed"]
     assert service.metric('ecg_frames_total{outcome="failed"}') == 3
     log = service.log.read_text()
-    assert all(cause in log for cause in ("ValueError in push", "status 9", "no progress for 2 s"))
+    assert all(
+        cause in log for cause in ("ValueError in fail_if", "status 9", "no progress for 2 s")
+    )
     assert "Lovelace" not in log
 
 

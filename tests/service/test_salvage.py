@@ -193,10 +193,8 @@ def test_random_damage_opens_or_is_named_and_can_be_salvaged(path, seed):
 def test_the_runbook_s_salvage_brings_back_a_service_that_waits(
     stored_folder, serve, connect, fault
 ):
-    path, command = (
-        stored_folder.path,
-        [BIN / "streamer", "salvage", "--state", stored_folder.folder],
-    )
+    path = stored_folder.path
+    command = [BIN / "streamer", "salvage", "--state", stored_folder.folder]
     if fault == "no checkpoints":
         overwrite(path, root_page(path, "checkpoints"), bytes(PAGE_BYTES))
     elif fault == "cut short":
@@ -208,10 +206,7 @@ def test_the_runbook_s_salvage_brings_back_a_service_that_waits(
     service.wait_for_problem("run 'streamer salvage'")
     assert service.stop() == 0 and path.read_bytes() == damaged
 
-    assert (
-        "others are lost"
-        in subprocess.run(command, check=True, capture_output=True).stdout.decode()
-    )
+    assert "others are lost" in subprocess.check_output(command, text=True)
     peer = connect(stored_folder.where["broker_port"])
     service.start().wait_until_ready()
     assert b"in use" in subprocess.run(command, capture_output=True).stderr

@@ -208,6 +208,6 @@ def test_an_address_beyond_loopback_needs_credentials_or_consent(host):
         with pytest.raises(ValueError, match=f"{option}.*--allow-anonymous"):
             ServiceConfig(**{name: address})
         for consent in (credential, {"allow_anonymous": True}):
-            cautions = ServiceConfig(**{name: address}, **consent).cautions()
-            assert f"traffic on {address} is not encrypted" in cautions
+            warnings = ServiceConfig(**{name: address}, **consent).warnings()
+            assert f"traffic on {address} is not encrypted" in warnings
     assert ServiceConfig(listen=address, broker=Broker.parse("mqtt://localhost")).broker

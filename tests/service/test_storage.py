@@ -121,7 +121,7 @@ def test_a_database_that_has_lost_every_checkpoint_waits_for_an_operator(
         (lambda sound: b"", StorageError, "it is empty"),
         (lambda sound: b"not a database" * 100, StorageError, "not a database"),
         (lambda sound: sound[: len(sound) // 2], StorageError, "malformed"),
-        ("DROP TABLE outbox", StorageError, "no such table"),
+        ("DROP TABLE outbox", StorageError, "the table outbox is missing"),
         ("PRAGMA user_version = 0", StorageError, "not this service's"),
         ("PRAGMA user_version = 3", StartupError, "has format 3; this version reads 1 to 2"),
     ],

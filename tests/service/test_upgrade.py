@@ -92,15 +92,6 @@ def test_the_first_release_can_tell_that_a_new_checkpoint_is_later():
     assert msgpack.unpackb(monitor)["format"] > 2
 
 
-def test_the_stored_fields_of_a_device_state_change_only_with_its_tag():
-    stored = msgpack.unpackb(msgpack.unpackb(new_checkpoint())[3])
-    assert stored == {
-        **{"tag": "device/1", "latest": None, "is_online": False, "last_frame": 0, "stay": 0},
-        **{"last_message_at": 0.0, "result_at": None, "unseen": None, "profile_digest": ""},
-        **{"session": "", "session_at": 0.0, "sessions_left": 20.0},
-    }
-
-
 def test_a_released_checkpoint_keeps_the_service_s_own_state(stored_folder):
     released = stored_folder.checkpoint("bed-1")
     fields, state = json.loads(msgpack.unpackb(released)[0]), Checkpoint.decode(released)[0]

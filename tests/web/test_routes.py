@@ -31,13 +31,13 @@ def test_the_routes_give_what_was_published_a_page_at_a_time(service, peer):
         "ill",
     ]
     assert service.json("/api/devices/ill")["latest"] == results[-1]
-    assert pages(service, "/api/devices/ill/hidetails?", "hidetails") == results[::-1]
+    assert pages(service, "/api/devices/ill/history?", "history") == results[::-1]
     assert pages(service, "/api/alerts?device=ill&", "alerts") == [alert]
     assert service.json("/api/alerts?device=%27%20OR%201--%ED%A0%BD")["alerts"] == []
 
     peer.send("ill", "commands", {"command": "discharge"})
     wait_for(lambda: service.json("/api/devices/ill")["latest"] is None, "the discharge")
-    assert service.json("/api/devices/ill/hidetails")["hidetails"] == []
+    assert service.json("/api/devices/ill/history")["history"] == []
     assert [each["state"] for each in service.json("/api/alerts")["alerts"]] == [
         "cleared",
         "raised",

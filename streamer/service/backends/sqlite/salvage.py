@@ -20,8 +20,6 @@ from streamer.service.runtime.folder import DATABASE, disk_errors, open_state_fo
 
 SET_ASIDE = "set-aside"
 
-_ESSENTIAL_TABLES = ("journal", "checkpoints", "devices")
-_TABLES = (*_ESSENTIAL_TABLES, "receipts", "outbox", "alerts", "exhibits", "history")
 _HEADROOM_BYTES = 64 << 20
 
 
@@ -100,9 +98,7 @@ def _copy_tables(
     old.execute("SELECT count(*) FROM sqlite_master")  # raises if the list of tables is damaged
     # Monitoring matters more than past results, which are most of the file.
     has_room = shutil.disk_usage(path.parent).free > path.stat().st_size + _HEADROOM_BYTES
-    for table in _TABLES:
-        if table == "exhibits" and version < 2:
-            continue
+    for table in schema.tables(version):
         copied, is_complete = 0, table != "history" or has_room
         for row in _read_rows(old, table) if is_complete else ():
             is_copied = row is not None and _insert(new, table, row)
@@ -111,7 +107,8 @@ def _copy_tables(
         if is_complete:
             continue
         report.incomplete.append(table)
-        if table in _ESSENTIAL_TABLES and not is_forced and _next_rowid(old, table, 0) is None:
+        is_needed = table in schema.ESSENTIAL_TABLES and not is_forced
+        if is_needed and _next_rowid(old, table, 0) is None:
             raise schema.DamagedDatabase(path, f"none of the table {table} can be read")
     if "checkpoints" in report.incomplete:
         # An empty checkpoint is unreadable, so these devices will raise `state_lost`.

@@ -46,6 +46,8 @@ CREATE INDEX exhibits_by_age ON exhibits (is_open, is_clinical, at);
 PRAGMA user_version = 2;
 """
 _SCHEMA = _FORMAT_1 + _TO_FORMAT_2
+ESSENTIAL_TABLES = ("journal", "checkpoints", "devices")
+"""The tables that every device needs."""
 _PAGE_BYTES = 8192  # fewer system calls than with 4 KiB, and less written than with 16 KiB
 _WAL_BYTES = 16 << 20  # at this size, the write-ahead log is copied into the file
 
@@ -106,11 +108,20 @@ def read_format(connection: sqlite3.Connection, path: Path) -> int:
     return int(version)
 
 
+def tables(version: int) -> list[str]:
+    """Return the tables of a format, with those that matter most for monitoring first."""
+    evidence = ["exhibits"] if version >= 2 else []
+    return [*ESSENTIAL_TABLES, "receipts", "outbox", "alerts", *evidence, "history"]
+
+
 def check(path: Path) -> None:
-    """Check the format and the structure of every page, without changing the file."""
+    """Check the format, the tables and the structure of every page, without changing the file."""
     with database_errors(path), read_only(path) as connection:
         connection.execute("BEGIN")
-        read_format(connection, path)
+        expected = tables(read_format(connection, path))
+        present = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
+        if missing := [table for table in expected if table not in present]:
+            raise DamagedDatabase(path, f"the table {missing[0]} is missing")
         (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
             raise CorruptPage(path, verdict.splitlines()[-1])
