@@ -158,3 +158,20 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page}
             exp_annotations: {summary: "Some of a cluster's devices have no instance."}
+  # One instance finds damage while it runs, and another as it starts.
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_damaged_items_total{instance="a", item="database"}', values: 0x10 1x90}
+      - {series: 'process_start_time_seconds{instance="a"}', values: -86400x100}
+      - {series: 'ecg_damaged_items_total{instance="b", item="checkpoint"}', values: _x11 1x89}
+      - {series: 'process_start_time_seconds{instance="b"}', values: _x11 650x89}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgStateDamaged, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgStateDamaged
+        exp_alerts:
+          - exp_labels: {severity: warn, instance: a, item: database}
+            exp_annotations: {summary: "A stored item could not be read."}
+          - exp_labels: {severity: warn, instance: b, item: checkpoint}
+            exp_annotations: {summary: "A stored item could not be read."}
+      - {eval_time: 90m, alertname: EcgStateDamaged, exp_alerts: []}

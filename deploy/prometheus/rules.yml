@@ -52,6 +52,14 @@ groups:
         for: 2m
         labels: {severity: page}
         annotations: {summary: "Most devices are silent."}
+      - alert: EcgStateDamaged
+        # Damage is often found at the start, before the first scrape, where increase() misses it.
+        expr: >-
+          increase(ecg_damaged_items_total[1h]) > 0
+          or (ecg_damaged_items_total > 0
+          and ignoring (item) time() - process_start_time_seconds < 3600)
+        labels: {severity: warn}
+        annotations: {summary: "A stored item could not be read."}
       - alert: EcgAnalysisFailing
         expr: increase(ecg_errors_total{code="internal"}[15m]) > 0
         labels: {severity: warn}
