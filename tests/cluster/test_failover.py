@@ -4,7 +4,7 @@ import signal
 
 from tests.brokers import wait_for
 from tests.cluster.servers import owned, start_instances
-from tests.service.test_durability import DEVICES, expect_all, post, script
+from tests.service.storage.test_durability import DEVICES, expect_all, post, script
 from tests.support import frames_of, simulated
 
 

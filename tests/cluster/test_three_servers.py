@@ -5,7 +5,7 @@ import pytest
 from streamer import encode_frame
 from tests.brokers import wait_for
 from tests.cluster.servers import Servers, owned, request_until_ok
-from tests.service.test_durability import expect_all, post, script
+from tests.service.storage.test_durability import expect_all, post, script
 from tests.service.test_security import check_access
 
 

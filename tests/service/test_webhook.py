@@ -1,9 +1,6 @@
 """The webhook, against a receiver on loopback."""
 
-import json
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -12,38 +9,6 @@ from tests.brokers import Neighbour, wait_for
 from tests.support import frames_of, simulated
 
 FAST = frames_of(simulated(15, 250, rate_bpm=170), 250, 250, last=False)
-
-
-class Receiver(ThreadingHTTPServer):
-    """`answer` gives the status for an alert. `taken` are those that got 200."""
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self.server_port}/secret-path"
-        self.answer, self.calls, self.taken = lambda _: 200, [], []
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_POST(self):
-        alert = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = self.server.answer(alert)
-        self.server.calls.append((self.path, self.headers["Authorization"], alert["device"]))
-        if status == 200:
-            self.server.taken.append(alert)
-        self.send_response(status)
-        self.send_header("Location", "/elsewhere")
-        self.end_headers()
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def receiver():
-    with Receiver() as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 def test_alerts_wait_for_it_across_a_crash_and_an_urgent_one_repeats_until_seen(

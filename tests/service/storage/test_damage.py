@@ -6,7 +6,7 @@ import pytest
 from streamer import Result
 from tests.brokers import Neighbour, importing, wait_for
 from tests.fixtures.make_killed import FRAMES, KILLED_S
-from tests.service.test_upgrade import RELEASED_ALERT_IDS, events_after_checkpoint
+from tests.service.storage.test_upgrade import RELEASED_ALERT_IDS, events_after_checkpoint
 from tests.support import frames_of, simulated
 
 EPISODE = RELEASED_ALERT_IDS["bed-1"]

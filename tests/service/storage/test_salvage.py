@@ -16,10 +16,10 @@ from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import WorkResult
 from tests.brokers import BIN, wait_for
 from tests.fixtures.make_killed import FRAMES, KILLED_S
-from tests.service.stored import FIXTURE
-from tests.service.test_damage import EPISODE, assert_started_afresh, damage_counts, start
-from tests.service.test_storage import with_store
-from tests.service.test_upgrade import events_after_checkpoint
+from tests.service.storage.stored import FIXTURE
+from tests.service.storage.test_damage import EPISODE, assert_started_afresh, damage_counts, start
+from tests.service.storage.test_storage import with_store
+from tests.service.storage.test_upgrade import events_after_checkpoint
 
 PAGE_BYTES = 8192
 
