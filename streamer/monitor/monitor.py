@@ -138,13 +138,19 @@ class Monitor:
         return self._announce(self._alerts.update(POOR_SIGNAL, finding, self._now()))
 
     def report_state_lost(
-        self, open_alerts: Iterable[Alert] = (), *, occurrence: int = 0
+        self,
+        open_alerts: Iterable[Alert] = (),
+        *,
+        occurrence: int = 0,
+        last_time: SignalTime | None = None,
     ) -> list[Event]:
         """Raise `state_lost` on a new monitor that replaces one which could not be restored.
 
         The lost monitor's `open_alerts` stay open under their ids. `occurrence` goes into the new
         alert's id: give a larger number for each loss, and the same one in a replay.
+        `last_time` is the last known point of the signal, and becomes the alert's time.
         """
+        self._last_time = last_time or self._last_time
         for alert in open_alerts:
             self._alerts.adopt(alert, is_orphaned=alert.kind in self._patient.baseline_kinds)
         cleared = self._alerts.clear([STATE_LOST.name], "A new alert replaces it.", self._now())

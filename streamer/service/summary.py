@@ -76,8 +76,9 @@ class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class _Latest(msgspec.Struct):
-    """The keys of a stored result that the ward overview relies on."""
+    """The keys of a stored result that the service and the ward overview rely on."""
 
+    session: str
     time: str | None
     end_s: float
     heart_rate_bpm: float | None

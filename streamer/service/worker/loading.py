@@ -6,6 +6,7 @@ from typing import NamedTuple
 import msgspec
 
 from streamer.dsp.timing import StageTimer
+from streamer.monitor.alerts import SignalTime
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.control import Profile
@@ -60,8 +61,9 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     """Start a new monitor, and carry over the patient, the stay and the open alerts."""
     summary = item.summary or DeviceSummary(device=item.device)
     status = summary.parsed_status()
+    latest = status["latest"]
     state = DeviceState(
-        latest=status["latest"] and to_json(status["latest"]),
+        latest=latest and to_json(latest),
         is_online=summary.is_online,
         last_frame=summary.last_frame,
         stay=summary.stay,
@@ -74,7 +76,8 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     recorder = ViewRecorder(monitor, timer=timer)
     monitor.set_profile(Profile(patient=summary.patient))
     open_alerts = msgspec.convert(status["alerts"], list[Alert])
-    events = monitor.report_state_lost(open_alerts, occurrence=item.done)
+    last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
+    events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)
     processor = DeviceProcessor(item.device, monitor, recorder, state, timer)
     return Loaded(processor, CheckpointDamage("checkpoint", cause), events)
 

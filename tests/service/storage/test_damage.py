@@ -75,6 +75,9 @@ def test_an_unreadable_checkpoint_is_set_aside_and_its_device_starts_afresh(
     stored.replace_checkpoint("bed-1", content, is_crc_valid=fault == "content")
     service, peer = start(stored, serve, connect)
     assert_started_afresh(service, peer)
+    (lost,), events = peer.got("bed-1", "alerts"), events_after_checkpoint("bed-1")
+    last = next(each for each in events if isinstance(each, Result) and each.end_s == 160)
+    assert (lost["session"], lost["at_s"], lost["time"]) == (last.session, last.end_s, last.time)
     assert damage_counts(service) == {"checkpoint": 1}
     assert stored.set_aside() == ([content] if content else [])
     assert "damaged checkpoint" in (log := service.log.read_text()) and "bed-1" not in log
