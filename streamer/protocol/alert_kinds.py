@@ -35,6 +35,11 @@ def register_kind(name: str, severity: Severity, label: str) -> AlertKind:
     return kind
 
 
+def severity_of(name: str) -> Severity | None:
+    """Return a kind's severity, or None for an unknown kind, which stored state may hold."""
+    return _kinds[name].severity if name in _kinds else None
+
+
 ST_EPISODE = register_kind("st_episode", "urgent", "ST episode")
 SERIAL_CHANGE = register_kind("serial_change", "warning", "Serial change")
 ISCHEMIA_PATTERN = register_kind("ischemia_pattern", "warning", "Ischemia pattern")

@@ -50,6 +50,14 @@ def open_state_folder(folder: Path | None) -> Iterator[StateFolder]:
         yield state
 
 
+def find_database(folder: Path) -> Path:
+    """Return the database of an existing state folder. Raises `StartupError` if it has none."""
+    with disk_errors(folder):
+        if not (folder / DATABASE).is_file():
+            raise StartupError(f"{folder} is not a state folder: it has no {DATABASE}")
+    return folder / DATABASE
+
+
 @contextmanager
 def disk_errors(folder: Path) -> Iterator[None]:
     """Raise `StorageError` for a disk fault, which may pass, and `StartupError` for the rest."""

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from streamer.monitor.ordering import REORDER_S
-from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.protocol.alert_kinds import severity_of
 from streamer.protocol.events import DAY_S
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import EntryKind
@@ -66,8 +66,5 @@ def _silent_s(queue: DeviceQueue, since: float, until: float) -> float:
 
 
 def _may_be_forgotten(queue: DeviceQueue) -> bool:
-    return queue.is_caught_up and not any(map(_is_clinical, queue.summary.open_kinds))
-
-
-def _is_clinical(kind: str) -> bool:
-    return kind not in ALERT_KINDS or ALERT_KINDS[kind].severity != "technical"
+    is_technical = (severity_of(kind) == "technical" for kind in queue.summary.open_kinds)
+    return queue.is_caught_up and all(is_technical)

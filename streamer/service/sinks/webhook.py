@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import aiohttp
 
-from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.protocol.alert_kinds import severity_of
 from streamer.protocol.events import to_json
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound
@@ -107,11 +107,10 @@ class WebhookSink(Sink):
 
     def _unacknowledged_urgent_alerts(self, device: str) -> list[dict[str, Any]]:
         summary = self.context.summaries.get(device)
-        if summary is None or not any(map(_is_urgent, summary.open_kinds)):
+        if summary is None or "urgent" not in map(severity_of, summary.open_kinds):
             return []
-        alerts = summary.parsed_status()["alerts"]
-        return [each for each in alerts if _is_urgent(each["kind"]) and each["state"] == "raised"]
-
-
-def _is_urgent(kind: str) -> bool:
-    return kind in ALERT_KINDS and ALERT_KINDS[kind].severity == "urgent"
+        return [
+            alert
+            for alert in summary.parsed_status()["alerts"]
+            if severity_of(alert["kind"]) == "urgent" and alert["state"] == "raised"
+        ]

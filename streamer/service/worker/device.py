@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
+from streamer.protocol.alert_kinds import DEVICE_SILENT
 from streamer.protocol.control import Command, decode_command, decode_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result, format_time, to_json
@@ -120,11 +121,12 @@ class DeviceProcessor:
     def summary(self) -> DeviceSummary:
         state, kinds = self._state, tuple(alert.kind for alert in self.open_alerts)
         has_no_patient = state.latest is None and self._monitor.patient is None
+        is_only_silent = not state.is_online and set(kinds) <= {DEVICE_SILENT.name}
         return DeviceSummary(
             device=self._device,
             is_online=state.is_online,
             is_ending=self._monitor.is_ending,
-            is_evictable=has_no_patient and not state.is_online and set(kinds) <= {"device_silent"},
+            is_evictable=has_no_patient and is_only_silent,
             last_frame=state.last_frame,
             stay=state.stay,
             last_message_at=state.last_message_at,

@@ -59,9 +59,8 @@ def assign_folds(
     """Give each record a fold, with the classes spread evenly and each patient in one fold."""
     folds = np.zeros(len(classes), dtype=np.int64)
     splitter = StratifiedGroupKFold(count, shuffle=True, random_state=seed)
-    with warnings.catch_warnings(
-        action="ignore", category=UserWarning
-    ):  # warns of a rare third class
+    # The splitter warns if a third class is rare.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         for fold, (_, held_out) in enumerate(splitter.split(classes, classes, patients)):
             folds[held_out] = fold
     return folds

@@ -156,11 +156,9 @@ def _choose(table: FeatureTable, search: Search) -> dict[str, Candidate]:
 def _test_split(table: FeatureTable, search: Search, is_test: Mask) -> dict[str, dict[str, float]]:
     by_selection = {}
     for name, chosen in _choose(table.where(~is_test), search).items():
-        rows, build = (
-            table.columns(chosen.parameters + search.patient_inputs).rows,
-            (chosen.hidden,),
-        )
-        estimator = fit(partial(mlp, search.seed, build), rows[~is_test], table.labels[~is_test])
+        rows = table.columns(chosen.parameters + search.patient_inputs).rows
+        build = partial(mlp, search.seed, (chosen.hidden,))
+        estimator = fit(build, rows[~is_test], table.labels[~is_test])
         scores = estimator.predict_proba(rows)[:, 1]
         scored = Scored(table.labels, scores, scores >= THRESHOLD, table.patient_numbers)
         by_selection[name] = fast_metrics.all_metrics(scored[is_test])

@@ -182,9 +182,8 @@ def _parse(
     spool.write(rows)
     if not spool.n_rows:
         raise RecordError("it holds no rows of numbers")
-    return spool, [
-        f"ignoring the text from line {text_cells[0][0]} to the end"
-    ] if text_cells else []
+    notes = [f"ignoring the text from line {text_cells[0][0]} to the end"] if text_cells else []
+    return spool, notes
 
 
 def _find_timing(spool: _Spool, layout: Layout, hints: Hints, time_unit: str | None) -> Timing:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamer.protocol.events import DAY_S
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
 from streamer.records.recording import RecordError, Samples
 
 TIME_UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_DAY_S = 86_400
 _UNIX_TIMES_S = (1e9, 4e9)
 
 
@@ -38,7 +38,7 @@ def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
         held = np.interp(np.arange(len(held)), known, held[known])
         steps = np.diff(held)
         if unit == "clock":
-            steps[steps < -_DAY_S / 2] += _DAY_S
+            steps[steps < -DAY_S / 2] += DAY_S
         if row == 0:
             count = -int(known[0])  # empty cells at the top do not count as steps
             if not (steps > 0).any():
@@ -55,7 +55,7 @@ def read_timing(times: Iterator[Samples], unit: str | None) -> Timing:
         raise RecordError("its time column does not advance: give the rate with --fs")
     step = total / count
     unit_s = TIME_UNITS_S.get(unit, 1.0) if unit else _infer_unit_s(step, longest)
-    if max(jumps.values(), default=0) * unit_s > _DAY_S:
+    if max(jumps.values(), default=0) * unit_s > DAY_S:
         raise RecordError("its time column leaps by more than a day: split it, or give --fs")
     fs_hz = 1 / (step * unit_s)
     is_whole = abs(fs_hz - round(fs_hz)) < 2e-4 * fs_hz

@@ -5,15 +5,19 @@ from pathlib import Path
 from streamer.service.backends.sqlite import schema
 from streamer.service.backends.sqlite.database import passes_checksum
 from streamer.service.errors import StartupError
-from streamer.service.runtime.folder import DATABASE, INSTANCE, disk_errors, write_atomically
+from streamer.service.runtime.folder import (
+    DATABASE,
+    INSTANCE,
+    disk_errors,
+    find_database,
+    write_atomically,
+)
 
 
 def back_up(folder: Path, out: Path) -> None:
     """Write a consistent copy of the state to the new folder `out`, and check the copy."""
-    source = folder / DATABASE
+    source = find_database(folder)
     with disk_errors(folder):
-        if not source.is_file():
-            raise StartupError(f"{folder} is not a state folder: it has no {DATABASE}")
         identity = (folder / INSTANCE).read_bytes()
     with disk_errors(out):
         out.mkdir(parents=True, exist_ok=True, mode=0o700)

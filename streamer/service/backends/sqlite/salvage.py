@@ -15,8 +15,12 @@ from typing import Any
 
 from streamer.protocol.fields import INT64_MAX
 from streamer.service.backends.sqlite import schema
-from streamer.service.errors import StartupError
-from streamer.service.runtime.folder import DATABASE, disk_errors, open_state_folder, sync_to_disk
+from streamer.service.runtime.folder import (
+    disk_errors,
+    find_database,
+    open_state_folder,
+    sync_to_disk,
+)
 
 SET_ASIDE = "set-aside"
 
@@ -33,12 +37,10 @@ class SalvageReport:
 
 def salvage_folder(folder: Path) -> SalvageReport:
     """Salvage the database of a service that is not running, however much of it is lost."""
-    with disk_errors(folder):
-        if not (folder / DATABASE).is_file():
-            raise StartupError(f"{folder} is not a state folder: it has no {DATABASE}")
+    path = find_database(folder)
     with open_state_folder(folder):
-        finish_replacing(folder / DATABASE)
-        return salvage(folder / DATABASE, is_forced=True)
+        finish_replacing(path)
+        return salvage(path, is_forced=True)
 
 
 def salvage(path: Path, is_forced: bool = False) -> SalvageReport:
