@@ -17,11 +17,11 @@ from scipy.stats import spearmanr
 
 from streamer.dsp.leads import KORS
 from streamer.dsp.signal import Floats
-from streamer.dsp.window_analysis import Morphology, WindowAnalyser
-from streamer.dsp.windows import WindowCutter
+from streamer.dsp.window_analysis import Morphology
 from streamer.features import heterogeneity
 from streamer.features.cdg import learn_dynamics
 from streamer.features.dynamics import Series
+from streamer.monitor.comparison import observations
 from streamer.training.data.cases import Case, number_patients
 from streamer.training.data.datasets import first_window
 from streamer.training.data.ptbxl import read_ptbxl
@@ -45,10 +45,8 @@ DRAWN = 6  # how many records of each class are plotted
 
 
 def read_morphology(case: Case) -> Morphology | None:
-    recording = first_window(case)
-    cutter = WindowCutter(recording.leads, recording.fs_hz, hop_s=10)
-    (window,) = [*cutter.push(0, recording.load().T), *cutter.finish()]
-    found = WindowAnalyser().analyse(window).morphology
+    (window,) = observations(first_window(case).frames())
+    found = window.analysis.morphology
     is_usable = found and set(KORS.leads) <= set(found.leads) and len(found.beat.members) >= BEATS
     return found if is_usable else None
 

@@ -10,6 +10,7 @@ from typer import Option
 
 from device_sim import gateway, options
 from device_sim.faults import Faults
+from device_sim.rhythms import Rhythm
 from device_sim.synthetic import FOREVER_S, Patient
 from streamer.config.credentials import Certificate, describe_login
 from streamer.protocol.addresses import Broker
@@ -50,6 +51,13 @@ def replay(
         float | None, _simulated("Start an ischemic episode after this many seconds.")
     ] = None,
     episode_for: Annotated[float, _simulated("How many seconds the episode lasts.")] = 120.0,
+    rhythm: Annotated[
+        Rhythm, _simulated("The rhythm. In standstill, the P waves go on.")
+    ] = Rhythm.SINUS,
+    rhythm_at: Annotated[float, _simulated("Start --rhythm after this many seconds.")] = 0.0,
+    rhythm_for: Annotated[
+        float | None, _simulated("Return to sinus rhythm after this many seconds of --rhythm.")
+    ] = None,
     loss: Annotated[float, _fault("lost")] = 0.0,
     duplicates: Annotated[float, _fault("sent twice")] = 0.0,
     reorder: Annotated[float, _fault("delayed until after later ones")] = 0.0,
@@ -63,6 +71,8 @@ def replay(
 ) -> None:
     """Stream recordings (WFDB, EDF, DICOM, CSV) or simulated 12-lead patients as devices."""
     try:
+        if records and rhythm != Rhythm.SINUS:
+            raise ValueError("--rhythm is for simulated patients: leave out the records")
         episode_s = None if episode_at is None else (episode_at, episode_at + episode_for)
         recordings = [_open(path, fs, unit, loop, duration) for path in records or []] or [
             Patient(
@@ -71,6 +81,8 @@ def replay(
                 noise_uv=noise,
                 episode_s=episode_s,
                 seed=seed + number,
+                rhythm=rhythm,
+                rhythm_s=(rhythm_at, FOREVER_S if rhythm_for is None else rhythm_at + rhythm_for),
             ).record(duration or FOREVER_S)
             for number in range(devices or 1)
         ]

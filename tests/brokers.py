@@ -274,20 +274,32 @@ class Peer:
         return self.got(device, channel)
 
     def expect(self, device, events):
-        """Wait for these events. They must come in order, perhaps repeated, and no others."""
-        for channel, kind in (("results", Result), ("alerts", Alert)):
-            wanted = [to_json(event.to_dict()) for event in events if isinstance(event, kind)]
+        """Wait for these events. They must come in order, perhaps repeated, and no others.
 
-            def distinct(channel=channel):
-                return list(dict.fromkeys(map(to_json, self.got(device, channel))))
+        If some results were stored by a release without rhythms, only its keys are compared.
+        """
+        for channel, kind in (("results", Result), ("alerts", Alert)):
+            wanted = [event.to_dict() for event in events if isinstance(event, kind)]
+
+            def compared(channel=channel, wanted=wanted):
+                got = self.got(device, channel)
+                is_old = any("beats" in each and "rhythm" not in each for each in got)
+                text = _without_rhythm if is_old else to_json
+                return list(dict.fromkeys(map(text, got))), list(map(text, wanted))
 
             with suppress(AssertionError):
-                wait_for(lambda wanted=wanted: len(distinct()) >= len(wanted), "all of them")
-            assert distinct() == wanted, f"the {channel} of {device}"
+                wait_for(lambda wanted=wanted: len(compared()[0]) >= len(wanted), "all of them")
+            got, expected = compared()
+            assert got == expected, f"the {channel} of {device}"
 
     def close(self):
         self.client.disconnect()
         self.client.loop_stop()
+
+
+def _without_rhythm(result):
+    kept = {key: value for key, value in result.items() if key not in ("rhythm", "pauses_s")}
+    return to_json(kept | {"beats": {k: v for k, v in result["beats"].items() if k != "label"}})
 
 
 class Neighbour:

@@ -94,6 +94,13 @@ HrvModel = Annotated[
         help="The network that scores a day's heart-rate variability: built-in, or your own.",
     ),
 ]
+RhythmModel = Annotated[
+    str,
+    Option(
+        metavar="NAME|PATH",
+        help="The models that find beats and rhythms: built-in, or the folder of your own.",
+    ),
+]
 Leads = Annotated[str | None, Option(metavar="I,II", help="Use only these leads.")]
 Fs = Annotated[
     float | None, Option(metavar="HZ", help="The sampling rate. It overrides the one in the files.")

@@ -1,13 +1,14 @@
 """Analysing a window: its beats, its median beat, and how far both can be trusted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from msgspec import structs
 
-from streamer.dsp.beats.clustering import cluster_beats
+from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.detection import Detection
-from streamer.dsp.beats.median_beat import MedianBeat, build_median_beat
+from streamer.dsp.beats.median_beat import MIN_BEATS, MedianBeat, build_median_beat
 from streamer.dsp.kernels.medians import medians_at
 from streamer.dsp.kernels.rows import heights
 from streamer.dsp.leads import complete_limb_leads
@@ -15,11 +16,13 @@ from streamer.dsp.quality import beat_validity
 from streamer.dsp.quality.faults import beat_faults, raw_faults
 from streamer.dsp.quality.pacing import is_paced
 from streamer.dsp.quality.reversal import arms_are_reversed
-from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
+from streamer.dsp.signal import Floats, Mask, samples
 from streamer.dsp.windows import Window
 from streamer.state import State, Stateful
 
 _BEATS_STILL_SHOW = {"saturated", "amplitude"}  # a lead with these faults still gives a rate
+_PACED_SHARE = 0.7  # of the beats: if so many are classed as paced, no pulse need be found
+_FASTEST_PACED_S = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,33 +35,49 @@ class Morphology:
     signal: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class BeatSearch:
+    """What the beat detector found in `signal`, which is `window` without its baseline.
+
+    The leads with `faults` are left out of `window`, unless it would have no others. Even then
+    it `shows_beats` if the faults only concern the size of the signal.
+    """
+
+    window: Window
+    signal: Floats
+    detection: Detection
+    faults: dict[str, str]
+    shows_beats: bool
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WindowAnalysis:
     """What was found in a window. It has a `morphology`, or `reasons` why it cannot be judged.
 
-    `r_s` holds the beats inside the window, and `measured` marks those to which the boundaries
-    of `beat` apply. `pause_from_s` is set if beats stopped on a connected lead. `faults` says
-    what is wrong with each lead that was left out.
+    `r_s` holds the beats inside the window, and `labels` a letter for the class of each.
+    `measured` marks those to which the boundaries of `beat` apply. `faults` says what is wrong
+    with each lead that was left out.
     """
 
     r_s: Floats
+    labels: str
     measured: Mask
     has_rate: bool
     reasons: tuple[str, ...]
     faults: dict[str, str]
-    pause_from_s: float | None = None
     beat: MedianBeat | None = None
     morphology: Morphology | None = None
 
-    @property
+    @cached_property
     def heart_rate_bpm(self) -> float | None:
         """The mean rate. An ectopic beat at either end is left out, because the interval that
         compensates for it lies outside the window."""
         if not self.has_rate:
             return None
-        r_s, measured = self.r_s.tolist(), self.measured.tolist()
+        r_s = self.r_s.tolist()
         if len(r_s) > 4:
-            r_s = r_s[not measured[0] : len(r_s) - (not measured[-1])]
+            is_ectopic = [not self.measured[end] or self.labels[end] == "S" for end in (0, -1)]
+            r_s = r_s[is_ectopic[0] : len(r_s) - is_ectopic[1]]
         return 60 * (len(r_s) - 1) / (r_s[-1] - r_s[0])
 
 
@@ -75,8 +94,12 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
     def __init__(self) -> None:
         self._state = WindowAnalyserState()
 
-    def analyse(self, window: Window) -> WindowAnalysis:
-        """Find the beats, leave out faulty leads, and judge what remains."""
+    @property
+    def has_seen_beats(self) -> bool:
+        return bool(self._state.histories)
+
+    def search(self, window: Window) -> BeatSearch:
+        """Leave out faulty leads, and look for beats in the rest."""
         causes = raw_faults(window.raw, window.fs_hz)
         faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
         rows = [i for i, cause in enumerate(causes) if not cause]
@@ -86,31 +109,97 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         detection = beat_validity.detect(
             signal, [self._state.histories.get(lead) for lead in window.leads]
         )
-        beats = cluster_beats(signal, detection.peaks)
-        inside = (beats.r >= window.inside.start) & (beats.r < window.inside.stop)
-        analysis = WindowAnalysis(
-            r_s=_seconds(window, beats.r[inside]),
-            measured=beats.dominant[inside],
-            has_rate=False,
-            reasons=("gap",) if window.has_gap else tuple(sorted(set(faults.values()))),
-            faults={} if window.has_gap and not rows else faults,
-        )
-        if window.has_gap or not rows:
-            return analysis
+        return BeatSearch(window, signal, detection, faults, shows_beats=bool(rows))
 
-        beat = build_median_beat(window.denoised, beats, window.inside)
-        is_real = beat_validity.beats_are_real(detection, beats, beat)
-        pause = beat_validity.longest_pause(beats.r, window.inside)
-        analysis = replace(analysis, has_rate=is_real and len(analysis.r_s) >= 2 and not pause)
-        if len(faults) == len(causes):
+    def judge(
+        self, search: BeatSearch, beats: Beats, labels: str, are_real: bool | None
+    ) -> WindowAnalysis:
+        """Build the median of the normal beats, and judge each lead by it.
+
+        `labels` has each beat's class. `are_real` says whether they are a heart's beats. If it is
+        None, they must be prominent, alike or regular enough.
+        """
+        window, signal, faults = search.window, search.signal, search.faults
+        inside = window.beats_inside(beats.r)
+        usual, beat, paced, is_real, pause = beats, None, False, False, None
+        if is_judged := search.shows_beats and not window.has_gap:
+            found = Detection(beats.r // 2, search.detection.envelope)
+            usual, beat, labels, paced = self._choose_beats(search, beats, labels)
+            pause = beat_validity.longest_pause(beats.r, window.inside)
+            is_real = (
+                beat_validity.beats_are_real(found, usual, beat) if are_real is None else are_real
+            )
+        analysis = WindowAnalysis(
+            r_s=window.seconds(usual.r[inside]),
+            labels=labels[inside],
+            measured=usual.dominant[inside],
+            has_rate=is_real and inside.stop - inside.start >= 2 and not pause,
+            reasons=("gap",) if window.has_gap else tuple(sorted(set(faults.values()))),
+            faults={} if window.has_gap and not search.shows_beats else faults,
+        )
+        if not is_judged or window.leads[0] in faults:
             return analysis
-        if pause and self._is_still(window, signal, detection, pause):
-            onset_s = float(_seconds(window, np.array([pause.start]))[0])
-            return replace(analysis, reasons=("no_beats",), pause_from_s=onset_s)
         if beat is None or not is_real or pause:
             is_quiet = np.ptp(signal[:, window.inside], axis=1).max() < 200
-            return replace(analysis, reasons=("too_few_beats" if is_real or is_quiet else "noise",))
-        return self._judge_leads(window, signal, detection, beat, analysis)
+            # Many normal beats that give no median are too noisy to look alike.
+            are_few = is_real and bool(pause or analysis.labels.count("N") < 2 * MIN_BEATS)
+            return replace(analysis, reasons=("too_few_beats" if are_few or is_quiet else "noise",))
+        return self._judge_leads(window, signal, found, beat, analysis, paced)
+
+    def is_quiet(self, search: BeatSearch, start_s: float, stop_s: float) -> bool:
+        """Tell whether the detector found no peak between two times, and the lead that showed its
+        beats best has nothing left but P waves."""
+        best = self._best_lead(search.window)
+        if best is None:
+            return False
+        (row, history), span, margin = best, search.window.span(start_s, stop_s), samples(0.2)
+        first, stop = search.detection.peaks.searchsorted((span.start + margin, span.stop - margin))
+        if first < stop:
+            return False
+        envelope = search.detection.envelope[row, span.start // 2 : span.stop // 2]
+        return beat_validity.is_quiet(search.signal[row, span], envelope, history)
+
+    def has_become_rough(self, window: Window, start_s: float, stop_s: float) -> bool:
+        """Tell whether the lead that showed its beats best has picked up mains or noise, as a
+        loose electrode does."""
+        best = self._best_lead(window)
+        if best is None:
+            return False
+        row, history = best
+        span = window.raw_span(start_s, max(stop_s, window.start_s + 1))
+        return beat_validity.is_rough(window.raw[row : row + 1, span], history)
+
+    def _best_lead(self, window: Window) -> tuple[int, beat_validity.LeadHistory] | None:
+        histories = self._state.histories
+        known = [(i, histories[lead]) for i, lead in enumerate(window.leads) if lead in histories]
+        return max(known, key=lambda item: item[1].envelope_uv, default=None)
+
+    def _choose_beats(
+        self, search: BeatSearch, beats: Beats, labels: str
+    ) -> tuple[Beats, MedianBeat | None, str, bool]:
+        """Return the beats with the usual shape marked, their median, the labels, and whether
+        the rhythm is paced. A ventricular shape is never the usual one, unless it is paced."""
+        window, codes = search.window, np.frombuffer(labels.encode(), "S1")
+        is_v = codes == b"V"
+        is_normal, is_v_usual = codes == b"N", False
+        if "V" in labels:
+            if is_v_usual := 2 * (beats.dominant & is_v).sum() > beats.dominant.sum():
+                is_normal = beats.dominant
+            else:
+                beats = Beats(beats.r, beats.dominant & ~is_v)
+        beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
+        # A tachycardia must not pass for pacing, however sharp its complexes are.
+        may_be_paced = beat and not (is_v_usual and beat.rr_s < _FASTEST_PACED_S)
+        is_q_usual = labels.count("Q") >= _PACED_SHARE * len(labels)
+        if beat and may_be_paced and (is_q_usual or is_paced(window, beat, self._state.is_paced)):
+            return beats, beat, np.where(beats.dominant, b"Q", codes).tobytes().decode(), True
+        if is_v_usual:
+            others, dominant = cluster_beats(search.signal, beats.r[~is_v]), np.zeros_like(is_v)
+            r = beats.r.copy()
+            r[~is_v], dominant[~is_v] = others.r, others.dominant
+            beats = Beats(r if (np.diff(r) > 0).all() else beats.r, dominant)
+            beat = build_median_beat(window.denoised, beats, window.inside, codes == b"N")
+        return beats, beat, labels, False
 
     def _judge_leads(
         self,
@@ -119,8 +208,10 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         found: Detection,
         beat: MedianBeat,
         analysis: WindowAnalysis,
+        paced: bool,
     ) -> WindowAnalysis:
-        causes = beat_faults(beat)
+        # Paced beats scatter with the sampling of their pulses, and are not measured anyway.
+        causes = [None if paced and cause == "noise" else cause for cause in beat_faults(beat)]
         faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
         usable = [lead for lead in window.leads if lead not in faults]
         if faults:
@@ -128,8 +219,8 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         if not usable:
             return replace(analysis, reasons=tuple(sorted(set(faults.values()))))
         self._remember(window, found, beat, usable)
-        self._state.is_paced = is_paced(window, beat, self._state.is_paced)
-        if self._state.is_paced:
+        self._state.is_paced = paced
+        if paced:
             return replace(analysis, reasons=("paced",), beat=beat)
         leads, matrix = complete_limb_leads(window.leads, tuple(usable))
         whole = beat
@@ -155,22 +246,6 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
             if lead in usable
         }
 
-    def _is_still(self, window: Window, signal: Floats, found: Detection, pause: slice) -> bool:
-        """Tell whether the heart has stopped, judging by the lead that showed its beats best."""
-        known = [
-            (i, self._state.histories[n])
-            for i, n in enumerate(window.leads)
-            if n in self._state.histories
-        ]
-        if not known:
-            return False
-        row, history = max(known, key=lambda item: item[1].envelope_uv)
-        edges = np.clip([pause.start, pause.stop], window.inside.start, None) - window.inside.start
-        first, last = (edges * window.fs_hz / FS_HZ).astype(int)
-        roughness = float(beat_validity.roughness_uv(window.raw[row : row + 1, first:last])[0])
-        envelope = found.envelope[row, pause.start // 2 : pause.stop // 2]
-        return beat_validity.is_still(signal[row, pause], envelope, roughness, history)
-
 
 def _only(window: Window, rows: list[int]) -> Window:
     if len(rows) == len(window.leads):
@@ -182,7 +257,3 @@ def _only(window: Window, rows: list[int]) -> Window:
         denoised=window.denoised[rows],
         baseline=window.baseline[rows],
     )
-
-
-def _seconds(window: Window, indices: Indices) -> Floats:
-    return window.start_s + (indices - window.inside.start) / FS_HZ

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from streamer.dsp.filters.chain import FilterChain, FilterChainState
-from streamer.dsp.signal import FS_HZ, Floats, join, no_samples, samples
+from streamer.dsp.signal import FS_HZ, Floats, Indices, join, no_samples, samples
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.state import State
 
@@ -37,6 +37,27 @@ class Window:
     @property
     def end_s(self) -> float:
         return round(self.start_s + WINDOW_S, 6)
+
+    @property
+    def origin_s(self) -> float:
+        """The time of the first filtered sample."""
+        return self.start_s - self.inside.start / FS_HZ
+
+    def seconds(self, indices: Indices) -> Floats:
+        """Return the times of filtered samples."""
+        return self.start_s + (indices - self.inside.start) / FS_HZ
+
+    def span(self, start_s: float, stop_s: float) -> slice:
+        """Select the filtered samples between two times."""
+        return slice(*(max(0, samples(t - self.origin_s)) for t in (start_s, stop_s)))
+
+    def raw_span(self, start_s: float, stop_s: float) -> slice:
+        """Select the raw samples between two times."""
+        return slice(*(int(max(0, t - self.start_s) * self.fs_hz) for t in (start_s, stop_s)))
+
+    def beats_inside(self, r: Indices) -> slice:
+        """Select those of some sorted indices of filtered samples that lie in the window itself."""
+        return slice(*r.searchsorted((self.inside.start, self.inside.stop)).tolist())
 
 
 def window_size(fs_hz: float) -> int:

@@ -46,9 +46,13 @@ def write_card(folder: Path, graph: bytes, card: Mapping[str, Any]) -> None:
     )
 
 
-def run_graph(graph: bytes, rows: Floats) -> dict[str, Floats]:
-    """Return each of the graph's outputs, by name, for (rows, features). Raises `ModelError`."""
-    session, names = _session(graph)
+def run_graph(graph: bytes, rows: Floats, **sizes: int) -> dict[str, Floats]:
+    """Return each of the graph's outputs, by name, for (rows, features). Raises `ModelError`.
+
+    `sizes` fix named axes of the input. The graph is then prepared for each set of sizes, which
+    takes some milliseconds and makes a convolutional network a quarter faster.
+    """
+    session, names = _session(graph, tuple(sizes.items()))
     try:
         values = session.run(names, {"features": np.ascontiguousarray(rows, np.float32)})
     except Exception as error:  # onnxruntime's errors share no narrower base
@@ -56,10 +60,12 @@ def run_graph(graph: bytes, rows: Floats) -> dict[str, Floats]:
     return dict(zip(names, values, strict=True))
 
 
-@lru_cache(maxsize=32)
-def _session(graph: bytes) -> tuple[Any, list[str]]:
+@lru_cache(maxsize=64)
+def _session(graph: bytes, sizes: tuple[tuple[str, int], ...]) -> tuple[Any, list[str]]:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
     options.log_severity_level = 3
+    for axis, size in sizes:
+        options.add_free_dimension_override_by_name(axis, size)
     session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
     return session, [output.name for output in session.get_outputs()]

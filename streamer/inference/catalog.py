@@ -10,6 +10,9 @@ from streamer.dsp.leads import MODELLED_SETS
 from streamer.inference.cards import ModelError
 from streamer.inference.model import Model, load_model
 from streamer.inference.network import KINDS, Network, load_network
+from streamer.inference.rhythm import RHYTHM_KINDS, SCAN, RhythmModels, load_rhythm_models
+
+_OTHER_KINDS = (*KINDS, *RHYTHM_KINDS)  # these files hold no classifier of windows
 
 
 def find_models(choice: str) -> tuple[Model, ...]:
@@ -20,7 +23,7 @@ def find_models(choice: str) -> tuple[Model, ...]:
     """
     if shipped := _shipped(choice):
         return shipped
-    if choice in KINDS and not Path(choice).exists():
+    if choice in (*KINDS, SCAN) and not Path(choice).exists():
         raise ModelError(f"{choice!r} scores no single window: give it as --{choice}-model")
     path = Path(choice)
     try:
@@ -50,6 +53,13 @@ def find_network(choice: str, kind: str) -> Network:
     return _load_network(*_identify(file), kind)
 
 
+def find_rhythm_models(choice: str) -> RhythmModels:
+    """Return the shipped models if `choice` is `rhythm`; else those of a folder."""
+    path = _shipped_folder() if choice == SCAN else Path(choice)
+    folder = path.parent if path.suffix in (".json", ".onnx") else path
+    return _load_rhythm_models(folder, tuple(_identify(folder / kind) for kind in RHYTHM_KINDS))
+
+
 def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | None:
     """Return the first model whose leads are all usable."""
     return next((model for model in models if set(model.lead_set.leads) <= set(leads)), None)
@@ -57,7 +67,7 @@ def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | Non
 
 def _files(path: Path) -> list[Path]:
     if path.is_dir():
-        return sorted(graph for graph in path.glob("*.onnx") if graph.stem not in KINDS)
+        return sorted(graph for graph in path.glob("*.onnx") if graph.stem not in _OTHER_KINDS)
     if path.is_file():
         return [path]
     return [graph for name in _names(path.name) if (graph := path.parent / f"{name}.onnx").exists()]
@@ -87,6 +97,11 @@ def _load_network(card: Path, _state: object, kind: str) -> Network:
     return load_network(card, kind)
 
 
+@lru_cache(maxsize=8)
+def _load_rhythm_models(folder: Path, _state: object) -> RhythmModels:
+    return load_rhythm_models(folder)
+
+
 @cache
 def _shipped(choice: str) -> tuple[Model, ...]:
     names = _names(choice)
@@ -94,7 +109,9 @@ def _shipped(choice: str) -> tuple[Model, ...]:
 
 
 def _shipped_cards() -> list[Path]:
-    return sorted(card for card in _shipped_folder().glob("*.json") if card.stem not in KINDS)
+    return sorted(
+        card for card in _shipped_folder().glob("*.json") if card.stem not in _OTHER_KINDS
+    )
 
 
 @cache

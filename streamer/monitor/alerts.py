@@ -1,45 +1,19 @@
-"""The life of an alert: raised, perhaps acknowledged, then cleared."""
+"""The life of an alert: raised, perhaps acknowledged or superseded, then cleared."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 
+from streamer.monitor.episodes import AlertEpisode
+from streamer.monitor.reports import Finding, Recovery, Report, SignalTime
 from streamer.protocol.alert_kinds import ALERT_KINDS, AlertKind
 from streamer.protocol.control import Command
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import Alert, AlertState
-from streamer.state import FrozenState, State, Stateful
+from streamer.state import Document, State, Stateful, upgrades
 
 
-class SignalTime(FrozenState, tag="signal_time/1", frozen=True):
-    """A point in a session's signal, and its UTC time if that is known."""
-
-    session: str
-    at_s: float
-    time: str | None
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A detector's report that its condition holds now, and has held for `duration_s`."""
-
-    duration_s: float
-    message: str
-    evidence: Mapping[str, object] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Recovery:
-    """A detector's report that its condition has ended."""
-
-    message: str
-
-
-Report = Finding | Recovery | None
-"""What a detector makes of a window. None leaves its alert as it is, open or not."""
-
-
-class AlertTrackerState(State, tag="alert_tracker/1", kw_only=True):
+class AlertTrackerState(State, tag="alert_tracker/2", kw_only=True):
     """Each field is keyed by, or lists, the names of alert kinds.
 
     `last_raised` holds what each kind's last id was made from: where in the signal it was raised,
@@ -48,9 +22,16 @@ class AlertTrackerState(State, tag="alert_tracker/1", kw_only=True):
     """
 
     open: dict[str, Alert] = {}
+    episodes: dict[str, AlertEpisode] = {}
     last_raised: dict[str, tuple[str, int]] = {}
     muted: tuple[str, ...] = ()
     orphaned: list[str] = []
+
+
+@upgrades("alert_tracker/1")
+def _add_episodes(old: Document) -> Document:
+    """An open alert without an episode gets one from its own evidence, when that is needed."""
+    return old | {"tag": "alert_tracker/2", "episodes": {}}
 
 
 class AlertTracker(Stateful[AlertTrackerState]):
@@ -67,16 +48,34 @@ class AlertTracker(Stateful[AlertTrackerState]):
     def is_open(self, kind: AlertKind) -> bool:
         return kind.name in self._state.open
 
-    def update(self, kind: AlertKind, report: Report, now: SignalTime) -> list[Alert]:
-        """Raise an alert for a finding unless one is open, and clear it for a recovery."""
+    def update(
+        self,
+        kind: AlertKind,
+        report: Report,
+        now: SignalTime,
+        has_worsened: Callable[[Alert, Finding], bool] | None = None,
+    ) -> list[Alert]:
+        """Raise an alert for a finding, and clear it for a recovery.
+
+        While one is open, a finding supersedes it if it has become urgent or `has_worsened`.
+        """
+        alert = self._state.open.get(kind.name)
+        if alert is None:
+            return self.raise_alert(kind, report, now) if isinstance(report, Finding) else []
+        episode = self._episode(alert, now)
         is_orphaned = kind.name in self._state.orphaned
         if report is None or (is_orphaned and isinstance(report, Recovery)):
             return []
         if isinstance(report, Recovery):
-            return self.clear([kind.name], report.message, now)
-        # An orphaned alert must not hide a new episode of its kind.
-        cleared = self.clear([kind.name], "A new alert replaces it.", now) if is_orphaned else []
-        return cleared + self.raise_alert(kind, report, now)
+            return self.clear([kind.name], report.message, now, report.ended_s_ago)
+        if is_orphaned:  # it must not hide a new episode of its kind
+            cleared = self.clear([kind.name], "A new alert replaces it.", now)
+            return cleared + self.raise_alert(kind, report, now)
+        has_become_urgent = (report.severity or kind.severity) == "urgent" != alert.severity
+        is_worse = has_become_urgent or bool(has_worsened and has_worsened(alert, report))
+        changes = self._supersede(alert, kind, report, now) if is_worse else []
+        episode.add(report)
+        return changes
 
     def raise_alert(
         self, kind: AlertKind, finding: Finding, now: SignalTime, occurrence: int = 0
@@ -85,20 +84,10 @@ class AlertTracker(Stateful[AlertTrackerState]):
         state = self._state
         if kind.name in state.open or kind.name in state.muted:
             return []
-        alert = state.open[kind.name] = Alert(
-            id=self._make_id(kind.name, now, occurrence),
-            device=self._device,
-            session=now.session,
-            kind=kind.name,
-            state="raised",
-            severity=kind.severity,
-            onset_s=round(max(0.0, now.at_s - finding.duration_s), 3),
-            at_s=now.at_s,
-            time=now.time,
-            message=finding.message,
-            evidence=finding.evidence,
-        )
-        return [alert]
+        episode = AlertEpisode(as_of=now, age_s=finding.duration_s, worse=finding.worse)
+        episode.add(finding)
+        state.episodes[kind.name] = episode
+        return [self._open(kind, finding, now, occurrence)]
 
     def acknowledge(self, command: Command, now: SignalTime) -> list[Alert]:
         """Record that someone has seen an open alert. It stays open until its condition ends."""
@@ -108,16 +97,22 @@ class AlertTracker(Stateful[AlertTrackerState]):
         if alert.state == "acknowledged":
             return []
         when = {"acknowledged_at": command.at} if command.at else {}
-        alert = replace(alert, evidence={**alert.evidence, "acknowledged_by": command.by, **when})
-        alert = self._state.open[alert.kind] = _changed(alert, "acknowledged", now, alert.message)
+        self._episode(alert, now)  # before a later session resets the alert's onset
+        alert = self._state.open[alert.kind] = _changed(
+            alert, "acknowledged", now, alert.message, acknowledged_by=command.by, **when
+        )
         return [alert]
 
-    def clear(self, kinds: Iterable[str], message: str, now: SignalTime) -> list[Alert]:
+    def clear(
+        self, kinds: Iterable[str], message: str, now: SignalTime, ended_s_ago: float | None = 0.0
+    ) -> list[Alert]:
         """Clear whichever of these kinds are open, even if their conditions still hold."""
         state, cleared = self._state, []
         for kind in kinds:
             if alert := state.open.pop(kind, None):
-                cleared.append(_changed(alert, "cleared", now, message))
+                summary = self._episode(alert, now).summary(ended_s_ago)
+                cleared.append(_changed(alert, "cleared", now, message, **summary))
+                del state.episodes[kind]
                 state.orphaned = [name for name in state.orphaned if name != kind]
         return cleared
 
@@ -135,6 +130,40 @@ class AlertTracker(Stateful[AlertTrackerState]):
         if is_orphaned:
             self._state.orphaned.append(alert.kind)
 
+    def _episode(self, alert: Alert, now: SignalTime) -> AlertEpisode:
+        """Return an open alert's episode, brought up to `now`."""
+        episodes = self._state.episodes
+        episode = episodes[alert.kind] = episodes.get(alert.kind) or AlertEpisode.of_alert(alert)
+        episode.advance(now)
+        return episode
+
+    def _open(self, kind: AlertKind, finding: Finding, now: SignalTime, occurrence: int) -> Alert:
+        alert = self._state.open[kind.name] = Alert(
+            id=self._make_id(kind.name, now, occurrence),
+            device=self._device,
+            session=now.session,
+            kind=kind.name,
+            state="raised",
+            severity=finding.severity or kind.severity,
+            onset_s=round(max(0.0, now.at_s - finding.duration_s), 3),
+            at_s=now.at_s,
+            time=now.time,
+            message=finding.message,
+            evidence=finding.evidence,
+        )
+        return alert
+
+    def _supersede(
+        self, old: Alert, kind: AlertKind, finding: Finding, now: SignalTime
+    ) -> list[Alert]:
+        """Raise the new alert first, so that nobody sees a moment without one."""
+        evidence = {**finding.evidence, "supersedes": old.id}
+        new = self._open(kind, replace(finding, evidence=evidence), now, 0)
+        episode = self._state.episodes[kind.name]
+        summary, episode.worse = episode.summary(0.0), finding.worse
+        message = "It has become worse, and a new alert replaces it."
+        return [new, _changed(old, "cleared", now, message, superseded_by=new.id, **summary)]
+
     def _make_id(self, kind: str, now: SignalTime, occurrence: int) -> str:
         """Derive the id from the stream alone, so that a replay gives the same one."""
         place = repr((self._device, now.session, kind, now.at_s))
@@ -145,7 +174,9 @@ class AlertTracker(Stateful[AlertTrackerState]):
         return hashlib.sha256(ascii(source).encode()).hexdigest()[:20]
 
 
-def _changed(alert: Alert, state: AlertState, now: SignalTime, message: str) -> Alert:
+def _changed(
+    alert: Alert, state: AlertState, now: SignalTime, message: str, **more_evidence: object
+) -> Alert:
     return replace(
         alert,
         state=state,
@@ -154,4 +185,5 @@ def _changed(alert: Alert, state: AlertState, now: SignalTime, message: str) -> 
         at_s=now.at_s,
         time=now.time,
         message=message,
+        evidence={**alert.evidence, **more_evidence},
     )

@@ -10,11 +10,14 @@ from streamer.dsp.signal import Floats
 from streamer.dsp.timing import untimed
 from streamer.dsp.window_analysis import WindowAnalyser, WindowAnalysis
 from streamer.features.leiden import SPATIAL_SETS, measure_leiden, serial_differences
+from streamer.inference.catalog import find_rhythm_models
 from streamer.inference.network import Network
+from streamer.inference.rhythm import SCAN, RhythmModels
 from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, window_beat
 from streamer.monitor.baseline.reference import Reference, WindowBeat, learn_reference
 from streamer.monitor.detectors.serial_change import is_comparable, name_differences
 from streamer.monitor.observation import Observation
+from streamer.monitor.rhythm.analyser import RhythmAnalyser
 from streamer.monitor.session import Session
 from streamer.protocol.control import Profile
 from streamer.protocol.frames import Frame
@@ -41,14 +44,18 @@ class Comparison:
     reason: str | None
 
 
-def observations(frames: Iterable[Frame], hop_s: float = SAMPLE_S) -> Iterator[Observation]:
+def observations(
+    frames: Iterable[Frame], hop_s: float = SAMPLE_S, models: RhythmModels | None = None
+) -> Iterator[Observation]:
     """Analyse the windows of one session as a monitor does, but without scoring them."""
-    session, analyser, profile = None, WindowAnalyser(), Profile()
+    analyser = RhythmAnalyser(models or find_rhythm_models(SCAN), WindowAnalyser())
+    session, profile = None, Profile()
     for frame in frames:
         session = session or Session.start(frame, hop_s, untimed)
         session.add(frame)
         for window in session.windows(final=False):
-            yield session.observe(window, analyser.analyse(window), profile, None)
+            analysis, rhythm = analyser.analyse(window, session.has_had_window)
+            yield session.observe(window, analysis, rhythm, profile, None)
 
 
 def read_excerpt(frames: Iterable[Frame]) -> Excerpt:

@@ -7,11 +7,12 @@ from typing import Self
 
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
-from streamer.monitor.alerts import AlertTracker, Finding, Recovery, SignalTime
+from streamer.monitor.alerts import AlertTracker
 from streamer.monitor.configuration import Configuration
 from streamer.monitor.hrv.segments import Segment
 from streamer.monitor.observer import Observer
 from streamer.monitor.patient_state import PatientState
+from streamer.monitor.reports import Finding, Recovery, SignalTime
 from streamer.monitor.results import make_result
 from streamer.monitor.scoring import score_window
 from streamer.monitor.session import Session
@@ -89,7 +90,7 @@ class Monitor:
             self._duplicates += 1
             return events
         if self._alerts.is_open(DEVICE_SILENT):
-            recovery = Recovery("Data is arriving again.")
+            recovery = Recovery("Data is arriving again.", ended_s_ago=0.0)
             events += self._announce(self._alerts.update(DEVICE_SILENT, recovery, self._now()))
         return events + self._analyse_complete_windows(session, final=False)
 
@@ -247,9 +248,9 @@ class Monitor:
         patient, models = self._patient, self._configuration.window_models
         every_feature = self._configuration.settings.features
 
-        # 1. Find the beats, and judge the signal's quality.
+        # 1. Find the beats and the rhythm, and judge the signal's quality.
         with self._timer("beats"):
-            analysis = patient.analyser.analyse(window)
+            analysis, rhythm = patient.rhythm.analyse(window, session.has_had_window)
 
         # 2. If the signal is good, compute its features and score it.
         scored = None
@@ -257,15 +258,19 @@ class Monitor:
             scored = score_window(shape, models, patient.explainer, every_feature, self._timer)
 
         # 3. Show the window to each detector, and collect its beats for heart-rate variability.
-        observation = session.observe(window, analysis, patient.profile, scored)
+        observation = session.observe(window, analysis, rhythm, patient.profile, scored)
         with self._timer("change"):
-            reports = [(each.kind, each.observe(observation)) for each in patient.detectors]
-            segments = session.segments.add(window.start_s, window.end_s, analysis)
+            reports = [(each, each.observe(observation)) for each in patient.detectors]
+            segments = session.segments.add(observation)
 
         # 4. Write the result, raise and clear alerts, and tell the observers.
         result = make_result(self._device, session, observation, every_feature)
         now = session.signal_time(window.end_s)
-        alerts = [each for report in reports for each in self._alerts.update(*report, now)]
+        alerts = [
+            alert
+            for detector, report in reports
+            for alert in self._alerts.update(detector.kind, report, now, detector.has_worsened)
+        ]
         for observer in self._observers:
             observer.on_window(observation, result, alerts)
         return [result, *alerts, *self._report_hrv(session, segments)]

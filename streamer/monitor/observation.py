@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import Window
+from streamer.monitor.rhythm.naming import WindowRhythm
 from streamer.monitor.scoring import WindowScore
 from streamer.protocol.control import Profile
 
@@ -29,6 +30,7 @@ class Observation:
 
     window: Window
     analysis: WindowAnalysis
+    rhythm: WindowRhythm
     hop_s: float
     step_s: float
     lost_s: float

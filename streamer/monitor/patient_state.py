@@ -11,11 +11,12 @@ from streamer.monitor.configuration import Configuration
 from streamer.monitor.detectors.registry import DETECTORS
 from streamer.monitor.detectors.st_episode import StEpisode
 from streamer.monitor.hrv.reporting import HrvReporter, HrvReporterState
+from streamer.monitor.rhythm.analyser import RhythmAnalyser, RhythmState
 from streamer.protocol.control import Profile
-from streamer.state import State, from_document
+from streamer.state import Document, State, from_document, upgrades
 
 
-class SavedPatientState(State, tag="patient/1", kw_only=True):
+class SavedPatientState(State, tag="patient/2", kw_only=True):
     """`detectors` holds each detector's own state, by the name of its kind.
 
     `patient` and the fields of `profile` are stored as they were given, whatever their types.
@@ -24,9 +25,15 @@ class SavedPatientState(State, tag="patient/1", kw_only=True):
     patient: Any
     profile: dict[str, Any]
     analyser: WindowAnalyserState
+    rhythm: RhythmState | None
     explainer: ExplainerState
     hrv: HrvReporterState
     detectors: dict[str, Any]
+
+
+@upgrades("patient/1")
+def _add_rhythm(old: Document) -> Document:
+    return old | {"tag": "patient/2", "rhythm": None}
 
 
 class PatientState:
@@ -39,6 +46,7 @@ class PatientState:
         self.patient: str | None = None
         self.profile = Profile()
         self.analyser = WindowAnalyser()
+        self.rhythm = RhythmAnalyser(configuration.rhythm_models, self.analyser)
         self.explainer = Explainer()
         self.hrv = HrvReporter(device)
         self.detectors = [detector_type(configuration) for detector_type in DETECTORS]
@@ -65,6 +73,7 @@ class PatientState:
             patient=self.patient,
             profile=asdict(self.profile),
             analyser=self.analyser.snapshot(),
+            rhythm=self.rhythm.snapshot(),
             explainer=self.explainer.snapshot(),
             hrv=self.hrv.snapshot(),
             detectors={detector.kind.name: detector.snapshot() for detector in self.detectors},
@@ -74,6 +83,7 @@ class PatientState:
         """Carry on from a decoded snapshot. A detector that it does not mention starts afresh."""
         self.patient, self.profile = state.patient, Profile(**state.profile)
         self.analyser.restore(state.analyser)
+        self.rhythm.restore(state.rhythm or RhythmState())
         self.explainer.restore(state.explainer)
         self.hrv.restore(state.hrv)
         for detector in self.detectors:

@@ -31,7 +31,11 @@ def make_result(
         time=session.time_at(observation.end_s),
         quality=_describe_quality(analysis, scored, session.highpass_hz),
         heart_rate_bpm=None if rate is None else round(rate, 1),
+        rhythm=observation.rhythm.name,
         beats=describe_beats(analysis),
+        pauses_s=tuple(
+            (round(p.start_s, 3), round(p.stop_s, 3)) for p in observation.rhythm.pauses
+        ),
         st_uv=_describe_st(analysis),
         st_change_uv=measured.st_change_uv,
         score=score,
@@ -62,15 +66,15 @@ def _describe_quality(
 
 def describe_beats(analysis: WindowAnalysis) -> Beats:
     """Place the median beat's boundaries on each beat of the dominant shape."""
-    r_s = analysis.r_s.tolist()
+    r_s, labels = analysis.r_s.tolist(), tuple(analysis.labels)
     if analysis.beat is None:
         nothing = (None,) * len(r_s)
-        return Beats(tuple(round(r, 3) for r in r_s), nothing, nothing, nothing)
+        return Beats(tuple(round(r, 3) for r in r_s), nothing, nothing, nothing, labels)
     waves = analysis.beat.waves
     places = np.array([[R_INDEX], [waves.j_point], [waves.t_end], [waves.qrs_onset]])
     rounded_s, *boundaries = (analysis.r_s + (places - R_INDEX) / FS_HZ).round(3).tolist()
     beats = list(zip(analysis.measured.tolist(), [*r_s[1:], np.inf], strict=False))
-    known = (
+    j_s, t_end_s, qrs_onset_s = (
         tuple(
             [
                 t if ok and 0 <= t < next_s else None
@@ -79,7 +83,7 @@ def describe_beats(analysis: WindowAnalysis) -> Beats:
         )
         for row in boundaries
     )
-    return Beats(tuple(rounded_s), *known)
+    return Beats(tuple(rounded_s), j_s, t_end_s, qrs_onset_s, labels)
 
 
 def _describe_st(analysis: WindowAnalysis) -> dict[str, float]:

@@ -9,10 +9,11 @@ from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window, WindowCutter, WindowCutterState
-from streamer.monitor.alerts import SignalTime
 from streamer.monitor.hrv.segments import SegmentCutter, SegmentCutterState
 from streamer.monitor.observation import Observation
 from streamer.monitor.ordering import ReorderBuffer, ReorderBufferState
+from streamer.monitor.reports import SignalTime
+from streamer.monitor.rhythm.naming import WindowRhythm
 from streamer.monitor.scoring import WindowScore
 from streamer.protocol.control import Profile
 from streamer.protocol.errors import ProtocolError, quote
@@ -94,6 +95,11 @@ class Session:
         """The end of the newest frame."""
         return self._received / self._fs_hz
 
+    @property
+    def has_had_window(self) -> bool:
+        """Whether the next window goes on from an earlier one."""
+        return self._window_end_s is not None
+
     def add(self, frame: Frame) -> bool:
         """Take a frame of this session; return False if it is a duplicate."""
         if frame.fs_hz != self._fs_hz or not self._has_our_leads(frame):
@@ -123,7 +129,12 @@ class Session:
         self._window_end_s = None
 
     def observe(
-        self, window: Window, analysis: WindowAnalysis, profile: Profile, scored: WindowScore | None
+        self,
+        window: Window,
+        analysis: WindowAnalysis,
+        rhythm: WindowRhythm,
+        profile: Profile,
+        scored: WindowScore | None,
     ) -> Observation:
         """Place the next window in time. Call this once for each window, in order."""
         last_s, self._window_end_s = self._window_end_s, window.end_s
@@ -133,6 +144,7 @@ class Session:
         return Observation(
             window=window,
             analysis=analysis,
+            rhythm=rhythm,
             hop_s=self._hop_s,
             step_s=step_s,
             lost_s=lost_s,

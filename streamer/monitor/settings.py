@@ -10,7 +10,8 @@ class Settings:
     `model` is a shipped model's name or a path; None measures without scoring.
     `features` adds every feature to each result. `poor_signal_s` is how long the signal may stay
     unusable before an alert, and the rate limits are those of `extreme_rate`. `serial_model` and
-    `hrv_model` are the shipped networks' names or paths; None does without.
+    `hrv_model` are the shipped networks' names or paths; None does without. `rhythm_model` is
+    `rhythm` for the shipped rhythm models, or the path of a folder with others.
     """
 
     hop_s: float = 5.0
@@ -21,6 +22,7 @@ class Settings:
     max_rate_bpm: float = 150.0
     serial_model: str | None = "serial"
     hrv_model: str | None = "hrv"
+    rhythm_model: str = "rhythm"
 
     def __post_init__(self) -> None:
         if not 1 <= self.hop_s <= 10:

@@ -14,7 +14,10 @@ Severity = Literal["urgent", "warning", "technical"]
 
 @dataclass(frozen=True)
 class AlertKind:
-    """`name` is the `kind` in messages and metrics. `label` is what people read."""
+    """`name` is the `kind` in messages and metrics. `label` is what people read.
+
+    `severity` is the highest that an alert of this kind can have.
+    """
 
     name: str
     severity: Severity
@@ -45,6 +48,15 @@ SERIAL_CHANGE = register_kind("serial_change", "warning", "Serial change")
 ISCHEMIA_PATTERN = register_kind("ischemia_pattern", "warning", "Ischemia pattern")
 NO_BEATS = register_kind("no_beats", "urgent", "No beats")
 EXTREME_RATE = register_kind("extreme_rate", "urgent", "Extreme rate")
+VENTRICULAR_FIBRILLATION = register_kind(
+    "ventricular_fibrillation", "urgent", "Ventricular fibrillation"
+)
+VENTRICULAR_TACHYCARDIA = register_kind(
+    "ventricular_tachycardia", "urgent", "Ventricular tachycardia"
+)
+VENTRICULAR_RHYTHM = register_kind("ventricular_rhythm", "warning", "Ventricular rhythm")
+PAUSE = register_kind("pause", "warning", "Pause")
+ATRIAL_FIBRILLATION = register_kind("atrial_fibrillation", "warning", "Atrial fibrillation")
 POOR_SIGNAL = register_kind("poor_signal", "technical", "Poor signal")
 DEVICE_SILENT = register_kind("device_silent", "technical", "Device silent")
 MODEL_FAILED = register_kind("model_failed", "technical", "Model failed")

@@ -11,6 +11,15 @@ from typing import Any, Literal
 from streamer.protocol.frames import VERSION
 
 AlertState = Literal["raised", "acknowledged", "cleared"]
+Rhythm = Literal[
+    "sinus",
+    "atrial_fibrillation",
+    "ventricular_tachycardia",
+    "ventricular_fibrillation",
+    "asystole",
+    "paced",
+    "other",
+]
 
 DAY_S = 86_400
 
@@ -30,12 +39,16 @@ class Quality:
 
 @dataclass(frozen=True)
 class Beats:
-    """Times of each beat's R peak, J point, T end and QRS onset; None where not measured."""
+    """Times of each beat's R peak, J point, T end and QRS onset; None where not measured.
+
+    `label` is each beat's class: N, S, V or Q.
+    """
 
     r_s: tuple[float, ...] = ()
     j_s: tuple[float | None, ...] = ()
     t_end_s: tuple[float | None, ...] = ()
     qrs_onset_s: tuple[float | None, ...] = ()
+    label: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,7 +71,9 @@ class Result:
     time: str | None
     quality: Quality
     heart_rate_bpm: float | None = None
+    rhythm: Rhythm | None = None
     beats: Beats = Beats()
+    pauses_s: tuple[tuple[float, float], ...] = ()
     st_uv: Mapping[str, float] = field(default_factory=dict)
     st_change_uv: Mapping[str, float] = field(default_factory=dict)
     score: float | None = None

@@ -1,5 +1,6 @@
 """What all runs of `streamer train` share: their options, and how their files are written."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,6 +51,8 @@ def staged_output(out: Path) -> Iterator[Path]:
         with TemporaryDirectory(dir=out, prefix=".training-") as staging:
             yield Path(staging)
             for file in Path(staging).iterdir():
+                if file.is_dir():
+                    shutil.rmtree(out / file.name, ignore_errors=True)
                 file.replace(out / file.name)
     except OSError as error:
         raise DataError(f"{error.filename or out}: {error.strerror}") from None

@@ -6,10 +6,11 @@ from typing import Self
 from streamer.monitor.baseline.reference import Reference
 from streamer.monitor.state import envelope
 from streamer.protocol.events import Alert
-from streamer.state import State, decode, encode
+from streamer.state import Document, State, decode, encode, upgrades
 from streamer.views.encoding import View
 from streamer.views.migrations import convert_display_format_1
 from streamer.views.onsets import Onset, Onsets, OnsetsState
+from streamer.views.rhythm_tally import RhythmTally, RhythmTallyState
 from streamer.views.strips import Strip
 from streamer.views.timeline import Timeline, TimelineState
 from streamer.views.trend import Trend, TrendState
@@ -19,7 +20,7 @@ FORMAT = 2
 """The format of the whole. A change to one component raises the version in its own tag instead."""
 
 
-class SavedDisplayState(State, tag="display/1", kw_only=True):
+class SavedDisplayState(State, tag="display/2", kw_only=True):
     """Strips are large, so each is stored once, in `strips`. `latest_strip` and `onsets` refer to
     them by position."""
 
@@ -30,6 +31,12 @@ class SavedDisplayState(State, tag="display/1", kw_only=True):
     baselines: list[BaselineBeat]
     trend: TrendState
     timeline: TimelineState
+    rhythm: RhythmTallyState
+
+
+@upgrades("display/1")
+def _add_rhythm(old: Document) -> Document:
+    return old | {"tag": "display/2", "rhythm": {"tag": "rhythm_tally/1"}}
 
 
 class DisplayState:
@@ -42,6 +49,7 @@ class DisplayState:
         self.trend = trend or Trend()
         self.timeline = timeline or Timeline()
         self.onsets = Onsets()
+        self.rhythm = RhythmTally()
         self.strip: Strip | None = None
         self.window: WindowSnapshot | None = None
         self._baselines: list[BaselineBeat] = []
@@ -56,6 +64,7 @@ class DisplayState:
             baselines=self._baselines,
             trend=self.trend.snapshot(),
             timeline=self.timeline.snapshot(),
+            rhythm=self.rhythm.snapshot(),
         )
         return envelope.wrap(FORMAT, encode(state))
 
@@ -75,6 +84,7 @@ class DisplayState:
             display.onsets.restore(state.onsets, state.strips)
             display.trend.restore(state.trend)
             display.timeline.restore(state.timeline)
+            display.rhythm.restore(state.rhythm)
         return display
 
     def follow_baselines(self, references: Iterable[Reference]) -> None:
@@ -90,8 +100,9 @@ class DisplayState:
         return self._view({"latest": self.strip}, self.window)
 
     def course(self) -> View:
-        """Return the view of the time so far: trends, episodes and heart-rate variability."""
-        return self.timeline.position() | self.timeline.view() | {"trend": self.trend.view()}
+        """Return the view of the time so far: trends, episodes, rhythm and variability."""
+        totals = {"trend": self.trend.view(), "rhythm": self.rhythm.view()}
+        return self.timeline.position() | self.timeline.view() | totals
 
     def alert_evidence(self, alert: Alert, onset: Onset | None) -> View:
         """Return the strips and measurements behind an alert that the latest window raised."""

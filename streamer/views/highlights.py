@@ -96,5 +96,5 @@ def _rate_as_example(result: Result) -> Iterator[tuple[str, float]]:
 
 
 def _strength(evidence: Mapping[str, object]) -> float:
-    values = (evidence.get(key) for key in ("peak_uv", "pause_s", "score"))
+    values = (evidence.get(key) for key in ("peak_uv", "pause_s", "run_s", "score"))
     return next((abs(value) for value in values if isinstance(value, int | float)), 0.0)

@@ -67,6 +67,7 @@ class ViewRecorder(Observer):
             display.strip = strip = take_strip(observation, result, clock_s)
             display.window = take_snapshot(observation, result)
             display.trend.add(clock_s, result)
+            display.rhythm.add(result)
             display.follow_baselines(self._patient.references)
 
             raised = [alert for alert in alerts if alert.state == "raised"]

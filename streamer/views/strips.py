@@ -12,7 +12,7 @@ from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.monitor.observation import Observation
 from streamer.protocol.events import Beats, Quality, Result
-from streamer.state import FrozenState
+from streamer.state import Document, FrozenState, upgrades
 from streamer.views.encoding import MISSING, View
 
 _LENGTH = samples(WINDOW_S)
@@ -20,7 +20,7 @@ _LEAST_KNOTS = 3
 _WIDEST_KNOTS = samples(3.0)  # a spline cannot follow wander across more
 
 
-class Strip(FrozenState, tag="strip/1", frozen=True, eq=False, kw_only=True):
+class Strip(FrozenState, tag="strip/2", frozen=True, eq=False, kw_only=True):
     """Ten seconds of ECG. `counts` is (leads, samples) in whole microvolts at `FS_HZ`, and
     `clock_s` its end on the patient's timeline."""
 
@@ -33,6 +33,7 @@ class Strip(FrozenState, tag="strip/1", frozen=True, eq=False, kw_only=True):
     beats: Beats
     quality: Quality
     heart_rate_bpm: float | None
+    rhythm: str | None
 
     def view(self) -> View:
         return {
@@ -43,6 +44,11 @@ class Strip(FrozenState, tag="strip/1", frozen=True, eq=False, kw_only=True):
             "beats": vars(self.beats),
             "quality": vars(self.quality),
         }
+
+
+@upgrades("strip/1")
+def _add_rhythm(old: Document) -> Document:
+    return old | {"tag": "strip/2", "rhythm": None}
 
 
 def take_strip(observation: Observation, result: Result, clock_s: float) -> Strip:
@@ -61,6 +67,7 @@ def take_strip(observation: Observation, result: Result, clock_s: float) -> Stri
         beats=result.beats,
         quality=result.quality,
         heart_rate_bpm=result.heart_rate_bpm,
+        rhythm=result.rhythm,
     )
 
 

@@ -8,6 +8,9 @@ from streamer.views.encoding import View
 
 _REASONS = ADVICE | {
     "no_beats": "beats have stopped, and the electrodes appear connected; check the patient now",
+    "paced": "the rhythm is paced, so ischemia cannot be judged; the rhythm is still watched",
+    "ventricular_rhythm": "the rhythm is ventricular, so ischemia cannot be judged; check the "
+    "patient",
     "no_model": "no model fits the usable leads; the rate and the ST level are still measured",
     "rate_too_high": f"the rate is above {MAX_SCORED_RATE_BPM:.0f} bpm, and the models learned "
     "from resting patients",

@@ -79,6 +79,7 @@ def _shorten(result: dict[str, Any], arrived: float) -> dict[str, Any]:
     lead = max(changes, key=lambda name: abs(changes[name] or 0), default=None)
     return {
         **{key: result[key] for key in _SHOWN},
+        "rhythm": result.get("rhythm"),  # a result that an earlier version stored has none
         "arrived": round(arrived, 3),
         "st_lead": lead,
         "st_change_uv": changes.get(lead),

@@ -63,7 +63,9 @@ def test_asystole_is_urgent_and_no_technical_fault(leads, p_wave_uv):
     signal = with_asystole(only(simulated(110), *leads), 31, 90)
     t = np.arange(59 * FS)[:, None] / FS
     signal[31 * FS : 90 * FS] += p_wave_uv * np.exp(-0.5 * ((t % 0.8 - 0.4) / 0.022) ** 2)
-    raised, cleared = alerts = analyse(signal, leads=leads)[1]
+    alerts = analyse(signal, leads=leads)[1]
+    assert {alert.kind for alert in alerts} == {"pause", "no_beats"}
+    raised, cleared = alerts = [alert for alert in alerts if alert.kind == "no_beats"]
     assert changes(alerts) == [("no_beats", "raised"), ("no_beats", "cleared")]
     assert (raised.severity, raised.onset_s) == ("urgent", pytest.approx(31, abs=1))
     assert raised.at_s + 2 <= 31 + 20

@@ -141,5 +141,6 @@ def test_each_loss_of_state_has_its_own_id_and_a_replay_the_same():
     (first,) = Monitor("bed").report_state_lost(occurrence=5)
     assert Monitor("bed").report_state_lost(occurrence=5) == [first]
     ended, second = Monitor("bed", Settings()).report_state_lost([first], occurrence=9)
-    assert ended == replace(first, state="cleared", message=ended.message)
+    evidence = {**first.evidence, "duration_s": 0, "extreme": None}
+    assert ended == replace(first, state="cleared", message=ended.message, evidence=evidence)
     assert second.state == "raised" and second.id != first.id

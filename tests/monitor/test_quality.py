@@ -101,12 +101,16 @@ def test_a_simulated_pacemaker():
     results, alerts = analyse(signal)
     assert {(r.score, r.quality.reasons) for r in results} == {(None, ("paced",))}
     assert all(r.heart_rate_bpm == pytest.approx(70, abs=1) for r in results)
-    assert "paced" in alerts[0].message
+    assert ({r.rhythm for r in results}, alerts) == ({"paced"}, [])
 
 
 def test_a_real_pacemaker(data):
-    results, _ = analyse(open_recording(data("mitdb") / "107").load()[:108_000], 360, ["II", "V1"])
+    results, alerts = analyse(
+        open_recording(data("mitdb") / "107").load()[:108_000], 360, ["II", "V1"]
+    )
     assert sum("paced" in result.quality.reasons for result in results) >= 0.9 * len(results)
+    assert sum(result.rhythm == "paced" for result in results) >= 0.9 * len(results)
+    assert alerts == []
 
 
 @pytest.mark.parametrize(
@@ -159,4 +163,5 @@ def test_no_signal_breaks_the_monitor(seed, fs, n_leads):
     for result in results:
         assert to_json(result.to_dict())
         assert (result.score is None) == bool(result.quality.reasons)
+        assert len(result.beats.label) == len(result.beats.r_s)
         assert list(result.beats.r_s) == sorted(set(result.beats.r_s))

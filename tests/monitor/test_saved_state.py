@@ -178,3 +178,15 @@ def test_a_state_of_each_format_opens_and_goes_on(version):
     )
     assert ("st_episode", "cleared") in changes(alerts) == changes(due)
     assert results[0].st_change_uv == pytest.approx(expected[0].st_change_uv, abs=2)
+
+
+@pytest.mark.parametrize("version", range(1, saving.FORMAT + 1))
+def test_a_state_of_each_format_gains_the_rhythm_detectors(version):
+    frames = fixture_frames(version)[160:190]
+    fibrillation = simulated(190, 125, rhythm="ventricular_fibrillation")[:, : len(frames[0].leads)]
+    frames[10:] = [
+        replace(f, samples_uv=fibrillation[f.index : f.index + 125]) for f in frames[10:]
+    ]
+    results, alerts = split(push_all(stored_monitor(version), frames))
+    assert (results[0].rhythm, set(results[0].beats.label)) == ("sinus", {"N"})
+    assert changes(alerts) == [("ventricular_fibrillation", "raised")]

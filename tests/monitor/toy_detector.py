@@ -1,8 +1,8 @@
 """A whole new kind of alert in one file: a heart rate that has stayed above 60 bpm for 20 s."""
 
-from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.registry import DETECTORS
+from streamer.monitor.reports import Finding, Recovery
 from streamer.protocol.alert_kinds import register_kind
 from streamer.state import State
 

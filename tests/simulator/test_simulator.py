@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 from device_sim import gateway
 from device_sim.cli import app
 from device_sim.faults import Faults
+from device_sim.rhythms import Rhythm
 from device_sim.synthetic import Patient
 from streamer import decode_frame
 from tests.brokers import free_port
@@ -83,3 +84,23 @@ def test_it_shares_the_settings_file_with_the_service(tmp_path):
     config.write_text(f'broker = "mqtt://127.0.0.1:{port}"\nhop = 2\n[replay]\ndevices = 2\n')
     assert str(port) in CliRunner().invoke(app, ["replay", "--config", str(config)]).stderr
     assert run("analyze", SAMPLE_DICOM, "--config", config).stderr == ""
+
+
+@pytest.mark.parametrize("rhythm", list(Rhythm)[1:])
+def test_a_rhythm_changes_only_its_own_time_and_is_the_same_in_any_piece(rhythm):
+    patient = Patient(rhythm=rhythm, rhythm_s=(12, 24), noise_uv=0)
+    difference = abs(patient.record(36).load() - Patient(noise_uv=0).record(36).load()).max(axis=1)
+    assert difference[: 11 * 500].max() == difference[25 * 500 :].max() == 0 < difference.max()
+    pieces = [beat for start_s in range(0, 36, 3) for beat in patient.beats(start_s, start_s + 3)]
+    assert pieces == patient.beats(0, 36)
+
+
+def test_replay_plays_a_rhythm(serve, connect):
+    service = serve("--silent-after", 600).wait_until_ready()
+    peer = connect(service.port)
+    arguments = ["replay", "--broker", f"mqtt://127.0.0.1:{service.port}", "--speed", "0"]
+    arguments += ["--duration", "30", "--rhythm", "ventricular_fibrillation", "--rhythm-at", "15"]
+    assert CliRunner().invoke(app, arguments).exit_code == 0
+    assert peer.wait("sim-1", "alerts")[0]["kind"] == "ventricular_fibrillation"
+    refused = CliRunner().invoke(app, [*arguments, SAMPLE_DICOM])
+    assert refused.exit_code == 2 and "simulated patients" in refused.stderr

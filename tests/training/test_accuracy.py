@@ -7,6 +7,7 @@ import pytest
 
 from streamer import open_recording
 from streamer.dsp.leads import MODELLED_SETS
+from streamer.inference.rhythm import RHYTHM_KINDS
 from streamer.training.data.degrading import NOISE_MIXES
 from streamer.training.data.ptbxl import read_ptbxl
 from streamer.training.evaluation.vcg import fit_reconstruction
@@ -18,7 +19,11 @@ from tests.training.cohorts import evaluate
 def test_the_shipped_models_do_what_their_cards_say(data):
     others = [word for recipe in list(RECIPES)[1:] for word in ("--compare", recipe)]
     figures = evaluate("classifier", "--data", data("ptbxl"), *others)
-    assert figures.keys() == {c.stem for c in (ROOT / "models").glob("*.json")} - {"serial", "hrv"}
+    assert figures.keys() == {c.stem for c in (ROOT / "models").glob("*.json")} - {
+        "serial",
+        "hrv",
+        *RHYTHM_KINDS,
+    }
     for name, measured in figures.items():
         stated = json.loads((ROOT / "models" / f"{name}.json").read_text())["test"]
         for key in ("against_negatives", "against_all_others"):

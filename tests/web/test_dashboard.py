@@ -93,8 +93,8 @@ def test_an_episode_is_followed_from_the_ward_to_its_acknowledgement(serve, conn
     service.kill()
     expect(page.locator("#trouble")).to_contain_text("Connection lost")
     expect(page).to_have_title(re.compile("NOT LIVE"))
-    expect(page.locator(".facts dd")).to_have_text(
-        ["\N{EN DASH}", "No connection", *"\u2013\u2013"]
+    expect(page.locator(".facts").first.locator("dd")).to_have_text(
+        [*"\u2013\u2013", "No connection", *"\u2013\u2013"]
     )
     service.start().wait_until_ready()
     expect(page.locator("#trouble")).to_be_hidden()

@@ -20,6 +20,12 @@ def analyze(
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Also write a report with the ECG's views.")
     ] = None,
+    annotations: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR", help="Also write beats, rhythms and ST episodes as WFDB annotations."
+        ),
+    ] = None,
     leads: options.Leads = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
@@ -34,6 +40,7 @@ def analyze(
     model: options.ModelChoice = "default",
     serial_model: options.SerialModel = "serial",
     hrv_model: options.HrvModel = "hrv",
+    rhythm_model: options.RhythmModel = Settings.rhythm_model,
     features: options.Features = False,
     poor_signal_after: options.PoorSignalAfter = Settings.poor_signal_s,
     min_rate: options.MinRate = Settings.min_rate_bpm,
@@ -41,6 +48,7 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
+    from streamer.cli.analysis.annotations import AnnotationFolder
     from streamer.cli.analysis.inputs import open_input, read_profile_and_start
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.analysis.progress import monitor_recording
@@ -58,6 +66,7 @@ def analyze(
         options.check_rate(fs)
         patient, start_us = read_profile_and_start(profile, start)
         report_file = ReportFile(report) if report else None
+        annotation_folder = AnnotationFolder(annotations) if annotations else None
         settings = options.usable(
             Settings(
                 hop_s=hop,
@@ -68,6 +77,7 @@ def analyze(
                 max_rate_bpm=max_rate,
                 serial_model=serial_model,
                 hrv_model=hrv_model,
+                rhythm_model=rhythm_model,
             )
         )
     summary = SummaryOutput(find_models(model)[0].target)
@@ -83,6 +93,8 @@ def analyze(
                 events = monitor_recording(recording, monitor, patient, prints_at_end=not json)
                 if report_file:
                     events = report_file.follow(recording, monitor, events, patient)
+                if annotation_folder:
+                    events = annotation_folder.follow(path, recording, events)
                 output.write(recording, events)
             except (RecordError, ProtocolError) as error:
                 options.print_error(f"{path}: {error}")

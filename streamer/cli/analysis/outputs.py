@@ -12,6 +12,7 @@ from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+_LAST_COLUMNS = ("serial_score", "rhythm", "beat_labels")  # after those of every lead and feature
 
 
 class Output(Protocol):
@@ -45,27 +46,27 @@ class CsvOutput:
         self._columns: dict[str, None] = {}
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
-        result, open_kinds = None, set[str]()
+        result, open_kinds = None, dict[str, str]()  # by the alert's id
         for event in events:  # a window's alerts follow its result
             if isinstance(event, Result):
                 self._add(result, open_kinds)
                 result = event
             elif isinstance(event, Alert) and event.state == "cleared":
-                open_kinds.discard(event.kind)
+                open_kinds.pop(event.id, None)
             elif isinstance(event, Alert):
-                open_kinds.add(event.kind)
+                open_kinds[event.id] = event.kind
         self._add(result, open_kinds)
 
     def close(self) -> None:
         with self._rows as rows:
             rows.seek(0)
-            columns = sorted(self._columns, key=lambda name: name == "serial_score")
+            columns = sorted(self._columns, key=lambda name: name in _LAST_COLUMNS)
             writer = csv.DictWriter(sys.stdout, columns, lineterminator="\n")
             if self._columns:
                 writer.writeheader()
             writer.writerows(json.loads(row) for row in rows)
 
-    def _add(self, result: Result | None, open_kinds: set[str]) -> None:
+    def _add(self, result: Result | None, open_kinds: dict[str, str]) -> None:
         if result is None:
             return
         quality, cdg = result.quality, dict.fromkeys(("thi", "shi", "lz")) | dict(result.cdg or {})
@@ -83,13 +84,15 @@ class CsvOutput:
             "score": result.score,
             "positive": result.positive,
             "model": result.model,
-            "open_alerts": " ".join(sorted(open_kinds)),
+            "open_alerts": " ".join(sorted(open_kinds.values())),
             "explanation": in_words(result.explanation),
             **{f"cdg_{name}": value for name, value in cdg.items()},
             **{f"st_uv_{lead}": level for lead, level in result.st_uv.items()},
             **{f"st_change_uv_{lead}": change for lead, change in result.st_change_uv.items()},
             **(result.features or {}),
             "serial_score": result.serial_score,
+            "rhythm": result.rhythm,
+            "beat_labels": "".join(result.beats.label),
         }
         self._columns |= dict.fromkeys(row)
         print(json.dumps({name: _cell(value) for name, value in row.items()}), file=self._rows)

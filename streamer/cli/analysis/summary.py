@@ -4,10 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from streamer.cli.analysis.hrv_summary import HrvTally
+from streamer.cli.analysis.rhythm_summary import describe_rhythm
 from streamer.cli.options import printable
 from streamer.protocol.events import Alert, Event, Result, format_elapsed
 from streamer.protocol.findings import in_words
 from streamer.records.recording import Recording
+from streamer.views.rhythm_tally import RhythmTally
 
 
 def headline(recording: Recording) -> str:
@@ -49,6 +51,7 @@ class Digest:
 
     def __init__(self) -> None:
         self._tally, self._variability = _Tally(), HrvTally()
+        self._rhythm = RhythmTally()
 
     @property
     def has_scored(self) -> bool:
@@ -57,11 +60,12 @@ class Digest:
     def add(self, event: Event) -> None:
         if isinstance(event, Result):
             self._tally.add(event)
+            self._rhythm.add(event)
         elif not isinstance(event, Alert):
             self._variability.add(event)
 
     def describe(self) -> list[tuple[str, str]]:
-        return self._tally.describe() + self._variability.describe()
+        return self._tally.describe() + describe_rhythm(self._rhythm) + self._variability.describe()
 
 
 class _Tally:

@@ -88,6 +88,7 @@ def serve(
     model: options.ModelChoice = "default",
     serial_model: options.SerialModel = "serial",
     hrv_model: options.HrvModel = "hrv",
+    rhythm_model: options.RhythmModel = Settings.rhythm_model,
     features: options.Features = False,
     publish: Annotated[
         str | None, _cluster("URL", "The MQTT broker to which results and alerts are published.")
@@ -214,6 +215,7 @@ def serve(
                 max_rate_bpm=max_rate,
                 serial_model=serial_model,
                 hrv_model=hrv_model,
+                rhythm_model=rhythm_model,
             ),
         )
     except ValueError as error:

@@ -25,6 +25,7 @@ class Task(StrEnum):
     ST_EPISODES = "st-episodes"
     CHANGES = "changes"
     MODEL = "model"
+    RHYTHM = "rhythm"
 
 
 def evaluate(
@@ -33,7 +34,8 @@ def evaluate(
         Argument(
             help="What to measure. classifier (or model), noise, ablation and changes read PTB-XL, "
             "PTB or a manifest. st-episodes reads the European ST-T, Long-Term ST or QT database. "
-            "beats reads MIT-BIH, delineation reads LUDB, and vcg reads PTB. sparrow needs no data."
+            "beats reads MIT-BIH, delineation reads LUDB, and vcg reads PTB. "
+            "rhythm reads one database of rhythms, or a folder of them. sparrow needs no data."
         ),
     ],
     data: Annotated[
@@ -54,7 +56,7 @@ def evaluate(
         Path | None,
         Option(
             metavar="PATH",
-            help="For beats, noise and changes: the folder of the Noise Stress Test Database.",
+            help="For beats, noise, changes and rhythm: the Noise Stress Test Database.",
         ),
     ] = None,
     quick: Annotated[
@@ -64,10 +66,12 @@ def evaluate(
         bool,
         Option(
             "--cross-validate",
-            help="For st-episodes: also test each patient with a threshold tuned on the others.",
+            help="For st-episodes: also test each patient with a threshold tuned on the others. "
+            "For rhythm: test each with the fold of --rhythm-model that left them out.",
         ),
     ] = False,
     serial_model: options.SerialModel = "serial",
+    rhythm_model: options.RhythmModel = Settings.rhythm_model,
     seed: options.Seed = 0,
     cache: options.Cache = None,
     json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
@@ -92,6 +96,8 @@ def evaluate(
             raise ValueError(f"evaluate {task} needs --data")
         elif task == Task.BEATS:
             figures = evaluate_beats(data, noise)
+        elif task == Task.RHYTHM:
+            figures = _rhythm(data, noise, rhythm_model, cross_validate)
         elif task == Task.DELINEATION:
             figures = evaluate_delineation(data)
         elif task == Task.VCG:
@@ -116,6 +122,23 @@ def evaluate(
         else:
             figures = _classifier(data, positive, [model, *(compare or ())], plots, json)
     print_figures(figures, json)
+
+
+def _rhythm(data: Path, noise: Path | None, model: str, cross_validate: bool) -> dict[str, Any]:
+    from streamer.training.data.degrading import Noise
+    from streamer.training.data.rhythm.databases import find_rhythm_records
+    from streamer.training.evaluation.rhythm.summary import evaluate_rhythm, held_out_models
+
+    options.usable(Settings(rhythm_model=model))
+    choose = held_out_models(Path(model)) if cross_validate else lambda _: model
+    held_out = Noise(noise, held_out=True) if noise else None
+    figures = evaluate_rhythm(find_rhythm_records(data), held_out, choose)
+    if seen := figures["records"]["seen_in_training"]:
+        options.print_error(
+            f"streamer: warning: the models were trained on {seen} of these records, so the "
+            "figures are better than on new patients"
+        )
+    return figures
 
 
 def _classifier(

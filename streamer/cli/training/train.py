@@ -2,13 +2,17 @@
 
 import shlex
 from enum import StrEnum
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from streamer.cli import options
 from streamer.cli.training.figures import print_figures
+
+if TYPE_CHECKING:
+    from streamer.training.output import TrainingOptions
 
 
 class Recipe(StrEnum):
@@ -22,6 +26,7 @@ class Recipe(StrEnum):
     SERIAL = "serial"
     SERIAL_ROBUSTNESS = "serial-robustness"
     HRV = "hrv"
+    RHYTHM = "rhythm"
 
 
 def train(
@@ -32,7 +37,8 @@ def train(
         Path,
         Option(
             metavar="PATH",
-            help="A PTB-XL or PTB folder (for hrv, Long-Term ST), or a CSV file of your records.",
+            help="A PTB-XL or PTB folder (for hrv, Long-Term ST), or a CSV file of your records. "
+            "For rhythm, a folder of databases.",
         ),
     ],
     out: Annotated[
@@ -43,7 +49,7 @@ def train(
         Path | None,
         Option(
             metavar="PATH",
-            help="For default and serial: the folder of the Noise Stress Test Database.",
+            help="For default, serial and rhythm: the folder of the Noise Stress Test Database.",
         ),
     ] = None,
     seed: options.Seed = 0,
@@ -86,6 +92,9 @@ def train(
             budget=budget,
             lvef=lvef,
         )
+        if recipe == Recipe.RHYTHM:
+            _train_rhythm(data, out, choices)
+            return
         if recipe in (Recipe.SERIAL, Recipe.SERIAL_ROBUSTNESS, Recipe.HRV):
             _show_network(recipe, train_network(recipe, data, positive, out, choices), out)
             return
@@ -95,6 +104,15 @@ def train(
                 "streamer: warning: without --noise, the model learns no real noise"
             )
         _show_models(recipe, training.train(recipe, dataset, out, choices), out)
+
+
+def _train_rhythm(data: Path, out: Path, choices: "TrainingOptions") -> None:
+    if not find_spec("torch"):
+        raise ValueError("this needs the 'train-rhythm' extra: pip install '.[train-rhythm]'")
+    from streamer.training.train_rhythm import train_rhythm
+
+    print_figures(train_rhythm(data, out, choices), as_json=False)
+    print(options.printable(f"Use the result with --rhythm-model {shlex.quote(str(out))}"))
 
 
 def _show_network(recipe: Recipe, card: dict[str, Any], out: Path) -> None:

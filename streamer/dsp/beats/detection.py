@@ -27,6 +27,7 @@ from streamer.dsp.signal import Floats, Indices
 # Places and lengths are in samples at `BAND_HZ`. Heights are shares of the typical beat.
 _QRS_REACH = int(0.108 * BAND_HZ)  # a QRS complex reaches this far on each side of its peak
 _BLOCK = 2 * BAND_HZ  # long enough to hold a beat
+SHORTEST_SIGNAL = 2 * _BLOCK  # in samples at `FS_HZ`
 # A lead's weight is (its noise + _CLEANEST) ** -_WEIGHT_POWER.
 _CLEANEST, _WEIGHT_POWER = 0.04, 1.1
 # Each threshold is the hypotenuse of a share of the typical beat and a multiple of the noise.
@@ -58,8 +59,10 @@ class Detection:
 
 def find_beats(signal: Floats, floor_uv: float) -> Detection:
     """Find beats in (leads, samples). A beat's envelope exceeds `floor_uv` in some lead."""
-    if signal.shape[1] < 2 * _BLOCK:
-        raise ValueError(f"beats are found in at least {2 * _BLOCK} samples, not {signal.shape[1]}")
+    if signal.shape[1] < SHORTEST_SIGNAL:
+        raise ValueError(
+            f"beats are found in at least {SHORTEST_SIGNAL} samples, not {signal.shape[1]}"
+        )
     halved = halve(as_signal(signal))
     band, envelope = band_envelope(halved, SHARP_HZ, BAND_HZ)
     thinned = envelope[:, ::5].copy()

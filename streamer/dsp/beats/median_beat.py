@@ -19,6 +19,7 @@ MIN_BEATS = 3
 _PR_LEVEL = (-samples(0.024), -samples(0.004))  # relative to the QRS onset
 
 _PREMATURE = 0.8  # a beat after less than this share of the usual interval is premature
+_MOSTLY = 0.7  # with no more than this share of dominant beats, ectopic ones set the intervals
 _NOISY = 2.5  # a beat at this multiple of the usual distance from the median is noisy
 _NEVER_NOISY_UV = 30.0  # a beat this near the median is always kept
 _WANDERING_UV = 45.0  # beats this far from their median may still hold baseline wander
@@ -58,7 +59,9 @@ class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
         return self.at(self.st_point + _ST_SAMPLES).sum(1) / len(_ST_SAMPLES)
 
 
-def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBeat | None:
+def build_median_beat(
+    denoised: Floats, beats: Beats, inside: slice, is_normal: Mask
+) -> MedianBeat | None:
     """Return the median of the normal beats in a window, or None if they are too few.
 
     `denoised` still has its wander. Moving medians bend the ST segment a little, so here the
@@ -66,12 +69,16 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
     """
     if len(beats.r) < MIN_BEATS:
         return None
-    rr_s = median(intervals(beats.r) / FS_HZ)
+    rr_s = _usual_interval_s(beats.r, beats.dominant)
     reach = samples(min(0.55 * max(0.0, rr_s) ** 0.5, 0.7 * rr_s))
     stop = min(inside.stop, denoised.shape[1] - reach)
-    members = _choose_members(beats.r, beats.dominant, max(inside.start, _BEFORE_R), stop, reach)
+    members = _choose_members(
+        beats.r, beats.dominant, is_normal, max(inside.start, _BEFORE_R), stop, reach
+    )
     if len(members) < MIN_BEATS:
         return None
+    last = _last_own_sample(beats.r, beats.dominant, members)
+    reach = min(reach, last - R_INDEX)
     knots = np.array(sorted({r for r in beats.r[beats.dominant].tolist() if r >= _BEFORE_R}))
     onset, _ = find_qrs(_mean_beat(denoised, members), R_INDEX)
     start, stop = pr_span(onset)
@@ -90,6 +97,7 @@ def build_median_beat(denoised: Floats, beats: Beats, inside: slice) -> MedianBe
     quiet = members[overall <= max(_NOISY * median(overall), _NEVER_NOISY_UV)]
     if MIN_BEATS <= len(quiet) < len(members):
         members, signal = quiet, _median_beat(level, quiet)
+    signal[:, last:] = signal[:, last : last + 1]
     waves = delineate(signal * as_signal(lead_weights(scatter_uv))[:, None], R_INDEX, rr_s)
     return MedianBeat(signal, waves, members, rr_s, scatter_uv)
 
@@ -98,6 +106,29 @@ def pr_span(qrs_onset: float) -> tuple[int, int]:
     """Return the samples over which the PR level is taken, counted from the R peak."""
     onset = round(qrs_onset) - R_INDEX
     return onset + _PR_LEVEL[0], onset + _PR_LEVEL[1]
+
+
+@kernel
+def _usual_interval_s(r: Indices, dominant: Mask) -> float:
+    """In bigeminy short and long intervals alternate, and only their mean is the usual one."""
+    found, usual = intervals(r), 0
+    for i in range(len(r)):
+        usual += dominant[i]
+    pairs = usual <= _MOSTLY * len(r)
+    for i in range(len(found) - pairs):
+        found[i] = (found[i] + found[i + pairs]) / 2 / FS_HZ
+    return median(found[: len(found) - pairs])
+
+
+@kernel
+def _last_own_sample(r: Indices, dominant: Mask, members: Indices) -> int:
+    """Return where the median beat must end, if an ectopic beat follows most of its members."""
+    room, after = np.empty(len(members)), 0
+    for i in range(len(members)):
+        while after + 1 < len(r) and r[after] <= members[i]:
+            after += 1
+        room[i] = BEAT_LENGTH if dominant[after] else r[after] - members[i] - _BEFORE_R
+    return min(BEAT_LENGTH - 1, R_INDEX + max(_BEFORE_R, round(median(room))))
 
 
 def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
@@ -109,16 +140,18 @@ def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
 
 
 @kernel
-def _choose_members(r: Indices, dominant: Mask, start: int, stop: int, reach: int) -> Indices:
+def _choose_members(
+    r: Indices, dominant: Mask, is_normal: Mask, start: int, stop: int, reach: int
+) -> Indices:
     """Return the dominant beats from `start` to `stop`. If enough remain, leave out those that
-    come early, and those whose T wave the next beat falls on."""
+    are not normal or come early, and those whose T wave the next beat falls on."""
     late, members, count = relative_intervals(r), np.empty(len(r), np.intp), 0
     for is_strict in (True, False):
         count = 0
         for i in range(len(r)):
             is_clear = i + 1 == len(r) or r[i + 1] - r[i] > reach + _BEFORE_NEXT
-            is_normal = is_clear and late[i] > _PREMATURE
-            if dominant[i] and start <= r[i] < stop and (is_normal or not is_strict):
+            is_best = is_normal[i] and is_clear and late[i] > _PREMATURE
+            if dominant[i] and start <= r[i] < stop and (is_best or not is_strict):
                 members[count], count = r[i], count + 1
         if count >= MIN_BEATS:
             break

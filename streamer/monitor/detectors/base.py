@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, TypeVar
 
-from streamer.monitor.alerts import Report
 from streamer.monitor.configuration import Configuration
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Report
 from streamer.protocol.alert_kinds import AlertKind
+from streamer.protocol.events import Alert
 from streamer.state import State, Stateful
 
 _S = TypeVar("_S", bound=State)
@@ -37,6 +38,11 @@ class Detector(Stateful[_S], ABC):
         Repeating a report is harmless. A window that cannot be judged must never count as the
         recovery from a clinical condition.
         """
+
+    def has_worsened(self, alert: Alert, finding: Finding) -> bool:
+        """Tell whether a finding is clearly worse than what the open alert says. A new alert then
+        supersedes it, so that an acknowledgement cannot hide the change."""
+        return False
 
     def pending_ages_s(self) -> list[float]:
         """Return how long ago each condition began that may yet become an alert.

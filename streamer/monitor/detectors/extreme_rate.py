@@ -1,17 +1,21 @@
 """The `extreme_rate` alert."""
 
+from bisect import bisect_left
 from itertools import pairwise
 from statistics import fmean, median
 
 from streamer.dsp.windows import WINDOW_S
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import EXTREME_RATE
+from streamer.protocol.events import Alert
 from streamer.state import State
 
 _MARGIN_BPM = 3.0  # how far inside its limits the rate must be to count towards clearing
 _CLEAR_S = 15.0
+_SLOW_BEATS, _FAST_BEATS = 5, 13  # this many in a row are enough
+_SLOWER, _FASTER = 0.75, 1.25  # a rate is clearly worse from these multiples of the alert's
 
 
 class ExtremeRateState(State, tag="extreme_rate/1"):
@@ -21,35 +25,90 @@ class ExtremeRateState(State, tag="extreme_rate/1"):
 
 
 class ExtremeRate(Detector[ExtremeRateState]):
-    """Raises when the rate is outside its limits throughout a window, and clears after 15 s well
-    inside them."""
+    """Raises when the rate is outside its limits throughout a window, or for 5 slow or 13 fast
+    beats. It clears after 15 s well inside them."""
 
     kind = EXTREME_RATE
     state_type = ExtremeRateState
 
+    def has_worsened(self, alert: Alert, finding: Finding) -> bool:
+        """It has if it is now beyond the other limit, or a quarter further out."""
+        before_bpm, limit_bpm = (alert.evidence.get(key) for key in ("heart_rate_bpm", "limit_bpm"))
+        if not isinstance(before_bpm, int | float) or not isinstance(limit_bpm, int | float):
+            return False
+        (rate_bpm,), was_slow = finding.values, before_bpm < limit_bpm
+        if finding.worse == "lower":
+            return not was_slow or rate_bpm <= _SLOWER * before_bpm
+        return was_slow or rate_bpm >= _FASTER * before_bpm
+
     def observe(self, observation: Observation) -> Report:
-        rate = observation.analysis.heart_rate_bpm
+        settings, state = self._configuration.settings, self._state
+        rate, low, high = (
+            observation.analysis.heart_rate_bpm,
+            settings.min_rate_bpm,
+            settings.max_rate_bpm,
+        )
         if rate is None:
             return None
-        settings, state = self._configuration.settings, self._state
-        low, high = settings.min_rate_bpm, settings.max_rate_bpm
+        if found := _throughout(observation, rate, low, high) or _in_a_row(observation, low, high):
+            state.normal_s = 0.0
+            return _finding(*found, observation.end_s, low, high)
         margin = min(_MARGIN_BPM, (high - low) / 4)
         is_normal = low + margin <= rate <= high - margin
         state.normal_s = state.normal_s + observation.step_s if is_normal else 0.0
         if state.normal_s >= _CLEAR_S:
             return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
-        # One long or a few short intervals can move the mean past a limit. So the median interval,
-        # and the mean of each half of the window, must all be past it.
-        intervals = [later - r for r, later in pairwise(observation.analysis.r_s.tolist())]
-        middle = (len(intervals) + 1) // 2
-        halves = [fmean(half) for half in (intervals[:middle], intervals[middle:]) if half]
-        intervals_s = median(intervals), *halves
-        if not (min(intervals_s) * low > 60 or max(intervals_s) * high < 60):
-            return None
-        side, limit = ("below", low) if rate < low else ("above", high)
-        return Finding(
-            WINDOW_S,
-            f"The heart rate has been {rate:.0f} bpm for {WINDOW_S} s, {side} the limit of "
-            f"{limit:g}. Check the patient now.",
-            {"heart_rate_bpm": round(rate, 1), "limit_bpm": limit},
-        )
+        return None
+
+
+_Stretch = tuple[float, float, float]  # a rate, and when it began and ended
+
+
+def _throughout(observation: Observation, rate: float, low: float, high: float) -> _Stretch | None:
+    """One long or a few short intervals can move the mean past a limit. So the median interval,
+    and the mean of each half of the window, must all be past it."""
+    if low <= rate <= high:
+        return None
+    intervals = [later - r for r, later in pairwise(observation.analysis.r_s.tolist())]
+    middle = (len(intervals) + 1) // 2
+    halves = [fmean(half) for half in (intervals[:middle], intervals[middle:]) if half]
+    intervals_s = median(intervals), *halves
+    if min(intervals_s) * low > 60 if rate < low else max(intervals_s) * high < 60:
+        return rate, observation.end_s - WINDOW_S, observation.end_s
+    return None
+
+
+def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | None:
+    """Return the latest new stretch of clear beats whose mean and median rates are past a limit."""
+    beats, new_s = observation.rhythm.recent, observation.end_s - observation.step_s - 1
+    times_s = beats.times_s.tolist()
+    for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
+        for count, sign, limit in (_SLOW_BEATS, -1, low), (_FAST_BEATS, 1, high):
+            first = last - count + 1
+            if first < 0 or sign * 60 * (count - 1) <= sign * limit * (
+                times_s[last] - times_s[first]
+            ):
+                continue
+            usual_s = median(b - a for a, b in pairwise(times_s[first : last + 1]))
+            if sign * 60 > sign * limit * usual_s and beats.is_sure[first : last + 1].all():
+                return (
+                    60 * (count - 1) / (times_s[last] - times_s[first]),
+                    times_s[first],
+                    times_s[last],
+                )
+    return None
+
+
+def _finding(
+    rate: float, start_s: float, stop_s: float, end_s: float, low: float, high: float
+) -> Finding:
+    side, limit = ("below", low) if rate < low else ("above", high)
+    return Finding(
+        end_s - start_s,
+        f"The heart rate has been {rate:.0f} bpm for {stop_s - start_s:.0f} s, {side} the limit of "
+        f"{limit:g}. Check the patient now.",
+        {"heart_rate_bpm": round(rate, 1), "limit_bpm": limit},
+        values=(round(rate, 1),),
+        worse="lower" if rate < low else "higher",
+        ended_s_ago=end_s - stop_s,
+    )

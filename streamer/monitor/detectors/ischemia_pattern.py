@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 from msgspec import field
 
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import ISCHEMIA_PATTERN
 from streamer.protocol.findings import in_words
 from streamer.state import State
@@ -51,4 +51,5 @@ class IschemiaPattern(Detector[IschemiaPatternState]):
                 "model": model.name,
                 "explanation": [asdict(driver) for driver in drivers],
             },
+            values=(score,),
         )

@@ -2,10 +2,10 @@
 
 from msgspec import field
 
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import MODEL_FAILED
 from streamer.state import State
 

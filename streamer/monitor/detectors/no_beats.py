@@ -1,8 +1,9 @@
 """The `no_beats` alert."""
 
-from streamer.monitor.alerts import Finding, Recovery, Report
+from streamer.dsp.quality.beat_validity import NO_BEATS_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import NO_BEATS
 from streamer.state import State
 
@@ -18,16 +19,17 @@ class NoBeats(Detector[NoBeatsState]):
     state_type = NoBeatsState
 
     def observe(self, observation: Observation) -> Report:
-        analysis, end_s = observation.analysis, observation.end_s
-        if analysis.pause_from_s is not None:
-            later = analysis.r_s[analysis.r_s > analysis.pause_from_s + 1]
-            pause_s = float(later[0] if len(later) else end_s) - analysis.pause_from_s
+        pause, end_s = observation.rhythm.longest_pause, observation.end_s
+        if pause and pause.duration_s >= NO_BEATS_S:
+            pause_s = round(pause.duration_s, 1)
             return Finding(
-                end_s - analysis.pause_from_s,
+                end_s - pause.start_s,
                 f"No heartbeat for {pause_s:.0f} s, and the electrodes appear connected. "
                 "Check the patient now.",
-                {"pause_s": round(pause_s, 1)},
+                {"pause_s": pause_s},
+                values=(pause_s,),
+                ended_s_ago=end_s - pause.stop_s,
             )
-        if rate := analysis.heart_rate_bpm:
+        if rate := observation.analysis.heart_rate_bpm:
             return Recovery(f"Beats are back, at {rate:.0f} bpm.")
         return None

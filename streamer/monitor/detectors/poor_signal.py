@@ -1,9 +1,9 @@
 """The `poor_signal` alert."""
 
 from streamer.dsp.windows import WINDOW_S
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import POOR_SIGNAL
 from streamer.state import State
 
@@ -15,11 +15,10 @@ ADVICE = {
     "amplitude": "the signal is too small or too large to be an ECG; check the device's units",
     "noise": "no clear beats can be seen in the noise; check the patient, then the electrodes",
     "too_few_beats": "too few normal beats can be seen; check the patient, then the electrodes",
-    "paced": "the rhythm is paced, so ischemia cannot be judged",
     "reversed_arms": "the arm electrodes appear to be swapped; check their placement",
     "borderline_in_noise": "noise leaves the score in doubt; review the ECG and the electrodes",
 }
-"""For each reason why a window cannot be judged, what to tell the staff."""
+"""For each fault that keeps a window from being judged, what to tell the staff."""
 
 _CLEAR_S = 15.0
 
@@ -45,16 +44,13 @@ class PoorSignal(Detector[PoorSignalState]):
     def observe(self, observation: Observation) -> Report:
         state, reasons = self._state, _reasons_unusable(observation)
         state.age_s += observation.elapsed_s
-        if observation.analysis.pause_from_s is not None:
-            state.poor_s = 0.0  # a stopped heart is not a technical fault
-            return None
         if not reasons:
             state.good_s += observation.step_s
             state.poor_s = max(0.0, state.poor_s - 2 * observation.step_s)
             if state.good_s < _CLEAR_S:
                 return None
             state.poor_s = 0.0
-            return Recovery("The signal is usable again.")
+            return Recovery("The signal is usable again.", state.good_s)
         state.good_s = 0.0
         if not state.poor_s:
             state.age_s = WINDOW_S
@@ -77,4 +73,5 @@ def _reasons_unusable(observation: Observation) -> tuple[str, ...]:
         return tuple(dict.fromkeys(faults[lead] for lead in ("I", "II") if lead in faults))
     if unscored == "borderline_in_noise":
         return (unscored,)  # otherwise an ischemic ECG could go unscored, and nobody be told
-    return observation.analysis.reasons
+    # A rhythm is no technical fault, whether it is paced, ventricular or has stopped.
+    return tuple(reason for reason in observation.analysis.reasons if reason in ADVICE)

@@ -5,11 +5,11 @@ from msgspec import field
 
 from streamer.dsp.signal import Floats
 from streamer.features.leiden import LEIDEN, measure_leiden, serial_differences
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import SERIAL_CHANGE
 from streamer.state import State
 
@@ -91,6 +91,7 @@ class SerialChange(Detector[SerialChangeState]):
                 "model": network.name,
                 "differences": name_differences(differences),
             },
+            values=(score or 0.0,),
         )
 
     def _learn(self, source: str, features: Floats, hop_s: float) -> None:

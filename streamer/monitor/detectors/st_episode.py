@@ -1,27 +1,32 @@
 """The `st_episode` alert: each lead's ST level against the patient's baseline."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
+from typing import Any
 
 from msgspec import field
 
 from streamer.dsp.windows import WINDOW_S
-from streamer.monitor.alerts import Finding, Recovery, Report
 from streamer.monitor.baseline.deviation import Deviation
 from streamer.monitor.baseline.learning import Baseline, BaselineState, window_beat
 from streamer.monitor.baseline.reference import Reference
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import STALE_S
 from streamer.monitor.observation import Observation
+from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.alert_kinds import ST_EPISODE
+from streamer.protocol.events import Alert
 from streamer.protocol.leads import lead_order
 from streamer.state import FrozenState, State
 
 RAISE_S = CLEAR_S = 30.0
 _EDGE_SHARE = 0.6  # of the threshold: an episode begins and ends where a lead crosses this
 _MAIN_SHARE = 2 / 3  # of the largest change: a lead that has this much is one of the main leads
+_WORSE_UV = 150.0  # a change must double, and grow by this much, to be clearly worse
+_STEADY_S = 20.0  # a lead counts for an episode's extreme once it has been changed for this long
+_AVERAGED = 3  # a reported change is the mean of this many windows
 _MENTIONED_RISE_BPM = 20.0  # the alert's message mentions a rise in rate from this size on
 
 
@@ -88,6 +93,23 @@ class StEpisode(Detector[StEpisodeState]):
 
     def pending_ages_s(self) -> list[float]:
         return [self._state.clock_s - onset_s for onset_s in self._state.onsets_s.values()]
+
+    def has_worsened(self, alert: Alert, finding: Finding) -> bool:
+        """It has if the change has doubled, or if a lead has newly moved the other way.
+
+        A lead whose change the alert already named as the mirror image is no news.
+        """
+        before: Any = alert.evidence
+        now: Any = finding.evidence
+        old_uv, new_uv = before.get("peak_uv", 0), now["peak_uv"]
+        if new_uv not in finding.values:  # its lead has only just moved, which may be noise
+            return False
+        if old_uv * new_uv <= 0:
+            named_uv = [uv for uv in before.get("st_change_uv", {}).values() if uv * new_uv > 0]
+            if not named_uv:
+                return True
+            old_uv = max(named_uv, key=abs)
+        return bool(abs(new_uv) >= max(2 * abs(old_uv), abs(old_uv) + _WORSE_UV))
 
     def observe(self, observation: Observation) -> Report:
         own_uv = observation.profile.st_threshold_uv
@@ -169,12 +191,22 @@ class StEpisode(Detector[StEpisodeState]):
         beyond = [lead for lead, run in runs.items() if lead in lasting or abs(run[-1].share) >= 1]
         beyond = [lead for lead in beyond if runs[lead][-1].at_s == state.clock_s]
         changes = {
-            beyond[i]: round(fmean(point.change_uv for point in runs[beyond[i]][-3:]))
+            beyond[i]: round(fmean(point.change_uv for point in runs[beyond[i]][-_AVERAGED:]))
             for i in lead_order(beyond)
         }
         state.main_leads, state.back_s = state.main_leads or _main_leads(changes), 0.0
         duration_s = state.clock_s - min(state.onsets_s[lead] for lead in lasting)
-        return _finding(changes, duration_s, thresholds, rise_bpm)
+        # The change may have been at its largest before it had lasted long enough for an alert.
+        earlier_uv = [
+            round(fmean(point.change_uv for point in runs[lead][i : i + _AVERAGED]))
+            for lead in lasting
+            for i in range(len(runs[lead]) - _AVERAGED)
+        ]
+        finding = _finding(changes, duration_s, thresholds, rise_bpm)
+        steady_uv = [
+            uv for n, uv in changes.items() if state.clock_s - state.onsets_s[n] >= _STEADY_S
+        ]
+        return replace(finding, values=(*steady_uv, *earlier_uv))
 
     def _check_recovery(
         self, latest: dict[str, StPoint], thresholds: Thresholds, hop_s: float
@@ -191,7 +223,7 @@ class StEpisode(Detector[StEpisodeState]):
         if state.back_s < CLEAR_S:
             return None
         state.main_leads = ()
-        return Recovery("The ST level is back at this patient's baseline.")
+        return Recovery("The ST level is back at this patient's baseline.", state.back_s)
 
 
 def _main_leads(changes: dict[str, int]) -> tuple[str, ...]:
@@ -221,7 +253,12 @@ def _finding(
         "threshold_uv": thresholds.elevation_uv if peak_uv > 0 else thresholds.depression_uv,
         "rate_change_bpm": round(rise_bpm),
     }
-    return Finding(duration_s, f"{message}. Check the patient now.", evidence)
+    return Finding(
+        duration_s,
+        f"{message}. Check the patient now.",
+        evidence,
+        worse="higher" if peak_uv > 0 else "lower",
+    )
 
 
 def _by_lead(deviations: Collection[Deviation]) -> dict[str, float]:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.features.hrv import SEGMENT_S, measure_hrv
-from streamer.state import State, Stateful
+from streamer.monitor.observation import Observation
+from streamer.state import Document, State, Stateful, upgrades
 
 _SAME_BEAT_S = 0.1
+_MOST_AF_S = 30.0  # from this much on, the intervals are not those of the sinus node
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Segment:
         return self.start_s + SEGMENT_S
 
 
-class SegmentCutterState(State, tag="segment_cutter/1", kw_only=True):
+class SegmentCutterState(State, tag="segment_cutter/2", kw_only=True):
     """`number` counts segments to the open one, whose intervals `rr_s` end at `ends_s`.
 
     `seen_to_s` is the end of the last window, and `trusted_to_s` that of the last with a rate.
+    `af_s` is how much of the open segment was in atrial fibrillation.
     """
 
     number: int = 0
@@ -35,6 +37,12 @@ class SegmentCutterState(State, tag="segment_cutter/1", kw_only=True):
     last_beat_s: float = -1.0
     trusted_to_s: float = -1.0
     seen_to_s: float = -1.0
+    af_s: float = 0.0
+
+
+@upgrades("segment_cutter/1")
+def _add_af(old: Document) -> Document:
+    return old | {"tag": "segment_cutter/2", "af_s": 0.0}
 
 
 class SegmentCutter(Stateful[SegmentCutterState]):
@@ -44,11 +52,18 @@ class SegmentCutter(Stateful[SegmentCutterState]):
     def __init__(self) -> None:
         self._state = SegmentCutterState()
 
-    def add(self, start_s: float, end_s: float, analysis: WindowAnalysis) -> list[Segment]:
+    def add(self, observation: Observation) -> list[Segment]:
         """Take a window, and return the segments that it completes."""
+        analysis, start_s, end_s = (
+            observation.analysis,
+            observation.window.start_s,
+            observation.end_s,
+        )
         state, segments = self._state, self.close(start_s)
         state.number = max(state.number, int(start_s // SEGMENT_S))
         state.seen_to_s = end_s
+        if observation.rhythm.name == "atrial_fibrillation":
+            state.af_s += observation.step_s
         if analysis.has_rate:
             self._add_beats(analysis.r_s.tolist(), is_joined=start_s <= state.trusted_to_s + 1e-6)
             state.trusted_to_s = end_s
@@ -64,6 +79,9 @@ class SegmentCutter(Stateful[SegmentCutterState]):
         ends_s, rr_s = np.array(state.ends_s) - start_s, np.array(state.rr_s)
         first, last = np.searchsorted(ends_s, (0, SEGMENT_S))
         del state.ends_s[:last], state.rr_s[:last]
+        af_s, state.af_s = state.af_s, 0.0
+        if af_s >= _MOST_AF_S:
+            return [Segment(start_s, "atrial_fibrillation")]
         return [Segment(start_s, measure_hrv(ends_s[first:last], rr_s[first:last]))]
 
     def _add_beats(self, r_s: list[float], is_joined: bool) -> None:

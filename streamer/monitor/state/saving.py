@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from streamer.monitor.alerts import AlertTrackerState, SignalTime
+from streamer.monitor.alerts import AlertTrackerState
 from streamer.monitor.patient_state import SavedPatientState
+from streamer.monitor.reports import SignalTime
 from streamer.monitor.session import SessionState
 from streamer.monitor.state import envelope, migrations
 from streamer.state import State, decode, encode

@@ -76,7 +76,13 @@ async def _summary_from_history(queue: DeviceQueue, history: History) -> DeviceS
     """
     rows = await history.read("alerts", INT64_MAX, _ALERT_CHANGES_READ, queue.device, None)
     rows = [row for row in rows if row.stay == rows[0].stay]
-    latest = {(alert := json.loads(row.message)).get("kind"): alert for row in reversed(rows)}
+    changes = [json.loads(row.message) for row in reversed(rows)]
+    # A superseded alert is cleared after the next of its kind is raised.
+    latest = {
+        each.get("kind"): each
+        for each in changes
+        if "superseded_by" not in each.get("evidence", ())
+    }
     alerts = [alert for alert in latest.values() if alert.get("state") != "cleared"]
     body = {"online": False, "latest": None, "alerts": alerts}
     status = Outbound.of(queue.device, "status", "status", body).payload

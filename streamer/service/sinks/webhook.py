@@ -112,5 +112,5 @@ class WebhookSink(Sink):
         return [
             alert
             for alert in summary.parsed_status()["alerts"]
-            if severity_of(alert["kind"]) == "urgent" and alert["state"] == "raised"
+            if alert["severity"] == "urgent" and alert["state"] == "raised"
         ]

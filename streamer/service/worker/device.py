@@ -227,4 +227,5 @@ class DeviceProcessor:
 def _has_ended_unseen(alert: Alert, entry: Entry) -> bool:
     """Tell whether an urgent alert has ended by itself, with nobody having acknowledged it."""
     has_ended = alert.state == "cleared" and entry.kind == EntryKind.FRAME
-    return has_ended and alert.severity == "urgent" and "acknowledged_by" not in alert.evidence
+    is_dealt_with = "acknowledged_by" in alert.evidence or "superseded_by" in alert.evidence
+    return has_ended and alert.severity == "urgent" and not is_dealt_with

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import msgspec
 
 from streamer.dsp.timing import StageTimer
-from streamer.monitor.alerts import SignalTime
 from streamer.monitor.monitor import Monitor
+from streamer.monitor.reports import SignalTime
 from streamer.monitor.settings import Settings
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Alert, Event, to_json

@@ -1,5 +1,6 @@
 """An SQLite cache that keeps computed features between runs."""
 
+import hashlib
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ import numpy as np
 
 import streamer
 from streamer.dsp.signal import Floats
+from streamer.inference.catalog import find_rhythm_models
+from streamer.inference.rhythm import SCAN
 from streamer.training.data.code_digest import code_digest
 from streamer.training.running import DataError
 
@@ -39,13 +42,13 @@ class FeatureCache:
 def open_cache(folder: Path | None) -> Iterator[FeatureCache]:
     """Open the cache in `folder`, or in the user's cache folder.
 
-    The file name holds a digest of the code and library versions that compute the features. A
-    change to any of them starts a new file, so a stale row is never read.
+    The file name holds a digest of the code, the library versions and the rhythm models that
+    compute the features. A change to any of them starts a new file, so a stale row is never read.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     folder = folder or home / "ecg-streamer"
     digest = code_digest(_FEATURE_MODULE, Path(streamer.__file__).parent)
-    path = folder / f"features-{digest[:12]}.sqlite"
+    path = folder / f"features-{digest[:12]}{_models_digest()[:6]}.sqlite"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -55,3 +58,9 @@ def open_cache(folder: Path | None) -> Iterator[FeatureCache]:
             yield FeatureCache(connection)
     except sqlite3.Error as error:
         raise DataError(f"the cache {path}: {error}; delete it, or give --cache") from None
+
+
+def _models_digest() -> str:
+    """These models choose the normal beats, on which every feature is measured."""
+    models = find_rhythm_models(SCAN)
+    return hashlib.sha256(models.scan_graph + (models.beats_graph or b"")).hexdigest()

@@ -59,6 +59,10 @@ class Noise:
         parts = (_noise_record(self, name, FS_HZ).tobytes() for name in NOISE_MIXES["both"])
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
+    def samples(self, name: str, fs_hz: int) -> Floats:
+        """Return one noise record as (samples, channels)."""
+        return _noise_record(self, name, fs_hz)
+
     def add(
         self, recording: Recording, mix: str, rms_uv: float, rng: np.random.Generator
     ) -> Recording:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from streamer.config.text_files import read_text
-from streamer.dsp.windows import WINDOW_S
 from streamer.features.hrv import SEGMENT_S, measure_hrv
 from streamer.monitor.comparison import observations
 from streamer.monitor.hrv.day import Day
@@ -113,4 +112,4 @@ def _detected_segments(case: Case) -> Iterator[Segment]:
     recording = open_recording(case.path, fs_hz=case.hints.fs_hz, unit=case.hints.unit)
     cutter = SegmentCutter()
     for window in observations(recording.frames()):
-        yield from cutter.add(window.end_s - WINDOW_S, window.end_s, window.analysis)
+        yield from cutter.add(window)

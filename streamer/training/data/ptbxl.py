@@ -47,6 +47,13 @@ def read_ptbxl(folder: Path) -> Dataset:
     )
 
 
+def training_rows(folder: Path) -> list[tuple[Path, _Row]]:
+    """Return the header and the table's row of each record outside the test folds."""
+    headers = {case.path for case in read_ptbxl(folder).cases if not case.is_test}
+    rows = [(folder / f"{row['filename_hr']}.hea", row) for row in _read_table(folder / TABLE)]
+    return [(header, row) for header, row in rows if header in headers]
+
+
 def _read_table(path: Path) -> list[_Row]:
     return list(csv.DictReader(read_text(path).splitlines()))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import resample_poly
 
-from streamer.dsp.quality.beat_validity import PAUSE_S
+from streamer.dsp.quality.beat_validity import NO_BEATS_S
 from streamer.dsp.signal import Floats, Mask
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.settings import Settings
@@ -66,7 +66,11 @@ def _count(header: Path, noise: tuple[Path, int] | None = None) -> Counter[str]:
     times_s, symbols = annotations.times_s, annotations.symbols
     beats_s = times_s[[symbol in BEAT_SYMBOLS for symbol in symbols]]
     if noise:
-        recording = _add_noise(recording, beats_s, *noise)
+        source = open_recording(noise[0])
+        samples = resample_poly(
+            source.load(), round(recording.fs_hz), round(source.fs_hz), padtype="line"
+        )
+        recording = add_noise(recording, beats_s, samples, noise[1])
     settings = Settings(model=None)
     events = monitor_events(recording, settings)
     adjacent = [result for result in results_of(events) if result.start_s % WINDOW_S == 0]
@@ -98,21 +102,19 @@ def _is_confirmed(alert: Alert, beats_s: Floats, flutter_s: Floats, settings: Se
         return True
     if alert.kind == "no_beats":
         inside = beats_s[(beats_s >= span_s[0]) & (beats_s < alert.at_s)]
-        return bool(np.diff([span_s[0], *inside, alert.at_s]).max() >= PAUSE_S - 0.2)
+        return bool(np.diff([span_s[0], *inside, alert.at_s]).max() >= NO_BEATS_S - 0.2)
     inside = beats_s[(beats_s >= alert.at_s - WINDOW_S) & (beats_s < alert.at_s)]
     rate = 60 / np.diff(inside).mean() if len(inside) > 1 else 0
     return not settings.min_rate_bpm <= rate <= settings.max_rate_bpm
 
 
-def _add_noise(recording: Recording, beats_s: Floats, path: Path, ratio_db: int) -> Recording:
-    """Add noise to the whole recording, at a signal-to-noise ratio of `ratio_db`.
+def add_noise(recording: Recording, beats_s: Floats, noise: Floats, ratio_db: int) -> Recording:
+    """Repeat (samples, channels) of noise over a recording, `ratio_db` below its signal.
 
     As in PhysioNet's stress test, the signal's power is an eighth of the squared QRS height, and
     the noise's power is its variance within a second.
     """
     signal, fs_hz = recording.load(), round(recording.fs_hz)
-    source = open_recording(path)
-    noise = resample_poly(source.load(), fs_hz, round(source.fs_hz), padtype="line")
     noise = noise[np.arange(len(signal)) % len(noise)][
         :, np.arange(signal.shape[1]) % noise.shape[1]
     ]

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from streamer.monitor.alerts import Finding, Recovery
 from streamer.monitor.baseline.learning import LEARNING_S
 from streamer.monitor.comparison import observations
 from streamer.monitor.configuration import Configuration
 from streamer.monitor.detectors.st_episode import RAISE_S, StEpisode, default_thresholds
 from streamer.monitor.monitor import Monitor
+from streamer.monitor.reports import Finding, Recovery
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.training.data.episodes import (
@@ -119,7 +119,7 @@ def try_thresholds(depressions_uv: Sequence[float], record: LabelledRecord) -> l
     recording = record.open()
     usual = default_thresholds(len(recording.leads))
     trials = [
-        (StEpisode(Configuration(Settings())), replace(usual, depression_uv=uv))
+        (StEpisode(Configuration.load(Settings())), replace(usual, depression_uv=uv))
         for uv in depressions_uv
     ]
     runs = [Run(record, recording.duration_s, []) for _ in trials]
@@ -159,9 +159,11 @@ def _monitor(record: LabelledRecord) -> Run:
     events = (event for frame in recording.frames() for event in monitor.push(frame))
     spans: dict[str, AlertSpan] = {}
     for alert in (e for e in events if isinstance(e, Alert) and e.kind == "st_episode"):
-        if alert.state == "raised":
+        if "supersedes" in alert.evidence and alert.state == "raised":  # the same episode goes on
+            spans[alert.id] = spans.pop(str(alert.evidence["supersedes"]))
+        elif alert.state == "raised":
             spans[alert.id] = AlertSpan(alert.at_s)
-        else:
+        elif alert.id in spans:
             spans[alert.id] = replace(spans[alert.id], cleared_s=alert.at_s)
     return Run(record, recording.duration_s, list(spans.values()))
 

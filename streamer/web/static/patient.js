@@ -9,6 +9,7 @@ import { alertLog, openAlerts, unseenLink } from "./log.js";
 import { loopsPanel } from "./loops.js";
 import { medianBeats } from "./median.js";
 import { discharge, resetBaseline } from "./orders.js";
+import { rhythmTotals } from "./rhythm.js";
 import { tellingLeads } from "./strip.js";
 import { trendsPanel } from "./trends.js";
 import { verdictOf } from "./verdict.js";
@@ -38,12 +39,12 @@ export function patientPage(feed, device) {
 
 function stayOf(feed, { device, stay }) {
   const [live, trends, loops, log] = [liveEcg(), trendsPanel(), loopsPanel(), alertLog({ device, stay })];
-  const [profile, vitals, alerts, beats, verdict, hrv] = Array.from({ length: 6 }, () => h("div"));
+  const [profile, vitals, alerts, beats, verdict, hrv, rhythm] = Array.from({ length: 7 }, () => h("div"));
   const asOf = h("p", { class: "overlay" });
   const order = (text, give) => h("button", { type: "button", click: () => give(row) }, text);
   const element = h("div", null,
     h("div", { class: "heading" }, profile, h("div", { class: "tools" }, order("Reset baseline", resetBaseline), order("Discharge", discharge))),
-    alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element,
+    alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element, panel("rhythm", "Rhythm during this stay", rhythm),
     h("div", { class: "columns" }, loops.element, panel("verdict", "Why this score", verdict)),
     h("div", { class: "columns" }, panel("history", "This patient's alerts", log.element), panel("hrv", "Heart-rate variability", hrv)));
   let [row, shownRow, wantedMs, isAsking, shownAlerts, leads, until] = [null, null, null, false, null, [], null];
@@ -72,6 +73,7 @@ function stayOf(feed, { device, stay }) {
     live.add(view.strips.latest, clock, feed.service.hop_s, leads, isNews);
     fill(beats, window ? medianBeats(window, clock) : note("No window has been analysed yet."));
     trends.show(view, clock, window?.threshold, false);
+    fill(rhythm, rhythmTotals(view.rhythm));
     loops.show(window);
     fill(verdict, verdictOf(window));
     fill(hrv, variability(view, clock, hrv.clientWidth));

@@ -2,6 +2,7 @@
 
 import { choice, fill, h, note, s } from "./dom.js";
 import { MM_PER_S, calibration, roomFor, rowsOf, sheet, trace } from "./paper.js";
+import { BEAT_LEGEND, beatLabel, rhythmName } from "./rhythm.js";
 
 export const WINDOW_S = 10;
 
@@ -77,8 +78,10 @@ function beatMarks({ beats }, x, left, right, height) {
   return beats.r_s.map((r, i) => {
     const [j, end] = [beats.j_s[i], beats.t_end_s[i]];
     if (x(r) < left || x(r) >= right) return null;
-    if (j == null) return s("path", { class: "other-beat", d: `M${x(r)} 1l1.3 1.5l-1.3 1.5l-1.3 -1.5z` });
+    const label = beatLabel(beats.label?.[i], x(r));
+    if (j == null) return [s("path", { class: "other-beat", d: `M${x(r)} 1l1.3 1.5l-1.3 1.5l-1.3 -1.5z` }), label];
     return [
+      label,
       s("path", { class: "beat", d: `M${x(r) - 1.2} 1.4h2.4l-1.2 2.4z` }),
       end != null && s("rect", { class: "st-t", x: x(j), y: MARKS_MM, width: Math.max(0, x(end) - x(j)), height: height - MARKS_MM }),
     ];
@@ -88,7 +91,7 @@ function beatMarks({ beats }, x, left, right, height) {
 export const scroller = (label) => h("div", { class: "scroller", tabindex: 0, role: "group", "aria-label": label });
 
 export const stripLegend = (...more) =>
-  note("25 mm/s, 10 mm/mV, filtered. ▼ usual beat; ◇ other or unmeasured beat; shaded: J point to T end. ", more);
+  note("25 mm/s, 10 mm/mV, filtered. ▼ usual beat; ◇ other or unmeasured beat; shaded: J point to T end. ", `${BEAT_LEGEND}. `, more);
 
 export const leadChoice = (count, choose) =>
   count > FEW && choice("Leads", [[false, `${FEW} leads`], [true, `All ${count}`]], false, choose);
@@ -106,7 +109,7 @@ export function stillStrips(titled, wanted, clock, tools = () => null) {
       const { gutter, paper } = drawStrips([strip], shown, roomsFor(strips, shown), clock, WINDOW_S);
       const rate = strip.heart_rate_bpm;
       return h("figure", { class: "strip" },
-        h("figcaption", null, h("b", null, title), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm `, tools(number)),
+        h("figcaption", null, h("b", null, title), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm`, strip.rhythm && `. Rhythm: ${rhythmName(strip.rhythm)}.`, " ", tools(number)),
         h("div", { class: "ecg" }, gutter, fill(scroller(title), paper)));
     }));
   };

@@ -67,7 +67,7 @@ export function trendsPanel() {
         (line) => [line("others", lowest, highest), line("main", low.st_change_uv[lead], high.st_change_uv[lead])]),
       !hasScore ? h("h3", null, "Score: no window was scored") : one("Score", ["ischemia_pattern"], [0, 0.5, 1], 100,
         (line, y) => [threshold != null && s("path", { class: "threshold", d: `M${axis.x(axis.fromS)} ${y(threshold)}H${axis.x(axis.toS)}` }), line("main", low.score, high.score)]),
-      one("Heart rate, bpm", ["no_beats", "extreme_rate"], scaleFor([...low.heart_rate_bpm, ...high.heart_rate_bpm], 60, 100), 120,
+      one("Heart rate, bpm", ["no_beats", "extreme_rate", "pause", "atrial_fibrillation", "ventricular_tachycardia", "ventricular_fibrillation"], scaleFor([...low.heart_rate_bpm, ...high.heart_rate_bpm], 60, 100), 120,
         (line) => line("main", low.heart_rate_bpm, high.heart_rate_bpm)));
     fill(legend, note(
       isLong ? `The range within each ${lasting(view.trend.long.step_s)}. ` : "One point a window. ",

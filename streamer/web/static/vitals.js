@@ -1,5 +1,6 @@
 // A device's figures and its need of attention, for the ward and for the patient's page.
 
+import { rhythmName } from "./rhythm.js";
 import { NOTHING, fixed, signalWords, signed, spaced } from "./words.js";
 
 export const NEEDS = [
@@ -22,7 +23,7 @@ export function needOf({ alerts, latest }, staleness, unseen) {
     has("warning", "raised"),
     has("technical") || (staleness && staleness !== "Not in use"),
     has("warning"),
-    unseen || (latest && (latest.positive || !latest.quality.ok)),
+    unseen || (latest && (latest.positive || (!latest.quality.ok && latest.rhythm !== "paced"))),
     latest,
     true,
   ];
@@ -31,15 +32,16 @@ export function needOf({ alerts, latest }, staleness, unseen) {
 
 /** Old figures are never shown in the place of present ones. */
 export function vitalsOf({ latest }, staleness) {
-  if (staleness) return { rate: NOTHING, signal: staleness, st: NOTHING, score: NOTHING };
+  if (staleness) return { rate: NOTHING, rhythm: NOTHING, signal: staleness, st: NOTHING, score: NOTHING };
   const { quality, score, st_lead: lead } = latest;
   const unscored = quality.ok ? spaced(quality.reasons[0] ?? NOTHING) : NOTHING;
   return {
     rate: fixed(latest.heart_rate_bpm),
+    rhythm: rhythmName(latest.rhythm),
     signal: signalWords(quality),
     st: lead == null ? (quality.ok ? "learning" : NOTHING) : `${signed(latest.st_change_uv)} in ${lead}`,
     score: score == null ? unscored : `${fixed(score, 2)}${latest.positive ? " positive" : ""}`,
   };
 }
 
-export const VITAL_NAMES = { rate: "Rate, bpm", signal: "Signal", st: "ST change, µV", score: "Score" };
+export const VITAL_NAMES = { rate: "Rate, bpm", rhythm: "Rhythm", signal: "Signal", st: "ST change, µV", score: "Score" };

@@ -64,6 +64,7 @@ export const badge = ({ kind, severity, state }) =>
     state === "acknowledged" && " ✓ seen");
 
 export function signalWords({ ok, reasons, bad_leads: bad }) {
+  if (!ok && reasons.every((reason) => ["paced", "ventricular_rhythm"].includes(reason))) return `ST not judged: ${spaced(reasons[0])}`;
   if (!ok) return `Not judged: ${reasons.map(spaced).join(", ")}`;
   return bad.length ? `Good, without ${bad.join(", ")}` : "Good";
 }

@@ -1,0 +1,1 @@
+"""Measuring the rhythm analysis through `Monitor`, against the reference of each database."""
