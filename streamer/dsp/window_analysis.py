@@ -74,9 +74,9 @@ class WindowAnalysis:
         compensates for it lies outside the window."""
         if not self.has_rate:
             return None
-        r_s = self.r_s.tolist()
+        r_s, measured = self.r_s.tolist(), self.measured.tolist()
         if len(r_s) > 4:
-            is_ectopic = [not self.measured[end] or self.labels[end] == "S" for end in (0, -1)]
+            is_ectopic = [not measured[end] or self.labels[end] == "S" for end in (0, -1)]
             r_s = r_s[is_ectopic[0] : len(r_s) - is_ectopic[1]]
         return 60 * (len(r_s) - 1) / (r_s[-1] - r_s[0])
 
@@ -179,26 +179,24 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
     ) -> tuple[Beats, MedianBeat | None, str, bool]:
         """Return the beats with the usual shape marked, their median, the labels, and whether
         the rhythm is paced. A ventricular shape is never the usual one, unless it is paced."""
-        window, codes = search.window, np.frombuffer(labels.encode(), "S1")
-        is_v = codes == b"V"
-        is_normal, is_v_usual = codes == b"N", False
+        window, codes = search.window, np.frombuffer(labels.encode(), np.uint8)
+        is_normal, is_v_usual = codes == ord("N"), False
         if "V" in labels:
-            if is_v_usual := 2 * (beats.dominant & is_v).sum() > beats.dominant.sum():
-                is_normal = beats.dominant
-            else:
-                beats = Beats(beats.r, beats.dominant & ~is_v)
+            is_v = codes == ord("V")
+            is_v_usual = 2 * (beats.dominant & is_v).sum() > beats.dominant.sum()
+            beats = beats if is_v_usual else Beats(beats.r, beats.dominant & ~is_v)
         beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
         # A tachycardia must not pass for pacing, however sharp its complexes are.
         may_be_paced = beat and not (is_v_usual and beat.rr_s < _FASTEST_PACED_S)
         is_q_usual = labels.count("Q") >= _PACED_SHARE * len(labels)
         if beat and may_be_paced and (is_q_usual or is_paced(window, beat, self._state.is_paced)):
-            return beats, beat, np.where(beats.dominant, b"Q", codes).tobytes().decode(), True
+            return beats, beat, np.where(beats.dominant, ord("Q"), codes).tobytes().decode(), True
         if is_v_usual:
             others, dominant = cluster_beats(search.signal, beats.r[~is_v]), np.zeros_like(is_v)
             r = beats.r.copy()
             r[~is_v], dominant[~is_v] = others.r, others.dominant
             beats = Beats(r if (np.diff(r) > 0).all() else beats.r, dominant)
-            beat = build_median_beat(window.denoised, beats, window.inside, codes == b"N")
+            beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
         return beats, beat, labels, False
 
     def _judge_leads(

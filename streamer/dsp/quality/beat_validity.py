@@ -1,7 +1,8 @@
 """Whether detected beats are real, and whether their absence is."""
 
 import math
-from itertools import pairwise
+from bisect import bisect_left
+from operator import sub
 
 import numpy as np
 
@@ -89,10 +90,11 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
 def longest_pause(r: Indices, inside: slice) -> slice | None:
     """Return the longest stretch without a beat that ends in the window, if it is a pause."""
     places = r.tolist()
-    earlier = [0, *(place for place in places if place < inside.start)]
-    within = [place for place in places if inside.start <= place < inside.stop]
-    start, stop = max(pairwise([earlier[-1], *within, inside.stop]), key=lambda s: s[1] - s[0])
-    return slice(start, stop) if stop - start >= samples(NO_BEATS_S) else None
+    first, last = bisect_left(places, inside.start), bisect_left(places, inside.stop)
+    edges = [places[first - 1] if first else 0, *places[first:last], inside.stop]
+    lengths = list(map(sub, edges[1:], edges))
+    at = lengths.index(max(lengths))
+    return slice(edges[at], edges[at + 1]) if lengths[at] >= samples(NO_BEATS_S) else None
 
 
 def roughness_uv(raw: Floats) -> Floats:

@@ -37,7 +37,7 @@ BEAT_FEATURES = (*_SCANNED, *_TIMING, *COMPARISONS, *_CONTEXT)
 _SURE, _SURE_IN_NOISE = -0.7, -0.3  # log odds of a QRS complex
 _PLAIN_ODDS, _PLAIN_EARLINESS = -2.5, 0.1
 _PLAIN_LIKENESS, _SAME_LIKENESS = 2.0, 2.6  # likenesses of 0.875 and 0.935, as features
-_ESTABLISHED, _CONVINCED = math.log(50), 0.75
+_ESTABLISHED, _CONVINCED, _COMMON = math.log(50), 0.75, 0.1
 _LIMIT = 8.0  # log odds are clipped to this
 _QRS, _EARLINESS = _SCANNED.index("scan_qrs"), len(_SCANNED)
 _COMPARED = len(_SCANNED) + len(_TIMING)
@@ -50,6 +50,9 @@ _LIKENESSES = tuple(
 _NOISE, _P_LIKENESS, _NORMAL_RR, _NORMAL_V, _BEATS_SEEN = map(
     BEAT_FEATURES.index,
     ("scan_noise", "p_likeness", "normal_log_rr", "normal_ventricular", "log_beats_seen"),
+)
+_LOG_RR, _OWN_SHARE, _OWN_V, _OWN_EARLINESS = map(
+    BEAT_FEATURES.index, ("log_rr", "template_share", "template_ventricular", "template_earliness")
 )
 
 
@@ -95,21 +98,36 @@ def are_sure(features: Signal) -> Mask:
     return found
 
 
+@subkernel
+def _has_usual_shape(row: Row) -> bool:
+    """The normal template must have been seen for a minute at a normal rate, and the scan must
+    not be convinced that it is ventricular."""
+    is_known = row[_BEATS_SEEN] > _ESTABLISHED and row[_NORMAL_RR] > FAST_LOG_RR
+    return is_known and row[_NORMAL_V] < _CONVINCED and row[_COMPARED] > _SAME_LIKENESS
+
+
+@subkernel
+def _has_new_conduction(row: Row) -> bool:
+    """As with a bundle branch block that comes and goes, a shape has taken over a steady rhythm
+    at a normal rate, and the scan holds it to be more likely normal than not."""
+    is_steady = abs(row[_EARLINESS]) < _PLAIN_EARLINESS and row[_LOG_RR] > FAST_LOG_RR
+    is_common = row[_OWN_SHARE] > _COMMON and abs(row[_OWN_EARLINESS]) < _PLAIN_EARLINESS
+    return is_steady and is_common and row[_OWN_V] < 0.5
+
+
 @kernel
 def choose_classes(features: Signal, log_odds: Signal) -> Indices:
     """Return each beat's likeliest class, given its log odds of S, V and Q against N.
 
-    A patient's usual beat is never ventricular, however broad it is, once it has been seen for a
-    minute at a normal rate and the scan is not convinced that it is.
+    However broad it is, a beat is not ventricular if it has the patient's usual shape, or one
+    that only differs in conduction.
     """
     classes = np.empty(len(features), np.intp)
     for b in range(len(features)):
-        row = features[b]
-        is_known = row[_BEATS_SEEN] > _ESTABLISHED and row[_NORMAL_RR] > FAST_LOG_RR
-        is_usual = is_known and row[_NORMAL_V] < _CONVINCED and row[_COMPARED] > _SAME_LIKENESS
+        is_conducted = _has_usual_shape(features[b]) or _has_new_conduction(features[b])
         classes[b], best = N, 0.0
         for name in (S, V, Q):
-            if log_odds[b, name - 1] > best and not (name == V and is_usual):
+            if log_odds[b, name - 1] > best and not (name == V and is_conducted):
                 classes[b], best = name, log_odds[b, name - 1]
     return classes
 
@@ -187,7 +205,7 @@ def _add_comparisons(features: Signal, compared: Table) -> None:
             features[b + 1 if b + 1 < count else max(0, b - 1)],
         )
         context[0], context[1] = usual_qrs, usual_p
-        context[2] = _clip(row[_NORMAL_RR] - (row[_EARLINESS + 4] - row[_EARLINESS]), 0.8)
+        context[2] = _clip(row[_NORMAL_RR] - (row[_LOG_RR] - row[_EARLINESS]), 0.8)
         context[3], context[4] = before[1], after[1]
         context[5], context[6] = before[_COMPARED], after[_COMPARED]
         context[7] = before[_EARLINESS]

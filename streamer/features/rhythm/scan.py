@@ -1,9 +1,9 @@
 """The input and the output of the scan network, which reads one or two leads from end to end."""
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from msgspec import Struct
 
 from streamer.dsp.beats.qrs_band import BAND_HZ
 from streamer.dsp.kernels.compiler import Signal, kernel
@@ -36,8 +36,7 @@ _BLOCK = 2 * BAND_HZ  # long enough to hold a beat
 _SMALL_UV = 150.0  # a signal of this size is scaled to half, so that faint noise stays faint
 
 
-@dataclass(frozen=True, eq=False)
-class Scan:
+class Scan(Struct, frozen=True, eq=False):
     """The network's log odds. `qrs` has a value for each half step. `classes` and `tracks` are
     (`BEAT_CLASSES`, steps) and (`TRACKS`, steps). `weights` is (leads, steps), and says how far
     the network relied on each lead; they add up to 1."""

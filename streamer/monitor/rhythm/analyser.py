@@ -4,7 +4,7 @@ quality is judged in the light of it."""
 from dataclasses import replace
 
 import numpy as np
-from msgspec import field
+from msgspec import field, structs
 
 from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.qrs_band import halve
@@ -83,7 +83,10 @@ class RhythmAnalyser(Stateful[RhythmState]):
         # 1. Find the beats, with the detector and the scan network.
         search = self._leads.search(window)
         rows = choose_leads(window, search, state.templates.leads, state.was_clear)
-        halved = halve(window.denoised.take(rows, 0) - window.baseline.take(rows, 0))
+        if search.window is window:
+            halved = halve(search.signal.take(rows, 0))
+        else:
+            halved = halve(window.denoised[rows] - window.baseline[rows])
         scan = self._models.scan(scan_input(halved))
         clock = ScanClock(scan, window)
         peaks = reconcile(search.detection.peaks, scan.qrs, scan.tracks, search.signal.shape[1])
@@ -165,7 +168,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
     ) -> tuple[WindowAnalysis, WindowRhythm]:
         analysis, name = name_by_ventricles(analysis, rhythm)
         if name:
-            return analysis, replace(rhythm, name=name)
+            return analysis, structs.replace(rhythm, name=name)
         if not analysis.has_rate:  # the doubtful peaks of such a window have no known class
             known = zip(analysis.labels, is_sure.tolist(), strict=True)
             labels = "".join([label if is_known else "Q" for label, is_known in known])
@@ -174,7 +177,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
         may_be_sinus = clock.means[SINUS] > _MAY_BE_SINUS
         is_af = features is not None and self._models.rate_af(features) > 0
         analysis, name = name_by_atria(analysis, rhythm, is_af, may_be_sinus)
-        return analysis, replace(rhythm, name=name, af_features=features)
+        return analysis, structs.replace(rhythm, name=name, af_features=features)
 
     def _measure_af(self, window: Window, clock: ScanClock, rhythm: WindowRhythm) -> Floats | None:
         """Return the AF classifier's features, unless the scan leaves it nothing to decide."""

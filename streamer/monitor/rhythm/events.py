@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from streamer.dsp.kernels.compiler import Signal, Table, kernel
+from streamer.dsp.kernels.rows import extremes, mean
 from streamer.dsp.signal import FS_HZ, Floats, Mask
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.features.rhythm.scan import FIBRILLATION, STEP, VENTRICULAR, Scan
@@ -80,9 +82,9 @@ class ScanClock:
 
     def __init__(self, scan: Scan, window: Window) -> None:
         self.scan, self.origin_s, self.end_s = scan, window.origin_s, window.end_s
-        inside = scan.tracks[:, window.inside.start // STEP : window.inside.stop // STEP]
-        self.means: list[float] = (np.add.reduce(inside, 1) / inside.shape[1]).tolist()
-        self._highest: list[float] = np.maximum.reduce(scan.tracks, 1).tolist()
+        first, stop = window.inside.start // STEP, window.inside.stop // STEP
+        self.means: list[float]
+        self.means, self._highest = _means_and_highest(scan.tracks, first, stop).tolist()
 
     def track(self, track: int, start_s: float, stop_s: float) -> Floats:
         """Return a track's log odds between two times: at least one value."""
@@ -200,3 +202,13 @@ def _counted(span: Span, beats: BeatSeries) -> Span:
     times_s = beats.times_s[inside][beats.has_label("V")[inside]]
     rate_bpm = 60 / float(np.median(np.diff(times_s))) if len(times_s) >= RUN_BEATS else None
     return Span(span.start_s, span.stop_s, span.is_open, len(times_s), rate_bpm)
+
+
+@kernel
+def _means_and_highest(tracks: Signal, first: int, stop: int) -> Table:
+    """Return each track's mean over some steps, and its highest value at any."""
+    found = np.empty((2, len(tracks)))
+    for track in range(len(tracks)):
+        found[0, track] = mean(tracks[track], first, stop)
+        found[1, track] = extremes(tracks[track], 0, tracks.shape[1])[1]
+    return found

@@ -1,6 +1,8 @@
 """The name of a window's rhythm, and what that rhythm means for the rest of its analysis."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+from msgspec import Struct
 
 from streamer.dsp.quality.beat_validity import NO_BEATS_S
 from streamer.dsp.signal import Floats
@@ -15,8 +17,7 @@ _ASYSTOLE_S = 4.0
 _NORMAL_SHARE = 0.6  # with fewer normal beats, as in bigeminy, the rhythm is not called sinus
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WindowRhythm:
+class WindowRhythm(Struct, frozen=True, eq=False, kw_only=True):
     """`name` is None if the rhythm cannot be judged. `recent` has the beats of the last 30 s.
 
     The spans may begin before the window. The features are those that the classifiers were given.
@@ -32,7 +33,7 @@ class WindowRhythm:
 
     @property
     def longest_pause(self) -> Span | None:
-        return max(self.pauses, key=lambda pause: pause.duration_s, default=None)
+        return max(self.pauses, key=lambda pause: pause.duration_s) if self.pauses else None
 
     @property
     def is_organised(self) -> bool:
