@@ -11,6 +11,7 @@ from streamer.features.rhythm.scan import CLEAN, NEAR, NOISE, STANDSTILL, STEP
 # noise the network is less often right to differ from the detector.
 _DROP, _ADD = -1.6, -0.7
 _DROP_IN_NOISE, _ADD_IN_NOISE = -2.6, 0.4
+_SURE, _AT = 1.0, 2  # log odds of a certain beat, and half steps within which a peak is at one
 _APART = samples(0.16)  # the least interval, which allows 375 bpm
 _HALF = STEP // 2
 
@@ -23,17 +24,30 @@ def _least_log_odds(tracks: Signal, place: int, if_clean: float, in_noise: float
     return max(if_clean if tracks[NOISE, step] < CLEAN else in_noise, standstill)
 
 
+@subkernel
+def _highest(qrs: Row, peak: int, reach: int) -> float:
+    best = -np.inf
+    for i in range(max(0, peak // _HALF - reach), min(len(qrs), peak // _HALF + reach + 1)):
+        best = max(best, qrs[i])
+    return best
+
+
 @kernel
 def reconcile(peaks: Indices, qrs: Row, tracks: Signal, length: int) -> Indices:
     """Drop the `peaks` that are no QRS complexes, such as P waves, and add the beats that they
     lack, such as broad or very fast ones. `qrs` and `tracks` are the scan's, and `length` is the
     signal's."""
     found, count = np.empty(len(peaks) + len(qrs), np.intp), 0
+    denied = 0
     for peak in peaks:
-        best = -np.inf
-        for i in range(max(0, peak // _HALF - NEAR), min(len(qrs), peak // _HALF + NEAR + 1)):
-            best = max(best, qrs[i])
-        if best >= _least_log_odds(tracks, peak, _DROP, _DROP_IN_NOISE):
+        denied += _highest(qrs, peak, NEAR) < _DROP
+    # A detector that is wrong about most of its peaks gets no benefit of the doubt.
+    drop = _ADD if 2 * denied > len(peaks) else _DROP
+    for peak in peaks:
+        best, least = _highest(qrs, peak, NEAR), _least_log_odds(tracks, peak, drop, _DROP_IN_NOISE)
+        # A P wave just before a beat must not stand in for it. The beat is added below.
+        is_beside_a_beat = best > _SURE and _highest(qrs, peak, _AT) < _DROP_IN_NOISE
+        if best >= least and not is_beside_a_beat:
             found[count], count = peak, count + 1
     for i in range(1, min(len(qrs), length // _HALF) - 1):
         place = i * _HALF + _HALF // 2
