@@ -34,7 +34,7 @@ class AlertEpisode(State, tag="alert_episode/1", kw_only=True):
         return cls(
             as_of=SignalTime(alert.session, alert.at_s, alert.time),
             age_s=alert.at_s - alert.onset_s,
-            values=tuple(values),
+            values=tuple(map(float, values)),
             worse="lower" if is_low else "higher",
         )
 
@@ -53,7 +53,7 @@ class AlertEpisode(State, tag="alert_episode/1", kw_only=True):
     def add(self, finding: Finding) -> None:
         self.duration_s = max(self.duration_s, self.age_s - finding.ended_s_ago)
         if values := (*self.values, *finding.values):
-            self.values = min(values), max(values)
+            self.values = float(min(values)), float(max(values))  # as they are once restored
 
     def summary(self, ended_s_ago: float | None) -> dict[str, float | None]:
         """Return what a cleared alert's evidence gains."""

@@ -93,7 +93,9 @@ def test_a_model_that_keeps_failing_raises_an_alert_and_st_is_still_watched(
     broken = BrokenSession(fault), ["probabilities"]
     push_all(monitor, frames[:80])
     with monkeypatch.context() as patch:
-        patch.setattr(cards, "_session", lambda given: broken if given == graph else working(given))
+        patch.setattr(
+            cards, "_session", lambda g, *more: broken if g == graph else working(g, *more)
+        )
         events = push_all(monitor, frames[80:180])
     (alert,) = of_kind("model_failed", events)
     assert (alert.severity, alert.at_s, alert.evidence["models"]) == ("technical", 100, [name])

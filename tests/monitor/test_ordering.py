@@ -128,5 +128,5 @@ def test_the_state_does_not_grow():
     for frame in frames_of(simulated(400), last=False):
         monitor.push(frame)
         if frame.index in (99 * FS, 399 * FS):
-            sizes.append(len(pickle.dumps(monitor)))
+            sizes.append(len(pickle.dumps(monitor)) - len(pickle.dumps(monitor._configuration)))
     assert sizes[1] <= 1.01 * sizes[0] < 1e6

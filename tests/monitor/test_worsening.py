@@ -6,6 +6,7 @@ import pytest
 from device_sim.synthetic import Patient
 from streamer import Alert, Command, Monitor, Profile, Settings
 from streamer.monitor.state import envelope, saving
+from streamer.protocol.events import to_json
 from streamer.state import _unpack, encode
 from tests.support import FS, frames_of, only, push_all, simulated, split
 
@@ -133,3 +134,14 @@ def test_a_moment_of_change_in_another_lead_is_no_worsening():
     frames = frames_of(np.hstack([depressed, blip]), leads=("A", "B"))
     alerts = split(push_all(Monitor("bed"), frames))[1]
     assert [(alert.kind, alert.state) for alert in alerts] == [("st_episode", "raised")]
+
+
+def test_a_monitor_that_is_restored_in_an_episode_sends_the_very_same_text():
+    frames = frames_of(simulated(180, 250, episode_s=(85, 135)), 2500, 250)
+    monitor, events = Monitor("bed"), []
+    for frame in frames:
+        events += monitor.push(frame)
+        monitor = Monitor.restore(monitor.save())
+    unbroken = push_all(Monitor("bed"), frames)
+    assert any("extreme" in getattr(event, "evidence", ()) for event in events)
+    assert [to_json(e.to_dict()) for e in events] == [to_json(e.to_dict()) for e in unbroken]

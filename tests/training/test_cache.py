@@ -81,6 +81,7 @@ def test_the_digest_covers_every_module_that_computing_a_row_loads(cohort, tmp_p
     printed = subprocess.check_output(command, text=True, cwd=PACKAGE.parent)
     loaded = {Path(line) for line in printed.splitlines()}
     assert PACKAGE / "training" / "running.py" in loaded
+    loaded.remove(PACKAGE.parent / "models" / "__init__.py")  # the models have their own digest
     assert loaded <= digests._dependencies(examples.__name__, PACKAGE)[0]
 
 

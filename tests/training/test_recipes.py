@@ -15,7 +15,7 @@ ONE_LEAD = ("I",)
 
 
 def test_the_command_offers_every_recipe():
-    assert list(Recipe) == [*RECIPES, "serial", "serial-robustness", "hrv"]
+    assert list(Recipe) == [*RECIPES, "serial", "serial-robustness", "hrv", "rhythm"]
 
 
 @pytest.mark.parametrize(

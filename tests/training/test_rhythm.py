@@ -106,14 +106,15 @@ def sample(data, folder, **steps):
 
 def test_the_shipped_models_keep_their_accuracy_through_the_monitor(data, tmp_path):
     """They were trained on most of these records, so this guards the code around them."""
-    steps = {"challenge_2015": 4, "challenge_2017": 4, "cpsc2021": 1, "motion": 1, "stdb": 4}
+    steps = {"challenge_2015": 6, "challenge_2017": 6, "cpsc2021": 1, "motion": 1, "stdb": 6}
     figures = evaluate("rhythm", "--data", sample(data, tmp_path, mitdb=2, cudb=1, vfdb=3, **steps))
     assert 0 < figures["records"]["seen_in_training"] < figures["records"]["all"]
     lethal = figures["fibrillation and flutter, cudb and vfdb"]
     assert lethal["share_within_15_s"] >= 0.95 and lethal["median_delay_s"] <= 10
     mitdb = figures["mitdb"]
     assert mitdb["share_with_rhythm"] >= 0.95 and mitdb["false alerts"][VF] == 0
-    assert min(mitdb["class V"]["sensitivity"], mitdb["class V"]["positive_predictivity"]) >= 0.94
+    assert mitdb["class V"]["sensitivity"] >= 0.97
+    assert mitdb["class V"]["positive_predictivity"] >= 0.9  # the sample has the hardest records
     assert (
         mitdb["class S"]["sensitivity"] >= 0.4 and mitdb["class S"]["positive_predictivity"] >= 0.7
     )

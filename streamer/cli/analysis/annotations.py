@@ -15,6 +15,8 @@ from streamer.views.rhythm_tally import new_beats
 
 _ANNOTATOR = "ecg"
 _FIBRILLATION = "ventricular_fibrillation"
+_DANGEROUS = (_FIBRILLATION, "ventricular_tachycardia", "asystole")
+_SHORTEST_S = 1.0  # the least time that such a rhythm is given
 _RHYTHM_NOTES = {
     "sinus": "(N",
     "atrial_fibrillation": "(AFIB",
@@ -68,6 +70,7 @@ class _Marks:
         self._marks: list[tuple[float, str, str]] = []
         self._last: Result | None = None
         self._last_beat_s = -1.0
+        self._changed_s = 0.0  # when the rhythm last changed
         self._st_episode: tuple[str, float] | None = None  # its name in the notes, and its onset
 
     def add(self, event: Event) -> None:
@@ -100,11 +103,16 @@ class _Marks:
             (Path(folder) / f"draft.{_ANNOTATOR}").replace(path)
 
     def _add_rhythm(self, result: Result) -> None:
-        """A change is placed halfway between the middles of the two windows that differ."""
+        """A change is placed halfway between the middles of the two windows that differ. But a
+        dangerous rhythm names every window that holds any of it, so it ends between their starts.
+        """
         last = self._last
         if last and last.rhythm == result.rhythm:
             return
         at_s = (last.start_s + result.end_s) / 2 if last else result.start_s
+        if last and last.rhythm in _DANGEROUS and result.rhythm not in _DANGEROUS:
+            at_s = max((last.start_s + result.start_s) / 2, self._changed_s + _SHORTEST_S)
+        self._changed_s = at_s
         self._marks += [(at_s, "]", "")] * bool(last and last.rhythm == _FIBRILLATION)
         self._marks.append((at_s, "+", _RHYTHM_NOTES[result.rhythm]))
         self._marks += [(at_s, "[", "")] * (result.rhythm == _FIBRILLATION)

@@ -38,6 +38,7 @@ _SURE, _SURE_IN_NOISE = -0.7, -0.3  # log odds of a QRS complex
 _PLAIN_ODDS, _PLAIN_EARLINESS = -2.5, 0.1
 _PLAIN_LIKENESS, _SAME_LIKENESS = 2.0, 2.6  # likenesses of 0.875 and 0.935, as features
 _ESTABLISHED, _CONVINCED, _COMMON = math.log(50), 0.75, 0.1
+_GLIMPSED, _UNSUSPECTED = math.log(10), 0.45
 _LIMIT = 8.0  # log odds are clipped to this
 _QRS, _EARLINESS = _SCANNED.index("scan_qrs"), len(_SCANNED)
 _COMPARED = len(_SCANNED) + len(_TIMING)
@@ -100,10 +101,12 @@ def are_sure(features: Signal) -> Mask:
 
 @subkernel
 def _has_usual_shape(row: Row) -> bool:
-    """The normal template must have been seen for a minute at a normal rate, and the scan must
-    not be convinced that it is ventricular."""
+    """The scan must have held most beats of the normal template to be normal. If the template has
+    been seen for a minute at a normal rate, it is enough that the scan is not convinced otherwise.
+    """
     is_known = row[_BEATS_SEEN] > _ESTABLISHED and row[_NORMAL_RR] > FAST_LOG_RR
-    return is_known and row[_NORMAL_V] < _CONVINCED and row[_COMPARED] > _SAME_LIKENESS
+    is_normal = row[_NORMAL_V] < (_CONVINCED if is_known else _UNSUSPECTED)
+    return row[_BEATS_SEEN] > _GLIMPSED and is_normal and row[_COMPARED] > _SAME_LIKENESS
 
 
 @subkernel
