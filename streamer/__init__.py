@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from streamer.protocol.frames import Frame, decode_frame, encode_frame
     from streamer.records.opening import open_recording
     from streamer.records.recording import RecordError
+    from streamer.research.analysis import Analysis, analyze
+    from streamer.research.window import AnalyzedWindow
     from streamer.state import StateError
 
 # onnxruntime reports its use to Microsoft, unless it finds this when it is first imported.
@@ -21,6 +23,8 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = [
     "Alert",
+    "Analysis",
+    "AnalyzedWindow",
     "Command",
     "Event",
     "Frame",
@@ -34,6 +38,7 @@ __all__ = [
     "Result",
     "Settings",
     "StateError",
+    "analyze",
     "decode_frame",
     "encode_frame",
     "open_recording",
@@ -50,6 +55,8 @@ _MODULES = {
     "protocol.frames": ("Frame", "decode_frame", "encode_frame"),
     "records.opening": ("open_recording",),
     "records.recording": ("RecordError",),
+    "research.analysis": ("Analysis", "analyze"),
+    "research.window": ("AnalyzedWindow",),
     "state": ("StateError",),
 }
 

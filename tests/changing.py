@@ -25,9 +25,9 @@ def steady(seconds, rate_bpm=None):
     return repeated(_strip(), seconds, rate_bpm).recording.load()
 
 
-def injury(times_s, sizes_uv, territory="inferior"):
+def injury(times_s, sizes_uv, territory="inferior", rate_bpm=None):
     """Return what to add to `steady(times_s[-1])`: an injury whose size runs through the points."""
-    strip = repeated(_strip(), times_s[-1])
+    strip = repeated(_strip(), times_s[-1], rate_bpm)
     injured = add_injury(strip.recording, strip.beats, np.array(TERRITORIES[territory]), 1.0)
     shape = injured.load() - strip.recording.load()
     return shape * np.interp(np.arange(len(shape)) / FS, times_s, sizes_uv)[:, None]

@@ -20,7 +20,7 @@ def test_every_public_name_exists_and_is_documented():
 def test_the_documented_example_runs(capsys):
     (example,) = re.findall(r"```python\n(.*?)```", PAGE, re.S)
     exec(example, {})
-    assert capsys.readouterr().out.splitlines()[-1] == "10.0 75.0 ('no_model',)"
+    assert capsys.readouterr().out.splitlines()[-1] == "10.0 75.0 default-any-lead"
 
 
 def test_onnxruntime_sends_no_telemetry(tmp_path):

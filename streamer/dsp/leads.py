@@ -91,7 +91,12 @@ MODELLED_SETS = (
     LeadSet("lead-i", ("I",), ("I",), ((1.16,), (0.42,), (0.20,))),
     LeadSet("lead-ii", ("II",), ("II",), ((1.02,), (0.82,), (-0.07,))),
 )
-"""The sets that a model can be trained for, best first."""
+"""The sets of standard leads that a model can be trained for, best first."""
+
+ANY_LEAD = LeadSet("any-lead", ("lead",), ("lead",), ())
+"""One lead of unknown place and polarity, as a strap or a patch gives. It has no VCG."""
+
+LEAD_SETS = (*MODELLED_SETS, ANY_LEAD)
 
 
 def best_lead_set(leads: Collection[str]) -> LeadSet | None:

@@ -10,7 +10,6 @@ import numpy as np
 from streamer.dsp.leads import LeadSet
 from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.timing import StageTimer
-from streamer.dsp.window_analysis import Morphology
 from streamer.features.dynamics import Series
 from streamer.features.entropy import Entropies, entropies
 from streamer.features.heterogeneity import (
@@ -81,11 +80,9 @@ def families(lead_set: LeadSet) -> dict[str, str]:
     return {name: group.family for group in _groups(lead_set) for name in group.names}
 
 
-def measure(
-    morphology: Morphology, lead_set: LeadSet, wanted: frozenset[str] | None, timer: StageTimer
-) -> Features:
+def measure(series: Series, wanted: frozenset[str] | None, timer: StageTimer) -> Features:
     """Return the wanted features and those that come with them, or all of them for None."""
-    series, plan, values = Series(morphology, lead_set), _plan(lead_set, wanted), []
+    plan, values = _plan(series.lead_set, wanted), []
     for stage, groups in plan.stages.items():
         with timer(stage):
             values += [group.compute(series) for group in groups]
@@ -120,11 +117,14 @@ def _groups(lead_set: LeadSet) -> tuple[_Group, ...]:
     def entropy(family: str, prefix: str, compute: Callable[[Series], Entropies]) -> _Group:
         return _Group(family, "entropy", tuple(f"{prefix}_{k}" for k in Entropies._fields), compute)
 
-    return (
+    of_loops = (
         _Group("cdg", "cdg", CDG_INDICES, _cdg_indices),
         _Group("vcg_heterogeneity", "cdg", ("vcg_thi", "vcg_shi"), _vcg_indices),
         *(entropy("stt_entropy", f"vcg_{a}", partial(_of_axis, "vcg", a)) for a in AXES),
         *(entropy("cdg", f"cdg_{a}", partial(_of_axis, "cdg", a)) for a in AXES),
+    )
+    return (
+        *(of_loops if lead_set.to_vcg else ()),
         *(entropy("stt_entropy", lead, partial(_of_lead, lead)) for lead in lead_set.leads),
         _Group("morphology", "morphology", morphology_names(lead_set), _morphology),
         _Group("quality", "morphology", (BEAT_ERROR,), _beat_error),

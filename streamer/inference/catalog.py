@@ -6,7 +6,7 @@ from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
 
-from streamer.dsp.leads import MODELLED_SETS
+from streamer.dsp.leads import ANY_LEAD, LEAD_SETS
 from streamer.inference.cards import ModelError
 from streamer.inference.model import Model, load_model
 from streamer.inference.network import KINDS, Network, load_network
@@ -61,8 +61,9 @@ def find_rhythm_models(choice: str) -> RhythmModels:
 
 
 def choose_model(models: Sequence[Model], leads: Collection[str]) -> Model | None:
-    """Return the first model whose leads are all usable."""
-    return next((model for model in models if set(model.lead_set.leads) <= set(leads)), None)
+    """Return the first model for standard leads whose leads are all usable."""
+    standard = (model for model in models if model.lead_set is not ANY_LEAD)
+    return next((model for model in standard if set(model.lead_set.leads) <= set(leads)), None)
 
 
 def _files(path: Path) -> list[Path]:
@@ -74,7 +75,7 @@ def _files(path: Path) -> list[Path]:
 
 
 def _names(recipe: str) -> list[str]:
-    return [recipe, *(f"{recipe}-{lead_set.name}" for lead_set in MODELLED_SETS)]
+    return [recipe, *(f"{recipe}-{lead_set.name}" for lead_set in LEAD_SETS)]
 
 
 def _identify(path: Path) -> tuple[Path, object]:
@@ -120,4 +121,4 @@ def _shipped_folder() -> Path:
 
 
 def _ranked(models: list[Model]) -> tuple[Model, ...]:
-    return tuple(sorted(models, key=lambda model: MODELLED_SETS.index(model.lead_set)))
+    return tuple(sorted(models, key=lambda model: LEAD_SETS.index(model.lead_set)))

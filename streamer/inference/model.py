@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.dsp.leads import MODELLED_SETS, LeadSet
+from streamer.dsp.leads import LEAD_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.features.catalog import Features, families, versions_of
 from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
@@ -45,6 +45,7 @@ class Model:
 
     `target` is what a positive ECG resembles. `typical` holds each feature's median among the
     negative cases, and `trained_on` the fingerprints of the training records; both may be empty.
+    `test_auc` is the 95% interval of its AUC on the test patients, if its card gives one.
     """
 
     name: str
@@ -56,6 +57,17 @@ class Model:
     typical: tuple[float, ...] = ()
     doubt: Doubt = Doubt()
     trained_on: frozenset[str] = frozenset()
+    test_auc: tuple[float, float] | None = None
+
+    @property
+    def warning(self) -> str | None:
+        """What whoever runs this model must be told."""
+        if self.test_auc is None or self.test_auc[0] > 0.5:
+            return None
+        return (
+            f"the model {self.name} may be no better than chance: the 95% interval of its test AUC "
+            f"is {self.test_auc[0]:.2f} to {self.test_auc[1]:.2f}"
+        )
 
     def row(self, features: Mapping[str, float]) -> Floats:
         """Return the graph's input for one window."""
@@ -82,7 +94,7 @@ def load_model(card_path: Path) -> Model:
     with opened_card(card_path, "window") as (card, graph):
         model = Model(
             name=str(card["name"]),
-            lead_set={lead_set.name: lead_set for lead_set in MODELLED_SETS}[card["lead_set"]],
+            lead_set={lead_set.name: lead_set for lead_set in LEAD_SETS}[card["lead_set"]],
             features=tuple(card["features"]),
             threshold=float(card["threshold"]),
             graph=graph,
@@ -90,6 +102,7 @@ def load_model(card_path: Path) -> Model:
             typical=tuple(map(float, card.get("typical", ()))),
             doubt=Doubt(**{key: float(value) for key, value in card.get("doubt", {}).items()}),
             trained_on=frozenset(card.get("trained_on", ())),
+            test_auc=_test_auc(card),
         )
         _check(model, card.get("feature_versions", {}))
     return model
@@ -113,6 +126,14 @@ def save_model(model: Model, folder: Path, description: Mapping[str, object]) ->
         "trained_on": sorted(model.trained_on),
     }
     write_card(folder, model.graph, card)
+
+
+def _test_auc(card: Mapping[str, object]) -> tuple[float, float] | None:
+    match card:
+        case {"test": {"against_negatives": {"intervals_95": {"roc_auc": [low, high]}}}}:
+            if isinstance(low, int | float) and isinstance(high, int | float):
+                return low, high
+    return None
 
 
 def _check(model: Model, made_for: Mapping[str, int]) -> None:

@@ -8,6 +8,7 @@ from streamer.inference.model import Model
 from streamer.inference.network import Network
 from streamer.inference.rhythm import RhythmModels
 from streamer.monitor.settings import Settings
+from streamer.protocol.events import PAPER_MODELS
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Configuration:
     window_models: tuple[Model, ...] = ()
     serial_network: Network | None = None
     hrv_network: Network | None = None
+    paper_models: tuple[Model, ...] = ()
 
     @classmethod
     def load(cls, settings: Settings) -> Self:
@@ -30,4 +32,5 @@ class Configuration:
             () if settings.model is None else find_models(settings.model),
             None if serial is None else find_network(serial, "serial"),
             None if hrv is None else find_network(hrv, "hrv"),
+            () if settings.model is None else tuple(find_models(name)[0] for name in PAPER_MODELS),
         )

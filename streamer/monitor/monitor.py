@@ -117,6 +117,8 @@ class Monitor:
                 return self._discharge()
             case "reset_baseline":
                 self._patient.reset_baseline()
+                for observer in self._observers:
+                    observer.on_baseline_reset()
                 kinds = [*self._patient.baseline_kinds, STATE_LOST.name]
                 return self._clear(kinds, "The baseline was reset.")
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
@@ -255,10 +257,13 @@ class Monitor:
         # 2. If the signal is good, compute its features and score it.
         scored = None
         if shape := analysis.morphology:
-            scored = score_window(shape, models, patient.explainer, every_feature, self._timer)
+            scored = score_window(
+                shape, analysis.faults, models, patient.explainer, every_feature, self._timer
+            )
 
         # 3. Show the window to each detector, and collect its beats for heart-rate variability.
         observation = session.observe(window, analysis, rhythm, patient.profile, scored)
+        observation.measurements.paper_scores = patient.paper_scorer.score(observation, self._timer)
         with self._timer("change"):
             reports = [(each, each.observe(observation)) for each in patient.detectors]
             segments = session.segments.add(observation)

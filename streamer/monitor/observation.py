@@ -15,6 +15,8 @@ class Measurements:
 
     st_change_uv: dict[str, float] = field(default_factory=dict)
     in_st_episode: bool = False
+    is_baseline_abnormal: bool = False
+    paper_scores: dict[str, float] = field(default_factory=dict)
     serial_score: float | None = None
     failed_models: list[str] = field(default_factory=list)
 

@@ -17,6 +17,9 @@ class Observer:
     def on_patient(self, patient: PatientState) -> None:
         """Called on attaching, and with a new, empty state after each discharge."""
 
+    def on_baseline_reset(self) -> None:
+        """Called when someone has reset the baseline."""
+
     def on_window(self, observation: Observation, result: Result, alerts: Sequence[Alert]) -> None:
         """Called for each window, with the alerts that it raised or cleared."""
 

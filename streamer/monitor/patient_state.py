@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from msgspec import field
+
 from streamer.dsp.window_analysis import WindowAnalyser, WindowAnalyserState
 from streamer.inference.explanation import Explainer, ExplainerState
 from streamer.monitor.baseline.reference import Reference
@@ -11,6 +13,7 @@ from streamer.monitor.configuration import Configuration
 from streamer.monitor.detectors.registry import DETECTORS
 from streamer.monitor.detectors.st_episode import StEpisode
 from streamer.monitor.hrv.reporting import HrvReporter, HrvReporterState
+from streamer.monitor.paper_scores import PaperScorer, PaperScorerState
 from streamer.monitor.rhythm.analyser import RhythmAnalyser, RhythmState
 from streamer.protocol.control import Profile
 from streamer.state import Document, State, from_document, upgrades
@@ -29,6 +32,7 @@ class SavedPatientState(State, tag="patient/2", kw_only=True):
     explainer: ExplainerState
     hrv: HrvReporterState
     detectors: dict[str, Any]
+    paper_scorer: PaperScorerState = field(default_factory=PaperScorerState)
 
 
 @upgrades("patient/1")
@@ -48,6 +52,7 @@ class PatientState:
         self.analyser = WindowAnalyser()
         self.rhythm = RhythmAnalyser(configuration.rhythm_models, self.analyser)
         self.explainer = Explainer()
+        self.paper_scorer = PaperScorer(configuration.paper_models)
         self.hrv = HrvReporter(device)
         self.detectors = [detector_type(configuration) for detector_type in DETECTORS]
         self._configuration = configuration
@@ -75,6 +80,7 @@ class PatientState:
             analyser=self.analyser.snapshot(),
             rhythm=self.rhythm.snapshot(),
             explainer=self.explainer.snapshot(),
+            paper_scorer=self.paper_scorer.snapshot(),
             hrv=self.hrv.snapshot(),
             detectors={detector.kind.name: detector.snapshot() for detector in self.detectors},
         )
@@ -85,6 +91,7 @@ class PatientState:
         self.analyser.restore(state.analyser)
         self.rhythm.restore(state.rhythm or RhythmState())
         self.explainer.restore(state.explainer)
+        self.paper_scorer.restore(state.paper_scorer)
         self.hrv.restore(state.hrv)
         for detector in self.detectors:
             if (document := state.detectors.get(detector.kind.name)) is not None:

@@ -29,7 +29,7 @@ def make_result(
         start_s=round(observation.end_s - WINDOW_S, 6),
         end_s=observation.end_s,
         time=session.time_at(observation.end_s),
-        quality=_describe_quality(analysis, scored, session.highpass_hz),
+        quality=_describe_quality(observation, session.highpass_hz),
         heart_rate_bpm=None if rate is None else round(rate, 1),
         rhythm=observation.rhythm.name,
         beats=describe_beats(analysis),
@@ -45,16 +45,18 @@ def make_result(
         cdg=_describe_cdg(scored),
         serial_score=measured.serial_score,
         features=_describe_features(scored) if every_feature else None,
+        paper_scores=measured.paper_scores,
     )
 
 
-def _describe_quality(
-    analysis: WindowAnalysis, scored: WindowScore | None, highpass_hz: float
-) -> Quality:
+def _describe_quality(observation: Observation, highpass_hz: float) -> Quality:
     """The quality is `ok` if the signal could be measured, even if no model can score it."""
+    analysis, scored = observation.analysis, observation.scored
     warnings = ["reversed_arms"] if "reversed_arms" in analysis.reasons else []
     if round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
         warnings.append("highpass_may_distort_st")
+    if observation.measurements.is_baseline_abnormal:
+        warnings.append("abnormal_baseline")
     bad = list(analysis.faults)
     return Quality(
         ok=not analysis.reasons,
@@ -104,7 +106,7 @@ def _describe_features(scored: WindowScore | None) -> dict[str, float]:
 
 def _describe_cdg(scored: WindowScore | None) -> dict[str, float] | None:
     """Return the cardiodynamicsgram's indices if the leads give one, and the model's CDG value."""
-    if scored is None or not scored.features:
+    if scored is None or not scored.features or not scored.features.series.lead_set.to_vcg:
         return None
     indices = {name.removeprefix("cdg_"): scored.features[name] for name in CDG_INDICES}
     if scored.cdg_value is not None:

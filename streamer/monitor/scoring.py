@@ -1,14 +1,16 @@
 """From a window's morphology to its features and its score."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from streamer.dsp.leads import best_lead_set
+from streamer.dsp.leads import ANY_LEAD, best_lead_set
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import Morphology
+from streamer.features.any_lead import choose_any_lead
 from streamer.features.catalog import BEAT_ERROR, CDG_INDICES, Features, measure
+from streamer.features.dynamics import Series
 from streamer.inference.cards import ModelError
 from streamer.inference.catalog import choose_model
 from streamer.inference.explanation import Explainer
@@ -34,6 +36,7 @@ class WindowScore:
 
 def score_window(
     morphology: Morphology,
+    faulty: Collection[str],
     models: Sequence[Model],
     explainer: Explainer,
     every_feature: bool,
@@ -42,18 +45,28 @@ def score_window(
     """Choose a model for the usable leads, compute the features that it takes, and run it."""
     model = choose_model(models, morphology.leads)
     lead_set = model.lead_set if model else best_lead_set(morphology.leads)
+    any_lead = None
     if lead_set is None:
-        return WindowScore(None, "no_model")
-    features = measure(morphology, lead_set, None if every_feature else _needed(model), timer)
+        model = next((each for each in models if each.lead_set is ANY_LEAD), None)
+        # A chest lead is measured against the limb electrodes, so it cannot stand in for them.
+        is_wanted = (model or every_feature) and "I" not in faulty and "II" not in faulty
+        if not is_wanted or not (any_lead := choose_any_lead(morphology)):
+            return WindowScore(None, "no_model")
+        morphology, lead_set = any_lead.morphology, ANY_LEAD
+    wanted = None if every_feature else _needed(model)
+    features = measure(Series(morphology, lead_set), wanted, timer)
     if model is None:
         return WindowScore(features, "no_model")
     if 60 / morphology.beat.rr_s > MAX_SCORED_RATE_BPM:
         return WindowScore(features, "rate_too_high")
     with timer("classify"):
         try:
-            return _classify(model, features, explainer)
+            scored = _classify(model, features, explainer)
         except ModelError:
             return WindowScore(features, "model_failed", failed_model=model.name)
+    if any_lead and scored.explanation:
+        return replace(scored, explanation=tuple(map(any_lead.as_recorded, scored.explanation)))
+    return scored
 
 
 def _classify(model: Model, features: Features, explainer: Explainer) -> WindowScore:

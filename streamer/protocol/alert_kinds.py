@@ -44,6 +44,7 @@ def severity_of(name: str) -> Severity | None:
 
 
 ST_EPISODE = register_kind("st_episode", "urgent", "ST episode")
+ST_ELEVATION = register_kind("st_elevation", "urgent", "ST elevation")
 SERIAL_CHANGE = register_kind("serial_change", "warning", "Serial change")
 ISCHEMIA_PATTERN = register_kind("ischemia_pattern", "warning", "Ischemia pattern")
 NO_BEATS = register_kind("no_beats", "urgent", "No beats")

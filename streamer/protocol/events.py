@@ -23,6 +23,9 @@ Rhythm = Literal[
 
 DAY_S = 86_400
 
+PAPER_MODELS = ("cdg-stt-mlp", "entropy")
+"""The models whose scores a result has as `paper_scores`."""
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
 
@@ -83,6 +86,7 @@ class Result:
     cdg: Mapping[str, float] | None = None
     serial_score: float | None = None
     features: Mapping[str, float] | None = None
+    paper_scores: Mapping[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the message that the service publishes."""

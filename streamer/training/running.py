@@ -14,7 +14,8 @@ from rich.progress import Progress
 
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
-from streamer.protocol.events import Event, Result
+from streamer.protocol.control import Profile
+from streamer.protocol.events import Alert, Event, Result
 from streamer.records.recording import RecordError, Recording, Samples
 
 _Job = TypeVar("_Job")
@@ -29,6 +30,14 @@ def monitor_events(recording: Recording, settings: Settings) -> list[Event]:
     """Return everything that a monitor reports for a recording."""
     monitor = Monitor(recording.name, settings)
     return [event for frame in recording.frames() for event in monitor.push(frame)]
+
+
+def alerts_of_kind(recording: Recording, kind: str, profile: Profile | None = None) -> list[Alert]:
+    """Return each change of one kind of alert that needs no model, in order."""
+    monitor = Monitor(recording.name, Settings(model=None, serial_model=None, hrv_model=None))
+    monitor.set_profile(profile or Profile())
+    events = (event for frame in recording.frames() for event in monitor.push(frame))
+    return [event for event in events if isinstance(event, Alert) and event.kind == kind]
 
 
 def results_of(events: Iterable[Event]) -> list[Result]:
@@ -47,6 +56,11 @@ def with_signal(recording: Recording, signal: Samples, fs_hz: float | None = Non
         n_samples=len(signal),
         read=lambda: iter([signal]),
     )
+
+
+def report_left_out(record: object, why: str) -> None:
+    """Tell the user of a record that takes no part."""
+    print(f"Left out: {record}: {why}", file=sys.stderr, flush=True)
 
 
 def run_all(work: Callable[[_Job], _Output], jobs: Sequence[_Job], title: str) -> list[_Output]:

@@ -53,6 +53,9 @@ class ViewRecorder(Observer):
     def on_patient(self, patient: PatientState) -> None:
         self._patient, self.display = patient, DisplayState()
 
+    def on_baseline_reset(self) -> None:
+        self.display.timeline.mark_reset()
+
     def on_events(self, events: Sequence[Event]) -> None:
         for event in events:
             self.display.timeline.add(event)

@@ -5,7 +5,7 @@ from msgspec import structs
 
 from streamer.dsp.signal import Floats
 from streamer.protocol.events import DAY_S, Alert, Event, Hrv, HrvSummary, Result
-from streamer.state import State, Stateful
+from streamer.state import Document, State, Stateful, upgrades
 from streamer.views.encoding import View
 
 _MOST_EPISODES = 200
@@ -22,11 +22,12 @@ class Episode(State, tag="episode/1"):
     to_s: float | None = None
 
 
-class TimelineState(State, tag="timeline/1", kw_only=True):
+class TimelineState(State, tag="timeline/2", kw_only=True):
     """`clock_s` is the end of the latest window, and `origin_unix_s` the Unix time of 0.
 
     `sessions` holds the last two sessions' names, each with the clock at its sample 0. A row of
-    `hrv_series` is the clock at a segment's end, followed by its `_HRV_SERIES`.
+    `hrv_series` is the clock at a segment's end, followed by its `_HRV_SERIES`. `resets_s` has the
+    clock at the latest resets of the baseline.
     """
 
     clock_s: float = 0.0
@@ -36,6 +37,12 @@ class TimelineState(State, tag="timeline/1", kw_only=True):
     hrv: Hrv | None = None
     hrv_summary: HrvSummary | None = None
     hrv_series: Floats
+    resets_s: list[float] = []
+
+
+@upgrades("timeline/1")
+def _add_resets(old: Document) -> Document:
+    return old | {"tag": "timeline/2"}
 
 
 class Timeline(Stateful[TimelineState]):
@@ -78,6 +85,10 @@ class Timeline(Stateful[TimelineState]):
                 row = np.array([[end_s, *map(event.parameters.get, _HRV_SERIES)]], np.float64)
                 state.hrv_series = np.vstack([series[series[:, 0] > end_s - self._span_s], row])
 
+    def mark_reset(self) -> None:
+        state = self._state
+        state.resets_s = [*dict.fromkeys([*state.resets_s, state.clock_s])][-self._most_episodes :]
+
     def onset_of(self, alert: Alert) -> float:
         return self._clock_at(alert.session, alert.onset_s)
 
@@ -89,6 +100,7 @@ class Timeline(Stateful[TimelineState]):
         columns = state.hrv_series.T.round(1).tolist()
         return {
             "episodes": [structs.asdict(episode) for episode in state.episodes],
+            "baseline_resets_s": [*state.resets_s],
             "hrv": {
                 "segment": state.hrv and state.hrv.to_dict(),
                 "summary": state.hrv_summary and state.hrv_summary.to_dict(),

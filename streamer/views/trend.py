@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from streamer.dsp.signal import Floats
-from streamer.protocol.events import DAY_S, Result
+from streamer.protocol.events import DAY_S, PAPER_MODELS, Result
 from streamer.protocol.leads import lead_order
-from streamer.state import State, Stateful
+from streamer.state import Document, State, Stateful, upgrades
 from streamer.views.encoding import View
 
 RECENT_S = 1800.0
@@ -15,11 +15,11 @@ RECENT_S = 1800.0
 _STEP_S = 300.0
 _MOST_LEADS = 20  # a frame's 16, and the limb leads that two of them imply
 _NEW_ROWS = 24
-_FIXED = 2  # the columns of the rate and the score, ahead of each lead's
+_FIXED = 2 + len(PAPER_MODELS)  # the columns of the rate and the scores, ahead of each lead's
 
 
-class TrendState(State, tag="trend/1", kw_only=True):
-    """The columns are the rate, the score, and the ST change of each of `leads`.
+class TrendState(State, tag="trend/2", kw_only=True):
+    """The columns are the rate, the three scores, and the ST change of each of `leads`.
 
     `times_s` and `values` have a row for each recent window; only the first `count` are in use.
     `steps_s` and `ranges` have the start, and the lowest and highest values, of each finished step.
@@ -33,6 +33,12 @@ class TrendState(State, tag="trend/1", kw_only=True):
     values: Floats
     steps_s: Floats
     ranges: Floats
+
+
+@upgrades("trend/1")
+def _add_paper_scores(old: Document) -> Document:
+    widened = {name: np.insert(old[name], [2, 2], np.nan, axis=-1) for name in ("values", "ranges")}
+    return old | widened | {"tag": "trend/2"}
 
 
 class Trend(Stateful[TrendState]):
@@ -66,7 +72,8 @@ class Trend(Stateful[TrendState]):
         if state.count == len(state.times_s):
             self._add_rows()
         state.times_s[state.count] = clock_s
-        state.values[state.count] = [result.heart_rate_bpm, result.score, *by_lead]
+        papers = map(result.paper_scores.get, PAPER_MODELS)
+        state.values[state.count] = [result.heart_rate_bpm, result.score, *papers, *by_lead]
         state.count += 1
 
     def view(self) -> View:
@@ -127,6 +134,9 @@ class Trend(Stateful[TrendState]):
         return {
             "heart_rate_bpm": _listed(columns[0].round(1)),
             "score": _listed(columns[1].round(3)),
+            "paper_scores": {
+                name: _listed(columns[2 + i].round(3)) for i, name in enumerate(PAPER_MODELS)
+            },
             "st_change_uv": {
                 state.leads[i]: _listed(columns[_FIXED + i].round())
                 for i in lead_order(state.leads)

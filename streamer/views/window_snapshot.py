@@ -99,5 +99,5 @@ def take_snapshot(observation: Observation, result: Result) -> WindowSnapshot:
         leads=shape.leads,
         beat=shape.beat,
         loop=series.vcg.astype(np.float32) if series and has_loop else None,
-        source=series.lead_set.name if series else None,
+        source=series.lead_set.name if series and series.lead_set.to_vcg else None,
     )

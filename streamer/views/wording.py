@@ -17,7 +17,9 @@ _REASONS = ADVICE | {
     "model_failed": "the model gave no number",
 }
 _WARNINGS = {
-    "highpass_may_distort_st": "The device's own high-pass filter may distort the ST segment."
+    "highpass_may_distort_st": "The device's own high-pass filter may distort the ST segment.",
+    "abnormal_baseline": "The baseline itself has an abnormal ST level, so no change does not mean "
+    "a normal ECG. Review the ECG, and reset the baseline once it is normal.",
 }
 
 

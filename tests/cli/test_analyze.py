@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -77,7 +78,7 @@ def test_the_summary_tells_of_alerts_and_not_of_names(tmp_path):
 
 
 def test_csv_has_a_row_a_window_and_no_formulas(tmp_path):
-    first = write_wfdb(tmp_path / "=1+1", only(simulated(15), "II"), ["CM5"])
+    first = write_wfdb(tmp_path / "=1+1", only(simulated(15), "II"), ["III"])
     second = write_wfdb(tmp_path / "b", simulated(40, episode_s=(0, 99)))
     rows = list(csv.DictReader(run("analyze", first, second, "--csv").stdout.splitlines()))
     assert [row["device"] for row in rows] == ["'=1+1"] * 2 + ["b"] * 7
@@ -110,3 +111,22 @@ def test_options_from_a_file_the_environment_and_flags(tmp_path, encoding):
 def test_a_bad_setting_is_named(tmp_path, text, cause):
     (tmp_path / "s.toml").write_text(text)
     assert cause in run("analyze", SAMPLE_DICOM, "--config", tmp_path / "s.toml", status=2).stderr
+
+
+def test_a_folder_gives_each_of_its_recordings_once(tmp_path):
+    (deep := tmp_path / "b" / "deep").mkdir(parents=True)
+    write_wfdb(deep / "second", simulated(10))
+    write_edf(tmp_path / "a.EDF", simulated(10))
+    shutil.copy(SAMPLE_DICOM, tmp_path / "c0001")
+    (tmp_path / "labels.csv").write_text("record,label\nsecond,1\n")
+    (tmp_path / "RECORDS").write_text("second\n")
+    (tmp_path / "._a.EDF").write_bytes(b"0")
+    outcome = run("analyze", tmp_path, "--json")
+    names = [json.loads(line)["device"] for line in outcome.stdout.splitlines()]
+    assert names == ["a", "second", "c0001"] and "labels.csv: warning: passed" in outcome.stderr
+
+    (tmp_path / "empty").mkdir()
+    (deep / "broken.hea").write_text("?")
+    outcome = run("analyze", tmp_path / "empty", deep, "--json", status=2)
+    assert "holds no recording" in outcome.stderr and "broken.hea" in outcome.stderr
+    assert json.loads(outcome.stdout)["device"] == "second"

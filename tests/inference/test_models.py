@@ -30,7 +30,7 @@ def test_the_leads_choose_the_model_and_it_sees_simulated_ischemia(leads, model)
     assert (during.model, during.positive) == (model, True)
 
 
-@pytest.mark.parametrize("name", ["ECG", "MLII", "CM5", "V5"])
+@pytest.mark.parametrize("name", ["III", "V1", "aVF"])
 def test_a_lead_without_a_model_is_measured_but_not_scored(name):
     results, alerts = analyse(only(simulated(45), "II"), leads=[name])
     assert not alerts
@@ -61,7 +61,10 @@ def test_each_papers_model_ships_and_runs(name):
 def test_entropies_are_computed_only_for_a_model_that_takes_them(name, is_needed):
     stages = []
     timer = lambda entered: nullcontext(stages.append(entered))  # noqa: E731
-    push_all(Monitor("bed", Settings(model=name), timer=timer), frames_of(real_ecg()))
+    monitor = Monitor("bed", Settings(model=name), timer=timer)
+    push_all(monitor, frames_of(real_ecg()))  # the first window also gets the papers' scores
+    stages.clear()
+    push_all(monitor, frames_of(real_ecg(), session="next"))
     assert "classify" in stages
     assert ("entropy" in stages) == is_needed
 

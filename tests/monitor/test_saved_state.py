@@ -102,7 +102,7 @@ def test_a_later_format_or_a_later_version_of_a_component_is_refused_as_such():
     with pytest.raises(LaterFormatError, match="format 99"):
         Monitor.restore(msgpack.packb({"format": 99}))
     body = msgpack.unpackb(undisturbed()[30][0])["body"]
-    for tag in (b"resampler/", b"st_episode/", b"monitor/"):
+    for tag in (b"resampler/", b"st_elevation/", b"monitor/"):
         with pytest.raises(LaterFormatError, match=f"{tag.decode()}7"):
             Monitor.restore(envelope.wrap(saving.FORMAT, body.replace(tag + b"1", tag + b"7")))
 
@@ -126,7 +126,7 @@ def test_a_right_checksum_over_the_wrong_content_is_refused_as_damage(version, c
 
 def test_no_class_or_module_name_is_stored():
     saved = undisturbed()[100][0]
-    assert b"st_episode/1" in saved
+    assert b"st_episode/2" in saved
     assert not re.search(rb"State|Cutter|Reference|streamer", saved)
 
 

@@ -1,9 +1,12 @@
 import json
+import shutil
 
 import pytest
 
-from tests.brokers import is_listening, wait_for
-from tests.support import frames_of, simulated
+from streamer.inference.catalog import find_models
+from tests.brokers import ROOT, is_listening, wait_for
+from tests.support import SAMPLE_DICOM, frames_of, simulated
+from tests.writers import run
 
 
 def last_announcement(peer):
@@ -56,3 +59,15 @@ def test_a_taken_port_is_explained(mosquitto, serve, flag):
     service = serve(flag, f"127.0.0.1:{mosquitto.port}")
     assert service.process.wait(120) == 1
     assert f"Choose another address with {flag}" in service.log.read_text()
+
+
+def test_a_model_that_may_be_no_better_than_chance_is_served_with_a_warning(serve, tmp_path):
+    assert not any(model.warning for model in find_models("default"))
+    for suffix in (".json", ".onnx"):
+        shutil.copy(ROOT / "models" / f"stt-mlp{suffix}", tmp_path)
+    card = json.loads((path := tmp_path / "stt-mlp.json").read_text())
+    card["test"]["against_negatives"]["intervals_95"]["roc_auc"] = [0.42, 0.91]
+    path.write_text(json.dumps(card))
+    service = serve("--model", path).wait_until_ready()
+    wait_for(lambda: "no better than chance" in service.log.read_text(), "the warning")
+    assert "0.42 to 0.91" in run("analyze", SAMPLE_DICOM, "--model", path).stderr

@@ -70,3 +70,18 @@ def test_the_reconstructions_are_the_fitted_ones(data, lead_set):
     cases = read_ptbxl(data("ptbxl")).training[::12]
     fitted = fit_reconstruction((open_recording(case.path) for case in cases), lead_set)
     np.testing.assert_allclose(fitted, lead_set.to_vcg, atol=0.1)
+
+
+def test_st_elevation(data):
+    figures = evaluate("st-elevation", "--data", data("ptbxl"), "--quick")
+    injured = [each for title, each in figures.items() if title.startswith("simulated")]
+    assert len(injured) == 3 and all(each["share"] >= 0.9 for each in injured)
+    assert figures["12 leads, with age and sex"]["not ischemic"]["share"] <= 0.03
+    assert figures["one unknown lead"]["not ischemic"]["share"] <= 0.03
+
+
+def test_simulated_occlusions(data):
+    arguments = ["--data", data("staff-st"), "--healthy", data("ptbxl"), "--quick"]
+    figures = evaluate("occlusions", *arguments)["simulated"]
+    assert figures["sensitivity"] >= 0.9 and figures["median_delay_s"] <= 45
+    assert figures["control_alerts"] <= 1

@@ -1,11 +1,14 @@
 """Manifests and database folders, and the errors for those that cannot be used."""
 
+import re
+
+import numpy as np
 import pytest
 
 from streamer.training.data.cases import with_test_patients
 from streamer.training.data.datasets import inspect_records, read_dataset
 from tests.support import simulated
-from tests.training.cohorts import write_manifest, write_patient
+from tests.training.cohorts import train, write_cohort, write_manifest, write_patient
 from tests.writers import run, write_csv, write_wfdb
 
 
@@ -140,3 +143,32 @@ def test_ptb_gives_each_subjects_first_record(tmp_path):
 def test_a_rate_may_have_a_thousands_separator(tmp_path, written):
     manifest = write_manifest(tmp_path / "m.csv", [write_patient(tmp_path, 0) | {"fs": written}])
     assert read_dataset(manifest).cases[0].hints.fs_hz == 1000
+
+
+def test_each_record_that_is_left_out_is_named_with_its_cause(tmp_path):
+    rows = [write_patient(tmp_path, number) for number in range(30)]
+    one_flat = simulated(10, seed=99)
+    one_flat[:, 8] = 0
+    write_wfdb(tmp_path / "r0", one_flat)
+    write_wfdb(tmp_path / "r1", np.zeros((5000, 12)))
+    write_patient(tmp_path, 2, ("II",))
+    rows += [write_patient(tmp_path, n) | {"split": "test"} for n in range(30, 36)]
+    rows.append(rows[3] | {"patient": "twin"})
+    data = write_manifest(tmp_path / "cases.csv", [{"split": "train"} | row for row in rows])
+    said = run("train", "default", "--data", data, "--out", tmp_path / "out", "--quick").stderr
+    causes = dict(re.findall(r"Left out: .*?(r\d+)\.hea: (.*)", said))
+    assert causes.keys() == {"r0", "r1", "r2", "r3"} and "same signal" in causes["r3"]
+    assert [causes[name].split(" (")[0] for name in ("r0", "r1", "r2")] == [
+        "V3 cannot be used",
+        "flat",
+        "it has only II",
+    ]
+
+
+def test_records_of_a_strap_train_a_model_for_any_lead(tmp_path):
+    data = write_cohort(tmp_path, range(24), range(24, 32), ("V5",))
+    for header in tmp_path.glob("*.hea"):
+        header.write_text(header.read_text().replace("V5", "chest"))
+    card = train("default", data, tmp_path / "out")
+    assert (card["name"], list(card["test"]["by_lead"])) == ("default-any-lead", ["chest"])
+    assert card["test"]["against_negatives"]["roc_auc"] == 1

@@ -12,7 +12,10 @@ from streamer.monitor.settings import Settings
 
 
 def analyze(
-    records: Annotated[list[Path], Argument(metavar="RECORD...", help="WFDB, EDF, DICOM or CSV.")],
+    records: Annotated[
+        list[Path],
+        Argument(metavar="RECORD|FOLDER...", help="WFDB, EDF, DICOM or CSV, or folders of them."),
+    ],
     json: Annotated[
         bool, Option("--json", help="Print results and alerts as the service would.")
     ] = False,
@@ -49,7 +52,7 @@ def analyze(
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
     from streamer.cli.analysis.annotations import AnnotationFolder
-    from streamer.cli.analysis.inputs import open_input, read_profile_and_start
+    from streamer.cli.analysis.inputs import list_inputs, open_input, read_profile_and_start
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.analysis.progress import monitor_recording
     from streamer.cli.analysis.reporting import ReportFile
@@ -80,11 +83,21 @@ def analyze(
                 rhythm_model=rhythm_model,
             )
         )
-    summary = SummaryOutput(find_models(model)[0].target)
+    models = find_models(model)
+    for warning in filter(None, (each.warning for each in models)):
+        options.print_error(f"streamer: warning: {warning}")
+    summary = SummaryOutput(models[0].target)
     output: Output = JsonOutput() if json else CsvOutput() if csv else summary
-    has_failed = False
+    failed: list[Path] = []
+
+    def fail(path: Path, error: Exception) -> None:
+        options.print_error(f"{path}: {error}")
+        failed.append(path)
+        if report_file:
+            report_file.report.add_failure(f"{path.name}: {error}")
+
     with options.explained(ModelError):
-        for path in records:
+        for path in list_inputs(records, fs, unit, fail):
             try:
                 recording = open_input(path, leads, fs, unit)
                 if start_us is not None:
@@ -97,13 +110,10 @@ def analyze(
                     events = annotation_folder.follow(path, recording, events)
                 output.write(recording, events)
             except (RecordError, ProtocolError) as error:
-                options.print_error(f"{path}: {error}")
-                has_failed = True
-                if report_file:
-                    report_file.report.add_failure(f"{path.name}: {error}")
+                fail(path, error)
     output.close()
     if report_file:
         with options.explained(ValueError):
             report_file.write()
-    if has_failed:
+    if failed:
         raise typer.Exit(options.USAGE_ERROR)

@@ -1,6 +1,8 @@
 """Opening the recordings and the profile that a command is given."""
 
 import math
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,8 +11,37 @@ from streamer.cli.options import print_error
 from streamer.config.text_files import read_text
 from streamer.protocol.control import Profile, decode_profile
 from streamer.protocol.errors import ProtocolError
+from streamer.records.folders import TABLE_SUFFIXES, find_recordings
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
+
+
+def list_inputs(
+    paths: list[Path],
+    fs_hz: float | None,
+    unit: str | None,
+    fail: Callable[[Path, Exception], None],
+) -> Iterator[Path]:
+    """Yield each file, and the recordings of each folder. Call `fail` for a folder without any.
+
+    A database often has tables of labels beside its records. In a folder with other recordings, a
+    table that holds no ECG is passed over with a warning.
+    """
+    for path in paths:
+        try:
+            found = find_recordings(path) if os.path.isdir(path) else [path]  # noqa: PTH112
+        except RecordError as error:
+            fail(path, error)
+            continue
+        tables = {file for file in found if file.suffix.lower() in TABLE_SUFFIXES}
+        for file in found:
+            try:
+                if file in tables and len(tables) < len(found):
+                    open_recording(file, fs_hz=fs_hz, unit=unit)
+            except RecordError as error:
+                print_error(f"{file}: warning: passed over, because {error}")
+            else:
+                yield file
 
 
 def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | None) -> Recording:

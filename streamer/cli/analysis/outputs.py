@@ -7,12 +7,11 @@ from collections.abc import Iterable
 from tempfile import TemporaryFile
 from typing import Protocol
 
-from streamer.protocol.events import Alert, Event, Result, to_json
-from streamer.protocol.findings import in_words
+from streamer.protocol.events import Event, to_json
 from streamer.records.recording import Recording
+from streamer.views.table import order_columns, table_rows
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_LAST_COLUMNS = ("serial_score", "rhythm", "beat_labels")  # after those of every lead and feature
 
 
 class Output(Protocol):
@@ -46,56 +45,18 @@ class CsvOutput:
         self._columns: dict[str, None] = {}
 
     def write(self, recording: Recording, events: Iterable[Event]) -> None:
-        result, open_kinds = None, dict[str, str]()  # by the alert's id
-        for event in events:  # a window's alerts follow its result
-            if isinstance(event, Result):
-                self._add(result, open_kinds)
-                result = event
-            elif isinstance(event, Alert) and event.state == "cleared":
-                open_kinds.pop(event.id, None)
-            elif isinstance(event, Alert):
-                open_kinds[event.id] = event.kind
-        self._add(result, open_kinds)
+        for row in table_rows(events):
+            self._columns |= dict.fromkeys(row)
+            print(json.dumps({name: _cell(value) for name, value in row.items()}), file=self._rows)
 
     def close(self) -> None:
         with self._rows as rows:
             rows.seek(0)
-            columns = sorted(self._columns, key=lambda name: name in _LAST_COLUMNS)
+            columns = order_columns(self._columns)
             writer = csv.DictWriter(sys.stdout, columns, lineterminator="\n")
             if self._columns:
                 writer.writeheader()
             writer.writerows(json.loads(row) for row in rows)
-
-    def _add(self, result: Result | None, open_kinds: dict[str, str]) -> None:
-        if result is None:
-            return
-        quality, cdg = result.quality, dict.fromkeys(("thi", "shi", "lz")) | dict(result.cdg or {})
-        row: dict[str, object] = {
-            "device": result.device,
-            "start_s": result.start_s,
-            "end_s": result.end_s,
-            "time": result.time,
-            "quality_ok": quality.ok,
-            "reasons": " ".join(quality.reasons),
-            "bad_leads": " ".join(quality.bad_leads),
-            "warnings": " ".join(quality.warnings),
-            "heart_rate_bpm": result.heart_rate_bpm,
-            "beats": len(result.beats.r_s),
-            "score": result.score,
-            "positive": result.positive,
-            "model": result.model,
-            "open_alerts": " ".join(sorted(open_kinds.values())),
-            "explanation": in_words(result.explanation),
-            **{f"cdg_{name}": value for name, value in cdg.items()},
-            **{f"st_uv_{lead}": level for lead, level in result.st_uv.items()},
-            **{f"st_change_uv_{lead}": change for lead, change in result.st_change_uv.items()},
-            **(result.features or {}),
-            "serial_score": result.serial_score,
-            "rhythm": result.rhythm,
-            "beat_labels": "".join(result.beats.label),
-        }
-        self._columns |= dict.fromkeys(row)
-        print(json.dumps({name: _cell(value) for name, value in row.items()}), file=self._rows)
 
 
 def _cell(value: object) -> object:

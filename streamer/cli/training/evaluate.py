@@ -26,14 +26,17 @@ class Task(StrEnum):
     CHANGES = "changes"
     MODEL = "model"
     RHYTHM = "rhythm"
+    ST_ELEVATION = "st-elevation"
+    OCCLUSIONS = "occlusions"
 
 
 def evaluate(
     task: Annotated[
         Task,
         Argument(
-            help="What to measure. classifier (or model), noise, ablation and changes read PTB-XL, "
-            "PTB or a manifest. st-episodes reads the European ST-T, Long-Term ST or QT database. "
+            help="What to measure. classifier (or model), noise, ablation, changes and "
+            "st-elevation read PTB-XL, PTB or a manifest. st-episodes reads the European ST-T, "
+            "Long-Term ST or QT database. occlusions reads tables of ST levels. "
             "beats reads MIT-BIH, delineation reads LUDB, and vcg reads PTB. "
             "rhythm reads one database of rhythms, or a folder of them. sparrow needs no data."
         ),
@@ -56,11 +59,20 @@ def evaluate(
         Path | None,
         Option(
             metavar="PATH",
-            help="For beats, noise, changes and rhythm: the Noise Stress Test Database.",
+            help="For beats, noise, changes, occlusions and rhythm: the Noise Stress Test "
+            "Database.",
         ),
     ] = None,
+    healthy: Annotated[
+        Path | None,
+        Option(metavar="PATH", help="For occlusions: PTB-XL, PTB or a manifest to lay them on."),
+    ] = None,
     quick: Annotated[
-        bool, Option("--quick", help="For noise, sparrow and changes: run a smaller sample.")
+        bool,
+        Option(
+            "--quick",
+            help="For noise, sparrow, changes, st-elevation and occlusions: run a smaller sample.",
+        ),
     ] = False,
     cross_validate: Annotated[
         bool,
@@ -81,11 +93,14 @@ def evaluate(
     from streamer.training.data.datasets import read_dataset
     from streamer.training.data.degrading import Noise
     from streamer.training.data.episodes import read_labelled
+    from streamer.training.data.occlusions import read_occlusions
     from streamer.training.evaluation.beats import evaluate_beats
     from streamer.training.evaluation.changes import evaluate_changes
     from streamer.training.evaluation.delineation import evaluate_delineation
     from streamer.training.evaluation.noise import evaluate_noise
+    from streamer.training.evaluation.occlusions import evaluate_occlusions
     from streamer.training.evaluation.sparrow import evaluate_sparrow
+    from streamer.training.evaluation.st_elevation import evaluate_st_elevation
     from streamer.training.evaluation.st_episodes import evaluate_st_episodes
     from streamer.training.evaluation.vcg import evaluate_vcg
 
@@ -104,6 +119,14 @@ def evaluate(
             figures = evaluate_vcg(data)
         elif task == Task.ST_EPISODES:
             figures = evaluate_st_episodes(read_labelled(data), cross_validate)
+        elif task == Task.ST_ELEVATION:
+            figures = evaluate_st_elevation(read_dataset(data, positive), quick)
+        elif task == Task.OCCLUSIONS:
+            if healthy is None:
+                raise ValueError("evaluate occlusions needs --healthy, the ECGs to lay them on")
+            held_out = Noise(noise, held_out=True) if noise else None
+            ecgs = read_dataset(healthy, positive)
+            figures = evaluate_occlusions(read_occlusions(data), ecgs, held_out, quick)
         elif task == Task.CHANGES:
             settings = options.usable(
                 Settings(model=None, serial_model=serial_model, hrv_model=None)

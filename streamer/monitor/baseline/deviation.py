@@ -30,8 +30,9 @@ class Deviation:
 
     `change_uv` is the ST change. `shift_uv` is the part of it that a change of the QRS explains,
     as posture and conduction cause. `suspect_uv` is the part that may be ischemia: what is left
-    after that, the heart rate and a recovery are allowed for. `levels_uv` and `signal` are the
-    beat's own, aligned with the reference.
+    after that, the heart rate and a recovery are allowed for. `is_recovery` if the change
+    leads back to the usual range. `levels_uv` and `signal` are the beat's own, aligned with the
+    reference.
     """
 
     leads: tuple[str, ...]
@@ -39,6 +40,7 @@ class Deviation:
     change_uv: Floats
     suspect_uv: Floats
     shift_uv: Floats
+    is_recovery: bool
     rate_change_bpm: float
     qrs_change_uv: Floats
     levels_uv: Floats

@@ -31,8 +31,8 @@ _WARP, _WARP_RANGE = 0.5, (0.6, 1.25)
 _USUAL_RISE_BPM, _ST_PER_BPM = 30.0, 1.0
 # The time constants with which the reference follows the QRS, and the QRS's usual variation.
 _QRS_FOLLOWS_S, _SPREAD_FOLLOWS_S, _LEAST_SPREAD_UV = 90.0, 300.0, 5.0
-# The time constant, the top speed and the limit with which it follows a drifting ST level.
-_DRIFT_FOLLOWS_S, _DRIFT_UV_PER_S, _MAX_DRIFT_UV = 600.0, 4 / 60, 250.0
+# The time constant, the top speed and the limits with which it follows a drifting ST level.
+_DRIFT_FOLLOWS_S, _DRIFT_UV_PER_S, _MAX_FALL_UV, _MAX_RISE_UV = 600.0, 4 / 60, 250.0, 150.0
 
 
 class WindowBeat(FrozenState, tag="window_beat/1", frozen=True, eq=False):
@@ -123,6 +123,10 @@ class Reference:
         """(leads, samples). It follows the patient's beat while there is no episode."""
         return self._state.signal
 
+    @property
+    def state(self) -> ReferenceState:
+        return self._state
+
     def compare(self, beat: WindowBeat) -> Deviation | None:
         """Return how a beat differs from the reference, or None if they share no lead."""
         state = self._state
@@ -139,7 +143,7 @@ class Reference:
         sure, qrs_change, size = compare_qrs(signal, known, changes, state.onset, state.j_point)
         shift = explained_uv(sure, qrs_change, size, state.qrs_spread_uv.take(rows))
         suspect = sure - shift
-        if is_recovery(leads, known_uv[:, 0], changes[:, 0]):
+        if has_recovered := is_recovery(leads, known_uv[:, 0], changes[:, 0]):
             suspect = np.zeros(len(leads))
         elif (by_rate := _ST_PER_BPM * (rise_bpm - _USUAL_RISE_BPM)) > 0:
             suspect -= np.clip(suspect, -by_rate, by_rate)
@@ -149,20 +153,21 @@ class Reference:
             change_uv=changes[:, 0].copy(),
             suspect_uv=suspect,
             shift_uv=shift,
+            is_recovery=has_recovered,
             rate_change_bpm=rise_bpm,
             qrs_change_uv=qrs_change,
             levels_uv=levels,
             signal=signal,
         )
 
-    def follow(self, deviation: Deviation, step_s: float) -> None:
-        """Adapt to a beat: quickly to its QRS and the ST shift which that explains, and slowly to
-        any other change."""
+    def follow(self, deviation: Deviation, harmless_uv: Floats, step_s: float) -> None:
+        """Adapt to a beat: quickly to its QRS and to the `harmless_uv` of its ST change, and slowly
+        to the rest."""
         state, rows = self._state, deviation.rows
         state.rate_bpm += step_s / _DRIFT_FOLLOWS_S * deviation.rate_change_bpm
         qrs = deviation.signal, deviation.qrs_change_uv
         _follow_qrs(state.signal, state.qrs_spread_uv, rows, *qrs, step_s)
-        st = deviation.levels_uv, deviation.change_uv, deviation.shift_uv
+        st = deviation.levels_uv, deviation.change_uv, harmless_uv
         _follow_st(state.levels_uv, state.drift_uv, rows, *st, step_s)
 
 
@@ -197,7 +202,7 @@ def _follow_st(
     for lead in range(len(rows)):
         row = rows[lead]
         step = min(max(slowly * (change_uv[lead] - shift_uv[lead]), -limit), limit)
-        drift = min(max(drift_uv[row] + step, -_MAX_DRIFT_UV), _MAX_DRIFT_UV)
+        drift = min(max(drift_uv[row] + step, -_MAX_FALL_UV), _MAX_RISE_UV)
         apart = known_uv[row, 1] - known_uv[row, 0]
         apart += slowly * (seen_uv[lead, 1] - seen_uv[lead, 0] - apart)
         known_uv[row, 0] += quickly * shift_uv[lead] + drift - drift_uv[row]

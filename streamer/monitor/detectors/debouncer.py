@@ -9,8 +9,6 @@ from streamer.state import State
 STALE_S = 120.0
 """After this long without a window that can be judged, a detector starts counting anew."""
 
-_CLEAR_SHARE = 0.6  # of the threshold: a score below this counts towards clearing
-
 
 class DebouncerState(State, tag="debouncer/1", kw_only=True):
     """Seconds of positive windows, of clearly negative ones, and of those without a score.
@@ -30,10 +28,11 @@ class DebouncerState(State, tag="debouncer/1", kw_only=True):
 @dataclass(frozen=True)
 class Debouncer:
     """A condition holds once positive windows span `raise_s`; each negative one takes back twice
-    its step. It is over after `clear_s` of scores well below the threshold."""
+    its step. It is over after `clear_s` of scores below `clear_share` of the threshold."""
 
     raise_s: float
     clear_s: float
+    clear_share: float = 0.6
 
     def update(
         self, state: DebouncerState, observation: Observation, score: float | None, threshold: float
@@ -50,7 +49,7 @@ class Debouncer:
         state.unjudged_s = 0.0
         if score < threshold:
             state.positive_s = max(0.0, state.positive_s - 2 * step_s)
-            if score < _CLEAR_SHARE * threshold:
+            if score < self.clear_share * threshold:
                 state.negative_s += step_s
             return None if state.negative_s < self.clear_s else False
         state.negative_s = 0.0

@@ -11,6 +11,7 @@ from streamer.monitor.detectors.no_beats import NoBeats
 from streamer.monitor.detectors.pause import Pause
 from streamer.monitor.detectors.poor_signal import PoorSignal
 from streamer.monitor.detectors.serial_change import SerialChange
+from streamer.monitor.detectors.st_elevation import StElevation
 from streamer.monitor.detectors.st_episode import StEpisode
 from streamer.monitor.detectors.ventricular_fibrillation import VentricularFibrillation
 from streamer.monitor.detectors.ventricular_rhythm import VentricularRhythm
@@ -29,5 +30,6 @@ DETECTORS: list[type[Detector[Any]]] = [
     VentricularRhythm,
     Pause,
     AtrialFibrillation,
+    StElevation,
 ]
 """They run in this order, so one may read the `Measurements` of those before it."""

@@ -1,82 +1,69 @@
-"""The `st_episode` alert: each lead's ST level against the patient's baseline."""
+"""The `st_episode` alert: the ST level against the patient's baseline, in each lead and in all."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from statistics import fmean
+from dataclasses import replace
 from typing import Any
 
 from msgspec import field
 
-from streamer.dsp.windows import WINDOW_S
+from streamer.dsp.signal import Floats
+from streamer.monitor.baseline.abnormal import is_abnormal
 from streamer.monitor.baseline.deviation import Deviation
+from streamer.monitor.baseline.episode_course import EDGE_SHARE, WANDERING_SHARE, EpisodeCourse
+from streamer.monitor.baseline.episode_wording import describe_episode, main_leads
 from streamer.monitor.baseline.learning import Baseline, BaselineState, window_beat
 from streamer.monitor.baseline.reference import Reference
+from streamer.monitor.baseline.st_runs import StRuns, StWindow
+from streamer.monitor.baseline.thresholds import Thresholds, default_thresholds
 from streamer.monitor.detectors.base import Detector
-from streamer.monitor.detectors.debouncer import STALE_S
 from streamer.monitor.observation import Observation
 from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.alert_kinds import ST_EPISODE
 from streamer.protocol.events import Alert
 from streamer.protocol.leads import lead_order
-from streamer.state import FrozenState, State
+from streamer.state import Document, State, upgrades
 
 RAISE_S = CLEAR_S = 30.0
-_EDGE_SHARE = 0.6  # of the threshold: an episode begins and ends where a lead crosses this
-_MAIN_SHARE = 2 / 3  # of the largest change: a lead that has this much is one of the main leads
+_POOLED_CLEAR_SHARE = 0.75  # the pooled change weighs this much against clearing
 _WORSE_UV = 150.0  # a change must double, and grow by this much, to be clearly worse
-_STEADY_S = 20.0  # a lead counts for an episode's extreme once it has been changed for this long
-_AVERAGED = 3  # a reported change is the mean of this many windows
-_MENTIONED_RISE_BPM = 20.0  # the alert's message mentions a rise in rate from this size on
+_ABNORMAL_EVERY_S = 60.0
+# The baseline quickly follows a recovery beyond the first size. Smaller ones often reverse. But a
+# young baseline may have been learned in an episode, so there the second size is enough.
+_RECOVERED_UV, _YOUNG_RECOVERED_UV, _YOUNG_S = 100.0, 50.0, 900.0
+_FOLLOWED_WANDERING = 0.4  # and it quickly follows this share of the wandering after an episode
 
 
-@dataclass(frozen=True)
-class Thresholds:
-    """The ST change that makes an episode, in each direction. Both are positive."""
-
-    depression_uv: float
-    elevation_uv: float
-
-    def share(self, change_uv: float) -> float:
-        """Return a change as a signed share of the threshold in its direction."""
-        return change_uv / (self.elevation_uv if change_uv > 0 else self.depression_uv)
-
-
-def default_thresholds(n_leads: int) -> Thresholds:
-    """Return lower thresholds for fewer leads: those see only part of an injury, whereas many
-    leads have more chances to pass a threshold by accident."""
-    return {1: Thresholds(70, 90), 2: Thresholds(90, 90)}.get(n_leads, Thresholds(100, 100))
-
-
-class StPoint(FrozenState, tag="st_point/1", frozen=True):
-    """One lead in one window: its ST change, and the suspect part as a share of the threshold."""
-
-    at_s: float
-    change_uv: float
-    share: float
-
-
-class StEpisodeState(State, tag="st_episode/1", kw_only=True):
+class StEpisodeState(State, tag="st_episode/2", kw_only=True):
     """Times are on `clock_s`, which runs on across sessions.
 
-    `runs` holds each lead's latest points since it rose above the edge share, and `onsets_s` when
-    it did. `main_leads` changed most in the open episode, and is empty if there is none. `back_s`
-    is how long all leads have been back at the baseline.
+    `main_leads` changed most in the open episode, and is empty if there is none. `back_s` is how
+    long it has been resolved.
+    `is_abnormal` describes the baseline, and is judged again at `abnormal_due_s`.
     """
 
     baseline: BaselineState = field(default_factory=BaselineState)
     clock_s: float = 0.0
-    runs: dict[str, list[StPoint]] = {}
-    onsets_s: dict[str, float] = {}
+    runs: StRuns = field(default_factory=StRuns)
     main_leads: tuple[str, ...] = ()
     back_s: float = 0.0
+    is_abnormal: bool = False
+    abnormal_due_s: float = 0.0
+    course: EpisodeCourse = field(default_factory=EpisodeCourse)
+
+
+@upgrades("st_episode/1")
+def _add_pooling(old: Document) -> Document:
+    runs = {"tag": "st_runs/1", "by_lead": old["runs"], "onsets_s": old.pop("onsets_s")}
+    return old | {"tag": "st_episode/2", "runs": runs}
 
 
 class StEpisode(Detector[StEpisodeState]):
-    """Raises when a lead's ST change has averaged its threshold for 30 s, and clears when all
-    leads have been back for 30 s. The baseline does not adapt in between.
+    """Raises when the ST change of one lead, or that of all leads together, has averaged its
+    threshold for 30 s. It clears once that has been resolved for 30 s. The baseline does not adapt
+    in between.
 
-    It measures `st_change_uv` for the result.
+    It measures `st_change_uv` for the result, and whether the baseline is abnormal.
     """
 
     kind = ST_EPISODE
@@ -92,15 +79,18 @@ class StEpisode(Detector[StEpisodeState]):
         return Baseline(self._state.baseline).references
 
     def pending_ages_s(self) -> list[float]:
-        return [self._state.clock_s - onset_s for onset_s in self._state.onsets_s.values()]
+        return [self._state.clock_s - onset_s for onset_s in self._state.runs.all_onsets_s()]
 
     def has_worsened(self, alert: Alert, finding: Finding) -> bool:
-        """It has if the change has doubled, or if a lead has newly moved the other way.
+        """It has if the change has doubled, has come again after easing, or if a lead has newly
+        moved the other way.
 
         A lead whose change the alert already named as the mirror image is no news.
         """
         before: Any = alert.evidence
         now: Any = finding.evidence
+        if now["repeats"] > before.get("repeats", 0):
+            return True
         old_uv, new_uv = before.get("peak_uv", 0), now["peak_uv"]
         if new_uv not in finding.values:  # its lead has only just moved, which may be noise
             return False
@@ -117,7 +107,17 @@ class StEpisode(Detector[StEpisodeState]):
         changes_uv, report = self.compare(observation, thresholds)
         observation.measurements.st_change_uv = changes_uv
         observation.measurements.in_st_episode = self.in_episode
+        observation.measurements.is_baseline_abnormal = self._is_abnormal(changes_uv, observation)
         return report
+
+    def _is_abnormal(self, leads: Collection[str], observation: Observation) -> bool:
+        """Judge the references in use whenever there is a new one, and otherwise once a minute."""
+        state, references = self._state, self._state.baseline.references
+        if leads and (state.baseline.probation_s or state.clock_s >= state.abnormal_due_s):
+            in_use = (each for each in references if any(lead in leads for lead in each.leads))
+            state.is_abnormal = any(is_abnormal(each, observation.profile) for each in in_use)
+            state.abnormal_due_s = state.clock_s + _ABNORMAL_EVERY_S
+        return state.is_abnormal and bool(references)
 
     def compare(
         self, observation: Observation, thresholds: Thresholds | None
@@ -126,142 +126,103 @@ class StEpisode(Detector[StEpisodeState]):
         report. Without `thresholds`, the defaults for the number of leads apply."""
         state, baseline, hop_s = self._state, Baseline(self._state.baseline), observation.hop_s
         state.clock_s += observation.elapsed_s
+        state.course.aftermath_s = max(0.0, state.course.aftermath_s - observation.elapsed_s)
         beat = window_beat(observation.analysis)
         if beat is None:
             return {}, None
         n_leads = len(beat.rows) + len(observation.analysis.faults)
-        thresholds = thresholds or default_thresholds(n_leads)
+        thresholds = thresholds or default_thresholds(n_leads, len(beat.rows))
         deviations = baseline.compare(beat)
-        changes = _by_lead(deviations.values())
+        changes_uv = _by_lead(deviations.values(), "change_uv")
+        rounded_uv = {lead: round(10 * uv) / 10 for lead, uv in changes_uv.items()}
         if 60 / beat.beat.rr_s > MAX_SCORED_RATE_BPM:  # the PR segment then lies on the T wave
-            return changes, None
+            return rounded_uv, None
         if baseline.drop_if_unsteady(deviations, hop_s):
-            state.runs, state.onsets_s = {}, {}
+            state.runs = StRuns()
             return {}, None
-        count = round(RAISE_S / hop_s)
-        latest = self._extend_runs(deviations.values(), thresholds, count)
-        report: Report = None
-        if lasting := [lead for lead in latest if self._has_lasted(lead, count)]:
-            rise_bpm = next(iter(deviations.values())).rate_change_bpm
-            report = self._report_episode(lasting, thresholds, rise_bpm)
-        elif self.in_episode:
-            report = self._check_recovery(latest, thresholds, hop_s)
-        if not self.in_episode and all(abs(point.share) < 1 for point in latest.values()):
-            for reference, deviation in deviations.items():
-                reference.follow(deviation, hop_s)
+
+        suspect_uv = state.course.beyond_residual(
+            _by_lead(deviations.values(), "suspect_uv"), hop_s
+        )
+        if is_wandering := state.course.is_wandering(suspect_uv):
+            suspect_uv = {lead: WANDERING_SHARE * uv for lead, uv in suspect_uv.items()}
+        window = StWindow(state.clock_s, changes_uv, suspect_uv)
+        report = self._judge(window, deviations.values(), thresholds, hop_s) if deviations else None
+        if not self.in_episode and all(abs(thresholds.share(uv)) < 1 for uv in suspect_uv.values()):
+            for reference, each in deviations.items():
+                reference.follow(each, _harmless_uv(each, is_wandering, state.clock_s), hop_s)
             baseline.learn(beat, hop_s)
-        return changes, report
+        return rounded_uv, report
 
-    def _extend_runs(
-        self, deviations: Collection[Deviation], thresholds: Thresholds, count: int
-    ) -> dict[str, StPoint]:
-        """Add this window's point to each lead's run, which keeps `count`, and return the points.
-
-        A run ends when its lead falls below the edge share, changes sign, or goes unseen for long.
-        """
-        runs, onsets_s, now_s = self._state.runs, self._state.onsets_s, self._state.clock_s
-        latest = {
-            lead: StPoint(now_s, change_uv, thresholds.share(suspect_uv))
-            for each in deviations
-            for lead, change_uv, suspect_uv in zip(
-                each.leads, each.change_uv.tolist(), each.suspect_uv.tolist(), strict=True
-            )
-        }
-        for lead in [lead for lead, run in runs.items() if now_s - run[-1].at_s > STALE_S]:
-            del runs[lead], onsets_s[lead]
-        for lead, point in latest.items():
-            run = runs.pop(lead, [])
-            if abs(point.share) < _EDGE_SHARE:
-                onsets_s.pop(lead, None)
-            elif run and run[-1].share * point.share > 0:
-                runs[lead] = [*run, point][-count:]
-            else:
-                runs[lead], onsets_s[lead] = [point], now_s - WINDOW_S / 2
-        return latest
-
-    def _has_lasted(self, lead: str, count: int) -> bool:
-        run = self._state.runs.get(lead, [])
-        return len(run) >= count and abs(fmean(point.share for point in run)) >= 1
-
-    def _report_episode(
-        self, lasting: list[str], thresholds: Thresholds, rise_bpm: float
-    ) -> Finding:
-        """Name every lead that is beyond its threshold by now, even if not yet for 30 s."""
+    def _judge(
+        self,
+        window: StWindow,
+        deviations: Collection[Deviation],
+        thresholds: Thresholds,
+        hop_s: float,
+    ) -> Report:
         state, runs = self._state, self._state.runs
-        beyond = [lead for lead, run in runs.items() if lead in lasting or abs(run[-1].share) >= 1]
-        beyond = [lead for lead in beyond if runs[lead][-1].at_s == state.clock_s]
-        changes = {
-            beyond[i]: round(fmean(point.change_uv for point in runs[beyond[i]][-_AVERAGED:]))
-            for i in lead_order(beyond)
-        }
-        state.main_leads, state.back_s = state.main_leads or _main_leads(changes), 0.0
-        duration_s = state.clock_s - min(state.onsets_s[lead] for lead in lasting)
-        # The change may have been at its largest before it had lasted long enough for an alert.
-        earlier_uv = [
-            round(fmean(point.change_uv for point in runs[lead][i : i + _AVERAGED]))
-            for lead in lasting
-            for i in range(len(runs[lead]) - _AVERAGED)
-        ]
-        finding = _finding(changes, duration_s, thresholds, rise_bpm)
-        steady_uv = [
-            uv for n, uv in changes.items() if state.clock_s - state.onsets_s[n] >= _STEADY_S
-        ]
-        return replace(finding, values=(*steady_uv, *earlier_uv))
+        lasting, is_pooled = runs.extend(window, thresholds, round(RAISE_S / hop_s))
+        if not (lasting or is_pooled or self.in_episode):
+            return None
+        if not self.in_episode:
+            state.course.begin()
+        shares = (abs(thresholds.share(uv)) for uv in window.suspect_uv.values())
+        size = max(_POOLED_CLEAR_SHARE * thresholds.pooled_share(window.suspect_uv), *shares)
+        state.course.add(size, window.suspect_uv, hop_s)
+        if self.in_episode and (size < state.course.resolved_below or not (lasting or is_pooled)):
+            return self._check_recovery(window, size, thresholds, hop_s)
+
+        changes_uv, duration_s = (
+            runs.changed_uv(window, lasting),
+            state.clock_s - runs.onset_s(lasting),
+        )
+        state.main_leads, state.back_s = state.main_leads or main_leads(changes_uv), 0.0
+        finding = describe_episode(
+            changes_uv, runs.recent_uv(window), duration_s, thresholds, deviations
+        )
+        return replace(
+            finding,
+            evidence={**finding.evidence, "repeats": state.course.repeats},
+            values=tuple(runs.steady_uv(changes_uv, lasting, state.clock_s)),
+        )
 
     def _check_recovery(
-        self, latest: dict[str, StPoint], thresholds: Thresholds, hop_s: float
+        self, window: StWindow, size: float, thresholds: Thresholds, hop_s: float
     ) -> Recovery | None:
-        state = self._state
-        if latest.keys().isdisjoint(state.main_leads):
+        state, course = self._state, self._state.course
+        if window.change_uv.keys().isdisjoint(state.main_leads):
             return None  # the leads that showed the episode cannot be seen
         # Ischemia changes the QRS too. So the whole change must be back, not only its suspect part.
-        is_back = all(
-            abs(point.share) < _EDGE_SHARE and abs(thresholds.share(point.change_uv)) < 1
-            for point in latest.values()
+        whole = max(
+            abs(thresholds.share(uv - course.residual_uv.get(lead, 0.0)))
+            for lead, uv in window.change_uv.items()
         )
+        is_back = max(size, whole - (1 - EDGE_SHARE)) < course.resolved_below
         state.back_s = state.back_s + hop_s if is_back else max(0.0, state.back_s - hop_s)
         if state.back_s < CLEAR_S:
             return None
-        state.main_leads = ()
-        return Recovery("The ST level is back at this patient's baseline.", state.back_s)
+        state.main_leads, state.runs = (), StRuns()
+        course.end(window.suspect_uv)
+        left_uv = max(window.change_uv.values(), key=abs)
+        if abs(thresholds.share(left_uv)) < EDGE_SHARE:
+            return Recovery("The ST level is back at this patient's baseline.", state.back_s)
+        message = f"The ST change has mostly resolved, and {abs(left_uv):.0f} uV of it is left."
+        return Recovery(message, state.back_s)
 
 
-def _main_leads(changes: dict[str, int]) -> tuple[str, ...]:
-    largest_uv = max(map(abs, changes.values()))
-    return tuple(lead for lead, uv in changes.items() if abs(uv) >= _MAIN_SHARE * largest_uv)
+def _harmless_uv(deviation: Deviation, is_wandering: bool, age_s: float) -> Floats:
+    """Return the part of the ST change that the baseline should follow quickly."""
+    if not (deviation.is_recovery or is_wandering):
+        return deviation.shift_uv
+    rest_uv = deviation.change_uv - deviation.shift_uv
+    if deviation.is_recovery:
+        kept_uv = _YOUNG_RECOVERED_UV if age_s < _YOUNG_S else _RECOVERED_UV
+        return deviation.change_uv - rest_uv.clip(-kept_uv, kept_uv)
+    return deviation.shift_uv + _FOLLOWED_WANDERING * rest_uv
 
 
-def _finding(
-    changes: dict[str, int], duration_s: float, thresholds: Thresholds, rise_bpm: float
-) -> Finding:
-    # Report elevation first: it locates the injury, and depression elsewhere is its mirror image.
-    # Only in aVR is elevation itself the mirror image.
-    raised_uv = [changes[n] for n in _main_leads(changes) if changes[n] > 0 and n != "aVR"]
-    peak_uv = max(raised_uv or changes.values(), key=abs)
-    direction, other = ("elevation", "depression") if peak_uv > 0 else ("depression", "elevation")
-    leads = [lead for lead, uv in changes.items() if uv * peak_uv > 0]
-    message = f"ST {direction} of {abs(peak_uv)} uV in {', '.join(leads)} for {duration_s:.0f} s"
-    if opposite := [lead for lead in changes if lead not in leads]:
-        message += f", with {other} in {', '.join(opposite)}"
-    if rise_bpm >= _MENTIONED_RISE_BPM:
-        message += f". The heart rate has risen by {rise_bpm:.0f} bpm"
-    evidence = {
-        "direction": direction,
-        "leads": leads,
-        "peak_uv": peak_uv,
-        "st_change_uv": changes,
-        "threshold_uv": thresholds.elevation_uv if peak_uv > 0 else thresholds.depression_uv,
-        "rate_change_bpm": round(rise_bpm),
-    }
-    return Finding(
-        duration_s,
-        f"{message}. Check the patient now.",
-        evidence,
-        worse="higher" if peak_uv > 0 else "lower",
-    )
-
-
-def _by_lead(deviations: Collection[Deviation]) -> dict[str, float]:
+def _by_lead(deviations: Collection[Deviation], name: str) -> dict[str, float]:
     leads = [lead for each in deviations for lead in each.leads]
-    changes_uv = [change for each in deviations for change in each.change_uv.tolist()]
-    return {leads[i]: round(10 * changes_uv[i]) / 10 for i in lead_order(leads)}
+    values = [value for each in deviations for value in getattr(each, name).tolist()]
+    return {leads[i]: values[i] for i in lead_order(leads)}

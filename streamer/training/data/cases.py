@@ -21,6 +21,7 @@ class Case:
     """One labelled record. A `label` of None is an abnormality that belongs to neither class.
 
     `kinds` names the ways in which a positive case is positive, if the data set tells them apart.
+    `worn_lead` is set if the case stands for only that lead of the record.
     The last three fields are filled in by `inspect_records`. `fingerprint` identifies the signal,
     and is stored in model cards. `metadata_digest` covers everything else that the reader reports.
     """
@@ -34,6 +35,7 @@ class Case:
     sex: str | None = None
     lvef: float | None = None
     hints: Hints = Hints()  # noqa: RUF009
+    worn_lead: str | None = None
     fingerprint: str = ""
     metadata_digest: str = ""
     leads: tuple[str, ...] = ()

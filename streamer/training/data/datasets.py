@@ -1,20 +1,22 @@
 """Reads the data set that `--data` names, and checks that each of its records can be used."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from streamer.dsp.leads import LeadSet, complete_limb_leads
+from streamer.dsp.leads import ANY_LEAD, LeadSet, complete_limb_leads
 from streamer.dsp.windows import WINDOW_S, window_size
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.training.data import ptb, ptbxl
 from streamer.training.data.cases import Case, Dataset, raise_problems
 from streamer.training.data.manifest import read_manifest, reject_positive
-from streamer.training.running import DataError, run_all, with_signal
+from streamer.training.data.worn_leads import as_worn, derive, worn_leads
+from streamer.training.running import DataError, report_left_out, run_all, with_signal
 
 
 def read_dataset(path: Path, positive: str | None = None) -> Dataset:
@@ -43,14 +45,14 @@ def inspect_records(dataset: Dataset) -> Dataset:
     """
     inspected = run_all(_inspect, dataset.cases, "Checking the records")
     raise_problems([each for each in inspected if isinstance(each, str)])
-    owners: dict[str, str] = {}
-    cases = tuple(
-        case
-        for case in inspected
-        if isinstance(case, Case)
-        and owners.setdefault(case.fingerprint, case.patient) == case.patient
-    )
-    return replace(dataset, cases=cases, duplicates=len(inspected) - len(cases))
+    owners: dict[str, Case] = {}
+    cases = []
+    for case in (each for each in inspected if isinstance(each, Case)):
+        if (first := owners.setdefault(case.fingerprint, case)).patient == case.patient:
+            cases.append(case)
+        else:
+            report_left_out(case, f"it has the same signal as {first}, of another patient")
+    return replace(dataset, cases=tuple(cases), duplicates=len(inspected) - len(cases))
 
 
 def first_window(case: Case, start_s: float = 0.0) -> Recording:
@@ -67,7 +69,20 @@ def first_window(case: Case, start_s: float = 0.0) -> Recording:
 
 def has_leads(case: Case, lead_set: LeadSet) -> bool:
     """Tell whether the record holds these leads, or limb leads that imply them."""
+    if lead_set is ANY_LEAD:
+        return bool(worn_leads(case))
     return set(lead_set.leads) <= set(complete_limb_leads(case.leads, case.leads)[0])
+
+
+def cases_for(cases: Sequence[Case], lead_set: LeadSet) -> list[Case]:
+    """Return the cases that have these leads. For `ANY_LEAD`, a record gives several."""
+    return as_worn(cases) if lead_set is ANY_LEAD else [c for c in cases if has_leads(c, lead_set)]
+
+
+def device_window(case: Case, lead_set: LeadSet) -> Recording:
+    """Return a case's first window, as a device with this lead set would send it."""
+    recording = first_window(case)
+    return derive(recording, case.worn_lead) if case.worn_lead else as_device(recording, lead_set)
 
 
 def as_device(recording: Recording, lead_set: LeadSet) -> Recording:

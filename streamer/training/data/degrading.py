@@ -11,6 +11,7 @@ from scipy.signal import butter, resample_poly, sosfilt, sosfilt_zi, sosfiltfilt
 from streamer.dsp.leads import lead_vector
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.protocol.events import Beats
+from streamer.protocol.leads import TWELVE_LEADS
 from streamer.records.opening import open_recording
 from streamer.records.recording import RecordError, Recording
 from streamer.training.running import DataError, with_signal
@@ -33,6 +34,7 @@ _INJURIES = (
     ((-0.7, -0.4, 0.6), (200.0, 600.0)),  # subendocardial or posterior
 )
 _INJURY_SPREAD = 0.25
+_HOLD = 0.6
 
 _RATES_HZ = (100, 130, 250, 500)
 _LOWPASS_HZ = (35, 40, 100, 150)
@@ -71,6 +73,8 @@ class Noise:
         total = np.zeros(signal.shape)
         for name in NOISE_MIXES[mix]:
             source = _noise_record(self, name, round(recording.fs_hz))
+            if len(source) <= len(signal):  # play it forwards and backwards, without a jump
+                source = np.pad(source, ((0, len(signal)), (0, 0)), "reflect")
             starts = rng.integers(0, len(source) - len(signal), signal.shape[1])
             channels = rng.integers(0, source.shape[1], signal.shape[1])
             total += _standardised(source[starts + np.arange(len(signal))[:, None], channels])
@@ -113,19 +117,22 @@ def draw_injury(rng: np.random.Generator) -> tuple[Floats, tuple[float, float]]:
 
 
 def add_injury(
-    recording: Recording, beats: Beats, vector: Floats, size_uv: float, hold: float = 0.6
+    recording: Recording, beats: Beats, vector: Floats, size_uv: float, hold: float = _HOLD
 ) -> Recording:
-    """Add a simulated current of injury: an ST shift of `size_uv` in the most affected lead.
-
-    The shift stays level for the fraction `hold` of the way from the J point to the T end, and then
-    falls to zero.
-    """
-    shifts = np.array([lead_vector(lead) @ vector for lead in recording.leads])
-    time_s = np.arange(recording.n_samples) / recording.fs_hz
-    j_s, end_s = boundaries_s(beats)
-    wave = trapezoids(time_s, beats, (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s))
+    """Add a simulated current of injury: an ST shift of `size_uv` in the most affected lead."""
+    # A lead of unknown place is taken to see the injury as lead II does.
+    places = [lead if lead in TWELVE_LEADS else "II" for lead in recording.leads]
+    shifts = np.array([lead_vector(lead) @ vector for lead in places])
+    wave = injury_wave(np.arange(recording.n_samples) / recording.fs_hz, beats, hold)
     shifts *= size_uv / np.abs(shifts).max()
     return with_signal(recording, recording.load() + np.outer(wave, shifts))
+
+
+def injury_wave(time_s: Floats, beats: Beats, hold: float = _HOLD) -> Floats:
+    """Return an ST shift of 1 in each beat. It stays level for the fraction `hold` of the way from
+    the J point to the T end, and then falls to zero."""
+    j_s, end_s = boundaries_s(beats)
+    return trapezoids(time_s, beats, (j_s - 0.03, j_s, j_s + hold * (end_s - j_s), end_s))
 
 
 def trapezoids(time_s: Floats, beats: Beats, corners_s: tuple[float, ...]) -> Floats:

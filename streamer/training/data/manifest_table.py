@@ -138,20 +138,21 @@ def _find(folder: Path, record: str) -> Path:
     raise ValueError(f"the record {record!r} is missing: no such file in {folder.absolute()}")
 
 
-def number(row: Row, column: str) -> float | None:
-    """Parse a cell as a number of 0 or more, allowing a decimal comma. An empty cell is None."""
+def number(row: Row, column: str, *, signed: bool = False) -> float | None:
+    """Parse a cell as a number, allowing a decimal comma. An empty cell is None. Unless `signed`,
+    it must be 0 or more."""
     if normalised(text := row.get(column, "")) in ("", "na", "n/a", "nan"):
         return None
     plain = _THOUSANDS.sub(r"\1\2", normalised(text)) if column == "fs" else normalised(text)
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", plain):
+    if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", plain):
         either = f"{plain.replace(',', '')} or {plain.replace(',', '.')}"
         raise ValueError(f"the {column} {text!r} could be {either}: write one of those")
     try:
         value = float(plain.replace(",", "."))
     except ValueError:
         value = math.nan
-    if not 0 <= value < math.inf:
-        raise ValueError(f"the {column} {text!r} is not a number of 0 or more")
+    if not math.isfinite(value) or (value < 0 and not signed):
+        raise ValueError(f"the {column} {text!r} is not a number{' of 0 or more' * (not signed)}")
     return value
 
 

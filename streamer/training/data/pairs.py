@@ -24,7 +24,7 @@ from streamer.training.data.datasets import as_device, first_window, has_leads
 from streamer.training.data.degrading import Noise, add_injury, draw_injury
 from streamer.training.data.manifest import reject_positive
 from streamer.training.data.manifest_table import Manifest, Row, number
-from streamer.training.running import DataError, run_all, with_signal
+from streamer.training.running import DataError, report_left_out, run_all, with_signal
 
 INJURY_UV = (120.0, 600.0)
 MAX_ROTATION_DEGREES = 30.0
@@ -86,9 +86,14 @@ def read_pairs(path: Path, positive: str | None, seed: int, quick: bool) -> Pair
 
 def tabulate_pairs(pairs: Sequence[Pair], noise: Noise | None, seed: int) -> tuple[Floats, Mask]:
     """Return the features of the pairs that the monitor would score, and a mask of those pairs."""
-    rows = np.array(run_all(partial(_measure, noise, seed), pairs, "Measuring the pairs"))
-    is_scored = np.isfinite(rows).all(axis=1)
-    return rows[is_scored], is_scored
+    found = run_all(partial(_measure, noise, seed), pairs, "Measuring the pairs")
+    is_scored = np.array([not isinstance(each, str) for each in found], np.bool_)
+    used = {str(pair) for pair, is_used in zip(pairs, is_scored, strict=True) if is_used}
+    for name, why in dict(zip(map(str, pairs), found, strict=True)).items():
+        if name not in used:  # not in any of its simulated variants
+            report_left_out(name, str(why))
+    rows = [each for each in found if not isinstance(each, str)]
+    return np.reshape(rows, (len(rows), len(LEIDEN))), is_scored
 
 
 def find_beats(recording: Recording) -> EcgWithBeats | None:
@@ -165,21 +170,23 @@ def _from_ptbxl(dataset: Dataset, seed: int, quick: bool) -> PairSet:
     )
 
 
-def _measure(noise: Noise | None, seed: int, pair: Pair) -> Floats:
+def _measure(noise: Noise | None, seed: int, pair: Pair) -> Floats | str:
+    """Return the pair's features, or why it has none."""
     old, new = map(first_window, (pair.old, pair.new), pair.starts_s)
-    unscored = np.full(len(LEIDEN), np.nan)
     if pair.draw or pair.is_injured:
         name = f"{pair.new.path.name} {pair.old.path.name} {pair.draw} {pair.is_injured}"
         rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
         noise = noise and replace(noise, held_out=pair.new.is_test)
         if not (ecg := twelve_leads_with_beats(pair.new, new)):
-            return unscored
+            return "the later ECG has no 12 usable leads"
         new = _changed(ecg, pair, noise, rng)
     try:
         differences = differences_between(*(read_excerpt(each.frames()) for each in (old, new)))
-    except RecordError:
-        return unscored
-    return differences if differences is not None and is_comparable(differences) else unscored
+    except RecordError as error:
+        return f"in one of the two, {error}"
+    if differences is None:
+        return "they share neither 12 usable leads nor the Frank leads"
+    return differences if is_comparable(differences) else "their heart rates differ too much"
 
 
 def _changed(

@@ -1,6 +1,7 @@
 """Tests the ST and serial ECG alerts on healthy ECGs with a simulated injury or harmless change."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,12 +22,13 @@ from streamer.training.learning.figures import Figures
 from streamer.training.running import DataError, run_all, with_signal
 
 INJURY_UV, ROTATION_DEGREES, RISE_BPM, NOISE_UV = 200.0, 15.0, 40.0, 100.0
+LARGE_ROTATION_DEGREES = 60.0  # enough to raise alerts, whose likely cause should be posture
 
 _BEFORE_S, _AFTER_S = 120.0, 90.0
 _KINDS = ("st_episode", "serial_change")
 _QUICK_RECORDS = 6
 
-_Delays = dict[str, dict[str, float]]  # seconds until an alert, by change and by alert kind
+_Alerts = dict[str, dict[str, Alert]]  # the first alert, by change and by its kind
 
 
 def evaluate_changes(
@@ -48,17 +50,24 @@ def evaluate_changes(
     return figures
 
 
-def _describe(delays_s: list[float]) -> Figures:
-    if not delays_s:
+def _describe(alerts: list[Alert]) -> Figures:
+    if not alerts:
         return {"raised": 0}
+    delays_s = [alert.at_s + LOOK_AHEAD_S - _BEFORE_S for alert in alerts]
+    hints = {
+        key: dict(Counter(str(alert.evidence[key]) for alert in alerts))
+        for key in ("territory", "likely_cause")
+        if key in alerts[0].evidence
+    }
     return {
         "raised": len(delays_s),
         "median_delay_s": np.median(delays_s),
         "longest_delay_s": max(delays_s),
+        **hints,
     }
 
 
-def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays:
+def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Alerts:
     recording = first_window(case)
     ecg = twelve_leads_with_beats(case, recording)
     if ecg is None:
@@ -68,15 +77,15 @@ def _try_changes(settings: Settings, noise: Noise | None, case: Case) -> _Delays
     step = round(_BEFORE_S * recording.fs_hz)
     for frame in with_signal(steady.recording, signal[:step]).frames():
         monitor.push(replace(frame, last=False))
-    saved, delays = monitor.save(), {}
+    saved, first = monitor.save(), {}
     rng = np.random.default_rng(zlib.crc32(case.path.name.encode()))
     for name, changed in _changes(ecg, steady, noise, rng):
         monitor = Monitor.restore(saved)
         frames = with_signal(changed, changed.load()[step:]).frames()
         events = [e for f in frames for e in monitor.push(replace(f, index=f.index + step))]
         alerts = [*Monitor.restore(saved).open_alerts, *(e for e in events if isinstance(e, Alert))]
-        delays[name] = {a.kind: a.at_s + LOOK_AHEAD_S - _BEFORE_S for a in reversed(alerts)}
-    return delays
+        first[name] = {alert.kind: alert for alert in reversed(alerts)}
+    return first
 
 
 def _changes(
@@ -98,3 +107,5 @@ def _changes(
     yield f"rate up by {RISE_BPM:g} bpm", faster.recording
     if noise:
         yield f"{NOISE_UV:g} uV of real noise", noise.add(recording, "both", NOISE_UV, rng)
+    turned = rotated(recording, rng.normal(size=3), LARGE_ROTATION_DEGREES)
+    yield f"axis step of {LARGE_ROTATION_DEGREES:g} degrees", turned

@@ -13,7 +13,7 @@ from streamer.inference.model import Model
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Result
 from streamer.training.data.cases import Case, Dataset, number_patients
-from streamer.training.data.datasets import as_device, first_window, has_leads, inspect_records
+from streamer.training.data.datasets import cases_for, device_window, inspect_records
 from streamer.training.learning import figures, metrics
 from streamer.training.learning.figures import Figures, Scored
 from streamer.training.running import DataError, first_result, run_all
@@ -94,7 +94,7 @@ def score_cases(
     """Run a monitor with `--model choice` on each case, once for each model's leads."""
     runs = []
     for model in models:
-        usable = tuple(case for case in cases if has_leads(case, model.lead_set))
+        usable = tuple(cases_for(cases, model.lead_set))
         work = partial(_score, Settings(model=choice, features=features), model.lead_set)
         runs.append(Run(model, usable, tuple(run_all(work, usable, f"Scoring: {model.name}"))))
     return runs
@@ -157,6 +157,8 @@ def describe_run(run: Run) -> Figures:
     by_sex = {
         sex: np.array([c.sex == sex for c in run.cases], np.bool_) for sex in ("female", "male")
     }
+    worn = [case.worn_lead for case in run.cases]
+    by_lead = {lead: np.array(worn) == lead for lead in sorted(filter(None, set(worn)))}
     aged = scored[evaluated & np.isfinite(ages)]
     years = ages[evaluated & np.isfinite(ages)]
     against_age = metrics.delong(aged.labels, aged.scores, years, aged.patients)
@@ -164,6 +166,7 @@ def describe_run(run: Run) -> Figures:
         "calibration": metrics.calibration(scored.labels[evaluated], scored.scores[evaluated]),
         "by_age": _by_group(run, by_age),
         "by_sex": _by_group(run, by_sex),
+        **({"by_lead": _by_group(run, by_lead)} if by_lead else {}),
         "delong": {"against age alone": against_age} if len(years) else {},
     }
 
@@ -183,4 +186,4 @@ def _compare(run: Run, other: Run) -> Figures:
 
 
 def _score(settings: Settings, lead_set: LeadSet, case: Case) -> Result:
-    return first_result(as_device(first_window(case), lead_set), settings)
+    return first_result(device_window(case, lead_set), settings)

@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.dsp.leads import LeadSet
+from streamer.dsp.leads import ANY_LEAD, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.inference.catalog import find_models
 from streamer.monitor.settings import Settings
 from streamer.training.data.cases import Case, Dataset
-from streamer.training.data.datasets import as_device, first_window, has_leads
+from streamer.training.data.datasets import cases_for, device_window
 from streamer.training.data.degrading import NOISE_MIXES, Noise
 from streamer.training.data.examples import case_rng
+from streamer.training.data.worn_leads import as_worn
 from streamer.training.evaluation.classifier import unseen_cases
 from streamer.training.learning.figures import Figures, ratio, rounded
 from streamer.training.running import DataError, first_result, run_all
@@ -33,7 +34,8 @@ def evaluate_noise(dataset: Dataset, folder: Path, choice: str, quick: bool) -> 
     cases = [case for case in unseen_cases(dataset, models)[0] if case.label is not None]
     report: Figures = {}
     for model in models:
-        usable = [case for case in cases if has_leads(case, model.lead_set)]
+        is_worn = model.lead_set is ANY_LEAD  # one lead of each record is enough
+        usable = as_worn(cases, 1) if is_worn else cases_for(cases, model.lead_set)
         if usable and not (quick and report):
             work = partial(_predictions, choice, model.lead_set, noise, 1 if quick else DRAWS)
             predictions = np.array(run_all(work, usable, f"Adding noise: {model.name}"))
@@ -62,7 +64,7 @@ def _describe(predictions: Floats) -> Figures:
 
 def _predictions(choice: str, lead_set: LeadSet, noise: Noise, draws: int, case: Case) -> Floats:
     """Return (1 + conditions, draws): 1 for positive, 0 for negative and NaN for no score."""
-    recording, settings = as_device(first_window(case), lead_set), Settings(model=choice)
+    recording, settings = device_window(case, lead_set), Settings(model=choice)
     predictions = [[first_result(recording, settings).positive] * draws]
     for level, mix in _CONDITIONS:
         rng = case_rng(case, f"{level} {mix}")

@@ -1,19 +1,20 @@
 """Compares `st_episode` alerts with labelled episodes."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from streamer.monitor.baseline.learning import LEARNING_S
+from streamer.monitor.baseline.thresholds import default_thresholds
 from streamer.monitor.comparison import observations
 from streamer.monitor.configuration import Configuration
-from streamer.monitor.detectors.st_episode import RAISE_S, StEpisode, default_thresholds
-from streamer.monitor.monitor import Monitor
+from streamer.monitor.detectors.st_episode import RAISE_S, StEpisode
 from streamer.monitor.reports import Finding, Recovery
 from streamer.monitor.settings import Settings
-from streamer.protocol.events import Alert
+from streamer.records.recording import Recording
 from streamer.training.data.episodes import (
     ABSENT_LEAD,
     ISCHEMIC,
@@ -22,7 +23,7 @@ from streamer.training.data.episodes import (
     LabelledRecord,
 )
 from streamer.training.learning.figures import Figures, ratio, rounded
-from streamer.training.running import run_all
+from streamer.training.running import alerts_of_kind, run_all
 
 READY_S = 120.0
 """Episodes that begin earlier are not counted: the baseline may not be ready."""
@@ -34,10 +35,11 @@ _MAX_FALSE_A_DAY = 2.0
 
 @dataclass(frozen=True)
 class AlertSpan:
-    """When an alert was raised, and when it was cleared."""
+    """When an alert was raised, when it was cleared, and its first evidence."""
 
     raised_s: float
     cleared_s: float = np.inf
+    evidence: Mapping[str, object] = field(default_factory=dict)
 
     def overlaps(self, episode: Episode) -> bool:
         return episode.start_s < self.cleared_s and self.raised_s <= episode.end_s + RAISE_S
@@ -102,6 +104,8 @@ def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
         "share_of_other_time_in_alert": rounded(
             ratio(*np.sum([_seconds_outside_episodes(r) for r in runs] or [(0, 0)], 0))
         ),
+        "likely_cause of the alerts in ischemic episodes": _causes(runs, ISCHEMIC),
+        "likely_cause of those in rate-related ones": _causes(runs, RATE_RELATED),
         "records": len(runs),
         "hours": round(hours, 1),
         "rate-related": {
@@ -127,7 +131,7 @@ def try_thresholds(depressions_uv: Sequence[float], record: LabelledRecord) -> l
         for (detector, thresholds), run in zip(trials, runs, strict=True):
             was_open, (_, change) = detector.in_episode, detector.compare(window, thresholds)
             if isinstance(change, Finding) and not was_open:
-                run.alerts.append(AlertSpan(window.end_s))
+                run.alerts.append(AlertSpan(window.end_s, evidence=change.evidence))
             elif isinstance(change, Recovery):
                 run.alerts[-1] = replace(run.alerts[-1], cleared_s=window.end_s)
     return runs
@@ -155,17 +159,25 @@ def hold_out_each_patient(tried: Sequence[Sequence[Run]]) -> list[Run]:
 
 def _monitor(record: LabelledRecord) -> Run:
     recording = record.open()
-    monitor = Monitor(recording.name, Settings(model=None, serial_model=None, hrv_model=None))
-    events = (event for frame in recording.frames() for event in monitor.push(frame))
+    return Run(record, recording.duration_s, find_spans(recording))
+
+
+def find_spans(recording: Recording) -> list[AlertSpan]:
+    """Run the monitor, and return its ST episodes."""
     spans: dict[str, AlertSpan] = {}
-    for alert in (e for e in events if isinstance(e, Alert) and e.kind == "st_episode"):
+    for alert in alerts_of_kind(recording, "st_episode"):
         if "supersedes" in alert.evidence and alert.state == "raised":  # the same episode goes on
             spans[alert.id] = spans.pop(str(alert.evidence["supersedes"]))
         elif alert.state == "raised":
-            spans[alert.id] = AlertSpan(alert.at_s)
+            spans[alert.id] = AlertSpan(alert.at_s, evidence=alert.evidence)
         elif alert.id in spans:
             spans[alert.id] = replace(spans[alert.id], cleared_s=alert.at_s)
-    return Run(record, recording.duration_s, list(spans.values()))
+    return list(spans.values())
+
+
+def _causes(runs: Sequence[Run], kind: str) -> Figures:
+    alerts = [a for run in runs for a in run.alerts if _kind_of(a, run.record) == kind]
+    return dict(Counter(str(alert.evidence["likely_cause"]) for alert in alerts))
 
 
 def _begins_inside(record: LabelledRecord) -> bool:

@@ -26,15 +26,15 @@ _MIN_SLOPE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """A group of training rows that share one weight. The first `centres` are kernel centres.
+    """A group of training rows with their weight. The first `centres` are kernel centres.
 
     `targets` has the shape (rows, 1 + kinds): the class, and then whether the row is each kind of
-    positive.
+    positive. `weight` is one for all rows, or one for each.
     """
 
     rows: Floats
     targets: Floats
-    weight: float = 1.0
+    weight: float | Floats = 1.0
     centres: int = 0
 
 
@@ -128,8 +128,10 @@ def fit_machine(groups: list[Examples], is_amplitude: Mask, seed: int) -> Kernel
             design = np.pad(
                 _gaussians(projected[block], centres), ((0, 0), (0, 1)), constant_values=1
             )
-            normal += group.weight * (design.T @ design)
-            right += group.weight * (design.T @ group.targets[block])
+            roots = np.sqrt(np.broadcast_to(group.weight, len(projected))[block, None])
+            design *= roots
+            normal += design.T @ design
+            right += design.T @ (roots * group.targets[block])
     solution = solve(normal, right, assume_a="pos")
     return KernelMachine(space, centres, solution[:size], solution[size])
 

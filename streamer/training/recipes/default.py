@@ -1,14 +1,15 @@
 """The default: a calibrated kernel machine on the median beat's morphology, for each lead set."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
-from streamer.dsp.leads import MODELLED_SETS, LeadSet
+from streamer.dsp.leads import ANY_LEAD, LEAD_SETS, LeadSet
 from streamer.dsp.signal import Floats, Indices, Mask
 from streamer.features.catalog import BEAT_ERROR
 from streamer.features.morphology import morphology_names
@@ -16,6 +17,7 @@ from streamer.inference.model import ISCHEMIA, Doubt
 from streamer.training.data.cases import Case, describe_shortage
 from streamer.training.data.datasets import has_leads
 from streamer.training.data.examples import Copy, FeatureTable, tabulate
+from streamer.training.data.worn_leads import as_worn
 from streamer.training.learning import figures, metrics
 from streamer.training.learning.kernel_machine import (
     Examples,
@@ -33,7 +35,10 @@ TARGETS = {False: 0.0, True: 1.0, None: 0.35}
 
 _WEIGHTS = {Copy.RECORDED: 0.5, Copy.WEARABLE: 0.25, Copy.NOISY: 0.25, Copy.INJURED: 0.2}
 _INJURED_CENTRES = 200
+_MOST_BALANCE = 3.0  # balancing the sexes changes a weight by at most this factor
 _SPECIFICITY = 0.97
+_ANY_LEAD_SPECIFICITY = 0.985  # of all worn leads together, so that each keeps about 0.97
+_COPIED_LEADS = 3  # of each record's worn leads, this many get augmented copies
 _QUIET_SHARE = 0.97  # beat errors up to this quantile of the recorded ECGs count as free of noise
 # The margins around the threshold in which a noisy window gets no score, as multiples of the RMS by
 # which noise moves the log odds. Noise raises scores more than it lowers them.
@@ -53,12 +58,15 @@ class _Part:
 def train_default(job: Job) -> Iterator[TrainedModel]:
     """Train a model for each lead set that enough records have. If `quick`, only for the best."""
     possible = [
-        s for s in MODELLED_SETS if not describe_shortage([c for c in job.cases if has_leads(c, s)])
+        s for s in LEAD_SETS if not describe_shortage([c for c in job.cases if has_leads(c, s)])
     ]
-    problem = f"too few records have lead I or II; {job.cases[0]} has {job.cases[0].leads}"
+    problem = (
+        f"too few records have a lead that can be scored; {job.cases[0]} has {job.cases[0].leads}"
+    )
     has_trained = False
     for lead_set in possible:
-        recorded = tabulate(job.cases, lead_set, job.cache)
+        cases = as_worn(job.cases) if lead_set is ANY_LEAD else job.cases
+        recorded = tabulate(cases, lead_set, job.cache)
         if too_few := describe_shortage(recorded.cases):
             problem = f"{too_few} (the other records are too poor to measure)"
             continue
@@ -81,13 +89,15 @@ def _train(job: Job, lead_set: LeadSet, recorded: FeatureTable) -> TrainedModel:
     slope, intercept = platt(values[Copy.RECORDED][known], labels[known])
     odds = {copy: slope * value + intercept for copy, value in values.items()}
     scores = expit(odds[Copy.RECORDED])
-    threshold = round(max(0.5, float(np.quantile(scores[known & ~labels], _SPECIFICITY))), 3)
+    specificity = _ANY_LEAD_SPECIFICITY if lead_set is ANY_LEAD else _SPECIFICITY
+    threshold = round(max(0.5, float(np.quantile(scores[known & ~labels], specificity))), 3)
     scored = figures.Scored(labels, scores, scores >= threshold, recorded.patient_numbers)
     description = {
         "method": "Kernel ridge regression on the median beat's morphology, for the class and "
-        "for each kind of positive, calibrated on held-out scores. "
+        "for each kind of positive, calibrated on held-out scores. Each sex weighs the same "
+        "in every class. "
         f"Trained on these copies of each record: {', '.join(parts)}.",
-        "threshold_reason": f"The lowest score that at most {1 - _SPECIFICITY:.0%} of the "
+        "threshold_reason": f"The lowest score that at most {1 - specificity:.1%} of the "
         "negatives reach in cross-validation, and never under 0.5: a monitor judges thousands of "
         "windows a day, and false alarms get it switched off.",
         "limits": [
@@ -115,11 +125,14 @@ def _train(job: Job, lead_set: LeadSet, recorded: FeatureTable) -> TrainedModel:
 
 def _parts(job: Job, lead_set: LeadSet, recorded: FeatureTable) -> dict[Copy, _Part]:
     """Compute the features of each kind of copy. All copies of a record share its fold."""
-    copies: dict[Copy, list[Case]] = {Copy.WEARABLE: list(recorded.cases)}
+    is_worn = lead_set is ANY_LEAD
+    originals = as_worn(job.cases, _COPIED_LEADS) if is_worn else list(job.cases)
+    measured = set(recorded.cases)
+    copies = {Copy.WEARABLE: [case for case in originals if case in measured]}
     if job.noise:
-        copies[Copy.NOISY] = list(recorded.cases)
+        copies[Copy.NOISY] = copies[Copy.WEARABLE]
     if job.target == ISCHEMIA:  # simulate acute injuries, since the databases hold few
-        copies[Copy.INJURED] = [case for case in job.cases if case.label is False][::2]
+        copies[Copy.INJURED] = [case for case in originals if case.label is False][::2]
     tables = {Copy.RECORDED: recorded} | {
         copy: tabulate(cases, lead_set, job.cache, copy, job.noise)
         for copy, cases in copies.items()
@@ -156,9 +169,21 @@ def _fit(parts: Mapping[Copy, _Part], seed: int, without: int | None) -> KernelM
     groups = []
     for copy, part in parts.items():
         kept = part.folds != without
-        centres = {Copy.RECORDED: len(kept), Copy.INJURED: _INJURED_CENTRES}.get(copy, 0)
-        groups.append(Examples(part.table.rows[kept], part.targets[kept], _WEIGHTS[copy], centres))
+        cases = part.table.where(kept).cases
+        records = len({case.path for case in cases})  # fewer than the cases, with worn leads
+        centres = {Copy.RECORDED: records, Copy.INJURED: _INJURED_CENTRES}.get(copy, 0)
+        weights = _WEIGHTS[copy] * _balance_sexes(cases)
+        groups.append(Examples(part.table.rows[kept], part.targets[kept], weights, centres))
     return fit_machine(groups, amplitudes(parts[Copy.RECORDED].table.names), seed)
+
+
+def _balance_sexes(cases: Sequence[Case]) -> Floats:
+    """Return weights under which a patient's sex says nothing about their class. Otherwise, where
+    women are more often among the negatives, the model learns to score a woman's ECG lower."""
+    sexes, labels = Counter(c.sex for c in cases), Counter(c.label for c in cases)
+    both = Counter((case.sex, case.label) for case in cases)
+    weights = [sexes[c.sex] * labels[c.label] / len(cases) / both[c.sex, c.label] for c in cases]
+    return np.clip(weights, 1 / _MOST_BALANCE, _MOST_BALANCE)
 
 
 def _held_out(by_fold: list[KernelMachine], part: _Part) -> Floats:
@@ -188,6 +213,10 @@ def _study(
 ) -> figures.Figures:
     """Describe the held-out scores of the other abnormal records, and of the copies."""
     study = {"against_all_others": metrics.describe(recorded)}
+    for sex in ("female", "male"):
+        cases = parts[Copy.RECORDED].table.cases
+        if (own := np.array([case.sex == sex and case.label is not None for case in cases])).any():
+            study[sex] = metrics.describe(recorded[own])
     for copy, part in parts.items():
         scores = expit(odds[copy])
         predicted: Mask = scores >= threshold

@@ -27,7 +27,7 @@ from streamer.training.learning.validation import (
     fit,
 )
 from streamer.training.recipes.job import export_error
-from streamer.training.running import DataError, run_all
+from streamer.training.running import DataError, report_left_out, run_all
 
 HIDDEN = range(2, 8)
 BEST, BASELINE = "best of all", "without variability"
@@ -60,14 +60,18 @@ def hrv_table(cases: Sequence[Case], with_lvef: bool) -> FeatureTable:
     """Return the records that have every input and enough accepted hours."""
     names = (*LINEAR, *NONLINEAR, *PATIENT_FEATURES[: 2 + with_lvef])
     known = [c for c in cases if None not in (c.age, c.sex, c.lvef if with_lvef else 0)]
+    needed = "age, sex or lvef" if with_lvef else "age or sex"
     if problem := describe_shortage(known):
-        needed = "age, sex or lvef" if with_lvef else "age or sex"
         raise DataError(f"{problem} ({len(cases) - len(known)} records lack {needed})")
     kept = {}
+    for case in (case for case in cases if case not in known):
+        report_left_out(case, f"it lacks {needed}")
     for case, day in zip(known, run_all(day_parameters, known, "Measuring the days"), strict=True):
         if day and np.isfinite(list(day.values())).all():
             inputs = {**day, "age": case.age, "male": case.sex == "male", "lvef": case.lvef}
             kept[case] = [inputs[name] for name in names]
+        else:
+            report_left_out(case, "it has too few accepted hours")
     if problem := describe_shortage(list(kept)):
         raise DataError(f"{problem} ({len(known) - len(kept)} records have too few accepted hours)")
     return FeatureTable(names, np.array(list(kept.values()), np.float64), tuple(kept))

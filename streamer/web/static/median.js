@@ -35,6 +35,8 @@ export function medianBeats(window, clock) {
   });
   const ms = (from, to) => Math.round(1000 * (median[to] - median[from]));
   return [
+    window.result.quality.warnings.includes("abnormal_baseline") &&
+      h("p", { class: "need warning" }, "The baseline itself has an abnormal ST level. Δ shows only the change since then."),
     h("div", { class: leads.length > 3 ? "medians" : "medians few" }, cells),
     note(
       h("span", { class: "key now" }), `The median of ${median.beats} beats. `,

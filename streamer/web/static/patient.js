@@ -9,6 +9,7 @@ import { alertLog, openAlerts, unseenLink } from "./log.js";
 import { loopsPanel } from "./loops.js";
 import { medianBeats } from "./median.js";
 import { discharge, resetBaseline } from "./orders.js";
+import { paperScores } from "./papers.js";
 import { rhythmTotals } from "./rhythm.js";
 import { tellingLeads } from "./strip.js";
 import { trendsPanel } from "./trends.js";
@@ -75,7 +76,7 @@ function stayOf(feed, { device, stay }) {
     trends.show(view, clock, window?.threshold, false);
     fill(rhythm, rhythmTotals(view.rhythm));
     loops.show(window);
-    fill(verdict, verdictOf(window));
+    fill(verdict, verdictOf(window), paperScores(view));
     fill(hrv, variability(view, clock, hrv.clientWidth));
   }
 

@@ -2,6 +2,7 @@
 
 import { band, chart, scaleFor, timeAxis } from "./chart.js";
 import { choice, fill, h, note, own, panel, refill, s } from "./dom.js";
+import { PAPER_GAP_S, paperSeries } from "./papers.js";
 import { KINDS, SIGNS, fixed, lasting, signed } from "./words.js";
 
 const RECENT_S = 1800;
@@ -47,6 +48,8 @@ export function trendsPanel() {
         h("option", null, "largest change"), names.map((name) => h("option", { selected: name === pickedLead }, name)))));
     axis = timeAxis(Math.min(Math.max(0, times[0] - gapS), view.clock_s - LEAST_SPAN_S), view.clock_s, drawnWidth || 960, clock);
     const episodes = view.episodes.filter((each) => (each.to_s ?? Infinity) > axis.fromS);
+    const resets = view.baseline_resets_s.filter((at) => at >= axis.fromS);
+    const papers = Object.keys(low.paper_scores).map((name) => [name, paperSeries(name, times, low, high)]).filter(([, [at]]) => at.length);
     const across = (columns, pick) => times.map((_, i) => {
       const values = Object.values(columns.st_change_uv).map((column) => column[i]).filter((value) => value != null);
       return values.length ? pick(...values) : null;
@@ -57,21 +60,25 @@ export function trendsPanel() {
       chart(title, axis, ticks, height, (y, top, bottom) => [
         episodes.filter((each) => kinds.includes(each.kind) || each.severity === "technical").map((each) => stretch(each, axis, "shade", top, bottom - top)),
         marks((name, from, to) => band(name, axis, y, times, from, to, gapS), y),
+        kinds.includes("st_episode") && resets.map((at) => s("path", { class: "reset", d: `M${axis.x(at)} ${top}V${bottom}` }, s("title", null, `Baseline reset at ${clock.at(at)}`))),
         s("path", { class: "cursor", "data-bottom": bottom }),
       ]),
     ];
     const hasScore = high.score.some((value) => value != null);
     fill(charts,
       lanes(episodes, axis, clock),
-      !lead ? h("h3", null, "ST change: unknown, for want of a baseline") : one(`ST change in ${lead}, µV`, ["st_episode"], scaleFor([...lowest, ...highest], -100, 100), 150,
+      !lead ? h("h3", null, "ST change: unknown, for want of a baseline") : one(`ST change in ${lead}, µV`, ["st_episode", "st_elevation"], scaleFor([...lowest, ...highest], -100, 100), 150,
         (line) => [line("others", lowest, highest), line("main", low.st_change_uv[lead], high.st_change_uv[lead])]),
       !hasScore ? h("h3", null, "Score: no window was scored") : one("Score", ["ischemia_pattern"], [0, 0.5, 1], 100,
-        (line, y) => [threshold != null && s("path", { class: "threshold", d: `M${axis.x(axis.fromS)} ${y(threshold)}H${axis.x(axis.toS)}` }), line("main", low.score, high.score)]),
+        (line, y) => [threshold != null && s("path", { class: "threshold", d: `M${axis.x(axis.fromS)} ${y(threshold)}H${axis.x(axis.toS)}` }), line("main", low.score, high.score),
+          papers.map(([name, series]) => band(`paper ${name}`, axis, y, ...series, Math.max(gapS, PAPER_GAP_S)))]),
       one("Heart rate, bpm", ["no_beats", "extreme_rate", "pause", "atrial_fibrillation", "ventricular_tachycardia", "ventricular_fibrillation"], scaleFor([...low.heart_rate_bpm, ...high.heart_rate_bpm], 60, 100), 120,
         (line) => line("main", low.heart_rate_bpm, high.heart_rate_bpm)));
     fill(legend, note(
       isLong ? `The range within each ${lasting(view.trend.long.step_s)}. ` : "One point a window. ",
       names.length > 1 && "Pale blue: the range of all leads. ", threshold != null && "Dashed: the model's threshold. ",
+      papers.map(([name]) => [h("span", { class: `key paper ${name}` }), `The score of ${name}. `]),
+      resets.length > 0 && `Dotted upright line: the baseline was reset, last at ${clock.at(resets.at(-1))}. `,
       `Shaded: an alert, from its onset. Nothing is drawn where there was no value. Times: ${clock.name}.`));
     read(cursor != null && plot.matches(":hover, :focus") ? nearest(cursor) : times.length - 1);
   }

@@ -1,0 +1,56 @@
+"""How large an ST change must be to count: in one lead, and in all leads together."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from streamer.dsp.leads import lead_vector
+from streamer.dsp.signal import Floats
+from streamer.protocol.leads import TWELVE_LEADS
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """The ST change that makes an episode: in one lead in each direction, and as `pooled_uv` over
+    all leads. All are positive."""
+
+    depression_uv: float
+    elevation_uv: float
+    pooled_uv: float = math.inf
+
+    def share(self, change_uv: float) -> float:
+        """Return one lead's change as a signed share of the threshold in its direction."""
+        return change_uv / (self.elevation_uv if change_uv > 0 else self.depression_uv)
+
+    def pooled_share(self, changes_uv: Mapping[str, float]) -> float:
+        """Return the pooled change as a share of its threshold."""
+        return pooled_uv(changes_uv) / self.pooled_uv if len(changes_uv) > 1 else 0.0
+
+
+def default_thresholds(n_leads: int, n_usable: int | None = None) -> Thresholds:
+    """Return lower thresholds in one lead if the device has few: those see only part of an injury,
+    whereas many leads have more chances to pass a threshold by accident. Pooling works the other
+    way: the more leads are usable, the less noise is left."""
+    n_usable = n_usable or n_leads
+    pooled = 36.0 if n_usable >= 10 else 55.0 if n_usable >= 6 else 75.0
+    return Thresholds(*{1: (70, 90), 2: (90, 90)}.get(n_leads, (100, 100)), pooled)
+
+
+def pooled_uv(changes_uv: Mapping[str, float]) -> float:
+    """Return the RMS change over the leads. Of standard leads only the part counts that one dipole
+    explains, as an injury's current does and a fault of one electrode does not."""
+    projection = _onto_dipole(tuple(changes_uv))
+    values = [*changes_uv.values()]
+    explained = values if projection is None else (projection @ values).tolist()
+    return math.hypot(*explained) / math.sqrt(len(values))
+
+
+@lru_cache(maxsize=256)
+def _onto_dipole(leads: tuple[str, ...]) -> Floats | None:
+    if not set(leads) <= set(TWELVE_LEADS):
+        return None
+    vectors = np.array([lead_vector(lead) for lead in leads])
+    return vectors @ np.linalg.pinv(vectors, 1e-6)
