@@ -31,6 +31,7 @@ _INVERTED_UV = 300.0  # lasting depression is common, so it must be deep to coun
 _ANTERIOR = ("V1", "V2", "V3", "V4")
 # A deep S wave raises the ST segment in hypertrophy, and more so in bundle branch block.
 _S_SHARE, _WIDE_S_SHARE, _WIDE_QRS_S = 0.11, 0.25, 0.12
+_UNKNOWN_S_SHARE = 0.18  # so does the high-pass filter of a strap or a patch
 # Early repolarisation has a tall T wave. But so has a new infarction, so the allowance is bounded.
 _T_SHARE, _MOST_FOR_T_UV = 0.25, 150.0
 _RECIPROCAL_UV = -70.0
@@ -80,7 +81,7 @@ def judge_elevation(
         has_neighbour = any(other in rows for other in _NEIGHBOURS.get(lead, ()))
         least = _least_uv(lead, has_neighbour, profile) if sign > 0 else _INVERTED_UV
         depth, t_wave = (s_wave, t_high) if sign > 0 else (r_wave, t_low)
-        limit = max(least, s_share * depth)
+        limit = max(least, max(s_share, _UNKNOWN_S_SHARE * (lead not in TWELVE_LEADS)) * depth)
         if levels.get(_OPPOSITE.get(lead, ""), 0.0) > _RECIPROCAL_UV:
             limit = max(limit, min(_T_SHARE * t_wave, least + _MOST_FOR_T_UV))
         doubt_uv = 0.0 if errors_uv is None else 2 * max(0.0, errors_uv.item(row) - _QUIET_UV)

@@ -47,6 +47,7 @@ def test_a_block_hypertrophy_and_early_repolarisation_need_more():
     raised = {"V1": 300, "V2": 300}
     assert judge(raised, s_uv=1500) and not judge(raised, s_uv=3000)
     assert judge(raised, s_uv=1000, qrs_ms=150) and not judge(raised, s_uv=1500, qrs_ms=150)
+    assert judge({"ECG": 300}, s_uv=1500) and not judge({"ECG": 300}, s_uv=2000)
     early = {"V4": 160, "V5": 160}
     assert not judge(early, t_uv=900) and judge(early | {"III": -80}, t_uv=900)
     assert judge({"V4": 260, "V5": 260}, t_uv=2000)  # a hyperacute T wave hides nothing

@@ -197,5 +197,12 @@ def test_depression_that_a_rise_in_rate_may_explain_says_so():
 
 
 def test_a_shift_that_comes_with_a_step_of_the_qrs_says_so():
-    _, alerts = watch(turned_from(episode(100, 179, 180, -250, "anterior"), 100, -40), ("V2",))
+    _, alerts = watch(turned_from(episode(100, 179, 180, 300, "anterior"), 100, -40))
     assert alerts[0].evidence["likely_cause"] == "posture" and "posture" in alerts[0].message
+
+
+def test_among_12_noisy_leads_one_alone_is_no_episode_but_an_injury_is():
+    noise, alone = np.random.default_rng(0).normal(0, 90, (180 * FS, 12)), steady(180)
+    alone[:, 7] = episode(100, 179, 180, 130, "anterior")[:, 7]
+    assert states(watch(alone)[1]) == ["raised"] and watch(alone + noise)[1] == []
+    assert states(watch(episode(100, 179, 180, 130, "anterior") + noise)[1]) == ["raised"]

@@ -12,7 +12,7 @@ MAIN_SHARE = 2 / 3
 
 _RISE_BPM = 20.0  # a rise in rate counts from this size on
 _UV_PER_BPM = 5.0  # and may be the cause of this much depression
-_POSTURE_SHARE = 0.25  # of the ST change: this much must be explained by a step of the QRS
+_POSTURE_SHARE = 0.5  # of the ST change: this much must be explained by a step of the QRS
 
 
 def main_leads(changes_uv: dict[str, int]) -> tuple[str, ...]:

@@ -11,6 +11,8 @@ from streamer.dsp.leads import lead_vector
 from streamer.dsp.signal import Floats
 from streamer.protocol.leads import TWELVE_LEADS
 
+_NOISY_UV = 12.0
+
 
 @dataclass(frozen=True)
 class Thresholds:
@@ -30,12 +32,19 @@ class Thresholds:
         return pooled_uv(changes_uv) / self.pooled_uv if len(changes_uv) > 1 else 0.0
 
 
-def default_thresholds(n_leads: int, n_usable: int | None = None) -> Thresholds:
+def default_thresholds(n_leads: int, n_usable: int = 0, error_uv: float = 0.0) -> Thresholds:
     """Return lower thresholds in one lead if the device has few: those see only part of an injury,
     whereas many leads have more chances to pass a threshold by accident. Pooling works the other
-    way: the more leads are usable, the less noise is left."""
+    way: the more leads are usable, the less noise is left.
+
+    `error_uv` is the usual error of the leads' median beats. Noise that keeps step with the heart
+    can shift one lead for a minute, so with enough leads to pool, a single one then needs more.
+    """
     n_usable = n_usable or n_leads
-    pooled = 36.0 if n_usable >= 10 else 55.0 if n_usable >= 6 else 75.0
+    if n_usable >= 10:
+        alone_uv = 200 if error_uv > _NOISY_UV else 100
+        return Thresholds(alone_uv, alone_uv, 36.0)
+    pooled = 55.0 if n_usable >= 6 else 75.0
     return Thresholds(*{1: (70, 90), 2: (90, 90)}.get(n_leads, (100, 100)), pooled)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from statistics import median
 from typing import Any
 
 from msgspec import field
@@ -131,7 +132,8 @@ class StEpisode(Detector[StEpisodeState]):
         if beat is None:
             return {}, None
         n_leads = len(beat.rows) + len(observation.analysis.faults)
-        thresholds = thresholds or default_thresholds(n_leads, len(beat.rows))
+        error_uv = median(beat.beat.error_uv().tolist())
+        thresholds = thresholds or default_thresholds(n_leads, len(beat.rows), error_uv)
         deviations = baseline.compare(beat)
         changes_uv = _by_lead(deviations.values(), "change_uv")
         rounded_uv = {lead: round(10 * uv) / 10 for lead, uv in changes_uv.items()}
