@@ -276,15 +276,14 @@ class Peer:
     def expect(self, device, events):
         """Wait for these events. They must come in order, perhaps repeated, and no others.
 
-        If some results were stored by a release without rhythms, only its keys are compared.
+        If some were stored by the first release, only its keys are compared.
         """
         for channel, kind in (("results", Result), ("alerts", Alert)):
             wanted = [event.to_dict() for event in events if isinstance(event, kind)]
 
             def compared(channel=channel, wanted=wanted):
                 got = self.got(device, channel)
-                is_old = any("beats" in each and "rhythm" not in each for each in got)
-                text = _without_rhythm if is_old else to_json
+                text = as_released if any(map(_is_released, got)) else to_json
                 return list(dict.fromkeys(map(text, got))), list(map(text, wanted))
 
             with suppress(AssertionError):
@@ -297,9 +296,22 @@ class Peer:
         self.client.loop_stop()
 
 
-def _without_rhythm(result):
-    kept = {key: value for key, value in result.items() if key not in ("rhythm", "pauses_s")}
-    return to_json(kept | {"beats": {k: v for k, v in result["beats"].items() if k != "label"}})
+def _is_released(message):
+    if "beats" in message:
+        return "rhythm" not in message
+    return message["kind"] == "st_episode" and "territory" not in message["evidence"]
+
+
+def as_released(message):
+    """Return a result or an alert as text, without the keys that the first release lacks."""
+    later = {"rhythm", "pauses_s", "paper_scores", "label"}
+    later |= {"pooled_uv", "territory", "likely_cause", "repeats"}
+
+    def kept(value):
+        is_map = isinstance(value, dict)
+        return {k: kept(v) for k, v in value.items() if k not in later} if is_map else value
+
+    return to_json(kept(message))
 
 
 class Neighbour:

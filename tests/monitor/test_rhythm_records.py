@@ -80,7 +80,7 @@ def test_the_bigeminy_of_106_keeps_its_rate(mitdb, columns):
     for result in results:
         inside_s = beats_s[(beats_s >= result.start_s) & (beats_s < result.end_s)]
         assert result.heart_rate_bpm == pytest.approx(60 / np.diff(inside_s).mean(), abs=6)
-    assert alerts == []
+    assert {alert.kind for alert in alerts} <= {"ischemia_pattern"}
 
 
 def test_running_sets_off_no_fibrillation_and_at_most_one_other_rhythm_alert(data):

@@ -146,7 +146,7 @@ def test_analyze_prints_segments_with_the_given_start_and_profile(tmp_path):
     record, profile = write_wfdb(tmp_path / "r", signal, ("V5",), FS), tmp_path / "patient.json"
     assert "1 of 1 five-minute segments accepted; mean RR 857 ms" in run("analyze", record).stdout
     assert run("analyze", record, "--csv").stdout.splitlines()[-1].count("st_episode") == 1
-    profile.write_text('{"muted": ["st_episode"], "utc_offset_min": 60}')
+    profile.write_text('{"muted": ["st_episode", "ischemia_pattern"], "utc_offset_min": 60}')
     output = run("analyze", record, "--json", "--profile", profile, "--start", "2026-01-05 10:00")
     (last,) = [m for m in map(json.loads, output.stdout.splitlines()) if m["type"] != "result"]
     assert (last["type"], last["time"]) == ("hrv", "2026-01-05T09:05:00Z")

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from streamer import open_recording
 from streamer.training.data.cases import with_test_patients
 from streamer.training.data.datasets import inspect_records, read_dataset
 from tests.support import simulated
@@ -153,11 +154,12 @@ def test_each_record_that_is_left_out_is_named_with_its_cause(tmp_path):
     write_wfdb(tmp_path / "r1", np.zeros((5000, 12)))
     write_patient(tmp_path, 2, ("II",))
     rows += [write_patient(tmp_path, n) | {"split": "test"} for n in range(30, 36)]
-    rows.append(rows[3] | {"patient": "twin"})
+    write_wfdb(tmp_path / "r40", open_recording(tmp_path / "r3").load())
+    rows.append(rows[3] | {"record": "r40", "patient": "twin"})
     data = write_manifest(tmp_path / "cases.csv", [{"split": "train"} | row for row in rows])
     said = run("train", "default", "--data", data, "--out", tmp_path / "out", "--quick").stderr
     causes = dict(re.findall(r"Left out: .*?(r\d+)\.hea: (.*)", said))
-    assert causes.keys() == {"r0", "r1", "r2", "r3"} and "same signal" in causes["r3"]
+    assert causes.keys() == {"r0", "r1", "r2", "r40"} and "same signal" in causes["r40"]
     assert [causes[name].split(" (")[0] for name in ("r0", "r1", "r2")] == [
         "V3 cannot be used",
         "flat",

@@ -112,7 +112,7 @@ def test_the_default_gives_a_model_for_each_lead_set_that_the_records_have(tmp_p
     manifest = write_cohort(tmp_path / "in", range(24), leads=leads)
     run("train", "default", "--data", manifest, "--out", tmp_path / "out")
     names = {card.stem for card in (tmp_path / "out").glob("*.json")}
-    assert names == {"default-limb", "default-lead-i", "default-lead-ii"}
+    assert names == {"default-limb", "default-lead-i", "default-lead-ii", "default-any-lead"}
     signal = only(simulated(10, seed=77), *leads)
     signal[:, 1] = np.nan
     (result,) = analyse(signal, leads=leads, model=str(tmp_path / "out" / "default"))[0]

@@ -110,7 +110,7 @@ def test_an_episode_is_followed_from_the_ward_to_its_acknowledgement(serve, conn
 
     page.goto(address(service) + "#/device/bed-1")
     expect(page.locator(".lead")).to_have_text(LEAD)
-    expect(page.locator(".verdict")).to_contain_text("Not scored: no model fits")
+    expect(page.locator(".verdict")).to_contain_text("to the model default-any-lead")
     assert [url for url in tab.requests if not url.startswith(address(service))] == []
 
     page.get_by_role("button", name="Sign out").click()

@@ -177,7 +177,7 @@ def find_spans(recording: Recording) -> list[AlertSpan]:
 
 def _causes(runs: Sequence[Run], kind: str) -> Figures:
     alerts = [a for run in runs for a in run.alerts if _kind_of(a, run.record) == kind]
-    return dict(Counter(str(alert.evidence["likely_cause"]) for alert in alerts))
+    return dict(Counter(str(alert.evidence.get("likely_cause")) for alert in alerts))
 
 
 def _begins_inside(record: LabelledRecord) -> bool:

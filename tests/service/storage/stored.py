@@ -13,9 +13,10 @@ import msgpack
 
 from streamer.service.backends.jetstream import streams
 from tests.brokers import ROOT
-from tests.fixtures.make_killed import PARTITIONS
+from tests.fixtures.make_killed import MODEL, PARTITIONS
 
 FIXTURE = ROOT / "tests" / "fixtures" / "killed-4888165"
+OPTIONS = "--silent-after", 600, "--model", MODEL
 
 
 class StoredFolder:
@@ -24,7 +25,7 @@ class StoredFolder:
     def __init__(self, mosquitto, tmp_path):
         self.folder = shutil.copytree(FIXTURE / "state", tmp_path / "state")
         self.path = self.folder / "state.db"
-        self.options = "--state", self.folder, "--silent-after", 600
+        self.options = "--state", self.folder, *OPTIONS
         self.where = {"broker_port": mosquitto.start().port}
 
     def sql(self, statement, *values):
@@ -63,7 +64,7 @@ class StoredCluster:
     """The streams of a cluster, on one nats-server. `options` and `where` are for `serve`."""
 
     def __init__(self, nats, monkeypatch):
-        self.options, self.where, self._nats = ("--silent-after", 600), nats.where, nats
+        self.options, self.where, self._nats = OPTIONS, nats.where, nats
         stored = msgpack.unpackb((FIXTURE / "cluster.msgpack").read_bytes())
         first_seq = stored["log"][0][0]
         monkeypatch.setattr(streams, "time", SimpleNamespace(time=lambda: first_seq // 10**6))

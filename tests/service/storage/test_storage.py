@@ -72,10 +72,11 @@ def test_a_state_folder_of_each_format_opens_whole(mosquitto, serve, connect, tm
     assert [result["start_s"] for result in history[::-1]] == list(range(0, 5 * len(history), 5))
 
     peer.stream("bed-1", make_state.FRAMES[make_state.STORED_S :])
-    (cleared,) = peer.wait("bed-1", "alerts")
-    assert (cleared["id"], cleared["state"]) == (alert["id"], "cleared")
     wait_for(lambda: peer.got("bed-1", "results")[-1]["end_s"] == len(make_state.FRAMES), "the end")
+    (cleared,) = (each for each in peer.got("bed-1", "alerts") if each["kind"] == "st_episode")
+    assert (cleared["id"], cleared["state"]) == (alert["id"], "cleared")
     results = peer.got("bed-1", "results")
+    assert results[-1]["model"] == "default-any-lead"
     assert {b["start_s"] - a["start_s"] for a, b in pairwise(results)} == {5}
     assert all(result["quality"]["ok"] and result["st_change_uv"] for result in results)
 

@@ -10,7 +10,7 @@ from streamer.service.worker.batch import BatchProcessor
 from streamer.service.worker.checkpoint import Checkpoint
 from streamer.service.worker.work import WorkItem
 from streamer.state import LaterFormatError
-from tests.brokers import wait_for
+from tests.brokers import as_released, wait_for
 from tests.fixtures.make_killed import CHECKPOINT_S, FRAMES, KILLED_S, undisturbed_events
 
 RELEASED_ALERT_IDS = {"bed-1": "35e1f6f7182032255c4a", "bed-2": "599c9bac4591c03e9422"}
@@ -42,7 +42,7 @@ def test_a_release_that_was_killed_in_mid_episode_carries_on(stored, serve, conn
     for device in KILLED_S:
         alerts = [e.to_dict() for e in undisturbed_events(device) if isinstance(e, Alert)]
         posted = [alert for alert in receiver.taken if alert["device"] == device]
-        assert posted == [alert | {"repeat": 0} for alert in alerts]
+        assert [*map(as_released, posted)] == [as_released(a | {"repeat": 0}) for a in alerts]
     assert "ERROR" not in service.log.read_text()
 
 
