@@ -95,6 +95,11 @@ def invalid(key: str, expected: str, value: object) -> ProtocolError:
     return ProtocolError("invalid_field", f"'{key}' must be {expected}, but is {found}")
 
 
+def ignored(error: ProtocolError) -> ProtocolError:
+    """Word the error for a field that was left out of a message which is otherwise used."""
+    return ProtocolError(error.code, f"{error.message}. It is ignored, and the rest applies")
+
+
 @cache
 def _types(schema: type[Struct]) -> list[tuple[str, Any]]:
     return [(field.name, field.type) for field in msgspec.structs.fields(schema)]

@@ -1,5 +1,6 @@
 """Frames: consecutive samples from one device, and their MessagePack and JSON encodings."""
 
+import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from streamer.protocol import fields
+from streamer.protocol.device_status import check_battery, check_lead_off
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.leads import canonical_lead, lead_key
 
@@ -64,7 +66,8 @@ class Frame:
     """Consecutive samples of one session.
 
     `samples_uv` has shape (samples, leads), with NaN where a sample is missing. `index` counts
-    samples from the start of the session. Raises `ProtocolError` for values outside the protocol.
+    samples from the start of the session. `lead_off` names the leads that the device knows to be
+    off; true becomes all of them. Raises `ProtocolError` for values outside the protocol.
     """
 
     session: str
@@ -75,13 +78,15 @@ class Frame:
     time_us: int | None = None
     highpass_hz: float | None = None
     last: bool = False
+    lead_off: bool | tuple[str, ...] = ()
+    battery_pc: float | None = None
 
     def __post_init__(self) -> None:
         given = {
             "session": self.session,
             "index": _builtin("index", self.index),
             "fs": _builtin("fs", self.fs_hz),
-            "time_us": _builtin("time_us", self.time_us),
+            "time_us": _rounded(_builtin("time_us", self.time_us)),
             "highpass_hz": _builtin("highpass_hz", self.highpass_hz),
             "last": self.last,
         }
@@ -90,15 +95,27 @@ class Frame:
             raise fields.invalid("last", "true or false", None)
         leads = _check_leads(self.leads)
         _fill(self, header, leads, _check_samples(self.samples_uv, len(leads), header.fs))
+        vars(self)["lead_off"] = check_lead_off(self.lead_off, leads)
+        vars(self)["battery_pc"] = check_battery(_builtin("battery_pc", self.battery_pc))
 
     @property
     def end_index(self) -> int:
         """The index of the sample after this frame's last."""
         return self.index + len(self.samples_uv)
 
+    @property
+    def duration_s(self) -> float:
+        return len(self.samples_uv) / self.fs_hz
+
 
 def decode_frame(payload: bytes) -> Frame:
     """Decode a MessagePack or JSON frame, or raise `ProtocolError` naming what is wrong."""
+    return read_frame(payload)[0]
+
+
+def read_frame(payload: bytes) -> tuple[Frame, list[ProtocolError]]:
+    """Like `decode_frame`, but also say why `lead_off` or `battery_pc` was ignored. A mistake in
+    those must not cost the ECG."""
     if not payload:
         raise ProtocolError("malformed", "the message is empty")
     is_json = payload[0] in _JSON_FIRST_BYTES
@@ -107,6 +124,7 @@ def decode_frame(payload: bytes) -> Frame:
         raise ProtocolError(
             "unsupported_version", f"'v' must be {VERSION}, but is {quote(version)}"
         )
+    document["time_us"] = _rounded(document.get("time_us"))
     header = fields.validate(document, _MessageSchema)
     leads, kind = _check_leads(document.get("leads")), header.format or "i16"
     counts = _decode_counts(document.get("samples"), kind, len(leads))
@@ -118,7 +136,7 @@ def decode_frame(payload: bytes) -> Frame:
     samples_uv.setflags(write=False)
     frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
     _fill(frame, header, leads, samples_uv)
-    return frame
+    return frame, _fill_device_status(frame, document)
 
 
 def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
@@ -144,6 +162,8 @@ def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
         "format": kind,
         "samples": counts.astype(_FORMATS[kind]).tobytes(),
         "last": frame.last or None,
+        "lead_off": frame.lead_off or None,
+        "battery_pc": frame.battery_pc,
     }
     return bytes(msgpack.packb({k: v for k, v in document.items() if v is not None}))
 
@@ -170,6 +190,25 @@ def _fill(
     values["leads"], values["samples_uv"] = leads, samples_uv
     values["time_us"], values["highpass_hz"] = header.time_us, header.highpass_hz
     values["last"] = header.last or False
+
+
+def _fill_device_status(frame: Frame, document: dict[str, Any]) -> list[ProtocolError]:
+    values, errors = vars(frame), []
+    values["lead_off"], values["battery_pc"] = (), None
+    try:
+        values["lead_off"] = check_lead_off(document.get("lead_off"), frame.leads)
+    except ProtocolError as error:
+        errors.append(fields.ignored(error))
+    try:
+        values["battery_pc"] = check_battery(document.get("battery_pc"))
+    except ProtocolError as error:
+        errors.append(fields.ignored(error))
+    return errors
+
+
+def _rounded(time_us: object) -> object:
+    """A clock that counts seconds as a float gives fractions of a microsecond."""
+    return round(time_us) if isinstance(time_us, float) and math.isfinite(time_us) else time_us
 
 
 def _builtin(key: str, value: object) -> object:
