@@ -8,6 +8,7 @@ from msgspec import structs
 
 from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.detection import Detection
+from streamer.dsp.beats.lost_signal import judge_loss, mark_lost_signal
 from streamer.dsp.beats.median_beat import MIN_BEATS, MedianBeat, build_median_beat
 from streamer.dsp.kernels.medians import medians_at
 from streamer.dsp.kernels.rows import heights
@@ -56,7 +57,8 @@ class WindowAnalysis:
 
     `r_s` holds the beats inside the window, and `labels` a letter for the class of each.
     `measured` marks those to which the boundaries of `beat` apply. `faults` says what is wrong
-    with each lead that was left out.
+    with each lead that was left out. In a window with holes, `whole_intervals` marks the intervals
+    between `r_s` that cannot hide a beat.
     """
 
     r_s: Floats
@@ -67,6 +69,13 @@ class WindowAnalysis:
     faults: dict[str, str]
     beat: MedianBeat | None = None
     morphology: Morphology | None = None
+    whole_intervals: Mask | None = None
+
+    @property
+    def intervals_s(self) -> Floats:
+        """The RR intervals, without those that may hide a beat."""
+        found = np.diff(self.r_s)
+        return found if self.whole_intervals is None else found[self.whole_intervals]
 
     @cached_property
     def heart_rate_bpm(self) -> float | None:
@@ -74,6 +83,8 @@ class WindowAnalysis:
         compensates for it lies outside the window."""
         if not self.has_rate:
             return None
+        if self.whole_intervals is not None:
+            return 60 / float(self.intervals_s.mean())
         r_s, measured = self.r_s.tolist(), self.measured.tolist()
         if len(r_s) > 4:
             is_ectopic = [not measured[end] or self.labels[end] == "S" for end in (0, -1)]
@@ -100,7 +111,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
 
     def search(self, window: Window) -> BeatSearch:
         """Leave out faulty leads, and look for beats in the rest."""
-        causes = raw_faults(window.raw, window.fs_hz)
+        causes = _raw_faults(window)
         faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
         rows = [i for i, cause in enumerate(causes) if not cause]
         rows = rows or [i for i, cause in enumerate(causes) if cause in _BEATS_STILL_SHOW]
@@ -121,24 +132,29 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         """
         window, signal, faults = search.window, search.signal, search.faults
         inside = window.beats_inside(beats.r)
+        loss = judge_loss(window, beats.r[inside])
         usual, beat, paced, is_real, pause = beats, None, False, False, None
-        if is_judged := search.shows_beats and not window.has_gap:
+        if is_judged := search.shows_beats and not (loss.is_heavy or loss.hides_rate):
             found = Detection(beats.r // 2, search.detection.envelope)
             usual, beat, labels, paced = self._choose_beats(search, beats, labels)
             pause = beat_validity.longest_pause(beats.r, window.inside)
             is_real = (
                 beat_validity.beats_are_real(found, usual, beat) if are_real is None else are_real
             )
+        is_gap = loss.is_heavy or (loss.hides_rate and search.shows_beats)
         analysis = WindowAnalysis(
             r_s=window.seconds(usual.r[inside]),
             labels=labels[inside],
-            measured=usual.dominant[inside],
+            measured=usual.measurable[inside],
             has_rate=is_real and inside.stop - inside.start >= 2 and not pause,
-            reasons=("gap",) if window.has_gap else tuple(sorted(set(faults.values()))),
-            faults={} if window.has_gap and not search.shows_beats else faults,
+            reasons=("gap",) if is_gap else tuple(sorted(set(faults.values()))),
+            faults={} if is_gap and not search.shows_beats else faults,
+            whole_intervals=loss.whole_intervals,
         )
         if not is_judged or window.leads[0] in faults:
             return analysis
+        if beat is None and analysis.measured.sum() < MIN_BEATS <= usual.dominant[inside].sum():
+            return replace(analysis, reasons=("gap",))
         if beat is None or not is_real or pause:
             is_quiet = np.ptp(signal[:, window.inside], axis=1).max() < 200
             # Many normal beats that give no median are too noisy to look alike.
@@ -166,8 +182,8 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         if best is None:
             return False
         row, history = best
-        span = window.raw_span(start_s, max(stop_s, window.start_s + 1))
-        return beat_validity.is_rough(window.raw[row : row + 1, span], history)
+        raw = window.arrived(start_s, max(stop_s, window.start_s + 1))[row : row + 1]
+        return raw.shape[1] > 1 and beat_validity.is_rough(raw, history)
 
     def _best_lead(self, window: Window) -> tuple[int, beat_validity.LeadHistory] | None:
         histories = self._state.histories
@@ -184,7 +200,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         if "V" in labels:
             is_v = codes == ord("V")
             is_v_usual = 2 * (beats.dominant & is_v).sum() > beats.dominant.sum()
-            beats = beats if is_v_usual else Beats(beats.r, beats.dominant & ~is_v)
+            beats = beats if is_v_usual else replace(beats, dominant=beats.dominant & ~is_v)
         beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
         # A tachycardia must not pass for pacing, however sharp its complexes are.
         may_be_paced = beat and not (is_v_usual and beat.rr_s < _FASTEST_PACED_S)
@@ -195,7 +211,9 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
             others, dominant = cluster_beats(search.signal, beats.r[~is_v]), np.zeros_like(is_v)
             r = beats.r.copy()
             r[~is_v], dominant[~is_v] = others.r, others.dominant
-            beats = Beats(r if (np.diff(r) > 0).all() else beats.r, dominant)
+            beats = mark_lost_signal(
+                window, Beats(r if (np.diff(r) > 0).all() else beats.r, dominant)
+            )
             beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
         return beats, beat, labels, False
 
@@ -243,6 +261,16 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
             for lead, values in zip(window.leads, measures, strict=True)
             if lead in usable
         }
+
+
+def _raw_faults(window: Window) -> list[str | None]:
+    """Judge each lead by the samples that arrived, if those are enough to judge."""
+    raw = window.arrived(window.start_s, window.end_s) if window.has_gap else window.raw
+    causes = raw_faults(raw if raw.shape[1] >= 2 * window.fs_hz else window.raw, window.fs_hz)
+    return [
+        "lead_off" if cause == "missing" and lead in window.leads_off else cause
+        for lead, cause in zip(window.leads, causes, strict=True)
+    ]
 
 
 def _only(window: Window, rows: list[int]) -> Window:

@@ -8,13 +8,15 @@ from fractions import Fraction
 import numpy as np
 
 from streamer.dsp.filters.chain import FilterChain, FilterChainState
+from streamer.dsp.holes import BRIDGED_S, Holes
 from streamer.dsp.signal import FS_HZ, Floats, Indices, join, no_samples, samples
 from streamer.dsp.timing import StageTimer, untimed
-from streamer.state import State
+from streamer.state import Document, State, upgrades
 
 WINDOW_S = 10
 LOOK_AHEAD_S = 2
-_HISTORY = samples(2.0)  # filtered samples kept before a window, as context for its first beats
+_HISTORY_S = 2  # filtered signal kept before a window, as context for its first beats
+_HISTORY = samples(_HISTORY_S)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,10 @@ class Window:
 
     `raw` is exactly the window, at `fs_hz`, with NaN where samples are missing. `denoised` and
     `baseline` are at `FS_HZ` and reach a little beyond it; `inside` selects the window itself.
+
+    `holes` lie in the window or in that context, and the filters have drawn a line across each.
+    `coverage` is the share of the window's samples that arrived. `leads_off` were reported to be
+    off at some time in it, and count as missing for that time.
     """
 
     start_s: float
@@ -32,7 +38,9 @@ class Window:
     denoised: Floats
     baseline: Floats
     inside: slice
-    has_gap: bool
+    holes: Holes = ()
+    coverage: float = 1.0
+    leads_off: tuple[str, ...] = ()
 
     @property
     def end_s(self) -> float:
@@ -42,6 +50,22 @@ class Window:
     def origin_s(self) -> float:
         """The time of the first filtered sample."""
         return self.start_s - self.inside.start / FS_HZ
+
+    @property
+    def has_gap(self) -> bool:
+        """Whether a hole reaches into the window itself."""
+        return any(low_s < self.end_s and self.start_s < high_s for low_s, high_s in self.holes)
+
+    def arrived(self, start_s: float, stop_s: float) -> Floats:
+        """Return the raw samples between two times, without the holes."""
+        span = self.raw_span(start_s, stop_s)
+        if not self.holes:
+            return self.raw[:, span]
+        is_kept = np.ones(self.raw.shape[1], np.bool_)
+        for low_s, high_s in self.holes:
+            hole = self.raw_span(low_s, high_s)
+            is_kept[max(0, hole.start - 1) : hole.stop + 2] = False  # times are rounded to samples
+        return np.ascontiguousarray(self.raw[:, span][:, is_kept[span]])
 
     def seconds(self, indices: Indices) -> Floats:
         """Return the times of filtered samples."""
@@ -65,11 +89,12 @@ def window_size(fs_hz: float) -> int:
     return math.floor(WINDOW_S * Fraction(str(fs_hz)))
 
 
-class WindowCutterState(State, tag="window_cutter/1", kw_only=True):
+class WindowCutterState(State, tag="window_cutter/2", kw_only=True):
     """`number` counts hops to the next window. Positions are indices of input samples.
 
     `raw` holds the pieces of input from `raw_from` to `raw_to`, and `gaps` the spans that never
-    arrived. `denoised` and `baseline` start at `output_from`, which is an index at `FS_HZ`.
+    arrived. `off` has the spans in which some leads were off. `denoised` and `baseline` start at
+    `output_from`, which is an index at `FS_HZ`.
     """
 
     number: int
@@ -77,11 +102,17 @@ class WindowCutterState(State, tag="window_cutter/1", kw_only=True):
     raw_from: int
     raw_to: int
     gaps: list[tuple[int, int]]
+    off: list[tuple[int, int, tuple[str, ...]]]
     filters: FilterChainState
     filtered_to: int
     denoised: Floats
     baseline: Floats
     output_from: int
+
+
+@upgrades("window_cutter/1")
+def _add_leads_off(old: Document) -> Document:
+    return old | {"tag": "window_cutter/2", "off": []}
 
 
 class WindowCutter:
@@ -102,13 +133,20 @@ class WindowCutter:
         self._hop = Fraction(str(hop_s))
         self._restart(0)
 
-    def push(self, index: int, raw: Floats) -> Iterator[Window]:
+    def push(self, index: int, raw: Floats, leads_off: tuple[str, ...] = ()) -> Iterator[Window]:
         """Take (leads, samples) that start at `index`, and yield the windows they complete.
 
         Samples between the previous piece and `index` are a gap.
         """
+        if leads_off:
+            raw = raw.copy()
+            raw[[self._leads.index(lead) for lead in leads_off]] = np.nan
         if index > self._end:
-            yield from self._skip_to(index)
+            yield from self._skip_to(index, raw[:, :1])
+        if leads_off:
+            goes_on = self._off and self._off[-1][1:] == (index, leads_off)
+            start = self._off.pop()[0] if goes_on else index
+            self._off.append((start, index + raw.shape[1], leads_off))
         yield from self._append(raw[:, self._end - index :] if index < self._end else raw)
 
     def resume_at(self, index: int) -> None:
@@ -131,6 +169,7 @@ class WindowCutter:
         self._denoised = self._baseline = no_samples(len(self._leads))
         self._raw: list[Floats] = []
         self._gaps: list[tuple[int, int]] = []
+        self._off: list[tuple[int, int, tuple[str, ...]]] = []
 
     def snapshot(self) -> WindowCutterState:
         return WindowCutterState(
@@ -139,6 +178,7 @@ class WindowCutter:
             raw_from=self._first,
             raw_to=self._end,
             gaps=self._gaps,
+            off=self._off,
             filters=self._filters.snapshot(),
             filtered_to=self._filtered_to,
             denoised=self._denoised,
@@ -149,7 +189,7 @@ class WindowCutter:
     def restore(self, state: WindowCutterState) -> None:
         self._go_to(state.number)
         self._raw, self._first, self._end = state.raw, state.raw_from, state.raw_to
-        self._gaps, self._filtered_to = state.gaps, state.filtered_to
+        self._gaps, self._off, self._filtered_to = state.gaps, state.off, state.filtered_to
         self._filters.restore(state.filters)
         self._denoised, self._baseline = state.denoised, state.baseline
         self._first_output = state.output_from
@@ -169,8 +209,15 @@ class WindowCutter:
         index, rest = divmod(self._number * self._hop.numerator * FS_HZ, self._hop.denominator)
         return round(self._number * self._hop * FS_HZ) if rest else index
 
-    def _skip_to(self, index: int) -> Iterator[Window]:
-        """Fill a gap with missing samples. Of a long gap, only the two ends are computed."""
+    def _skip_to(self, index: int, after: Floats) -> Iterator[Window]:
+        """Fill a gap with missing samples, or a tiny one with a line to the sample `after` it.
+        Of a long gap, only the two ends are computed."""
+        if (count := index - self._end) <= BRIDGED_S * self._fs_hz:
+            before = self._raw[-1][:, -1:] if self._raw and self._raw[-1].size else after
+            shares = np.arange(1, count + 1, dtype=np.float32) / (count + 1)
+            self._gaps.append((self._end, index))
+            yield from self._append(before * (1 - shares) + after * shares)
+            return
         reach = math.ceil((WINDOW_S + LOOK_AHEAD_S) * self._fs)
         if index - self._end > 2 * reach:
             yield from self._append_gap(reach)
@@ -198,21 +245,46 @@ class WindowCutter:
     def _cut(self) -> Iterator[Window]:
         start, end = self._index_at(0), self._index_at(WINDOW_S)
         offset = self._output_at_start() - self._first_output
+        raw = self._take(start, end)
         window = Window(
             start_s=round(self._number * self._hop.numerator / self._hop.denominator, 6),
             leads=self._leads,
             fs_hz=self._fs_hz,
-            raw=self._take(start, end),
+            raw=raw,
             denoised=self._denoised,
             baseline=self._baseline,
             inside=slice(offset, min(offset + samples(WINDOW_S), self._denoised.shape[1])),
-            has_gap=any(low < end and start < high for low, high in self._gaps),
+            holes=self._holes() if self._gaps else (),
+            coverage=self._coverage(raw, start),
+            leads_off=tuple(
+                {n: None for a, b, off in self._off if a < end and start < b for n in off}
+            ),
         )
         is_empty = any(low <= start and end <= high for low, high in self._gaps)
         self._go_to(self._number + 1)
         self._forget()
         if not is_empty:
             yield window
+
+    def _holes(self) -> Holes:
+        """Later holes are left out, because whether they are known depends on the frames' size."""
+        fs_hz = self._fs_hz
+        return tuple(
+            (low / fs_hz, high / fs_hz)
+            for low, high in self._gaps
+            if high - low > BRIDGED_S * fs_hz and low < self._complete_at
+        )
+
+    def _coverage(self, raw: Floats, start: int) -> float:
+        """A sample that no lead has did not arrive, unless all leads were said to be off."""
+        if not (self._gaps or np.isnan(raw[0].min())):
+            return 1.0
+        is_lost = np.isnan(np.fmax.reduce(raw, axis=0))
+        for low, high, _ in self._off:
+            is_lost[max(0, low - start) : max(0, high - start)] = False
+        for low, high in self._gaps:
+            is_lost[max(0, low - start) : max(0, high - start)] = True
+        return round(1 - int(np.count_nonzero(is_lost)) / len(is_lost), 5)
 
     def _take(self, start: int, stop: int) -> Floats:
         return join(no_samples(len(self._leads)), *self._pieces(start, stop))
@@ -235,7 +307,8 @@ class WindowCutter:
         kept = self._pieces(start, self._end)
         self._raw = [piece.copy() for piece in kept[:1]] + kept[1:]  # frees the rest of that piece
         self._first = start
-        self._gaps = [gap for gap in self._gaps if gap[1] > start]
+        self._gaps = [gap for gap in self._gaps if start - gap[1] < _HISTORY_S * self._fs_hz]
+        self._off = [span for span in self._off if span[1] > start]
         spent = max(0, self._output_at_start() - _HISTORY - self._first_output)
         self._denoised = self._denoised[:, spent:].copy()
         self._baseline = self._baseline[:, spent:].copy()

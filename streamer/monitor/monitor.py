@@ -1,31 +1,41 @@
 """The whole clinical path for one device."""
 
-from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Self
 
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
+from streamer.monitor import device_alerts
 from streamer.monitor.alerts import AlertTracker
 from streamer.monitor.configuration import Configuration
 from streamer.monitor.hrv.segments import Segment
+from streamer.monitor.link.faults import Cause, has_new_cause
+from streamer.monitor.link.lag import with_lag
+from streamer.monitor.link.sessions import Sessions
 from streamer.monitor.observer import Observer
 from streamer.monitor.patient_state import PatientState
-from streamer.monitor.reports import Finding, Recovery, SignalTime
+from streamer.monitor.reports import Finding, Report, SignalTime
 from streamer.monitor.results import make_result
 from streamer.monitor.scoring import score_window
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
 from streamer.monitor.state import saving
 from streamer.monitor.state.envelope import damage_as_state_error
-from streamer.protocol.alert_kinds import DEVICE_SILENT, POOR_SIGNAL, STATE_LOST
+from streamer.protocol.alert_kinds import (
+    DEVICE_SILENT,
+    GATEWAY_FAULT,
+    LOW_BATTERY,
+    POOR_SIGNAL,
+    STATE_LOST,
+    AlertKind,
+)
 from streamer.protocol.control import Command, Profile
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import Alert, Event
 from streamer.protocol.frames import Frame
 
-_REMEMBERED_SESSIONS = 64
+_CLEARED_WHEN_UNUSED = [kind.name for kind in (POOR_SIGNAL, GATEWAY_FAULT, LOW_BATTERY)]
 
 
 class Monitor:
@@ -45,10 +55,7 @@ class Monitor:
         self._timer = timer
         self._observers: list[Observer] = []
         self._alerts = AlertTracker(device)
-        self._session: Session | None = None
-        self._finished_sessions: deque[str] = deque(maxlen=_REMEMBERED_SESSIONS)
-        self._last_time = SignalTime("", 0.0, None)
-        self._duplicates = 0
+        self._sessions = Sessions(self._configuration.settings.hop_s, timer)
         self._patient = PatientState(device, self._configuration)
 
     @property
@@ -62,51 +69,70 @@ class Monitor:
         return self._patient.patient
 
     @property
+    def is_discharged(self) -> bool:
+        """Whether there has been a discharge, and no patient has been named since."""
+        return self._patient.since_discharge_s is not None
+
+    @property
     def duplicates(self) -> int:
         """How many frames brought nothing new."""
-        return self._duplicates
+        return self._sessions.duplicates
 
     @property
     def is_ending(self) -> bool:
         """Whether the frame marked `last` has come but an earlier one has not; see `finish`."""
-        return self._session is not None and self._session.reorder_buffer.is_ending
+        return self._sessions.live is not None and self._sessions.live.reorder_buffer.is_ending
 
-    def push(self, frame: Frame) -> list[Event]:
-        """Take a frame, and return the events that it causes.
+    @property
+    def lag_s(self) -> float | None:
+        """How old the newest signal was when it arrived, if `push` was told when that was."""
+        return self._sessions.lag_s
 
-        Raises `ProtocolError`, and changes nothing, for a frame that is too late, belongs to a
-        finished session, or changes the rate or the leads within its session.
+    @property
+    def battery_pc(self) -> float | None:
+        """The last charge that a frame gave."""
+        return self._sessions.battery_pc
+
+    def push(self, frame: Frame, *, arrived_s: float | None = None) -> list[Event]:
+        """Take a frame, and return the events that it causes. `arrived_s` is the Unix time at
+        which it arrived. With that, alerts say if their signal is old.
+
+        Raises `ProtocolError`, and leaves the analysis as it was, for a frame that is too late,
+        belongs to a finished session, or changes the rate or the leads within its session.
         """
-        if frame.session in self._finished_sessions:
-            raise ProtocolError(
-                "finished_session", f"session {quote(frame.session)} has finished: start a new one"
-            )
+        frames, is_new = self._sessions.route(frame)
         events: list[Event] = []
-        if self._session is None or self._session.name != frame.session:
+        if is_new:
             events += self.finish()
-            self._session = Session.start(frame, self._configuration.settings.hop_s, self._timer)
-        session = self._session
-        if not session.add(frame):
-            self._duplicates += 1
-            return events
-        if self._alerts.is_open(DEVICE_SILENT):
-            recovery = Recovery("Data is arriving again.", ended_s_ago=0.0)
-            events += self._announce(self._alerts.update(DEVICE_SILENT, recovery, self._now()))
-        return events + self._analyse_complete_windows(session, final=False)
+            self._sessions.start(frames[0])
+        for each in frames:
+            events += self._take(each, arrived_s)
+        return events + self._report_faults()
+
+    def joins(self, frame: Frame) -> bool:
+        """Tell whether a frame of another session would go on from the present one."""
+        return self._sessions.live is not None and self._sessions.live.place_for(frame) is not None
 
     def finish(self) -> list[Event]:
         """End the session without waiting for missing frames, as if `last` had come in order."""
-        return self._analyse_complete_windows(self._session, final=True) if self._session else []
+        session = self._sessions.live
+        return self._analyse_complete_windows(session, final=True) if session else []
 
-    def set_profile(self, profile: Profile) -> list[Event]:
-        """Apply a profile. A new `patient` discharges the last one."""
+    def set_profile(self, profile: Profile, *, is_partial: bool = False) -> list[Event]:
+        """Apply a profile. A new `patient`, or any after a discharge, starts afresh.
+
+        `is_partial` says that some of the profile was refused, which is a `gateway_fault`.
+        """
         events: list[Event] = []
         if profile.patient is not None:
-            if self.patient not in (None, profile.patient):
+            if self.patient not in (None, profile.patient) or self.is_discharged:
                 events += self._discharge()
-            self._patient.patient = profile.patient
+            self._patient.patient, self._patient.since_discharge_s = profile.patient, None
         self._patient.profile = profile
-        return events + self._announce(self._alerts.mute(profile.muted, self._now()))
+        faults = self._sessions.faults
+        (faults.add if is_partial else faults.remove)("refused_profile")
+        events += self._announce(self._alerts.mute(profile.muted, self._now()))
+        return events + self._report_faults()
 
     def execute(self, command: Command) -> list[Event]:
         """Carry out an operator's command. Raises `ProtocolError` if that cannot be done."""
@@ -124,21 +150,34 @@ class Monitor:
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
 
     def report_silence(self, silent_s: float) -> list[Event]:
-        """Raise `device_silent`. The caller keeps the clock; the next new frame clears it."""
-        message = (
-            f"No ECG has arrived for {silent_s:.0f} s, so the patient is not monitored. "
-            "Check the device, its battery and its connection."
-        )
-        finding = Finding(0.0, message, {"silent_s": round(silent_s)})
-        return self._announce(self._alerts.update(DEVICE_SILENT, finding, self._now()))
+        """Raise `device_silent`, unless the device is out of use since a discharge. The caller
+        keeps the clock; the next new frame clears it."""
+        live = self._sessions.live
+        events = self.finish() if live and live.awaits_next_part else []
+        if not self._patient.is_in_use:
+            self._sessions.faults.reset()
+            return events + self._clear(_CLEARED_WHEN_UNUSED, "The device is no longer in use.")
+        events += self._update(DEVICE_SILENT, device_alerts.describe_silence(silent_s))
+        return events + self._report_faults()
 
     def report_failure(self) -> list[Event]:
         """After an unexpected exception: drop the buffered signal, and raise `poor_signal`."""
-        if self._session:
-            self._session.forget_signal()
-        message = "The analysis failed, so the patient is not monitored until it has new signal."
-        finding = Finding(0.0, message, {"reasons": ["analysis_failed"], "bad_leads": []})
-        return self._announce(self._alerts.update(POOR_SIGNAL, finding, self._now()))
+        self._sessions.forget_signal()
+        return self._update(POOR_SIGNAL, device_alerts.describe_failure())
+
+    def report_refused_frame(self) -> list[Event]:
+        """Note that a frame could not be decoded, or that `push` refused it."""
+        self._sessions.faults.on_refused_frame()
+        return self._report_faults()
+
+    def report_gateway_fault(self, cause: Cause) -> list[Event]:
+        """Raise `gateway_fault` for a cause that only the caller can see."""
+        self._sessions.faults.add(cause)
+        return self._report_faults()
+
+    def assume_discharged(self, is_in_use: bool) -> None:
+        """Tell a monitor of a discharge that its saved state does not record."""
+        self._patient.assume_discharged(is_in_use)
 
     def report_state_lost(
         self,
@@ -153,16 +192,11 @@ class Monitor:
         alert's id: give a larger number for each loss, and the same one in a replay.
         `last_time` is the last known point of the signal, and becomes the alert's time.
         """
-        self._last_time = last_time or self._last_time
+        self._sessions.last_time = last_time or self._sessions.last_time
         for alert in open_alerts:
             self._alerts.adopt(alert, is_orphaned=alert.kind in self._patient.baseline_kinds)
         cleared = self._alerts.clear([STATE_LOST.name], "A new alert replaces it.", self._now())
-        message = (
-            "This patient's saved state could not be read. Monitoring goes on, but the baseline is "
-            "learned anew, so an ST change that is already there will be missed. Review the ECG, "
-            "and reset the baseline once it is normal."
-        )
-        finding = Finding(0.0, message, {"open_alerts": [alert.id for alert in self.open_alerts]})
+        finding = device_alerts.describe_lost_state(self.open_alerts)
         raised = self._alerts.raise_alert(STATE_LOST, finding, self._now(), occurrence)
         return self._announce(cleared + raised)
 
@@ -178,10 +212,7 @@ class Monitor:
                 device=self._device,
                 settings=asdict(self._configuration.settings),
                 alerts=self._alerts.snapshot(),
-                session=self._session.snapshot() if self._session else None,
-                finished_sessions=list(self._finished_sessions),
-                last_time=self._last_time,
-                duplicates=self._duplicates,
+                sessions=self._sessions.snapshot(),
                 patient=self._patient.snapshot(),
             )
         )
@@ -200,16 +231,12 @@ class Monitor:
         monitor = cls(state.device, settings, timer=timer)
         with damage_as_state_error():
             monitor._alerts.restore(state.alerts)
-            monitor._session = Session.resume(state.session, timer) if state.session else None
-            monitor._finished_sessions.extend(state.finished_sessions)
-            monitor._last_time, monitor._duplicates = state.last_time, state.duplicates
+            monitor._sessions.restore(state.sessions)
             monitor._patient.restore(state.patient)
         return monitor
 
     def _now(self) -> SignalTime:
-        """Return the end of the signal that has arrived."""
-        session = self._session
-        return session.signal_time(session.received_s) if session else self._last_time
+        return self._sessions.now
 
     def _announce(self, events: Sequence[Event]) -> list[Event]:
         """Tell the observers of events that are not a window's own, and return those."""
@@ -220,6 +247,17 @@ class Monitor:
     def _clear(self, kinds: Iterable[str], message: str) -> list[Event]:
         return self._announce(self._alerts.clear(kinds, message, self._now()))
 
+    def _update(self, kind: AlertKind, report: Report) -> list[Event]:
+        """Apply a report that does not come from a window."""
+        if not (isinstance(report, Finding) or self._alerts.is_open(kind)):
+            return []
+        has_worsened = has_new_cause if kind is GATEWAY_FAULT else None
+        return self._announce(self._alerts.update(kind, report, self._now(), has_worsened))
+
+    def _report_faults(self) -> list[Event]:
+        is_silent = self._alerts.is_open(DEVICE_SILENT)
+        return self._update(GATEWAY_FAULT, self._sessions.faults.report(is_silent))
+
     def _acknowledge(self, command: Command) -> list[Event]:
         changed = self._alerts.acknowledge(command, self._now())
         # `state_lost` has no condition that could end. It stays until someone has seen it.
@@ -227,23 +265,32 @@ class Monitor:
         return self._announce(changed) + self._clear(seen, "Someone has seen it.")
 
     def _discharge(self) -> list[Event]:
-        if self._session:
-            self._session.forget_signal()
+        self._sessions.forget_signal()
+        self._sessions.faults.reset()
         self._patient = PatientState(self._device, self._configuration)
+        self._patient.since_discharge_s = 0.0
         for observer in self._observers:
             observer.on_patient(self._patient)
         self._alerts.mute((), self._now())
         return self._announce(self._alerts.clear_all("The patient was discharged.", self._now()))
 
+    def _take(self, frame: Frame, arrived_s: float | None) -> list[Event]:
+        session = self._sessions.live
+        if session is None or not self._sessions.add(frame, arrived_s):
+            return []
+        events = self._update(DEVICE_SILENT, device_alerts.DATA_IS_BACK)
+        events += self._analyse_complete_windows(session, final=False)
+        if frame.battery_pc is not None and self.battery_pc is not None:
+            events += self._update(LOW_BATTERY, device_alerts.judge_battery(self.battery_pc))
+        return events
+
     def _analyse_complete_windows(self, session: Session, final: bool) -> list[Event]:
         events: list[Event] = []
         for window in session.windows(final):
             events += self._analyse(session, window)
-        if final or session.reorder_buffer.is_complete:
-            self._last_time = self._now()
+        if has_ended := final or session.reorder_buffer.is_complete:
             events += self._report_hrv(session, session.segments.close(session.received_s))
-            self._finished_sessions.append(session.name)
-            self._session = None
+        self._sessions.after_windows(has_ended)
         return events
 
     def _analyse(self, session: Session, window: Window) -> list[Event]:
@@ -265,8 +312,14 @@ class Monitor:
         observation = session.observe(window, analysis, rhythm, patient.profile, scored)
         observation.measurements.paper_scores = patient.paper_scorer.score(observation, self._timer)
         with self._timer("change"):
-            reports = [(each, each.observe(observation)) for each in patient.detectors]
+            reports = [
+                (each, with_lag(each.observe(observation), self.lag_s))
+                for each in patient.detectors
+            ]
             segments = session.segments.add(observation)
+        self._sessions.faults.on_window(observation.step_s)
+        if patient.since_discharge_s is not None and analysis.has_rate:
+            patient.since_discharge_s += observation.step_s
 
         # 4. Write the result, raise and clear alerts, and tell the observers.
         result = make_result(self._device, session, observation, every_feature)

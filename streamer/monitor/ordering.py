@@ -3,6 +3,7 @@
 import bisect
 from dataclasses import replace
 
+from streamer.dsp.holes import BRIDGED_S
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.frames import Frame
 from streamer.state import State, Stateful
@@ -12,6 +13,7 @@ REORDER_S = 3.0
 
 _MAX_HELD_S = 10.0  # a second limit, so that very long frames cannot prolong that wait
 _REMEMBERED_GAPS = 256
+_DRIFT_GAPS = 2  # after this many tiny gaps that nothing filled, no more are waited for
 
 
 class ReorderBufferState(State, tag="reorder_buffer/1", kw_only=True):
@@ -32,6 +34,10 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
     def __init__(self, fs_hz: float) -> None:
         self._fs_hz = fs_hz
         self._state = ReorderBufferState()
+
+    @property
+    def next_index(self) -> int:
+        return self._state.next_index
 
     @property
     def is_complete(self) -> bool:
@@ -73,7 +79,7 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
         state, count = self._state, 0
         for frame in state.held:
             if frame.index > state.next_index:
-                if not (everything or self._has_waited_enough(frame)):
+                if not (everything or self._has_waited_enough(frame) or self._is_drift(frame)):
                     break
                 state.gaps.append((state.next_index, frame.index))
                 del state.gaps[:-_REMEMBERED_GAPS]
@@ -92,6 +98,14 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
             frame = replace(frame, index=start, samples_uv=rows, time_us=time_us)
         bisect.insort(self._state.held, frame, key=lambda held: held.index)
         return True
+
+    def _is_drift(self, after_gap: Frame) -> bool:
+        """A gateway that takes its index from a clock skips a sample now and then. Waiting for
+        each would delay all its alerts."""
+        state, longest = self._state, BRIDGED_S * self._fs_hz
+        if after_gap.index - state.next_index > min(longest, len(after_gap.samples_uv) / 4):
+            return False
+        return sum(stop - start <= longest for start, stop in state.gaps) >= _DRIFT_GAPS
 
     def _has_waited_enough(self, after_gap: Frame) -> bool:
         newest = self._state.held[-1]

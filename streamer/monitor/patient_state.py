@@ -18,6 +18,8 @@ from streamer.monitor.rhythm.analyser import RhythmAnalyser, RhythmState
 from streamer.protocol.control import Profile
 from streamer.state import Document, State, from_document, upgrades
 
+_IN_USE_S = 300.0  # after this much of a heartbeat, a discharged device has a wearer again
+
 
 class SavedPatientState(State, tag="patient/2", kw_only=True):
     """`detectors` holds each detector's own state, by the name of its kind.
@@ -33,6 +35,7 @@ class SavedPatientState(State, tag="patient/2", kw_only=True):
     hrv: HrvReporterState
     detectors: dict[str, Any]
     paper_scorer: PaperScorerState = field(default_factory=PaperScorerState)
+    since_discharge_s: float | None = None
 
 
 @upgrades("patient/1")
@@ -44,10 +47,12 @@ class PatientState:
     """The profile, the detectors and the other components that belong to one patient.
 
     `patient` is the last name that a profile gave. A later profile without a name leaves it.
+    From a discharge until the next name, `since_discharge_s` adds up the windows with a heart rate.
     """
 
     def __init__(self, device: str, configuration: Configuration) -> None:
         self.patient: str | None = None
+        self.since_discharge_s: float | None = None
         self.profile = Profile()
         self.analyser = WindowAnalyser()
         self.rhythm = RhythmAnalyser(configuration.rhythm_models, self.analyser)
@@ -56,6 +61,11 @@ class PatientState:
         self.hrv = HrvReporter(device)
         self.detectors = [detector_type(configuration) for detector_type in DETECTORS]
         self._configuration = configuration
+
+    @property
+    def is_in_use(self) -> bool:
+        """False after a discharge, until someone is named or has evidently put the device on."""
+        return self.since_discharge_s is None or self.since_discharge_s >= _IN_USE_S
 
     @property
     def references(self) -> Sequence[Reference]:
@@ -67,6 +77,9 @@ class PatientState:
         """The kinds of alert that compare the patient with their baseline."""
         return [detector.kind.name for detector in self.detectors if detector.uses_baseline]
 
+    def assume_discharged(self, is_in_use: bool) -> None:
+        self.since_discharge_s = _IN_USE_S * is_in_use
+
     def reset_baseline(self) -> None:
         self.detectors = [
             type(detector)(self._configuration) if detector.uses_baseline else detector
@@ -76,6 +89,7 @@ class PatientState:
     def snapshot(self) -> SavedPatientState:
         return SavedPatientState(
             patient=self.patient,
+            since_discharge_s=self.since_discharge_s,
             profile=asdict(self.profile),
             analyser=self.analyser.snapshot(),
             rhythm=self.rhythm.snapshot(),
@@ -88,6 +102,7 @@ class PatientState:
     def restore(self, state: SavedPatientState) -> None:
         """Carry on from a decoded snapshot. A detector that it does not mention starts afresh."""
         self.patient, self.profile = state.patient, Profile(**state.profile)
+        self.since_discharge_s = state.since_discharge_s
         self.analyser.restore(state.analyser)
         self.rhythm.restore(state.rhythm or RhythmState())
         self.explainer.restore(state.explainer)

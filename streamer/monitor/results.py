@@ -46,6 +46,7 @@ def make_result(
         serial_score=measured.serial_score,
         features=_describe_features(scored) if every_feature else None,
         paper_scores=measured.paper_scores,
+        coverage=observation.window.coverage,
     )
 
 

@@ -1,15 +1,19 @@
 """One session of one device: from frames in any order to windows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from streamer.dsp.holes import BRIDGED_S
 from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window, WindowCutter, WindowCutterState
 from streamer.monitor.hrv.segments import SegmentCutter, SegmentCutterState
+from streamer.monitor.link.fingerprint import Fingerprint
+from streamer.monitor.link.history import Ending
 from streamer.monitor.observation import Observation
 from streamer.monitor.ordering import ReorderBuffer, ReorderBufferState
 from streamer.monitor.reports import SignalTime
@@ -20,14 +24,23 @@ from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame
 from streamer.protocol.leads import lead_key, lead_order
-from streamer.state import State
+from streamer.state import Document, State, upgrades
+
+# A session goes on from another if it starts within these times of that one's end.
+_JOINED_S = (-0.5, 1.5)
+_OVERLAP_S = 0.25  # a frame that overlaps by less only shows a drifting clock
 
 
-class SessionState(State, tag="session/1", kw_only=True):
+class SessionState(State, tag="session/2", kw_only=True):
     """`received` is the index at which the newest frame ends, `origin_us` the Unix time of sample
-    0, and `window_end_s` the end of the last window that was analysed."""
+    0, and `window_end_s` the end of the last window that was analysed. `closed_at` is the end of
+    a short part that was marked `last`."""
 
     name: str
+    source: str
+    offset: int = 0
+    closed_at: int | None = None
+    fingerprint: Fingerprint | None = None
     fs_hz: float
     leads: tuple[str, ...]
     hop_s: float
@@ -40,13 +53,25 @@ class SessionState(State, tag="session/1", kw_only=True):
     segments: SegmentCutterState
 
 
+@upgrades("session/1")
+def _add_source(old: Document) -> Document:
+    return old | {"tag": "session/2", "source": old["name"]}
+
+
 class Session:
-    """An unbroken numbering of samples, with one sampling rate and one set of leads."""
+    """An unbroken numbering of samples, with one sampling rate and one set of leads.
+
+    It is reported under `name`. It is usually one of the gateway's sessions. But those that are too
+    short for a window are joined as its parts, and `source` names the latest.
+    """
 
     def __init__(
         self, name: str, fs_hz: float, leads: tuple[str, ...], hop_s: float, timer: StageTimer
     ) -> None:
-        self.name = name
+        self.name = self.source = name
+        self._offset = 0  # where the source's sample 0 lies
+        self._closed_at: int | None = None
+        self._fingerprint = Fingerprint.empty()
         self.reorder_buffer = ReorderBuffer(fs_hz)
         self.segments = SegmentCutter()
         self.highpass_hz = 0.0
@@ -60,14 +85,19 @@ class Session:
         self._origin_us: float | None = None
 
     @classmethod
-    def start(cls, first: Frame, hop_s: float, timer: StageTimer) -> Self:
+    def start(cls, first: Frame, hop_s: float, timer: StageTimer, name: str | None = None) -> Self:
         """Return an empty session with the rate and the leads of its first frame."""
         leads = tuple(first.leads[i] for i in lead_order(first.leads))
-        return cls(first.session, first.fs_hz, leads, hop_s, timer)
+        session = cls(name or first.session, first.fs_hz, leads, hop_s, timer)
+        session.source = first.session
+        return session
 
     @classmethod
     def resume(cls, state: SessionState, timer: StageTimer) -> Self:
         session = cls(state.name, state.fs_hz, state.leads, state.hop_s, timer)
+        session.source, session._offset = state.source, state.offset
+        session._closed_at = state.closed_at
+        session._fingerprint = state.fingerprint or session._fingerprint
         session.highpass_hz, session._received = state.highpass_hz, state.received
         session._origin_us, session._window_end_s = state.origin_us, state.window_end_s
         session.reorder_buffer.restore(state.reorder_buffer)
@@ -78,6 +108,10 @@ class Session:
     def snapshot(self) -> SessionState:
         return SessionState(
             name=self.name,
+            source=self.source,
+            offset=self._offset,
+            closed_at=self._closed_at,
+            fingerprint=self._fingerprint,
             fs_hz=self._fs_hz,
             leads=self._leads,
             hop_s=self._hop_s,
@@ -100,15 +134,61 @@ class Session:
         """Whether the next window goes on from an earlier one."""
         return self._window_end_s is not None
 
+    @property
+    def awaits_next_part(self) -> bool:
+        """Whether a short part has ended with `last`. Another may still go on from it."""
+        return self._closed_at is not None and self.reorder_buffer.next_index >= self._closed_at
+
+    def ending(self) -> Ending:
+        """Return what is to be remembered of the source."""
+        return Ending(self.source, self._received - self._offset, self._offset, self._fingerprint)
+
+    def fits(self, frame: Frame) -> bool:
+        """Tell whether a frame has this session's rate and leads."""
+        has_leads = frame.leads == self._leads or set(map(lead_key, frame.leads)) == set(self._keys)
+        return has_leads and frame.fs_hz == self._fs_hz
+
+    def has_passed(self, frame: Frame) -> bool:
+        """Tell whether a frame of the source lies, in more than its very start, in the past."""
+        past = self.reorder_buffer.next_index - self._offset - frame.index
+        return past >= min(len(frame.samples_uv), _OVERLAP_S * self._fs_hz)
+
+    def place_for(self, frame: Frame) -> int | None:
+        """Return where the first sample of another session belongs, if it is to be joined: the
+        source must be too short for a window, and the two must be continuous in time."""
+        fs_hz, origin_us = self._fs_hz, self._origin_us
+        is_short = self._received - self._offset < WINDOW_S * fs_hz
+        if frame.time_us is None or origin_us is None or not (is_short and self.fits(frame)):
+            return None
+        place = round((frame.time_us - origin_us) * fs_hz / 1e6) - frame.index
+        apart_s = (place - self._received) / fs_hz
+        if (
+            self.reorder_buffer.is_ending
+            or place < 0
+            or not _JOINED_S[0] <= apart_s <= _JOINED_S[1]
+        ):
+            return None
+        return self._received if abs(apart_s) <= BRIDGED_S else place
+
+    def join(self, source: str, offset: int) -> None:
+        """Go on with the frames of another session, whose sample 0 lies at `offset`."""
+        self.source, self._offset, self._closed_at = source, offset, None
+
     def add(self, frame: Frame) -> bool:
-        """Take a frame of this session; return False if it is a duplicate."""
-        if frame.fs_hz != self._fs_hz or not self._has_our_leads(frame):
+        """Take a frame of the source; return False if it is a duplicate."""
+        if not self.fits(frame):
             raise ProtocolError(
                 "session_mismatch",
-                f"'fs' or 'leads' changed within session {quote(self.name)}: start a new session",
+                f"'fs' or 'leads' changed within session {quote(self.source)}: start a new session",
             )
+        is_dated = frame.time_us is not None or self._origin_us is not None
+        closes = frame.last and is_dated and frame.end_index < WINDOW_S * self._fs_hz
+        if self._offset or closes:
+            frame = replace(frame, index=frame.index + self._offset, last=frame.last and not closes)
         is_new = self.reorder_buffer.add(frame)
         self._received = max(self._received, frame.end_index)
+        if closes and self._closed_at is None:
+            self._closed_at, is_new = frame.end_index, True
         return is_new
 
     def windows(self, final: bool) -> Iterator[Window]:
@@ -118,7 +198,8 @@ class Session:
                 self._origin_us = frame.time_us - frame.index / self._fs_hz * 1e6
             if frame.highpass_hz is not None:
                 self.highpass_hz = frame.highpass_hz
-            yield from self._cutter.push(frame.index, self._by_lead(frame))
+            self._fingerprint.add(frame)
+            yield from self._cutter.push(frame.index, self._by_lead(frame), self._leads_off(frame))
         if final or self.reorder_buffer.is_complete:
             yield from self._cutter.finish()
 
@@ -156,6 +237,12 @@ class Session:
     def unix_s_at(self, seconds: float) -> float | None:
         return None if self._origin_us is None else self._origin_us / 1e6 + seconds
 
+    def unix_end_s(self, newest: Frame) -> float | None:
+        """Return the Unix time at which the newest frame ends, if the gateway gave any."""
+        if newest.time_us is None:
+            return self.unix_s_at(self.received_s)
+        return newest.time_us / 1e6 + newest.duration_s
+
     def time_at(self, seconds: float) -> str | None:
         """Return the UTC time at `seconds` of signal, if the gateway gave any."""
         return None if self._origin_us is None else format_time(self._origin_us + seconds * 1e6)
@@ -163,8 +250,12 @@ class Session:
     def signal_time(self, seconds: float) -> SignalTime:
         return SignalTime(self.name, round(seconds, 6), self.time_at(seconds))
 
-    def _has_our_leads(self, frame: Frame) -> bool:
-        return frame.leads == self._leads or set(map(lead_key, frame.leads)) == set(self._keys)
+    def _leads_off(self, frame: Frame) -> tuple[str, ...]:
+        """Return them in the session's spelling and order."""
+        if not isinstance(frame.lead_off, tuple) or not frame.lead_off:
+            return ()
+        off = set(map(lead_key, frame.lead_off))
+        return tuple(lead for lead, key in zip(self._leads, self._keys, strict=True) if key in off)
 
     def _by_lead(self, frame: Frame) -> Floats:
         """Return (leads, samples), in the session's order of leads."""

@@ -1,17 +1,22 @@
 """Profiles and commands: the messages in which gateways and operators configure a device."""
 
+import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 from msgspec import Meta, Struct
-from msgspec.structs import asdict
 
 from streamer.protocol import fields
+from streamer.protocol.alert_kinds import ALERT_KINDS
+from streamer.protocol.errors import ProtocolError, quote
 
 _SEXES = {"m": True, "male": True, "f": False, "female": False}
 
 _CommandName = Literal["reset_baseline", "acknowledge", "discharge"]
-_Text = Annotated[str, fields.text(256)]
+_LONGEST_TEXT = 256
+_NUMBERS = ("age", "lvef", "utc_offset_min", "st_threshold_uv")
+_Text = Annotated[str, fields.text(_LONGEST_TEXT)]
 _AlertKinds = Annotated[
     tuple[Annotated[str, fields.text(64)], ...],
     Meta(max_length=32, description="a list of up to 32 alert kinds, of 1 to 64 characters each"),
@@ -45,6 +50,14 @@ class Command:
     at: str | None = None
 
 
+class ReadProfile(NamedTuple):
+    """A profile without its `invalid` values. `unknown` names keys and kinds without effect."""
+
+    profile: Profile
+    invalid: list[ProtocolError]
+    unknown: list[ProtocolError]
+
+
 class _ProfileSchema(Struct):
     patient: _Text | None = None
     age: Annotated[float, fields.number_from(0, 300)] | None = None
@@ -72,11 +85,47 @@ def is_male(sex: str | None) -> bool | None:
 
 
 def decode_profile(payload: bytes) -> Profile:
-    """Decode a profile. An empty payload, which deletes a retained one, is an empty profile."""
-    document = fields.parse_json_object(payload) if payload else {}
-    checked = fields.validate(_with_tidy_text(document, "patient", "sex"), _ProfileSchema)
-    checked.muted = checked.muted or ()
-    return Profile(**asdict(checked))
+    """Decode a profile, or raise `ProtocolError` if any value in it is invalid."""
+    profile, invalid, _ = read_profile(payload)
+    if invalid:
+        raise invalid[0]
+    return profile
+
+
+def read_profile(payload: bytes) -> ReadProfile:
+    """Decode as much of a profile as is valid, because a new patient must always take effect.
+
+    An empty payload, which deletes a retained profile, is an empty one. Raises `ProtocolError` if
+    the payload does not even say who the patient is.
+    """
+    document = _with_tidy_text(
+        fields.parse_json_object(payload) if payload else {}, "patient", "sex"
+    )
+    values, invalid, unknown = {}, [], []
+    if isinstance(name := document.get("patient"), str) and len(name) > _LONGEST_TEXT:
+        digest = hashlib.sha256(ascii(name).encode()).hexdigest()[:8]  # keeps long names apart
+        document["patient"] = f"{name[: _LONGEST_TEXT - 12]}... {digest}"
+        text = f"'patient' must have at most {_LONGEST_TEXT} characters, but has {len(name)}"
+        invalid.append(ProtocolError("invalid_field", text))
+    for key, annotation in fields.types_of(_ProfileSchema):
+        value = document.pop(key, None)
+        try:
+            values[key] = fields.check(
+                key, _as_number(value) if key in _NUMBERS else value, annotation
+            )
+        except ProtocolError as error:
+            if key == "patient":
+                raise
+            invalid.append(error)
+    muted = values["muted"] = values.get("muted") or ()
+    for names, problem in (
+        ([kind for kind in muted if kind not in ALERT_KINDS], "'muted' has no kind of alert named"),
+        ([key for key in document if key != "v"], "a profile has no key named"),
+    ):
+        if names:
+            text = f"{problem} {', '.join(map(quote, names[:8]))}"
+            unknown.append(ProtocolError("invalid_field", text))
+    return ReadProfile(Profile(**values), invalid, unknown)
 
 
 def decode_command(payload: bytes) -> Command:
@@ -89,11 +138,19 @@ def decode_command(payload: bytes) -> Command:
     return Command(name, checked.alert, checked.by)
 
 
+def _as_number(value: object) -> object:
+    """Forms often give numbers as text, and empty text for none."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return float(value) if value.strip() else None
+    return value
+
+
 def _with_tidy_text(document: dict[str, Any], *keys: str) -> dict[str, Any]:
-    """Under these keys, drop empty text, and turn integers (such as hospital numbers) into text."""
+    """Under these keys, drop empty text, and turn numbers (such as hospital numbers) into text."""
     for key in keys:
-        if type(value := document.get(key)) is int:
-            document[key] = str(value)
+        if type(value := document.get(key)) in (int, float):
+            document[key] = str(value).removesuffix(".0")
         elif value == "":
             del document[key]
     return document

@@ -23,6 +23,9 @@ Rhythm = Literal[
 
 DAY_S = 86_400
 
+OLD_SIGNAL_S = 30.0
+"""Signal that is this old when it arrives no longer shows the present."""
+
 PAPER_MODELS = ("cdg-stt-mlp", "entropy")
 """The models whose scores a result has as `paper_scores`."""
 
@@ -87,6 +90,7 @@ class Result:
     serial_score: float | None = None
     features: Mapping[str, float] | None = None
     paper_scores: Mapping[str, float] = field(default_factory=dict)
+    coverage: float = 1.0
 
     def to_dict(self) -> dict[str, Any]:
         """Return the message that the service publishes."""

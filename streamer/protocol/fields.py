@@ -72,7 +72,9 @@ def validate(document: Mapping[str, Any], schema: type[_Schema]) -> _Schema:
     except REFUSALS:
         # Go field by field. That finds the wrong one, and it passes over the unknown keys that
         # msgspec refuses, such as numbers.
-        return schema(**{key: check(key, document.get(key), kind) for key, kind in _types(schema)})
+        return schema(
+            **{key: check(key, document.get(key), kind) for key, kind in types_of(schema)}
+        )
 
 
 def check(key: str, value: object, annotation: Any) -> Any:
@@ -97,9 +99,10 @@ def invalid(key: str, expected: str, value: object) -> ProtocolError:
 
 def ignored(error: ProtocolError) -> ProtocolError:
     """Word the error for a field that was left out of a message which is otherwise used."""
-    return ProtocolError(error.code, f"{error.message}. It is ignored, and the rest applies")
+    return ProtocolError(error.code, f"{error.message}. The rest of the message applies")
 
 
 @cache
-def _types(schema: type[Struct]) -> list[tuple[str, Any]]:
+def types_of(schema: type[Struct]) -> list[tuple[str, Any]]:
+    """Return each field's name and annotation."""
     return [(field.name, field.type) for field in msgspec.structs.fields(schema)]

@@ -8,7 +8,7 @@ from streamer.protocol.findings import in_words
 Row = dict[str, object]
 
 _PAPER_COLUMNS = {name: f"paper_score_{name.replace('-', '_')}" for name in PAPER_MODELS}
-_LAST_COLUMNS = ("serial_score", "rhythm", "beat_labels", *_PAPER_COLUMNS.values())
+_LAST_COLUMNS = ("serial_score", "rhythm", "beat_labels", *_PAPER_COLUMNS.values(), "coverage")
 
 
 def table_rows(events: Iterable[Event]) -> Iterator[Row]:
@@ -58,4 +58,5 @@ def _row(result: Result, open_kinds: Iterable[str]) -> Row:
         "rhythm": result.rhythm,
         "beat_labels": "".join(result.beats.label),
         **{column: result.paper_scores.get(name) for name, column in _PAPER_COLUMNS.items()},
+        "coverage": result.coverage,
     }

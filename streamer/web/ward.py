@@ -10,7 +10,7 @@ from typing import Any
 
 from aiohttp import web
 
-from streamer.protocol.events import to_json
+from streamer.protocol.events import OLD_SIGNAL_S, to_json
 from streamer.service.api import ServiceApi
 from streamer.service.summary import DeviceSummary
 from streamer.web.replies import page_of, page_size
@@ -50,6 +50,7 @@ class WardRoutes:
             now=round(time.time(), 3),
             hop_s=self._hop_s,
             stale_after_s=2 * self._hop_s + _GRACE_S,
+            old_after_s=OLD_SIGNAL_S,
             problem=self._api.problem,
         )
 
@@ -68,6 +69,8 @@ def _make_row(summary: DeviceSummary) -> dict[str, Any]:
         "patient": summary.patient,
         "stay": summary.stay,
         "online": status["online"],
+        "lag_s": status.get("lag_s"),
+        "battery_pc": status.get("battery_pc"),
         "latest": latest and _shorten(latest, summary.result_at or summary.last_message_at),
         "alerts": status["alerts"],
         "unseen": summary.unseen,
@@ -80,6 +83,7 @@ def _shorten(result: dict[str, Any], arrived: float) -> dict[str, Any]:
     return {
         **{key: result[key] for key in _SHOWN},
         "rhythm": result.get("rhythm"),  # a result that an earlier version stored has none
+        "coverage": result.get("coverage"),
         "arrived": round(arrived, 3),
         "st_lead": lead,
         "st_change_uv": changes.get(lead),

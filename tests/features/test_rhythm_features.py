@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamer.dsp.beats.clustering import Beats
 from streamer.features.rhythm.beats import BEAT_FEATURES, measure_beats
 from streamer.features.rhythm.irregularity import AF_FEATURES, measure_irregularity
 from streamer.features.rhythm.scan import STEP, TRACK_ROWS, Scan, scan_input
@@ -71,7 +72,9 @@ def test_any_beats_give_finite_features(seed, leads, count):
     r = reconcile(np.unique(rng.integers(0, 2496, count)), scan.qrs, scan.tracks, 2496)
     assert (np.diff(r) > 0).all() and r[0] >= 0 and r[-1] < 2496
     r = r[: 1 + count]
-    beats = measure_beats(signal, r, scan, Templates(no_templates()), slice(0, 2496), 10)
+    beats = measure_beats(
+        signal, Beats(r, r >= 0), scan, Templates(no_templates()), slice(0, 2496), 10
+    )
     assert beats.shape == (len(r), len(BEAT_FEATURES)) and np.isfinite(beats).all()
     af = measure_irregularity(0.5, None, beats, r / 250, rng.random(len(r)) < 0.8, 0.0)
     assert af.shape == (len(AF_FEATURES),) and np.isfinite(af).all()

@@ -65,7 +65,9 @@ def test_the_protocol_alone_knows_the_kind_of_every_detector():
     code = "from streamer.protocol.alert_kinds import ALERT_KINDS; print(*ALERT_KINDS)"
     known = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     kinds = [detector.kind.name for detector in DETECTORS]
-    assert sorted([*kinds, "device_silent", "state_lost"]) == sorted(known)
+    assert sorted(
+        [*kinds, "device_silent", "state_lost", "gateway_fault", "low_battery"]
+    ) == sorted(known)
     with pytest.raises(ValueError, match="already"):
         alert_kinds.register_kind("no_beats", "warning", "Again")
 

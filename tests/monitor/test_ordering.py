@@ -72,8 +72,7 @@ def test_a_frame_3_s_late_is_put_back_and_a_later_one_is_refused():
     assert refusal.value.code == "late"
     assert (monitor.push(frames[3]), monitor.duplicates) == ([], 1)
     results, _ = split(events + push_all(monitor, frames[17:]))
-    assert [r.quality.reasons for r in results] == [(), ("gap",), ("gap",), (), ()]
-    assert [r.score is None for r in results] == [False, True, True, False, False]
+    assert [r.coverage for r in results] == [1, 0.9, 0.9, 1, 1]
 
 
 def test_overlapping_frames_add_only_their_new_samples():

@@ -95,7 +95,7 @@ def test_fibrillation_is_found_when_clipped_and_when_frames_are_lost():
     assert VF in kinds(analyse(np.clip(4 * signal, -1500, 1500), leads=("ECG",))[1])
     frames = frames_of(signal, FS // 10, leads=("ECG",))
     results, alerts = split(push_all(Monitor("bed"), [f for n, f in enumerate(frames) if n % 30]))
-    assert VF in kinds(alerts) and "gap" in results[-1].quality.reasons
+    assert VF in kinds(alerts) and results[-1].coverage < 1
 
 
 def test_losing_the_signal_does_not_clear_fibrillation():

@@ -102,7 +102,7 @@ def test_a_later_format_or_a_later_version_of_a_component_is_refused_as_such():
     with pytest.raises(LaterFormatError, match="format 99"):
         Monitor.restore(msgpack.packb({"format": 99}))
     body = msgpack.unpackb(undisturbed()[30][0])["body"]
-    for tag in (b"resampler/", b"st_elevation/", b"monitor/"):
+    for tag in (b"resampler/", b"st_elevation/", b"sessions/"):
         with pytest.raises(LaterFormatError, match=f"{tag.decode()}7"):
             Monitor.restore(envelope.wrap(saving.FORMAT, body.replace(tag + b"1", tag + b"7")))
 

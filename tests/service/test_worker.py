@@ -63,7 +63,7 @@ def test_a_session_whose_last_frame_came_ends_without_the_lost_one():
     steps = FRAMES[:38] + FRAMES[39:]
     assert process(log_of(*steps)).summary.is_ending
     work = process(log_of(*steps, ("timeout", b"[39, 3]")))
-    assert on("results", work)[-1]["quality"]["reasons"] == ["gap"]
+    assert on("results", work)[-1]["coverage"] == 0.9
 
 
 def test_what_the_broker_retains_is_not_carried_out_again():

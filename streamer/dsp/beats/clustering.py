@@ -32,10 +32,26 @@ assert _SHIFTS <= STRIDE and _PADDED % 8 == 0
 
 @dataclass(frozen=True, eq=False)
 class Beats:
-    """R peaks, and which of them have the window's dominant QRS shape."""
+    """R peaks, and which of them have the window's dominant QRS shape.
+
+    The other two are None unless signal was lost. `is_whole` then marks the beats that arrived from
+    P wave to T wave. `steady_r` is `r` as it would be if each interval that may hide a beat had the
+    usual length, so that its differences can be taken for RR intervals.
+    """
 
     r: Indices
     dominant: Mask
+    is_whole: Mask | None = None
+    steady_r: Indices | None = None
+
+    @property
+    def timing(self) -> Indices:
+        return self.r if self.steady_r is None else self.steady_r
+
+    @property
+    def measurable(self) -> Mask:
+        """The dominant beats that are whole."""
+        return self.dominant if self.is_whole is None else self.dominant & self.is_whole
 
 
 def cluster_beats(signal: Floats, peaks: Indices) -> Beats:

@@ -69,11 +69,11 @@ def build_median_beat(
     """
     if len(beats.r) < MIN_BEATS:
         return None
-    rr_s = _usual_interval_s(beats.r, beats.dominant)
+    rr_s = _usual_interval_s(beats.timing, beats.dominant)
     reach = samples(min(0.55 * max(0.0, rr_s) ** 0.5, 0.7 * rr_s))
     stop = min(inside.stop, denoised.shape[1] - reach)
     members = _choose_members(
-        beats.r, beats.dominant, is_normal, max(inside.start, _BEFORE_R), stop, reach
+        beats.r, beats.measurable, is_normal, max(inside.start, _BEFORE_R), stop, reach
     )
     if len(members) < MIN_BEATS:
         return None

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from streamer.dsp.beats.clustering import Beats
 from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel, subkernel
 from streamer.dsp.kernels.medians import median, select
 from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
@@ -37,8 +38,10 @@ BEAT_FEATURES = (*_SCANNED, *_TIMING, *COMPARISONS, *_CONTEXT)
 _SURE, _SURE_IN_NOISE = -0.7, -0.3  # log odds of a QRS complex
 _PLAIN_ODDS, _PLAIN_EARLINESS = -2.5, 0.1
 _PLAIN_LIKENESS, _SAME_LIKENESS = 2.0, 2.6  # likenesses of 0.875 and 0.935, as features
-_ESTABLISHED, _CONVINCED, _COMMON = math.log(50), 0.75, 0.1
-_GLIMPSED, _UNSUSPECTED = math.log(10), 0.45
+_FEW_BEATS, _MANY_BEATS = math.log(10), math.log(50)
+# After few beats and after many: the largest ventricular share of a template that is normal.
+_V_SHARE_AFTER_FEW, _V_SHARE_AFTER_MANY = 0.45, 0.75
+_COMMON = 0.1  # a template's share of all beats
 _LIMIT = 8.0  # log odds are clipped to this
 _QRS, _EARLINESS = _SCANNED.index("scan_qrs"), len(_SCANNED)
 _COMPARED = len(_SCANNED) + len(_TIMING)
@@ -58,14 +61,15 @@ _LOG_RR, _OWN_SHARE, _OWN_V, _OWN_EARLINESS = map(
 
 
 def measure_beats(
-    halved: Floats, r: Indices, scan: Scan, templates: Templates, new: slice, passed_s: float
+    halved: Floats, beats: Beats, scan: Scan, templates: Templates, new: slice, passed_s: float
 ) -> Floats:
     """Return (beats, `BEAT_FEATURES`). The templates learn from the clear beats within `new`.
 
-    `halved` is the signal that was scanned, at half the rate of `r` and `new`.
+    `halved` is the signal that was scanned, at half the rate of `beats` and `new`.
     """
+    r = beats.r
     features, learned = _scan_and_timing(
-        r, scan.qrs, scan.classes, scan.tracks, new.start, new.stop
+        r, beats.timing, scan.qrs, scan.classes, scan.tracks, new.start, new.stop
     )
     weights = scan.weights.take(r // STEP, axis=1, mode="clip")
     _add_comparisons(features, templates.compare(halved, r // 2, weights, learned, passed_s))
@@ -104,9 +108,9 @@ def _has_usual_shape(row: Row) -> bool:
     """The scan must have held most beats of the normal template to be normal. If the template has
     been seen for a minute at a normal rate, it is enough that the scan is not convinced otherwise.
     """
-    is_known = row[_BEATS_SEEN] > _ESTABLISHED and row[_NORMAL_RR] > FAST_LOG_RR
-    is_normal = row[_NORMAL_V] < (_CONVINCED if is_known else _UNSUSPECTED)
-    return row[_BEATS_SEEN] > _GLIMPSED and is_normal and row[_COMPARED] > _SAME_LIKENESS
+    is_known = row[_BEATS_SEEN] > _MANY_BEATS and row[_NORMAL_RR] > FAST_LOG_RR
+    is_normal = row[_NORMAL_V] < (_V_SHARE_AFTER_MANY if is_known else _V_SHARE_AFTER_FEW)
+    return row[_BEATS_SEEN] > _FEW_BEATS and is_normal and row[_COMPARED] > _SAME_LIKENESS
 
 
 @subkernel
@@ -150,14 +154,15 @@ def _at_step(rows: Signal, row: int, place: int) -> float:
 
 @kernel
 def _scan_and_timing(
-    r: Indices, qrs: Row, classes: Signal, tracks: Signal, start: int, stop: int
+    r: Indices, timed: Indices, qrs: Row, classes: Signal, tracks: Signal, start: int, stop: int
 ) -> tuple[Signal, Table]:
-    """Return the features with their first two groups filled, and what `Templates` learn from."""
+    """Return the features with their first two groups filled, and what `Templates` learn from.
+    The intervals are taken from `timed`."""
     count = len(r)
     features, learned = np.zeros((count, _WIDTH), np.float32), np.zeros((count, 4))
     log_rr: Values = np.zeros(max(1, count - 1))
     for i in range(count - 1):
-        log_rr[i] = _clip(math.log(max(1, r[i + 1] - r[i]) / FS_HZ), 1.8)
+        log_rr[i] = _clip(math.log(max(1, timed[i + 1] - timed[i]) / FS_HZ), 1.8)
     # An early beat and the pause after it cancel out, so pairs give the usual interval in bigeminy.
     pairs, changes = np.zeros(max(1, count - 2)), np.zeros(max(1, count - 2))
     for i in range(count - 2):

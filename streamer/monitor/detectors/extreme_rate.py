@@ -4,6 +4,7 @@ from bisect import bisect_left
 from itertools import pairwise
 from statistics import fmean, median
 
+from streamer.dsp.holes import whole_intervals
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
@@ -69,7 +70,9 @@ def _throughout(observation: Observation, rate: float, low: float, high: float) 
     and the mean of each half of the window, must all be past it."""
     if low <= rate <= high:
         return None
-    intervals = [later - r for r, later in pairwise(observation.analysis.r_s.tolist())]
+    intervals = observation.analysis.intervals_s.tolist()
+    if observation.window.has_gap and sum(intervals) < WINDOW_S / 2:
+        return None
     middle = (len(intervals) + 1) // 2
     halves = [fmean(half) for half in (intervals[:middle], intervals[middle:]) if half]
     intervals_s = median(intervals), *halves
@@ -81,13 +84,16 @@ def _throughout(observation: Observation, rate: float, low: float, high: float) 
 def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | None:
     """Return the latest new stretch of clear beats whose mean and median rates are past a limit."""
     beats, new_s = observation.rhythm.recent, observation.end_s - observation.step_s - 1
-    times_s = beats.times_s.tolist()
+    times_s, holes = beats.times_s.tolist(), observation.rhythm.holes
+    is_whole = whole_intervals(holes, beats.times_s).tolist() if holes else []
     for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
         for count, sign, limit in (_SLOW_BEATS, -1, low), (_FAST_BEATS, 1, high):
             first = last - count + 1
             if first < 0 or sign * 60 * (count - 1) <= sign * limit * (
                 times_s[last] - times_s[first]
             ):
+                continue
+            if sign < 0 and not all(is_whole[first:last]):  # hidden beats only make it faster
                 continue
             usual_s = median(b - a for a, b in pairwise(times_s[first : last + 1]))
             if sign * 60 > sign * limit * usual_s and beats.is_sure[first : last + 1].all():

@@ -5,11 +5,13 @@ from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
 from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.protocol.alert_kinds import POOR_SIGNAL
-from streamer.state import State
+from streamer.protocol.events import Alert
+from streamer.state import Document, State, upgrades
 
 ADVICE = {
     "gap": "data is being lost on the way; check the gateway's connection",
     "missing": "the device is sending no samples; check the electrodes",
+    "lead_off": "the device reports that electrodes are off; put them back on",
     "flat": "the trace is flat; check the patient, then the electrodes and cable",
     "saturated": "the signal is off the scale; check the electrodes",
     "amplitude": "the signal is too small or too large to be an ECG; check the device's units",
@@ -21,19 +23,28 @@ ADVICE = {
 """For each fault that keeps a window from being judged, what to tell the staff."""
 
 _CLEAR_S = 15.0
+_WHOLLY_UNUSABLE_S = 20.0  # with a lead off, this long without the others is a new matter
 
 
-class PoorSignalState(State, tag="poor_signal/1", kw_only=True):
-    """Seconds of unusable and of usable windows. `age_s` is the time since the first unusable."""
+class PoorSignalState(State, tag="poor_signal/2", kw_only=True):
+    """Seconds of unusable and of usable windows. `age_s` is the time since the first unusable,
+    and `unusable_s` that since the last window in which anything could be judged."""
 
     poor_s: float = 0.0
     good_s: float = 0.0
     age_s: float = 0.0
+    unusable_s: float = 0.0
+
+
+@upgrades("poor_signal/1")
+def _add_unusable(old: Document) -> Document:
+    return old | {"tag": "poor_signal/2"}
 
 
 class PoorSignal(Detector[PoorSignalState]):
     """Raises when unusable windows add up to `Settings.poor_signal_s`; each usable one takes back
-    twice its step. Clears after 15 s of usable windows."""
+    twice its step. Clears after 15 s of usable windows. A lead that the device reports to be off
+    counts even while the others are analysed."""
 
     kind = POOR_SIGNAL
     state_type = PoorSignalState
@@ -41,8 +52,16 @@ class PoorSignal(Detector[PoorSignalState]):
     def pending_ages_s(self) -> list[float]:
         return [self._state.age_s] if self._state.poor_s else []
 
+    def has_worsened(self, alert: Alert, finding: Finding) -> bool:
+        """It has if only some leads were off, and now nothing can be judged."""
+        return bool(alert.evidence.get("is_partial")) and not finding.evidence.get("is_partial")
+
     def observe(self, observation: Observation) -> Report:
         state, reasons = self._state, _reasons_unusable(observation)
+        state.unusable_s = state.unusable_s + observation.elapsed_s if reasons else 0.0
+        off = [lead for lead, fault in observation.analysis.faults.items() if fault == "lead_off"]
+        is_partial = bool(off) and state.unusable_s < _WHOLLY_UNUSABLE_S
+        reasons = reasons or ("lead_off",) * bool(off)
         state.age_s += observation.elapsed_s
         if not reasons:
             state.good_s += observation.step_s
@@ -57,11 +76,15 @@ class PoorSignal(Detector[PoorSignalState]):
         state.poor_s += observation.elapsed_s
         if state.poor_s < self._configuration.settings.poor_signal_s:
             return None
-        return Finding(
-            state.age_s,
-            f"The ECG could not be judged for {state.age_s:.0f} s: {ADVICE[reasons[0]]}.",
-            {"reasons": list(reasons), "bad_leads": list(observation.analysis.faults)},
-        )
+        evidence = {"reasons": list(reasons), "bad_leads": list(observation.analysis.faults)}
+        if is_partial and len(off) < len(observation.window.leads):
+            message = (
+                f"The device reports that {', '.join(off)} has been off for {state.age_s:.0f} s. "
+                "The other leads are still analysed. Put the electrode back on."
+            )
+            return Finding(state.age_s, message, evidence | {"is_partial": True})
+        message = f"The ECG could not be judged for {state.age_s:.0f} s: {ADVICE[reasons[0]]}."
+        return Finding(state.age_s, message, evidence)
 
 
 def _reasons_unusable(observation: Observation) -> tuple[str, ...]:

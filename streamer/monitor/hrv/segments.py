@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamer.dsp.holes import Holes
 from streamer.features.hrv import SEGMENT_S, measure_hrv
 from streamer.monitor.observation import Observation
 from streamer.state import Document, State, Stateful, upgrades
@@ -65,7 +66,8 @@ class SegmentCutter(Stateful[SegmentCutterState]):
         if observation.rhythm.name == "atrial_fibrillation":
             state.af_s += observation.step_s
         if analysis.has_rate:
-            self._add_beats(analysis.r_s.tolist(), is_joined=start_s <= state.trusted_to_s + 1e-6)
+            is_joined = start_s <= state.trusted_to_s + 1e-6
+            self._add_beats(analysis.r_s.tolist(), is_joined, observation.rhythm.holes)
             state.trusted_to_s = end_s
         return segments + self.close(end_s)
 
@@ -84,14 +86,16 @@ class SegmentCutter(Stateful[SegmentCutterState]):
             return [Segment(start_s, "atrial_fibrillation")]
         return [Segment(start_s, measure_hrv(ends_s[first:last], rr_s[first:last]))]
 
-    def _add_beats(self, r_s: list[float], is_joined: bool) -> None:
+    def _add_beats(self, r_s: list[float], is_joined: bool, holes: Holes) -> None:
         # Both ends of an interval come from one window if they can: two windows may disagree on
         # where in the QRS the beat is.
         state = self._state
         previous_s = state.last_beat_s if is_joined else None
         for beat_s in r_s:
             if beat_s > state.last_beat_s + _SAME_BEAT_S:
-                if previous_s is not None:
+                if previous_s is not None and not any(
+                    a < beat_s and previous_s < b for a, b in holes
+                ):
                     state.ends_s.append(beat_s)
                     state.rr_s.append(beat_s - previous_s)
                 state.last_beat_s = beat_s

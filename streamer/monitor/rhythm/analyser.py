@@ -7,7 +7,9 @@ import numpy as np
 from msgspec import field, structs
 
 from streamer.dsp.beats.clustering import Beats, cluster_beats
+from streamer.dsp.beats.lost_signal import LEAST_COVERAGE, mark_lost_signal, uncut_peaks
 from streamer.dsp.beats.qrs_band import halve
+from streamer.dsp.holes import whole_intervals
 from streamer.dsp.kernels.compiler import as_signal
 from streamer.dsp.quality.beat_validity import are_regular_waves
 from streamer.dsp.signal import Floats, Mask
@@ -31,11 +33,12 @@ from streamer.features.rhythm.scan import (
 from streamer.features.rhythm.templates import Templates, TemplatesState, no_templates
 from streamer.inference.rhythm import RhythmModels
 from streamer.monitor.rhythm import events
-from streamer.monitor.rhythm.events import BeatSeries, ScanClock, Span
+from streamer.monitor.rhythm.events import RECENT_S, BeatSeries
 from streamer.monitor.rhythm.lead_choice import choose_leads
 from streamer.monitor.rhythm.naming import WindowRhythm, name_by_atria, name_by_ventricles
 from streamer.monitor.rhythm.reconciling import reconcile
-from streamer.monitor.rhythm.standstill import is_standstill
+from streamer.monitor.rhythm.scan_clock import ScanClock, Span
+from streamer.monitor.rhythm.standstill import is_standstill, without_hidden_beats
 from streamer.state import State, Stateful
 
 _MAY_BE_SINUS = -1.0  # log odds
@@ -49,7 +52,7 @@ _EDGE_S = 0.3  # the templates learn a beat once its T wave has arrived
 
 class RhythmState(State, tag="rhythm/1", kw_only=True):
     """The last window ended at `end_s`. No beat has gone unseen since `watched_from_s`, which is
-    None if some may have.
+    None if some may have, unless in one of the `holes`.
 
     `scan_af` is a running mean of the scan's log odds of atrial fibrillation. `was_clear` if the
     scan was sure of the last window's beats.
@@ -63,6 +66,7 @@ class RhythmState(State, tag="rhythm/1", kw_only=True):
     scan_af: float | None = None
     was_clear: bool = False
     has_shown_beats: bool = False
+    holes: list[tuple[float, float]] = []
 
 
 class RhythmAnalyser(Stateful[RhythmState]):
@@ -79,6 +83,10 @@ class RhythmAnalyser(Stateful[RhythmState]):
         if not (follows and window.start_s <= state.end_s):
             state.beats, state.fibrillation, state.scan_af = BeatSeries.empty(), None, None
             state.watched_from_s, state.end_s, state.was_clear = None, window.start_s, False
+            state.holes = []
+        if state.holes or window.holes:
+            kept = (hole for hole in state.holes if hole[1] > window.end_s - RECENT_S)
+            state.holes = sorted({*kept, *window.holes})
 
         # 1. Find the beats, with the detector and the scan network.
         search = self._leads.search(window)
@@ -88,9 +96,9 @@ class RhythmAnalyser(Stateful[RhythmState]):
         else:
             halved = halve(window.denoised[rows] - window.baseline[rows])
         scan = self._models.scan(scan_input(halved))
-        clock = ScanClock(scan, window)
+        clock = ScanClock(scan, window, state.holes)
         peaks = reconcile(search.detection.peaks, scan.qrs, scan.tracks, search.signal.shape[1])
-        beats = cluster_beats(search.signal, peaks)
+        beats = mark_lost_signal(window, cluster_beats(search.signal, uncut_peaks(window, peaks)))
 
         # 2. Give each its class.
         templates = Templates(state.templates)
@@ -118,6 +126,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
         # 5. Name the rhythm.
         rhythm = WindowRhythm(
             recent=state.beats,
+            holes=state.holes,
             fibrillations=fibrillations,
             tachycardias=tachycardias,
             pauses=pauses,
@@ -137,7 +146,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
             return np.zeros((0, len(BEAT_FEATURES)), np.float32), ""
         last_s = self._state.end_s
         new = window.span(last_s - _EDGE_S, window.end_s - _EDGE_S)
-        features = measure_beats(halved, beats.r, clock.scan, templates, new, window.end_s - last_s)
+        features = measure_beats(halved, beats, clock.scan, templates, new, window.end_s - last_s)
         if are_plainly_normal(features):
             return features, "N" * len(features)
         classes = choose_classes(features, as_signal(self._models.classify_beats(features)))
@@ -151,6 +160,11 @@ class RhythmAnalyser(Stateful[RhythmState]):
         if state.watched_from_s is None:
             state.watched_from_s = window.start_s
         gaps = events.find_gaps(beats, ventricular, state.watched_from_s, window)
+        if gaps and state.holes:
+            known_s = np.diff(beats.times_s)[whole_intervals(state.holes, beats.times_s)]
+            usual_s = float(np.median(known_s)) if len(known_s) else None
+            parts = (without_hidden_beats(gap, state.holes, usual_s) for gap in gaps)
+            gaps = [part for part in parts if part and part.stop_s > window.start_s]
         # A lead that has never shown a heart may not be on a patient. P waves alone do show one.
         has_heart = state.has_shown_beats or self._leads.has_seen_beats
         if gaps and not (has_heart or are_regular_waves(search.detection)):
@@ -168,6 +182,10 @@ class RhythmAnalyser(Stateful[RhythmState]):
     ) -> tuple[WindowAnalysis, WindowRhythm]:
         analysis, name = name_by_ventricles(analysis, rhythm)
         if name:
+            if analysis.reasons[1:] and window.coverage >= LEAST_COVERAGE:
+                # It is the rhythm that leaves nothing to measure, and not the holes.
+                reasons = tuple(each for each in analysis.reasons if each != "gap")
+                analysis = replace(analysis, reasons=reasons)
             return analysis, structs.replace(rhythm, name=name)
         if not analysis.has_rate:  # the doubtful peaks of such a window have no known class
             known = zip(analysis.labels, is_sure.tolist(), strict=True)
@@ -187,9 +205,13 @@ class RhythmAnalyser(Stateful[RhythmState]):
         state.scan_af = scan_af if recent is None else recent + share * (scan_af - recent)
         if scan_af < _NO_AF:
             return None
-        is_usable = beats.is_sure & ~beats.has_label("V")
+        times_s, is_usable = beats.times_s, beats.is_sure & ~beats.has_label("V")
+        if state.holes:  # an unusable beat stands in for those that an interval may hide
+            after = np.flatnonzero(~whole_intervals(state.holes, times_s)) + 1
+            times_s = np.insert(times_s, after, times_s[after])
+            is_usable = np.insert(is_usable, after, False)
         return measure_irregularity(
-            scan_af, recent, rhythm.beat_features, beats.times_s, is_usable, window.start_s
+            scan_af, recent, rhythm.beat_features, times_s, is_usable, window.start_s
         )
 
 

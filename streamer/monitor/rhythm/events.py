@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Signal, Table, kernel
-from streamer.dsp.kernels.rows import extremes, mean
-from streamer.dsp.signal import FS_HZ, Floats, Mask
+from streamer.dsp.signal import Floats, Mask
 from streamer.dsp.windows import WINDOW_S, Window
-from streamer.features.rhythm.scan import FIBRILLATION, STEP, VENTRICULAR, Scan
+from streamer.features.rhythm.scan import FIBRILLATION, VENTRICULAR
+from streamer.monitor.rhythm.scan_clock import BREAK_S, ScanClock, Span
 from streamer.state import FrozenState
 
 PAUSE_S = 3.0
@@ -20,32 +19,14 @@ RUN_BEATS, RUN_BPM = 5, 100.0
 FIBRILLATION_S = 4.0
 """The shortest fibrillation that is reported."""
 
-STEP_S = STEP / FS_HZ
+RECENT_S = 30.0
+"""How long beats and holes are remembered."""
 
 _SAME_BEAT_S = 0.15
-_RECENT_S = 30.0
 _LONGEST_RUN_RR_S = 1.0
-_BRIDGED_S = 0.8  # a condition goes on across a break of this length
 # Five beats fit into the first time at 100 bpm, and into the second at 150.
 _LONG_RUN_S, _UNCOUNTED_RUN_S = 3.0, 2.0
 _POSSIBLE, _LIKELY, _CERTAIN = -4.0, 0.5, 1.0  # mean log odds of a ventricular rhythm
-
-
-class Span(FrozenState, tag="span/1", frozen=True):
-    """Something that lasted from `start_s` to `stop_s`. `is_open` if it goes on after the window.
-
-    A ventricular run also has its number of `beats` and its rate, if they could be counted.
-    """
-
-    start_s: float
-    stop_s: float
-    is_open: bool = False
-    beats: int = 0
-    rate_bpm: float | None = None
-
-    @property
-    def duration_s(self) -> float:
-        return self.stop_s - self.start_s
 
 
 class BeatSeries(FrozenState, tag="beat_series/1", frozen=True, eq=False):
@@ -62,7 +43,7 @@ class BeatSeries(FrozenState, tag="beat_series/1", frozen=True, eq=False):
     def followed_by(self, later: "BeatSeries", from_s: float) -> "BeatSeries":
         """Return the recent beats, with `later` in place of those from `from_s` on."""
         until_s = min(from_s, later.times_s[0] - _SAME_BEAT_S) if later.labels else from_s
-        first, stop = self.times_s.searchsorted((from_s + WINDOW_S - _RECENT_S, until_s)).tolist()
+        first, stop = self.times_s.searchsorted((from_s + WINDOW_S - RECENT_S, until_s)).tolist()
         first = max(0, min(first, stop - 1))  # the last beat stays, however long ago it was
         return BeatSeries(
             np.concatenate([self.times_s[first:stop], later.times_s]),
@@ -77,49 +58,15 @@ class BeatSeries(FrozenState, tag="beat_series/1", frozen=True, eq=False):
         return np.frombuffer(self.labels.encode(), np.uint8) == ord(label)
 
 
-class ScanClock:
-    """Places a window's scan in time. `means` has each track's mean log odds in the window."""
-
-    def __init__(self, scan: Scan, window: Window) -> None:
-        self.scan, self.origin_s, self.end_s = scan, window.origin_s, window.end_s
-        first, stop = window.inside.start // STEP, window.inside.stop // STEP
-        self.means: list[float]
-        self.means, self._highest = _means_and_highest(scan.tracks, first, stop).tolist()
-
-    def track(self, track: int, start_s: float, stop_s: float) -> Floats:
-        """Return a track's log odds between two times: at least one value."""
-        row = self.scan.tracks[track]
-        first = min(max(0, round((start_s - self.origin_s) / STEP_S)), len(row) - 1)
-        return row[first : max(first + 1, round((stop_s - self.origin_s) / STEP_S))]
-
-    def mean(self, track: int, start_s: float, stop_s: float) -> float:
-        row = self.track(track, start_s, stop_s)
-        return float(row.sum()) / len(row)
-
-    def spans(self, track: int) -> list[Span]:
-        """Return when a track's condition is more likely than not."""
-        if self._highest[track] <= 0:
-            return []
-        row = self.track(track, self.origin_s, self.end_s)
-        edges = np.flatnonzero(np.diff(row > 0, prepend=False, append=False))
-        spans: list[Span] = []
-        for start_s, stop_s in (self.origin_s + STEP_S * edges).reshape(-1, 2).tolist():
-            if spans and start_s - spans[-1].stop_s <= _BRIDGED_S:
-                start_s = spans.pop().start_s
-            stop_s = min(stop_s, self.end_s)
-            spans.append(Span(start_s, stop_s, stop_s >= self.end_s - _BRIDGED_S))
-        return spans
-
-
 def find_fibrillation(clock: ScanClock, start_s: float, last: Span | None) -> list[Span]:
     """Return the fibrillation that reaches into the window from `start_s`. It may go on from the
     `last` that was found."""
     found = []
     for span in clock.spans(FIBRILLATION):
         is_certain = clock.mean(VENTRICULAR, span.start_s, span.stop_s) > _CERTAIN
-        if last and span.start_s <= last.stop_s + _BRIDGED_S and span.stop_s > last.start_s:
+        if last and span.start_s <= last.stop_s + BREAK_S and span.stop_s > last.start_s:
             span = Span(min(last.start_s, span.start_s), span.stop_s, span.is_open)
-        if is_certain and span.duration_s >= FIBRILLATION_S and span.stop_s > start_s:
+        if is_certain and clock.arrived_s(span) >= FIBRILLATION_S and span.stop_s > start_s:
             found.append(span)
     return found
 
@@ -164,12 +111,12 @@ def _is_confirmed_by_beats(span: Span, clock: ScanClock, beats: BeatSeries) -> b
     """The scan also marks three or four beats in a row, so in a short span they are counted."""
     inside = beats.between(span.start_s, span.stop_s)
     labels, are_sure = beats.labels[inside], beats.is_sure[inside].all()
-    if span.duration_s >= _LONG_RUN_S:
+    if clock.arrived_s(span) >= _LONG_RUN_S:
         is_slow = (_counted(span, beats).rate_bpm or np.inf) < RUN_BPM - 5
         is_denied = are_sure and len(labels) >= RUN_BEATS and (is_slow or "V" not in labels)
         return not is_denied and clock.mean(VENTRICULAR, span.start_s, span.stop_s) > _LIKELY
     if not are_sure or (span.is_open and labels.endswith("V")):
-        return span.duration_s >= _UNCOUNTED_RUN_S
+        return clock.arrived_s(span) >= _UNCOUNTED_RUN_S
     return "V" in labels and len(labels.strip("N") if "VVV" in labels else labels) >= RUN_BEATS
 
 
@@ -202,13 +149,3 @@ def _counted(span: Span, beats: BeatSeries) -> Span:
     times_s = beats.times_s[inside][beats.has_label("V")[inside]]
     rate_bpm = 60 / float(np.median(np.diff(times_s))) if len(times_s) >= RUN_BEATS else None
     return Span(span.start_s, span.stop_s, span.is_open, len(times_s), rate_bpm)
-
-
-@kernel
-def _means_and_highest(tracks: Signal, first: int, stop: int) -> Table:
-    """Return each track's mean over some steps, and its highest value at any."""
-    found = np.empty((2, len(tracks)))
-    for track in range(len(tracks)):
-        found[0, track] = mean(tracks[track], first, stop)
-        found[1, track] = extremes(tracks[track], 0, tracks.shape[1])[1]
-    return found

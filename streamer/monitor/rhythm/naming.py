@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from msgspec import Struct
 
+from streamer.dsp.holes import Holes
 from streamer.dsp.quality.beat_validity import NO_BEATS_S
 from streamer.dsp.signal import Floats
 from streamer.dsp.window_analysis import WindowAnalysis
-from streamer.monitor.rhythm.events import BeatSeries, Span
+from streamer.monitor.rhythm.events import BeatSeries
+from streamer.monitor.rhythm.scan_clock import Span
 from streamer.protocol.events import Rhythm
 
 VENTRICULAR_RHYTHM = "ventricular_rhythm"
@@ -18,12 +20,14 @@ _NORMAL_SHARE = 0.6  # with fewer normal beats, as in bigeminy, the rhythm is no
 
 
 class WindowRhythm(Struct, frozen=True, eq=False, kw_only=True):
-    """`name` is None if the rhythm cannot be judged. `recent` has the beats of the last 30 s.
+    """`name` is None if the rhythm cannot be judged. `recent` has the beats of the last 30 s,
+    and `holes` the signal that was lost in that time.
 
     The spans may begin before the window. The features are those that the classifiers were given.
     """
 
     recent: BeatSeries
+    holes: Holes
     fibrillations: list[Span]
     tachycardias: list[Span]
     pauses: list[Span]

@@ -3,27 +3,35 @@
 from typing import Any
 
 from streamer.monitor.alerts import AlertTrackerState
+from streamer.monitor.link.sessions import SessionsState
 from streamer.monitor.patient_state import SavedPatientState
-from streamer.monitor.reports import SignalTime
-from streamer.monitor.session import SessionState
 from streamer.monitor.state import envelope, migrations
-from streamer.state import State, decode, encode
+from streamer.state import Document, State, decode, encode, upgrades
 
 FORMAT = 3
 """The format of the whole. A change to one component raises the version in its own tag instead."""
 
 
-class MonitorState(State, tag="monitor/1", kw_only=True):
-    """`settings` holds the fields of `Settings`. `last_time` is where the last session ended."""
+class MonitorState(State, tag="monitor/2", kw_only=True):
+    """`settings` holds the fields of `Settings`."""
 
     device: str
     settings: dict[str, Any]
     alerts: AlertTrackerState
-    session: SessionState | None
-    finished_sessions: list[str]
-    last_time: SignalTime
-    duplicates: int
+    sessions: SessionsState
     patient: SavedPatientState
+
+
+@upgrades("monitor/1")
+def _group_sessions(old: Document) -> Document:
+    sessions = {
+        "tag": "sessions/1",
+        "live": old.pop("session"),
+        "last_time": old.pop("last_time"),
+        "duplicates": old.pop("duplicates"),
+        "history": {"tag": "session_history/1", "finished": old.pop("finished_sessions")},
+    }
+    return old | {"tag": "monitor/2", "sessions": sessions}
 
 
 def to_bytes(state: MonitorState) -> bytes:

@@ -1,6 +1,6 @@
 """The checks that a message must pass before it is queued for a worker."""
 
-from streamer.protocol.control import decode_command, decode_profile
+from streamer.protocol.control import decode_command, read_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.fields import check_size
 from streamer.protocol.frames import decode_frame
@@ -62,7 +62,7 @@ class Admission:
         if message.channel == "profile" and not message.payload:
             return False
         if len(message.payload) <= _MAX_DECODED_BYTES:
-            (decode_frame if message.channel == "frames" else decode_profile)(message.payload)
+            (decode_frame if message.channel == "frames" else read_profile)(message.payload)
         if self._registry.is_full:
             if (evictable := self._registry.find_evictable()) is None:
                 raise ProtocolError(

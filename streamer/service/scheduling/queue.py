@@ -59,6 +59,10 @@ class DeviceQueue:
     timer_seq: int = 0
     """The `seq` of the last entry that a timer submitted."""
     last_frame_arrived: float = 0.0
+    awaited_since: float | None = None
+    """Since when a patient has been admitted to this device, while it sends nothing."""
+    silence_reported_at: float | None = None
+    """The summary's `last_message_at` when that silence was last reported."""
     applied: list[QueuedEntry] = field(default_factory=list)
     """Entries that the worker has applied, and that a replay would need."""
     applied_bytes: int = 0

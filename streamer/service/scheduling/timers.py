@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from streamer.monitor.ordering import REORDER_S
-from streamer.protocol.alert_kinds import severity_of
+from streamer.protocol.alert_kinds import DEVICE_SILENT, severity_of
 from streamer.protocol.events import DAY_S
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import EntryKind
@@ -42,16 +42,19 @@ def run_timers(
         if queue.wants_checkpoint or queue.crashes.paused_until:
             registry.schedule(queue)
         summary = queue.summary
+        is_awaited = _is_awaited(queue)
+        queue.awaited_since = (queue.awaited_since or now) if is_awaited else None
         is_sending = summary.is_online and max(queue.last_frame_arrived, since) > recently
         if is_sending or queue.has_timer_entry or queue.needs_repair:
             continue
-        if summary.is_online:
+        if summary.is_online or is_awaited:
             limit_s = shortest_limit_s if summary.is_ending else config.silent_s
             if (silent_s := _silent_s(queue, since, until)) >= limit_s:
                 is_silent = silent_s >= config.silent_s
                 kind = EntryKind.SILENCE if is_silent else EntryKind.SESSION_TIMEOUT
                 payload = json.dumps([summary.last_frame, silent_s]).encode()
                 queue.timer_seq = submit(queue.device, kind, payload)
+                queue.silence_reported_at = summary.last_message_at if is_silent else None
             else:
                 should_check_broker |= _silent_s(queue, since, now) >= limit_s
         elif summary.last_message_at < expired_at and _may_be_forgotten(queue):
@@ -59,10 +62,18 @@ def run_timers(
     return should_check_broker
 
 
+def _is_awaited(queue: DeviceQueue) -> bool:
+    """Tell whether a patient is admitted to a device that is not sending, and nobody knows yet."""
+    summary = queue.summary
+    if summary.is_online or summary.patient is None or DEVICE_SILENT.name in summary.open_kinds:
+        return False
+    return queue.silence_reported_at != summary.last_message_at  # if they are equal, it is muted
+
+
 def _silent_s(queue: DeviceQueue, since: float, until: float) -> float:
     """An entry that is still waiting may be a frame, so silence counts only up to its arrival."""
     known_until = min(until, queue.waiting[0].arrived) if queue.waiting else until
-    return known_until - max(queue.last_frame_arrived, since)
+    return known_until - max(queue.last_frame_arrived, since, queue.awaited_since or 0.0)
 
 
 def _may_be_forgotten(queue: DeviceQueue) -> bool:

@@ -1,7 +1,7 @@
 """The batch processor: it turns work items into work results, for all devices of one worker."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.monitor.settings import Settings
@@ -106,22 +106,28 @@ def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay:
     alerts_before, stay = device.open_alerts, device.stay
     refusal = _FAILED if entry.kind == EntryKind.SKIPPED else None
     events: list[SerialisedEvent] | None  # None for a duplicate
+    ignored: Sequence[ProtocolError] = ()
     try:
-        applied = device.apply(entry)
+        applied, ignored = device.apply(entry)
         events = None if applied is None else device.record(applied, entry)
     except ProtocolError as error:
-        is_duplicate = entry.is_redelivered and error.code == "finished_session"
-        events, refusal = (None, None) if is_duplicate else ([], Refusal(error.code, error.message))
+        events, refusal = None, None
+        if not (entry.is_redelivered and error.code == "finished_session"):
+            refusal = Refusal(error.code, error.message)
+            events = device.record(device.report_refusal(entry), entry)
     except Exception:
         _log.exception("the analysis of one device failed")
         events, refusal = device.record(device.recover(alerts_before), entry), _FAILED
     for event in events or []:
+        # What a change of patient clears is the last patient's, and what it raises the next one's.
+        is_raised = isinstance(event.event, Alert) and event.event.state == "raised"
         if isinstance(event.event, Alert) or not is_replay:
-            _add_event(result, event, entry.seq, stay)
+            _add_event(result, event, entry.seq, device.stay if is_raised else stay)
     if is_replay:
         return
     if refusal:
         result.refusals.append(refusal)
+    result.refusals += [Refusal(error.code, error.message) for error in ignored]
     if entry.kind in (EntryKind.FRAME, EntryKind.SKIPPED):
         label = "duplicate" if events is None else "accepted"
         result.counts.append(

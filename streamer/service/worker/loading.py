@@ -54,6 +54,7 @@ def load_device(item: WorkItem, settings: Settings, timer: StageTimer) -> Loaded
         recorder = ViewRecorder(monitor, timer=timer)
         damage = CheckpointDamage("display_state", _describe(error))
     state = checkpoint.device_state
+    _recall_discharge(monitor, state)
     return Loaded(DeviceProcessor(item.device, monitor, recorder, state, timer), damage)
 
 
@@ -75,11 +76,18 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     monitor = Monitor(item.device, settings, timer=timer)
     recorder = ViewRecorder(monitor, timer=timer)
     monitor.set_profile(Profile(patient=summary.patient))
+    _recall_discharge(monitor, state)
     open_alerts = msgspec.convert(status["alerts"], list[Alert])
     last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
     events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)
     processor = DeviceProcessor(item.device, monitor, recorder, state, timer)
     return Loaded(processor, CheckpointDamage("checkpoint", cause), events)
+
+
+def _recall_discharge(monitor: Monitor, state: DeviceState) -> None:
+    """A new monitor, or one that version 0.1.0 saved, does not know that there was one."""
+    if state.stay and monitor.patient is None and not monitor.is_discharged:
+        monitor.assume_discharged(is_in_use=state.latest is not None)
 
 
 def _describe(error: Exception) -> str:

@@ -62,11 +62,12 @@ export class Feed {
   }
 
   /** Return why a row's figures are not those of the present, or null if they are. */
-  staleness({ latest, online, patient, alerts }) {
+  staleness({ latest, online, patient, alerts, lag_s: lagS }) {
     if (this.isLost) return "No connection";
     if (!latest) return online ? "No result yet" : patient || alerts.length ? "No signal" : "Not in use";
     const now = this.#now;
     if (!online || now - latest.arrived > this.service.stale_after_s) return `No data for ${lasting(now - latest.arrived)}`;
+    if (lagS >= this.service.old_after_s) return `Signal is ${lasting(lagS)} old`;
     const lateS = latest.time ? latest.arrived - Date.parse(latest.time) / 1000 : 0;
     return lateS > LATE_S ? `Signal is ${lasting(lateS)} old` : null;
   }

@@ -14,6 +14,8 @@ export const NEEDS = [
   ["idle", "Not in use"],
 ];
 
+const SHOWN_LAG_S = 10;
+
 /** Return the place in `NEEDS`. */
 export function needOf({ alerts, latest }, staleness, unseen) {
   const has = (severity, state) => alerts.some((alert) => alert.severity === severity && (!state || alert.state === state));
@@ -31,14 +33,15 @@ export function needOf({ alerts, latest }, staleness, unseen) {
 }
 
 /** Old figures are never shown in the place of present ones. */
-export function vitalsOf({ latest }, staleness) {
+export function vitalsOf({ latest, lag_s: lagS }, staleness) {
   if (staleness) return { rate: NOTHING, rhythm: NOTHING, signal: staleness, st: NOTHING, score: NOTHING };
   const { quality, score, st_lead: lead } = latest;
+  const lostPc = Math.round(100 * (1 - (latest.coverage ?? 1)));
   const unscored = quality.ok ? spaced(quality.reasons[0] ?? NOTHING) : NOTHING;
   return {
     rate: fixed(latest.heart_rate_bpm),
     rhythm: rhythmName(latest.rhythm),
-    signal: signalWords(quality),
+    signal: [signalWords(quality), lostPc > 0 && `${lostPc}% lost`, lagS >= SHOWN_LAG_S && `${lagS} s late`].filter(Boolean).join(", "),
     st: lead == null ? (quality.ok ? "learning" : NOTHING) : `${signed(latest.st_change_uv)} in ${lead}`,
     score: score == null ? unscored : `${fixed(score, 2)}${latest.positive ? " positive" : ""}`,
   };
