@@ -3,13 +3,16 @@
 from enum import StrEnum
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from streamer.cli import options
 from streamer.cli.training.figures import print_figures
 from streamer.monitor.settings import Settings
+
+if TYPE_CHECKING:
+    from streamer.training.data.lossy import Loss
 
 _PRINTED_FEATURES = 8
 
@@ -28,6 +31,7 @@ class Task(StrEnum):
     RHYTHM = "rhythm"
     ST_ELEVATION = "st-elevation"
     OCCLUSIONS = "occlusions"
+    LOSS = "loss"
 
 
 def evaluate(
@@ -38,6 +42,7 @@ def evaluate(
             "st-elevation read PTB-XL, PTB or a manifest. st-episodes reads the European ST-T, "
             "Long-Term ST or QT database. occlusions reads tables of ST levels. "
             "beats reads MIT-BIH, delineation reads LUDB, and vcg reads PTB. "
+            "loss reads any folder of WFDB records. "
             "rhythm reads one database of rhythms, or a folder of them. sparrow needs no data."
         ),
     ],
@@ -65,13 +70,17 @@ def evaluate(
     ] = None,
     healthy: Annotated[
         Path | None,
-        Option(metavar="PATH", help="For occlusions: PTB-XL, PTB or a manifest to lay them on."),
+        Option(
+            metavar="PATH",
+            help="For occlusions and loss: PTB-XL, PTB or a manifest to lay simulated changes on.",
+        ),
     ] = None,
     quick: Annotated[
         bool,
         Option(
             "--quick",
-            help="For noise, sparrow, changes, st-elevation and occlusions: run a smaller sample.",
+            help="For noise, sparrow, changes, st-elevation, occlusions and loss: run a smaller "
+            "sample.",
         ),
     ] = False,
     cross_validate: Annotated[
@@ -82,6 +91,10 @@ def evaluate(
             "For rhythm: test each with the fold of --rhythm-model that left them out.",
         ),
     ] = False,
+    loss: Annotated[
+        float,
+        Option(help="For st-episodes and rhythm: the share of half-second frames to leave out."),
+    ] = 0.0,
     serial_model: options.SerialModel = "serial",
     rhythm_model: options.RhythmModel = Settings.rhythm_model,
     seed: options.Seed = 0,
@@ -90,13 +103,16 @@ def evaluate(
     config: options.Config = None,
 ) -> None:
     """Measure a model, or one stage of the monitor."""
+    from streamer.training.data.annotated import find_records
     from streamer.training.data.datasets import read_dataset
     from streamer.training.data.degrading import Noise
     from streamer.training.data.episodes import read_labelled
+    from streamer.training.data.lossy import Loss
     from streamer.training.data.occlusions import read_occlusions
     from streamer.training.evaluation.beats import evaluate_beats
     from streamer.training.evaluation.changes import evaluate_changes
     from streamer.training.evaluation.delineation import evaluate_delineation
+    from streamer.training.evaluation.loss import evaluate_loss
     from streamer.training.evaluation.noise import evaluate_noise
     from streamer.training.evaluation.occlusions import evaluate_occlusions
     from streamer.training.evaluation.sparrow import evaluate_sparrow
@@ -112,13 +128,15 @@ def evaluate(
         elif task == Task.BEATS:
             figures = evaluate_beats(data, noise)
         elif task == Task.RHYTHM:
-            figures = _rhythm(data, noise, rhythm_model, cross_validate)
+            figures = _rhythm(data, noise, rhythm_model, cross_validate, Loss(loss, seed=seed))
         elif task == Task.DELINEATION:
             figures = evaluate_delineation(data)
         elif task == Task.VCG:
             figures = evaluate_vcg(data)
         elif task == Task.ST_EPISODES:
-            figures = evaluate_st_episodes(read_labelled(data), cross_validate)
+            figures = evaluate_st_episodes(
+                read_labelled(data), cross_validate, Loss(loss, seed=seed)
+            )
         elif task == Task.ST_ELEVATION:
             figures = evaluate_st_elevation(read_dataset(data, positive), quick)
         elif task == Task.OCCLUSIONS:
@@ -127,6 +145,12 @@ def evaluate(
             held_out = Noise(noise, held_out=True) if noise else None
             ecgs = read_dataset(healthy, positive)
             figures = evaluate_occlusions(read_occlusions(data), ecgs, held_out, quick)
+        elif task == Task.LOSS:
+            if healthy is None:
+                raise ValueError("evaluate loss needs --healthy, the ECGs to lay emergencies on")
+            figures = evaluate_loss(
+                find_records(data, ".hea"), read_dataset(healthy, positive), quick
+            )
         elif task == Task.CHANGES:
             settings = options.usable(
                 Settings(model=None, serial_model=serial_model, hrv_model=None)
@@ -147,7 +171,9 @@ def evaluate(
     print_figures(figures, json)
 
 
-def _rhythm(data: Path, noise: Path | None, model: str, cross_validate: bool) -> dict[str, Any]:
+def _rhythm(
+    data: Path, noise: Path | None, model: str, cross_validate: bool, loss: "Loss"
+) -> dict[str, Any]:
     from streamer.training.data.degrading import Noise
     from streamer.training.data.rhythm.databases import find_rhythm_records
     from streamer.training.evaluation.rhythm.summary import evaluate_rhythm, held_out_models
@@ -155,7 +181,7 @@ def _rhythm(data: Path, noise: Path | None, model: str, cross_validate: bool) ->
     options.usable(Settings(rhythm_model=model))
     choose = held_out_models(Path(model)) if cross_validate else lambda _: model
     held_out = Noise(noise, held_out=True) if noise else None
-    figures = evaluate_rhythm(find_rhythm_records(data), held_out, choose)
+    figures = evaluate_rhythm(find_rhythm_records(data), held_out, choose, loss)
     if seen := figures["records"]["seen_in_training"]:
         options.print_error(
             f"streamer: warning: the models were trained on {seen} of these records, so the "

@@ -22,6 +22,7 @@ from streamer.training.data.episodes import (
     Episode,
     LabelledRecord,
 )
+from streamer.training.data.lossy import NO_LOSS, Loss
 from streamer.training.learning.figures import Figures, ratio, rounded
 from streamer.training.running import alerts_of_kind, run_all
 
@@ -57,19 +58,23 @@ class Run:
     alerts: list[AlertSpan]
 
 
-def evaluate_st_episodes(records: Sequence[LabelledRecord], cross_validate: bool) -> Figures:
+def evaluate_st_episodes(
+    records: Sequence[LabelledRecord], cross_validate: bool, loss: Loss = NO_LOSS
+) -> Figures:
     """Run the monitor on each record, and count its true and false alerts.
 
     With `cross_validate`, also test each patient with a threshold for ST depression that is chosen
     on all the other patients.
     """
-    runs = run_all(_monitor, records, "Monitoring")
+    runs = run_all(partial(_monitor, loss), records, "Monitoring")
     figures = {"all records": describe_runs(runs)}
     if inside := [run for run in runs if _begins_inside(run.record)]:
         figures["records that begin in an episode"] = describe_runs(inside)
         figures["the other records"] = describe_runs([run for run in runs if run not in inside])
     if cross_validate:
-        tried = run_all(partial(try_thresholds, _DEPRESSIONS_UV), records, "Trying thresholds")
+        tried = run_all(
+            partial(try_thresholds, _DEPRESSIONS_UV, loss=loss), records, "Trying thresholds"
+        )
         figures["cross-validated by patient"] = describe_runs(hold_out_each_patient(tried))
         figures["by threshold for depression"] = {
             f"{uv} uV": describe_runs([each[i] for each in tried], brief=True)
@@ -118,7 +123,9 @@ def describe_runs(runs: Sequence[Run], brief: bool = False) -> Figures:
     }
 
 
-def try_thresholds(depressions_uv: Sequence[float], record: LabelledRecord) -> list[Run]:
+def try_thresholds(
+    depressions_uv: Sequence[float], record: LabelledRecord, loss: Loss = NO_LOSS
+) -> list[Run]:
     """Return the alerts that each threshold would give, analysing the signal only once."""
     recording = record.open()
     usual = default_thresholds(len(recording.leads))
@@ -127,7 +134,7 @@ def try_thresholds(depressions_uv: Sequence[float], record: LabelledRecord) -> l
         for uv in depressions_uv
     ]
     runs = [Run(record, recording.duration_s, []) for _ in trials]
-    for window in observations(recording.frames()):
+    for window in observations(loss.apply(recording).frames()):
         for (detector, thresholds), run in zip(trials, runs, strict=True):
             was_open, (_, change) = detector.in_episode, detector.compare(window, thresholds)
             if isinstance(change, Finding) and not was_open:
@@ -157,9 +164,9 @@ def hold_out_each_patient(tried: Sequence[Sequence[Run]]) -> list[Run]:
     return chosen
 
 
-def _monitor(record: LabelledRecord) -> Run:
+def _monitor(loss: Loss, record: LabelledRecord) -> Run:
     recording = record.open()
-    return Run(record, recording.duration_s, find_spans(recording))
+    return Run(record, recording.duration_s, find_spans(loss.apply(recording)))
 
 
 def find_spans(recording: Recording) -> list[AlertSpan]:

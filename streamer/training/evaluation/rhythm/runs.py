@@ -11,6 +11,7 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.opening import open_recording
 from streamer.training.data.degrading import Noise
+from streamer.training.data.lossy import NO_LOSS, Loss
 from streamer.training.data.rhythm.databases import (
     ALARM_S,
     Reference,
@@ -31,6 +32,7 @@ class Job:
     record: RhythmRecord
     rhythm_model: str
     noise: tuple[Noise, str, int] | None = None
+    loss: Loss = NO_LOSS
 
     def __str__(self) -> str:
         return str(self.record)
@@ -83,7 +85,7 @@ def run_record(job: Job) -> Run:
         rhythm_model=job.rhythm_model,
         max_rate_bpm=_MAX_RATES_BPM.get(record.database, Settings.max_rate_bpm),
     )
-    events = monitor_events(recording, settings)
+    events = monitor_events(job.loss.apply(recording), settings)
     results, spans = results_of(events), dict[str, AlertSpan]()
     for alert in (event for event in events if isinstance(event, Alert)):
         known = spans.get(alert.id)

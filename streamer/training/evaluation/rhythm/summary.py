@@ -6,6 +6,7 @@ from pathlib import Path
 
 from streamer.inference.catalog import find_rhythm_models
 from streamer.training.data.degrading import Noise
+from streamer.training.data.lossy import NO_LOSS, Loss
 from streamer.training.data.rhythm.databases import RhythmRecord
 from streamer.training.evaluation.rhythm import alarms, beat_classes, episodes
 from streamer.training.evaluation.rhythm.runs import Job, Run, run_record
@@ -42,12 +43,12 @@ def held_out_models(folder: Path) -> ModelChoice:
 
 
 def run_rhythm(
-    records: Sequence[RhythmRecord], noise: Noise | None, choose: ModelChoice
+    records: Sequence[RhythmRecord], noise: Noise | None, choose: ModelChoice, loss: Loss = NO_LOSS
 ) -> dict[str, list[Run]]:
     """Return the runs of each database, and those of MIT-BIH with each noise."""
     jobs: dict[str, list[Job]] = {}
     for record in (each for each in records if each.database not in ("ptbxl", "qtdb")):
-        jobs.setdefault(record.database, []).append(Job(record, choose(record)))
+        jobs.setdefault(record.database, []).append(Job(record, choose(record), loss=loss))
     if noise and "mitdb" in jobs:
         for name, ratio_db in NOISES:
             noisy = [replace(job, noise=(noise, name, ratio_db)) for job in jobs["mitdb"]]
@@ -78,10 +79,10 @@ def describe_rhythm(runs: dict[str, list[Run]]) -> Figures:
 
 
 def evaluate_rhythm(
-    records: Sequence[RhythmRecord], noise: Noise | None, choose: ModelChoice
+    records: Sequence[RhythmRecord], noise: Noise | None, choose: ModelChoice, loss: Loss = NO_LOSS
 ) -> Figures:
     """Return the figures, and how many of the records the models had been trained on."""
-    runs = run_rhythm(records, noise, choose)
+    runs = run_rhythm(records, noise, choose, loss)
     if not runs:
         raise DataError("these databases have no reference for rhythms")
     used = {run.record for own in runs.values() for run in own}
