@@ -65,6 +65,13 @@ class Metrics:
         self.backlog = gauge("backlog_seconds", "How long the oldest unanalysed message has waited")
         self.backlog_bytes = gauge("backlog_bytes", "Size of the messages not yet analysed")
         self.backpressure = gauge("backpressure", "1 while the backlog is at its limit")
+        self.in_flight_limit = gauge(
+            "broker_inflight_limit", "Unacknowledged messages that the broker allows; 0 if unknown"
+        )
+        self.throttled = counter(
+            "broker_throttled_seconds",
+            "Time in which the broker's in-flight limit delayed messages",
+        )
         self.worker_restarts = counter("worker_restarts", "Workers that died or hung")
         self.partitions = gauge("partitions_owned", "Partitions that this instance owns")
         self.unowned = gauge("partitions_unowned", "Partitions that no live instance owns")

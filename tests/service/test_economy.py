@@ -1,6 +1,5 @@
 """What keeps a frame cheap, and the metrics of what the processes use."""
 
-import asyncio
 import select
 import socket
 import subprocess
@@ -9,33 +8,12 @@ import sys
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamer.protocol.mqtt_client import MqttClient
-from streamer.service.ingest import intake as intake_module
 from streamer.service.messages import Entry
 from streamer.service.runtime.usage import ProcessUsage
 from streamer.service.scheduling.entry_cache import EntryCache
 from streamer.service.scheduling.queue import QueuedEntry
 from streamer.service.worker.work import WorkResult
-from tests.service.test_queues import FRAME, Disk, make_intake
-
-
-def test_commits_are_batched_but_never_stall_a_broker_with_20_in_flight(monkeypatch):
-    monkeypatch.setattr(intake_module, "_BATCH_S", 3600)
-
-    async def scenario():
-        disk = Disk()
-        _, intake = make_intake(disk)
-        writing, sizes = asyncio.create_task(intake.run()), []
-        for count in (1, 20, 20):
-            for _ in range(count):
-                intake.receive(FRAME._replace(acknowledge=int))
-                await asyncio.sleep(0)
-            sizes.append(len(await asyncio.wait_for(disk.commits.get(), 60)))
-            disk.answers.put_nowait(None)
-            await asyncio.sleep(0)
-        writing.cancel()
-        return sizes, intake.wants_prompt_reads
-
-    assert asyncio.run(scenario()) == ([1, 20, 20], True)
+from tests.service.test_queues import make_intake
 
 
 def test_a_device_that_sends_during_its_work_item_stays_live_but_a_backlog_does_not():

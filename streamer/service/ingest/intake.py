@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 from streamer.protocol.errors import ProtocolError
 from streamer.service.config import ServiceConfig
 from streamer.service.ingest.admission import Admission
+from streamer.service.ingest.in_flight import InFlight
 from streamer.service.messages import Entry, EntryKind, Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.scheduling.queue import DeviceQueue, QueuedEntry
@@ -18,7 +19,6 @@ from streamer.service.sinks.outbox import Outbox
 _MAX_UNWRITTEN_BYTES = 32 << 20
 _DIGEST_AGE_S = 10.0
 _BATCH_S, _BATCH_BYTES = 0.1, 4 << 20
-_MIN_BATCH_MESSAGES = 20  # Mosquitto's default limit on unacknowledged messages
 _MAX_BATCH_MESSAGES = 100  # half of the limit in deploy/mosquitto.conf
 
 
@@ -55,8 +55,6 @@ class Intake:
         outbox: Outbox,
     ) -> None:
         self.is_reading_paused = False
-        self.wants_prompt_reads = False
-        """The broker allows so few unacknowledged messages that any delay limits throughput."""
         self.backpressure_at = 0.0
         """The last monotonic time at which the broker was being held back."""
         self.written_seq = max((queue.newest for queue in registry.queues.values()), default=0)
@@ -73,10 +71,15 @@ class Intake:
         self._unwritten_digests: list[bytes] = []
         self._unwritten_acks: list[Callable[[], object]] = []
         self._withheld_acks: list[Callable[[], object]] = []
-        self._in_flight = 0
-        self._batch_messages = _MIN_BATCH_MESSAGES
+        self._in_flight = InFlight(_MAX_BATCH_MESSAGES)
         self._has_work, self._is_batch_due = asyncio.Event(), asyncio.Event()
         metrics.backpressure.set_function(lambda: self.is_over_limit)
+        metrics.in_flight_limit.set_function(lambda: self._in_flight.limit)
+
+    @property
+    def wants_prompt_reads(self) -> bool:
+        """Whether the broker allows so few unacknowledged messages that any delay slows it."""
+        return self._in_flight.limit > 0
 
     @property
     def is_over_limit(self) -> bool:
@@ -102,18 +105,15 @@ class Intake:
             self.submit(message.device, message.channel, message.payload, *flags)
         if message.acknowledge:
             self._unwritten_acks.append(message.acknowledge)  # MQTT wants them in order
-            self._in_flight += 1
+            self._in_flight.on_received(time.monotonic())
             self._has_work.set()
-            if len(self._unwritten_acks) >= self._batch_messages:
+            if len(self._unwritten_acks) >= (self._in_flight.limit or _MAX_BATCH_MESSAGES):
                 self._is_batch_due.set()
-            # The broker's limit is at least the most that it has ever had in flight.
-            seen = min(self._in_flight, _MAX_BATCH_MESSAGES)
-            self._batch_messages = max(self._batch_messages, seen)
 
     def on_connection_lost(self) -> None:
         """Forget what was learned about the broker: the next one may have other limits."""
-        self.is_reading_paused, self._batch_messages = False, _MIN_BATCH_MESSAGES
-        self._in_flight = 0
+        self.is_reading_paused = False
+        self._in_flight = InFlight(_MAX_BATCH_MESSAGES)
 
     def submit(
         self,
@@ -152,12 +152,15 @@ class Intake:
 
     def acknowledge_written(self) -> None:
         """Acknowledge the messages that are on disk, unless the broker must be held back."""
+        now = time.monotonic()
         if self.is_over_limit or self.is_reading_paused:
-            self.backpressure_at = time.monotonic()
-        if not self.is_over_limit:
+            self.backpressure_at = now
+        if self._withheld_acks and not self.is_over_limit:
             for acknowledge in self._withheld_acks:
                 acknowledge()
-            self._in_flight = max(0, self._in_flight - len(self._withheld_acks))
+            held_back_s = self._in_flight.on_acknowledged(len(self._withheld_acks), now)
+            if self.backpressure_at < now - held_back_s:  # or the service itself was the cause
+                self._metrics.throttled.inc(held_back_s)
             self._withheld_acks.clear()
 
     def expire_digests(self, since: float, until: float) -> list[bytes]:
@@ -173,7 +176,6 @@ class Intake:
     async def _write_batch(self) -> None:
         batch, digests, acks = self._unwritten, self._unwritten_digests, self._unwritten_acks
         self._unwritten, self._unwritten_digests, self._unwritten_acks = [], [], []
-        self.wants_prompt_reads = _MAX_BATCH_MESSAGES > len(acks) >= self._batch_messages
         if batch:
             with self._metrics.time_stage("journal"):
                 await self._log.append([each.entry for each in batch], digests)
