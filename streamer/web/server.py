@@ -10,10 +10,11 @@ from streamer.protocol.addresses import Address
 from streamer.protocol.errors import ProtocolError
 from streamer.service.api import NotFound, Outdated, ServiceApi
 from streamer.service.config import ServiceConfig
-from streamer.service.errors import StartupError, Unavailable, socket_failure
+from streamer.service.errors import Unavailable
 from streamer.service.service import Service
 from streamer.web.access import Access
 from streamer.web.alerts import AlertRoutes
+from streamer.web.connections import listening
 from streamer.web.devices import DeviceRoutes
 from streamer.web.pages import dashboard_page
 from streamer.web.replies import BadRequest, failure, html
@@ -53,7 +54,7 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
     async def dashboard(_: web.Request) -> web.Response:
         return html(dashboard_page(bool(config.token)))
 
-    api, access, listen = ServiceApi(service), Access(config), config.http
+    api, access = ServiceApi(service), Access(config)
     app = web.Application(
         middlewares=[access.guard(), _errors_as_json], client_max_size=_LARGEST_REQUEST
     )
@@ -67,20 +68,9 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
         WardRoutes(api, config.monitor.hop_s),
     ):
         app.add_routes(part.routes())
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-    await runner.setup()
     context = config.certificate.serving() if config.certificate else None
-    try:
-        try:
-            await web.TCPSite(runner, listen.host, listen.port, ssl_context=context).start()
-        except OSError as error:
-            cause = socket_failure(error)
-            raise StartupError(
-                f"cannot serve HTTP on {listen}: {cause}. Choose another address with --http"
-            ) from None
-        yield Address(listen.host, runner.addresses[0][1])
-    finally:
-        await runner.cleanup()
+    async with listening(app, config.http, context) as address:
+        yield address
 
 
 @web.middleware
