@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
 from streamer.protocol.mqtt_client import MqttClient
+from streamer.protocol.websocket import websocket_refusal
 
 _TICK_S = 0.02
 _ANSWER_TIMEOUT_S = 10.0
@@ -121,10 +122,14 @@ class BrokerConnection:
 @contextmanager
 def open_connection(broker: Broker) -> Iterator[BrokerConnection]:
     """Connect and log in. Raises `BrokerFailure`."""
-    client = MqttClient(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    client = MqttClient(
+        CallbackAPIVersion.VERSION2, reconnect_on_failure=False, transport=broker.transport
+    )
     connection = BrokerConnection(broker, client)
     try:
         client.connect_to(broker, _KEEPALIVE_S)
+    except WebsocketConnectionError:
+        raise BrokerFailure(websocket_refusal(broker)) from None
     except (OSError, UnicodeError) as error:
         raise BrokerFailure(f"no connection to {broker}: {error}") from None
     try:

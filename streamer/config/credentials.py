@@ -110,7 +110,9 @@ def with_login(
         raise ValueError("a password for the broker needs --username")
     if not broker.tls:
         if ca_file or certificate:
-            raise ValueError("--ca-file and --cert-file need a broker URL with mqtts://")
+            raise ValueError(
+                f"--ca-file and --cert-file need a broker URL with {broker.tls_scheme}://"
+            )
         return broker
     try:
         context = ssl.create_default_context(cafile=ca_file)

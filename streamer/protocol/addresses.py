@@ -1,14 +1,20 @@
 """Addresses of brokers and listeners, as users type them."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from ssl import SSLContext
+from typing import Literal
 from urllib.parse import unquote, urlsplit
 
-MQTT = {"mqtt": 1883, "mqtts": 8883}
+MQTT = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 NATS = {"nats": 4222, "tls": 4222}
-"""Each maps the URL scheme without TLS, and then the one with TLS, to its usual port."""
+"""Each maps a URL scheme to its usual port."""
+
+_TLS_SCHEMES = ("mqtts", "wss", "tls")
+_WEBSOCKET_SCHEMES = ("ws", "wss")
+_USUAL_PATH = "/mqtt"
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class Address:
 class Broker:
     """A broker's address and credentials. Its text form leaves out the credentials.
 
-    With `tls` and no `context`, the broker is verified against the system's certificates.
+    With `tls` and no `context`, the broker is verified against the system's certificates. With a
+    `websocket_path`, MQTT is carried over WebSocket. The path's query may hold a secret.
     """
 
     address: Address
@@ -50,12 +57,13 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     context: SSLContext | None = field(default=None, repr=False)
+    websocket_path: str | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, url: str, schemes: Mapping[str, int] = MQTT) -> "Broker":
-        """Parse SCHEME://[USER[:PASSWORD]@]HOST[:PORT]."""
-        plain, secure = schemes
-        expected = f"the broker URL must be {plain}://HOST[:PORT] or {secure}://HOST[:PORT]"
+        """Parse SCHEME://[USER[:PASSWORD]@]HOST[:PORT], and a WebSocket's /PATH after that."""
+        forms = [f"{s}://HOST[:PORT]{'[/PATH]' * (s in _WEBSOCKET_SCHEMES)}" for s in schemes]
+        expected = f"the broker URL must be {', '.join(forms[:-1])} or {forms[-1]}"
         try:
             parts = urlsplit(url.strip())
             port = parts.port
@@ -65,12 +73,31 @@ class Broker:
             raise ValueError(expected)
         if "@" in parts.path + parts.query + parts.fragment:
             raise ValueError("write '/', '?' and '#' in the broker URL's password as %2F, %3F, %23")
+        path = None
+        if parts.scheme in _WEBSOCKET_SCHEMES:
+            path = (parts.path or _USUAL_PATH) + (f"?{parts.query}" if parts.query else "")
+            if not re.fullmatch(r"[!-~]+", path):
+                raise ValueError(
+                    "percent-encode spaces and non-ASCII text in the broker URL's path"
+                )
         return cls(
             Address(parts.hostname, port or schemes[parts.scheme]),
-            tls=parts.scheme == secure,
+            tls=parts.scheme in _TLS_SCHEMES,
             username=unquote(parts.username) if parts.username else None,
             password=unquote(parts.password) if parts.password else None,
+            websocket_path=path,
         )
 
+    @property
+    def transport(self) -> Literal["tcp", "websockets"]:
+        """The transport, as paho names it."""
+        return "websockets" if self.websocket_path else "tcp"
+
+    @property
+    def tls_scheme(self) -> str:
+        """The scheme that this broker's URL has with TLS."""
+        return "wss" if self.websocket_path else "mqtts"
+
     def __str__(self) -> str:
-        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+        scheme = self.tls_scheme if self.tls else self.tls_scheme.removesuffix("s")
+        return f"{scheme}://{self.address}{(self.websocket_path or '').partition('?')[0]}"

@@ -15,6 +15,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
+from streamer.protocol.websocket import has_unread_bytes, replace_framing, tcp_socket
 
 _READ_BYTES = 256 << 10
 _CORK: int | None = getattr(socket, "TCP_CORK", None)
@@ -38,15 +39,20 @@ class MqttClient(Client):
     def connect_to(self, broker: Broker, keepalive_s: int) -> None:
         """Connect with the broker's credentials and TLS settings. This call blocks.
 
-        Messages are then sent at once, with no limit on how many await acknowledgement.
+        Messages are then sent at once, with no limit on how many await acknowledgement. The
+        client must have been created with the broker's `transport`.
         """
         self.max_inflight_messages_set(0)
         if broker.username:
             self.username_pw_set(broker.username, broker.password)
         if broker.tls:
             self.tls_set_context(broker.context)
+        if broker.websocket_path:
+            self.ws_set_options(broker.websocket_path)
         self.connect(broker.address.host, broker.address.port, keepalive_s)
-        if isinstance(sock := self.socket(), socket.socket):
+        if broker.websocket_path and self.socket():
+            replace_framing(self.socket())
+        if sock := tcp_socket(self.socket()):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def loop_write(self) -> MQTTErrorCode:
@@ -58,7 +64,7 @@ class MqttClient(Client):
             self._cork(False)
 
     def _cork(self, is_on: bool) -> None:
-        if _CORK and isinstance(sock := self.socket(), socket.socket):
+        if _CORK and (sock := tcp_socket(self.socket())):
             with suppress(OSError):
                 sock.setsockopt(socket.IPPROTO_TCP, _CORK, is_on)
 
@@ -74,7 +80,8 @@ class MqttClient(Client):
             try:
                 self._buffer, self._position = super()._sock_recv(_READ_BYTES), 0
             except BlockingIOError:
-                self.is_drained = True
+                is_websocket = self.transport == "websockets"
+                self.is_drained = not (is_websocket and has_unread_bytes(self.socket()))
                 raise
         piece = self._buffer[self._position : self._position + bufsize]
         self._position += len(piece)

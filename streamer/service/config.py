@@ -1,5 +1,6 @@
 """What an operator can set about the service."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -67,6 +68,7 @@ class ServiceConfig:
 
     broker: Broker | None = None
     cluster: Cluster | None = None
+    client_id: str | None = None
     listen: Address = field(default_factory=lambda: Address("127.0.0.1", 1883))
     http: Address = field(default_factory=lambda: Address("127.0.0.1", 8080))
     accounts: Accounts | None = None
@@ -80,6 +82,7 @@ class ServiceConfig:
     workers: int = 1
     max_devices: int = 10_000
     max_backlog_mb: float = 1024.0
+    max_broker_queue_mb: float = 4096.0
     keep_days: float = 30.0
     keep_rows: int = 500_000
     keep_strips: int = 2000
@@ -93,6 +96,7 @@ class ServiceConfig:
             "--workers": self.workers,
             "--max-devices": self.max_devices,
             "--max-backlog-mb": self.max_backlog_mb,
+            "--max-broker-queue-mb": self.max_broker_queue_mb,
             "--keep-days": self.keep_days,
             "--keep-rows": self.keep_rows,
             "--keep-strips": self.keep_strips,
@@ -104,6 +108,13 @@ class ServiceConfig:
                 raise ValueError(f"{name} must be a number above 0, not {value}")
         if self.keepalive_s > 65535:
             raise ValueError("--keepalive can be at most 65535 s")
+        if self.max_broker_queue_mb < 1:
+            raise ValueError("--max-broker-queue-mb must be at least 1")
+        if self.client_id is not None:
+            if not self.broker:
+                raise ValueError("--client-id needs --broker")
+            if not re.fullmatch(r"[!-~]{1,128}", self.client_id):
+                raise ValueError("--client-id must be 1 to 128 ASCII characters, without spaces")
         if self.broker and self.accounts:
             raise ValueError("--accounts is for the embedded broker: leave out it or --broker")
         if self.allow_anonymous:
@@ -123,6 +134,10 @@ class ServiceConfig:
     def max_backlog_bytes(self) -> float:
         return self.max_backlog_mb * 2**20
 
+    @property
+    def max_broker_queue_bytes(self) -> int:
+        return round(self.max_broker_queue_mb * 2**20)
+
     def warnings(self) -> list[str]:
         """Return what an operator should know about these settings."""
         addresses = [self.http] if self.broker else [self.http, self.listen]
@@ -132,6 +147,10 @@ class ServiceConfig:
         warnings = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
         if self.webhook and self.webhook.is_unencrypted:
             warnings.append("traffic to the webhook is not encrypted")
+        if self.cluster and self.client_id:
+            warnings.append(
+                "each instance needs its own --client-id, or they disconnect each other"
+            )
         if self.state is None and self.cluster is None:
             warnings.append("without --state, baselines and open alerts end with this process")
         return warnings

@@ -15,13 +15,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
 from streamer.protocol.mqtt_client import MqttClient
 from streamer.protocol.topics import Topics
+from streamer.protocol.websocket import websocket_refusal
 from streamer.service.errors import untrusted_certificate
 from streamer.service.messages import Inbound
 
@@ -30,6 +31,12 @@ _log = logging.getLogger(__name__)
 _RETRY_S = (0.25, 4.0)
 _READ_S = 0.01  # the longest that one round of reading may hold the event loop
 _POLL_S = 0.025
+_LOGIN_HINT = ": check the user name, the password and any client certificate"
+_REFUSAL_HINTS = {
+    "Not authorized": _LOGIN_HINT,
+    "Bad user name or password": _LOGIN_HINT,
+    "Client identifier not valid": ": choose another with --client-id",
+}
 
 
 class Listener(Protocol):
@@ -153,10 +160,11 @@ class MqttConnection:
             clean_session=not options.keeps_session,
             manual_ack=True,
             reconnect_on_failure=False,
+            transport=broker.transport,
         )
         client.will_set(options.will.topic, options.will.payload, qos=1, retain=options.will.retain)
         await asyncio.to_thread(client.connect_to, broker, options.keepalive_s)
-        hint = "need a client certificate" if broker.tls else "need mqtts://"
+        hint = "need a client certificate" if broker.tls else f"need {broker.tls_scheme}://"
         self._cause = f"{broker} closed the connection before accepting it: it may {hint}"
         if (sock := client.socket()) is None:
             raise ConnectionAbortedError
@@ -249,6 +257,8 @@ class MqttConnection:
                 f"the TLS handshake with {self._broker} failed ({error}): check that the port "
                 "speaks TLS, and the client certificate"
             )
+        if isinstance(error, WebsocketConnectionError):
+            return websocket_refusal(self._broker)
         if isinstance(error, ConnectionAbortedError):
             return self._cause
         return f"cannot reach {self._broker} ({error})"
@@ -264,8 +274,7 @@ class MqttConnection:
     ) -> None:
         client.on_log = None
         if reason.is_failure:
-            is_login = reason in ("Not authorized", "Bad user name or password")
-            hint = ": check the user name, the password and any client certificate" * is_login
+            hint = _REFUSAL_HINTS.get(str(reason), "")
             self._cause = f"{self._broker} refused the connection ({reason}){hint}"
             return
         self._cause = f"lost the connection to {self._broker}"

@@ -93,6 +93,6 @@ class Service:
 def _choose_backend(config: ServiceConfig, metrics: Metrics) -> Backend:
     if config.cluster is None:
         return SqliteBackend(config, metrics)
-    from streamer.service.backends.jetstream.pipeline import JetStreamBackend  # imports nats-py
+    from streamer.service.backends.jetstream.pipeline import JetStreamBackend  # only if needed
 
     return JetStreamBackend(config, metrics)

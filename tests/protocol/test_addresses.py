@@ -33,3 +33,12 @@ def test_times():
     assert format_time(1767607215e6) == "2026-01-05T10:00:15Z"
     assert format_time(1767607215.25e6) == "2026-01-05T10:00:15.250Z"
     assert format_time(1e25) is None
+
+
+def test_a_websocket_url_has_a_path_and_never_prints_its_query():
+    broker = Broker.parse("wss://example.org/ws?key=secret")
+    assert (broker.tls, broker.address.port, broker.websocket_path) == (True, 443, "/ws?key=secret")
+    assert str(broker) == "wss://example.org:443/ws" and "secret" not in repr(broker)
+    assert str(Broker.parse("ws://localhost")) == "ws://localhost:80/mqtt"
+    with pytest.raises(ValueError, match="percent-encode"):
+        Broker.parse("ws://localhost/a b")

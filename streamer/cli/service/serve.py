@@ -52,8 +52,8 @@ def serve(
         str | None,
         Option(
             metavar="URL",
-            help="An MQTT broker (mqtt:// or mqtts://), or NATS servers for a cluster (nats://). "
-            "By default, an embedded broker is started.",
+            help="An MQTT broker (mqtt://, mqtts://, ws:// or wss://), or NATS servers for a "
+            "cluster (nats://). By default, an embedded broker is started.",
         ),
     ] = None,
     listen: Annotated[
@@ -108,6 +108,10 @@ def serve(
             "N", "Replicas of each new stream (default 3, or 1 on a single server).", min=1, max=5
         ),
     ] = None,
+    client_id: Annotated[
+        str | None,
+        _login("The MQTT client id, instead of the one in the state folder.", "ID"),
+    ] = None,
     username: Annotated[
         str | None, _login("The service's user name at the broker.", "NAME")
     ] = None,
@@ -151,6 +155,14 @@ def serve(
     max_backlog_mb: Annotated[
         float, _limit("MB", "When this much is waiting for analysis, the broker is made to wait.")
     ] = ServiceConfig.max_backlog_mb,
+    max_broker_queue_mb: Annotated[
+        float,
+        _limit(
+            "MB",
+            "How much the embedded broker, or a cluster's nats-server, keeps for MQTT clients "
+            "that have not taken their messages. Beyond it, the oldest are deleted.",
+        ),
+    ] = ServiceConfig.max_broker_queue_mb,
     keep_days: Annotated[
         float, _limit("DAYS", "How long to keep history, and devices that have stopped sending.")
     ] = ServiceConfig.keep_days,
@@ -187,6 +199,7 @@ def serve(
         chosen = ServiceConfig(
             broker=mqtt,
             cluster=cluster,
+            client_id=client_id,
             listen=Address.parse(listen),
             http=Address.parse(http),
             accounts=read_accounts(accounts) if accounts else None,
@@ -200,6 +213,7 @@ def serve(
             workers=default_workers() if workers is None else workers,
             max_devices=max_devices,
             max_backlog_mb=max_backlog_mb,
+            max_broker_queue_mb=max_broker_queue_mb,
             keep_days=keep_days,
             keep_rows=keep_rows,
             keep_strips=keep_strips,

@@ -19,6 +19,8 @@ from streamer.service.config import ServiceConfig
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
+from streamer.service.runtime.folder import Identity
+from streamer.service.runtime.tasks import until
 from streamer.service.scheduling.dispatcher import Dispatcher
 from streamer.service.scheduling.registry import DeviceRegistry
 from streamer.service.scheduling.view_requests import ViewRequests
@@ -62,7 +64,7 @@ class Pipeline(ABC):
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        instance_id: str,
+        identity: Identity,
         store: Store,
         broker: Broker,
         channels: tuple[str, ...],
@@ -75,11 +77,11 @@ class Pipeline(ABC):
         self.broker = broker
         self._config = config
         self._metrics = metrics
-        self._instance_id = instance_id
+        self._instance_id = identity.instance
         self._registry = registry = DeviceRegistry(config, metrics)
         self._view_requests = ViewRequests(registry)
         options = SessionOptions(
-            client_id=f"ecg-streamer-{instance_id}",
+            client_id=config.client_id or identity.client_id,
             keeps_session=keeps_session,
             will=self._announcement(online=False),
             topics=config.topics,
@@ -169,6 +171,12 @@ class Pipeline(ABC):
     def _announcement_extras(self) -> dict[str, object]:
         """Return what the backend adds to the `_service` message."""
         return {}
+
+    async def _once_connected(self, job: Callable[[], Awaitable[None]]) -> None:
+        """Do a job after the first MQTT connection. Like every task, this then does not return."""
+        await until(lambda: self._mqtt.subscribed_since is not None, float("inf"))
+        await job()
+        await asyncio.Event().wait()
 
     async def _tick(self) -> None:
         while True:

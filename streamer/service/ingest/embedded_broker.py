@@ -14,10 +14,11 @@ from contextlib import asynccontextmanager, suppress
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
-from streamer.protocol.addresses import Address
+from streamer.protocol.addresses import Address, Broker
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError, StorageError, socket_failure
-from streamer.service.ingest.embedded_config import ACK_WAIT_S, describe_broker
+from streamer.service.ingest.embedded_config import ACK_WAIT_S, LIMITS_USER, describe_broker
+from streamer.service.ingest.queue_limit import brief_connection, limit_queues
 from streamer.service.runtime.cores import usable_cores
 from streamer.service.runtime.folder import disk_errors, lock, write_atomically
 from streamer.service.runtime.processes import child_options
@@ -26,6 +27,7 @@ _log = logging.getLogger(__name__)
 
 _START_S, _STOP_S, _PORT_WAIT_S = 60.0, 5.0, 2.0
 _REDELIVERY_S = ACK_WAIT_S + 0.5
+_NATS_PORT_LINE = b"Listening for client connections on "
 
 
 @asynccontextmanager
@@ -67,6 +69,8 @@ class EmbeddedBroker:
         on_start: Callable[[int], None],
     ) -> None:
         self.broker, self._settings = describe_broker(config, address, folder.resolve() / "broker")
+        self._max_queue_bytes = config.max_broker_queue_bytes
+        self._nats_address: Address | None = None
         self._folder = folder
         self._pid_file = pid_file
         self._on_start = on_start
@@ -96,6 +100,8 @@ class EmbeddedBroker:
         with suppress(TimeoutError):
             async with asyncio.timeout(_START_S):
                 async for last in process.stdout:
+                    if address := last.partition(_NATS_PORT_LINE)[2]:
+                        self._nats_address = Address.parse(address.decode())
                     if b"Server is ready" in last:
                         self._output = asyncio.create_task(_watch_output(process))
                         self._ready_at = time.monotonic()
@@ -112,6 +118,17 @@ class EmbeddedBroker:
         asked_at, is_unused, self._is_unused = time.monotonic(), self._is_unused, False
         while not is_unused and time.monotonic() < max(asked_at, self._ready_at) + _REDELIVERY_S:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
+
+    async def limit_queues(self) -> None:
+        """Apply `--max-broker-queue-mb`. The broker stores it, so it outlasts a restart."""
+
+        def nats_login() -> Broker:
+            assert self._nats_address
+            return Broker(self._nats_address, username=LIMITS_USER, password=self.broker.password)
+
+        await limit_queues(
+            lambda: brief_connection(nats_login()), self._max_queue_bytes, replace=True
+        )
 
     async def keep_running(self) -> None:
         """Start the broker again whenever it ends."""

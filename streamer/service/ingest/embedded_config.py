@@ -10,11 +10,15 @@ from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.protocol.topics import Topics
 from streamer.service.config import ServiceConfig
+from streamer.service.ingest import queue_limit
 
 ACK_WAIT_S = 2
 """nats-server sends an unacknowledged message again after this time, not on reconnection."""
 
 _SERVICE, _ANYONE = "_service", "_anyone"
+LIMITS_USER = "_limits"
+"""The only account of the NATS port. It has the service's password, and can only set one limit."""
+
 _OUTPUT = ("results", "alerts", "hrv", "status", "errors")
 _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -22,7 +26,8 @@ _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 def describe_broker(config: ServiceConfig, address: Address, store: Path) -> tuple[Broker, str]:
     """Return how the service reaches the broker, and the text of the broker's configuration."""
     password, certificate = secrets.token_hex(16), config.certificate
-    users = [_user(_SERVICE, password)]
+    limits = _user(LIMITS_USER, password, [queue_limit.INFO, queue_limit.UPDATE], ["_INBOX.>"])
+    users = [_user(_SERVICE, password), limits | {"allowed_connection_types": ["STANDARD"]}]
     mqtt: dict[str, Any] = {
         "listen": str(address),
         "max_ack_pending": 1024,
@@ -40,7 +45,7 @@ def describe_broker(config: ServiceConfig, address: Address, store: Path) -> tup
         }
     settings = {
         "server_name": "ecg-streamer",
-        "listen": "127.0.0.1:-1",  # the NATS port cannot be switched off, but admits no user
+        "listen": "127.0.0.1:-1",  # any free port
         # A frame that is too large must reach the service, to be refused with a reason.
         "max_payload": 8 * MAX_PAYLOAD_BYTES,
         "max_pending": 256 * MAX_PAYLOAD_BYTES,

@@ -1,4 +1,4 @@
-"""The state folder: its lock, the instance id that it holds, and safe writes to it."""
+"""The state folder: its lock, the ids that it holds, and safe writes to it."""
 
 import errno
 import fcntl
@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 from streamer.service.errors import StartupError, StorageError
 
-INSTANCE_FORMAT = 1
+INSTANCE_FORMAT = 2
 INSTANCE, DATABASE = "instance.json", "state.db"
 
 _LOCK_WAIT_S = 2.0  # a service that was just killed may hold the lock for a moment
@@ -23,11 +23,19 @@ _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 
 
 @dataclass(frozen=True)
+class Identity:
+    """`instance` names the `_service` topic, and `client_id` the session at the broker."""
+
+    instance: str
+    client_id: str
+
+
+@dataclass(frozen=True)
 class StateFolder:
     """An open, locked state folder. Without `--state` it is temporary, and not persistent."""
 
     path: Path
-    instance: str
+    identity: Identity
     is_persistent: bool
 
 
@@ -44,9 +52,7 @@ def open_state_folder(folder: Path | None) -> Iterator[StateFolder]:
                 raise StartupError(
                     f"the state folder {path} is in use by another service: give each its own"
                 )
-            state = StateFolder(
-                path, _instance_id(path / INSTANCE), is_persistent=folder is not None
-            )
+            state = StateFolder(path, _identity(path / INSTANCE), is_persistent=folder is not None)
         yield state
 
 
@@ -101,18 +107,27 @@ def sync_to_disk(path: Path) -> None:
         os.close(descriptor)
 
 
-def _instance_id(path: Path) -> str:
+def _identity(path: Path) -> Identity:
+    """Read the folder's ids, or make them. A file of format 1 is never rewritten."""
     if not path.exists():
-        identity = {"format": INSTANCE_FORMAT, "id": secrets.token_hex(6)}
-        write_atomically(path, json.dumps(identity).encode())
+        instance = secrets.token_hex(6)
+        # MQTT 3.1.1 obliges a broker to accept only client ids of up to 23 letters and digits.
+        new = {"format": INSTANCE_FORMAT, "id": instance, "client_id": f"ecgstreamer{instance}"}
+        write_atomically(path, json.dumps(new).encode())
     try:
         stored = json.loads(path.read_bytes())
-        if stored["format"] != INSTANCE_FORMAT:
+        if stored["format"] == 1:  # the broker has its session under this client id
+            stored["client_id"] = f"ecg-streamer-{stored['id']}"
+        elif stored["format"] != INSTANCE_FORMAT:
             raise StartupError(
-                f"{path} has format {stored['format']!r}; this version reads {INSTANCE_FORMAT}"
+                f"{path} has format {stored['format']!r}; "
+                f"this version reads up to {INSTANCE_FORMAT}"
             )
-        if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", stored["id"]):
+        if not (
+            re.fullmatch(r"[A-Za-z0-9_-]{1,64}", stored["id"])
+            and re.fullmatch(r"[A-Za-z0-9_-]{1,128}", stored["client_id"])
+        ):
             raise ValueError
-        return str(stored["id"])
+        return Identity(stored["id"], stored["client_id"])
     except (ValueError, KeyError, TypeError):
         raise StorageError(f"{path} is damaged: restore it, or delete it for a new id") from None

@@ -15,7 +15,7 @@ from streamer.service.backends.sqlite.schema import FORMAT
 from streamer.service.backends.sqlite.store import open_store
 from streamer.service.errors import StartupError, StorageError
 from streamer.service.messages import Outbound, RoutedMessage
-from streamer.service.runtime.folder import open_state_folder
+from streamer.service.runtime.folder import Identity, open_state_folder
 from streamer.service.store import DeviceCommit
 from streamer.service.worker.work import AlertEvidence, WorkResult
 from streamer.views.encoding import pack
@@ -144,9 +144,10 @@ def test_a_folder_with_only_an_id_keeps_it_and_a_bad_id_is_left_alone(tmp_path):
     path = tmp_path / "instance.json"
     path.write_text('{"format": 1, "id": "abc123"}')
     with open_state_folder(tmp_path) as state:
-        assert state.instance == "abc123"
+        assert state.identity == Identity("abc123", "ecg-streamer-abc123")
     for text, kind, cause in (
-        ('{"format": 2, "id": "a"}', StartupError, "format 2"),
+        ('{"format": 3, "id": "a"}', StartupError, "format 3"),
+        ('{"format": 2, "id": "a"}', StorageError, "damaged"),
         ("{", StorageError, "damaged"),
     ):
         path.write_text(text)

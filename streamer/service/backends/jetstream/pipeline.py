@@ -5,7 +5,7 @@ import logging
 import secrets
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from typing import Self
 
 from streamer.protocol.topics import is_device_id
@@ -24,9 +24,10 @@ from streamer.service.backends.pipeline import Backend, Pipeline, Task
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError, StartupError, StorageError
 from streamer.service.ingest.admission import Admission
+from streamer.service.ingest.queue_limit import limit_queues
 from streamer.service.messages import EntryKind, Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.runtime.folder import open_state_folder
+from streamer.service.runtime.folder import Identity, open_state_folder
 from streamer.service.runtime.tasks import until, until_first_ends
 from streamer.service.scheduling.queue import DeviceQueue
 from streamer.service.summary import DeviceSummary
@@ -45,7 +46,7 @@ class JetStreamBackend(Backend):
 
     def __enter__(self) -> Self:
         try:
-            self._instance_id = self.enter_context(open_state_folder(self._config.state)).instance
+            self._identity = self.enter_context(open_state_folder(self._config.state)).identity
         except StorageError as error:
             raise StartupError(str(error)) from None
         return self
@@ -54,10 +55,12 @@ class JetStreamBackend(Backend):
     async def open_pipeline(self, after_failure: bool) -> AsyncIterator["JetStreamPipeline"]:
         config = self._config
         assert config.cluster
-        async with connected(config.cluster, f"ecg-streamer-{self._instance_id}") as connection:
+        async with connected(
+            config.cluster, f"ecg-streamer-{self._identity.instance}"
+        ) as connection:
             js = JetStream(connection, Names(config.topics.prefix))
             layout = await ensure_streams(js, config, config.cluster)
-            pipeline = JetStreamPipeline(config, self._metrics, self._instance_id, js, layout)
+            pipeline = JetStreamPipeline(config, self._metrics, self._identity, js, layout)
             try:
                 yield pipeline
             finally:
@@ -74,16 +77,16 @@ class JetStreamPipeline(Pipeline):
         self,
         config: ServiceConfig,
         metrics: Metrics,
-        instance_id: str,
+        identity: Identity,
         js: JetStream,
         layout: Layout,
     ) -> None:
         assert config.broker
-        members = Members(js, f"{instance_id}-{secrets.token_hex(3)}", layout.partitions)
+        members = Members(js, f"{identity.instance}-{secrets.token_hex(3)}", layout.partitions)
         store = JetStreamStore(js, layout.partitions, members.has_lease, metrics.report_damage)
         # A new log lacks the profiles that were retained before it existed, so they are copied in.
         channels = ("profile",) if layout.is_log_new else ()
-        super().__init__(config, metrics, instance_id, store, config.broker, channels)
+        super().__init__(config, metrics, identity, store, config.broker, channels)
         self.members, self.epoch = members, layout.epoch
         self._js, self._store = js, store
         self._summaries = ClusterSummaries(js)
@@ -139,7 +142,12 @@ class JetStreamPipeline(Pipeline):
         return super().problem is None
 
     def _backend_tasks(self) -> list[Task]:
-        return [self._join_when_healthy(), self._append_submitted()]
+        limiting = self._once_connected(self._limit_queues)
+        return [self._join_when_healthy(), self._append_submitted(), limiting]
+
+    async def _limit_queues(self) -> None:
+        max_bytes = self._config.max_broker_queue_bytes
+        await limit_queues(lambda: nullcontext(self._js.client), max_bytes, replace=False)
 
     async def _join_when_healthy(self) -> None:
         await until(lambda: self._is_healthy, float("inf"))

@@ -71,7 +71,7 @@ class SqlitePipeline(Pipeline):
         super().__init__(
             config,
             metrics,
-            folder.instance,
+            folder.identity,
             store,
             broker,
             # nats-server keeps order only within one subscription, and a new patient's profile
@@ -135,7 +135,10 @@ class SqlitePipeline(Pipeline):
         self._intake.acknowledge_written()
 
     def _backend_tasks(self) -> list[Task]:
-        return [self._intake.run(), *([self._embedded.keep_running()] if self._embedded else [])]
+        tasks = [self._intake.run()]
+        if embedded := self._embedded:
+            tasks += [embedded.keep_running(), self._once_connected(embedded.limit_queues)]
+        return tasks
 
     async def _housekeep(self) -> None:
         config, mqtt, intake, registry = self._config, self._mqtt, self._intake, self._registry
