@@ -5,6 +5,7 @@ services:
   mosquitto:
     image: eclipse-mosquitto:2.0.22
     restart: unless-stopped
+    stop_grace_period: 60s # it saves its queues as it stops
     ports: ["8883:8883"]
     volumes:
       - ./mosquitto-tls.conf:/mosquitto/config/mosquitto.conf:ro

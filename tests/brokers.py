@@ -92,16 +92,17 @@ class Mosquitto:
         self.program = installed("mosquitto")
         self.port = free_port()
         self.config = folder / "mosquitto.conf"
-        self.configure((ROOT / "deploy" / "mosquitto.conf").read_text().replace("1883", "PORT"))
+        shipped = (ROOT / "deploy" / "mosquitto.conf").read_text()
+        self.configure(shipped.replace("1883", "PORT").replace("/var/lib/mosquitto", str(folder)))
         self.process = None
 
     def configure(self, text):
         user = getpass.getuser()  # as root it would become one who cannot read the test's files
         self.config.write_text(f"user {user}\n" + text.replace("PORT", str(self.port)))
 
-    def keep_sessions(self):
-        with self.config.open("a") as config:
-            config.write(f"persistence true\npersistence_location {self.config.parent}/\n")
+    def forget(self):
+        """Delete the sessions and retained messages that it saved when it stopped."""
+        self.config.with_name("mosquitto.db").unlink()
 
     def start(self):
         self.process = subprocess.Popen(

@@ -10,7 +10,7 @@ spec:
   template:
     metadata: {labels: {app: nats}}
     spec:
-      terminationGracePeriodSeconds: 60
+      terminationGracePeriodSeconds: 60 # longer than lame_duck_duration in nats.conf
       automountServiceAccountToken: false
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       affinity:
@@ -28,6 +28,9 @@ spec:
             - {name: routes, containerPort: 6222}
             - {name: mqtts, containerPort: 8883}
             - {name: monitor, containerPort: 8222}
+          # Lame-duck mode: the server gives up its leaderships, and then its clients one by one.
+          # It is process 1, and ignores the SIGTERM that follows.
+          lifecycle: {preStop: {exec: {command: [/nats-server, --signal, ldm=1]}}}
           startupProbe: {httpGet: {path: /healthz, port: monitor}, periodSeconds: 5, failureThreshold: 120}
           readinessProbe: {httpGet: {path: "/healthz?js-server-only=true", port: monitor}, periodSeconds: 5}
           livenessProbe: {httpGet: {path: "/healthz?js-enabled-only=true", port: monitor}, periodSeconds: 20}

@@ -3,15 +3,44 @@
 rule_files: [rules.yml]
 evaluation_interval: 1m
 tests:
+  # One instance of two stops answering, and so does a target that is not the service.
   - interval: 1m
     input_series:
-      - {series: 'up{job="ecg-streamer"}', values: 1x10 0x20}
+      - {series: 'up{job="pods", instance="a"}', values: 1x10 0x20}
+      - {series: 'ecg_ready{job="pods", instance="a"}', values: 1x10 stale}
+      - {series: 'up{job="pods", instance="b"}', values: 1x31}
+      - {series: 'ecg_ready{job="pods", instance="b"}', values: 1x31}
+      - {series: 'up{job="pods", instance="other"}', values: 1x10 0x20}
     alert_rule_test:
       - {eval_time: 10m, alertname: EcgServiceDown, exp_alerts: []}
       - eval_time: 20m
         alertname: EcgServiceDown
         exp_alerts:
-          - exp_labels: {severity: page, job: ecg-streamer}
+          - exp_labels: {severity: page, job: pods, instance: a}
+            exp_annotations: {summary: "The service does not answer."}
+  # The only instance stops answering, which gives one alarm and not two.
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="ecg-streamer", instance="a"}', values: 1x10 0x20}
+      - {series: 'ecg_ready{job="ecg-streamer", instance="a"}', values: 1x10 stale}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgServiceDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgServiceDown
+        exp_alerts:
+          - exp_labels: {severity: page, job: ecg-streamer, instance: a}
+            exp_annotations: {summary: "The service does not answer."}
+  # The last instance is no longer among the targets.
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="pods", instance="a"}', values: 1x10 stale}
+      - {series: 'ecg_ready{job="pods", instance="a"}', values: 1x10 stale}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgServiceDown, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgServiceDown
+        exp_alerts:
+          - exp_labels: {severity: page}
             exp_annotations: {summary: "The service does not answer."}
   - interval: 1m
     input_series:
@@ -158,6 +187,33 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page}
             exp_annotations: {summary: "Some of a cluster's devices have no instance."}
+  # One refusal while an instance runs, and one as another starts.
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_webhook_calls_total{instance="a", outcome="refused"}', values: 0x10 1x30}
+      - {series: 'process_start_time_seconds{instance="a"}', values: -86400x40}
+      - {series: 'ecg_webhook_calls_total{instance="b", outcome="refused"}', values: _x11 1x29}
+      - {series: 'process_start_time_seconds{instance="b"}', values: _x11 650x29}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgWebhookRefused, exp_alerts: []}
+      - eval_time: 11m
+        alertname: EcgWebhookRefused
+        exp_alerts:
+          - exp_labels: {severity: page, instance: a, outcome: refused}
+            exp_annotations: {summary: "The webhook refused an alert, which will not be sent again."}
+          - exp_labels: {severity: page, instance: b, outcome: refused}
+            exp_annotations: {summary: "The webhook refused an alert, which will not be sent again."}
+      - {eval_time: 30m, alertname: EcgWebhookRefused, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_broker_throttled_seconds_total', values: 0+5x10 110+60x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgBrokerThrottling, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgBrokerThrottling
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "The broker's in-flight limit delays frames."}
   # One instance finds damage while it runs, and another as it starts.
   - interval: 1m
     input_series:

@@ -4,7 +4,11 @@ groups:
   - name: ecg-streamer
     rules:
       - alert: EcgServiceDown
-        expr: up{job="ecg-streamer"} == 0 or absent(up{job="ecg-streamer"})
+        # In a job of another name, the service's targets are known by their metrics.
+        expr: >-
+          up{job="ecg-streamer"} == 0
+          or (up == 0 and on (job, instance) last_over_time(ecg_ready[1d]))
+          or on () absent(ecg_ready)
         for: 1m
         labels: {severity: page}
         annotations: {summary: "The service does not answer."}
@@ -43,10 +47,19 @@ groups:
         labels: {severity: page}
         annotations: {summary: "The broker does not confirm results and alerts."}
       - alert: EcgWebhookFailing
-        expr: sum without (outcome) (increase(ecg_webhook_calls_total{outcome!="delivered"}[2m])) > 0
+        expr: sum without (outcome) (increase(ecg_webhook_calls_total{outcome="failed"}[2m])) > 0
         for: 3m
         labels: {severity: page}
         annotations: {summary: "Alerts do not reach the webhook."}
+      - alert: EcgWebhookRefused
+        # A refused alert is not sent again, so one is enough. increase() misses a refusal that
+        # comes before the first scrape.
+        expr: >-
+          increase(ecg_webhook_calls_total{outcome="refused"}[15m]) > 0
+          or (ecg_webhook_calls_total{outcome="refused"} > 0
+          and ignoring (outcome) time() - process_start_time_seconds < 900)
+        labels: {severity: page}
+        annotations: {summary: "The webhook refused an alert, which will not be sent again."}
       - alert: EcgManyDevicesSilent
         expr: (ecg_alerts_open{kind="device_silent"} >= 5) > ignoring (kind) ecg_devices_active
         for: 2m
@@ -73,6 +86,11 @@ groups:
         for: 5m
         labels: {severity: warn}
         annotations: {summary: "Some device's frames wait more than 30 s."}
+      - alert: EcgBrokerThrottling
+        expr: rate(ecg_broker_throttled_seconds_total[2m]) > 0.5
+        for: 3m
+        labels: {severity: warn}
+        annotations: {summary: "The broker's in-flight limit delays frames."}
       - alert: EcgFramesRefused
         expr: >-
           sum without (outcome) (rate(ecg_frames_total{outcome=~"invalid|late|refused"}[5m]))

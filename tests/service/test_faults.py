@@ -69,6 +69,7 @@ def test_it_waits_for_a_broker_and_outlives_one_that_forgets_it(
         neighbour.send(2)
         peer.wait("neighbour", "results")
         mosquitto.stop()
+        mosquitto.forget()
         wait_for(lambda: service.metric("ecg_broker_connected") == 0, "the loss to be seen")
         peer.messages[:] = [each for each in peer.messages if not each[0].endswith("status")]
         mosquitto.start()

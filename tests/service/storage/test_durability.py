@@ -82,7 +82,6 @@ def test_twenty_kills_lose_and_change_nothing(mosquitto, serve, connect, tmp_pat
 
 def test_broker_restarts_lose_nothing_that_the_broker_keeps(mosquitto, serve, connect, tmp_path):
     (seconds, events), rng = script(with_commands=False), random.Random(7)
-    mosquitto.keep_sessions()
     port = mosquitto.start().port
     service = serve("--state", tmp_path / "state", broker_port=port).wait_until_ready()
     peer = connect(port, session="peer")
@@ -138,7 +137,8 @@ def test_a_restart_keeps_alerts_and_only_a_device_that_stays_away_is_silent(
     assert service.stop() == 0
     assert peer.got("stays", "status")[-1]["online"] is False
 
-    mosquitto.stop()  # which forgets the sessions, and the retained messages
+    mosquitto.stop()
+    mosquitto.forget()
     service.command += ["--silent-after", "3"]
     service.start().wait_for_problem("cannot reach")
     time.sleep(3)
