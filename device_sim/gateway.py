@@ -1,20 +1,21 @@
 """Publishing recordings over MQTT, as gateways would."""
 
 import asyncio
-import json
 import secrets
-import socket
-import ssl
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import aiomqtt
 
+from device_sim.fault_option import Fault, apply_to_frames, apply_to_messages
 from device_sim.faults import Faults
-from streamer.protocol.addresses import Broker
+from device_sim.link import Link
+from device_sim.link import connect as connect
+from device_sim.messages import Message
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
-from streamer.protocol.frames import MAX_FRAME_S, encode_frame
+from streamer.protocol.frames import MAX_FRAME_S
 from streamer.protocol.topics import DEVICE_ID_RULE, Topics, is_device_id
 from streamer.records.recording import Recording, Samples
 
@@ -40,11 +41,13 @@ class Playback:
     """How recordings are sent.
 
     `speed` is seconds of signal per second. 0 sends as fast as the broker accepts frames.
+    `faults` are the network's random ones, and `named_faults` all others.
     """
 
     speed: float = 1.0
     frame_s: float = 1.0
     faults: Faults = field(default_factory=Faults)
+    named_faults: Sequence[Fault] = ()
     seed: int = 0
     topics: Topics = field(default_factory=Topics)
 
@@ -71,22 +74,26 @@ def looped(recording: Recording, duration_s: float) -> Recording:
     return replace(recording, n_samples=n_samples, read=read)
 
 
-def connect(broker: Broker) -> aiomqtt.Client:
-    """Return a client for the broker, to be entered with `async with`."""
-    client = aiomqtt.Client(
-        broker.address.host,
-        broker.address.port,
-        username=broker.username,
-        password=broker.password,
-        tls_context=(broker.context or ssl.create_default_context()) if broker.tls else None,
-        timeout=30,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+def messages_of(device: Device, playback: Playback, session: str, seed: int) -> Iterator[Message]:
+    """Return what the device publishes, with its faults: a profile, and then its frames."""
+    recording = device.recording
+    max_samples = (MAX_PAYLOAD_BYTES - _HEADER_BYTES) // (4 * len(recording.leads))
+    frame_s = min(
+        playback.frame_s, min(max_samples, int(MAX_FRAME_S * recording.fs_hz)) / recording.fs_hz
     )
-    client.pending_calls_threshold = 1 << 30  # no warning: each device may have a call pending
-    return client
+    frames = (
+        replace(frame, time_us=round(frame.index / frame.fs_hz * 1e6))
+        for frame in recording.frames(session, frame_s)
+    )
+    arriving = playback.faults.apply(apply_to_frames(playback.named_faults, frames, seed), seed)
+    # Each run names a new patient, so that no baseline carries over from an earlier run.
+    profile = Message(0, "profile", {"patient": f"{device.patient[:200]} [{session}]"})
+    return apply_to_messages(playback.named_faults, chain([profile], map(Message.of, arriving)))
 
 
-async def replay(client: aiomqtt.Client, devices: Sequence[Device], playback: Playback) -> int:
+async def replay(
+    client: aiomqtt.Client | Link, devices: Sequence[Device], playback: Playback
+) -> int:
     """Stream each device as a new session, and return the number of frames sent."""
     stagger_s = min(_STAGGER_S, _MAX_STAGGER_S / len(devices))
     tasks = [
@@ -101,26 +108,21 @@ async def replay(client: aiomqtt.Client, devices: Sequence[Device], playback: Pl
 
 
 async def _stream(
-    client: aiomqtt.Client, device: Device, playback: Playback, number: int, delay_s: float
+    client: aiomqtt.Client | Link, device: Device, playback: Playback, number: int, delay_s: float
 ) -> int:
-    recording, session = device.recording, secrets.token_hex(6)
-    # Each run names a new patient, so that no baseline carries over from an earlier run.
-    profile = json.dumps({"patient": f"{device.patient[:200]} [{session}]"})
-    await client.publish(playback.topics.of(device.name, "profile"), profile, qos=1, retain=True)
-    max_samples = (MAX_PAYLOAD_BYTES - _HEADER_BYTES) // (4 * len(recording.leads))
-    frame_s = min(
-        playback.frame_s, min(max_samples, int(MAX_FRAME_S * recording.fs_hz)) / recording.fs_hz
-    )
+    """Publish each message when it is due, but not before the one before it is confirmed.
+
+    So the frames that come due while a link is down are sent afterwards, in order.
+    """
     started, start_us, sent = time.monotonic(), time.time_ns() // 1000, 0
-    frames = recording.frames(session, frame_s)
-    for frame in playback.faults.apply(frames, seed=playback.seed * 1_000_003 + number):
-        if playback.speed:
+    seed = playback.seed * 1_000_003 + number
+    for message in messages_of(device, playback, secrets.token_hex(6), seed):
+        if playback.speed and message.due_s:
             # Each deadline counts from the start, so lateness never adds up.
-            due_s = (frame.end_index / frame.fs_hz + delay_s) / playback.speed
+            due_s = (message.due_s + delay_s) / playback.speed
             await asyncio.sleep(started + due_s - time.monotonic())
-        stamped = replace(frame, time_us=start_us + round(frame.index / frame.fs_hz * 1e6))
-        await client.publish(
-            playback.topics.of(device.name, "frames"), encode_frame(stamped), qos=1
-        )
-        sent += 1
+        topic = playback.topics.of(device.name, message.channel)
+        is_profile = message.channel == "profile"
+        await client.publish(topic, message.encode(start_us), qos=1, retain=is_profile)
+        sent += message.channel == "frames"
     return sent

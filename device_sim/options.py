@@ -35,9 +35,11 @@ def _apply_settings(context: typer.Context, path: Path | None) -> None:
         command = str(context.command.name)
         names = [str(parameter.name) for parameter in context.command.params]
         try:
-            context.default_map = read_settings(path, command, {command: names})
+            settings = read_settings(path, command, {command: names})
         except ValueError as error:
             raise fail(error) from None
+        repeatable = {each.name for each in context.command.params if each.multiple}
+        context.default_map = {k: [v] if k in repeatable else v for k, v in settings.items()}
 
 
 def _login(text: str) -> Any:
@@ -48,7 +50,9 @@ Records = Annotated[
     list[Path] | None,
     Argument(metavar="[RECORD]...", help="Files to send. Without any, patients are simulated."),
 ]
-BrokerUrl = Annotated[str, Option(metavar="URL", help="The MQTT broker to publish to.")]
+BrokerUrl = Annotated[
+    str, Option(metavar="URL", help="The MQTT broker: mqtt://, mqtts://, ws:// or wss://.")
+]
 FrameMs = Annotated[float, Option(help="Milliseconds of signal in each frame.")]
 Name = Annotated[str, Option(help="Devices are named NAME-1, NAME-2 and so on.")]
 Prefix = Annotated[str, Option(help="The first level of every MQTT topic.")]

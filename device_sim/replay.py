@@ -4,12 +4,13 @@ import asyncio
 from pathlib import Path
 from typing import Annotated, Any
 
-import aiomqtt
 import typer
 from typer import Option
 
 from device_sim import gateway, options
+from device_sim.fault_option import FAULTS, parse_faults
 from device_sim.faults import Faults
+from device_sim.link import Link
 from device_sim.rhythms import Rhythm
 from device_sim.synthetic import FOREVER_S, Patient
 from streamer.config.credentials import Certificate, describe_login
@@ -23,7 +24,7 @@ def _simulated(text: str) -> Any:
 
 
 def _fault(text: str) -> Any:
-    return Option(help=f"Probability that a frame is {text}.", rich_help_panel="Network faults")
+    return Option(help=f"Probability that a frame is {text}.", rich_help_panel="Faults")
 
 
 def replay(
@@ -61,6 +62,15 @@ def replay(
     loss: Annotated[float, _fault("lost")] = 0.0,
     duplicates: Annotated[float, _fault("sent twice")] = 0.0,
     reorder: Annotated[float, _fault("delayed until after later ones")] = 0.0,
+    fault: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[:KEY=VALUE,...]",
+            help="A fault to play, such as outage:at=30,for=120. Repeat the option for several. "
+            f"The names are {', '.join(FAULTS)}.",
+            rich_help_panel="Faults",
+        ),
+    ] = None,
     seed: Annotated[int, Option(min=0, help="Random seed for simulated patients and faults.")] = 0,
     username: options.Username = None,
     password_file: options.PasswordFile = None,
@@ -94,6 +104,7 @@ def replay(
             speed=speed,
             frame_s=frame_ms / 1000,
             faults=Faults(loss=loss, duplicates=duplicates, reorder=reorder),
+            named_faults=parse_faults(fault or []),
             seed=seed,
             topics=Topics(prefix),
         )
@@ -102,8 +113,8 @@ def replay(
         sent = asyncio.run(_publish(target, fleet, playback))
     except ValueError as error:
         raise options.fail(error) from None
-    except aiomqtt.MqttError as error:
-        raise options.fail(f"no connection to {target}: {error}", status=1) from None
+    except ConnectionError as error:
+        raise options.fail(error, status=1) from None
     typer.echo(f"Sent {sent} frames from {len(fleet)} device(s) to {target}.")
 
 
@@ -116,5 +127,10 @@ def _open(
 
 
 async def _publish(broker: Broker, fleet: list[gateway.Device], playback: gateway.Playback) -> int:
-    async with gateway.connect(broker) as client:
-        return await gateway.replay(client, fleet, playback)
+    link = Link(broker, lambda news: typer.echo(f"device-sim: {news}", err=True))
+    connecting = asyncio.create_task(link.run())
+    sending = asyncio.create_task(gateway.replay(link, fleet, playback))
+    await asyncio.wait([connecting, sending], return_when=asyncio.FIRST_COMPLETED)
+    if connecting.done():
+        connecting.result()
+    return await sending  # asyncio.run then cancels the link, which disconnects
