@@ -31,6 +31,7 @@ from streamer.service.backends.jetstream.connection import connected
 from streamer.service.backends.jetstream.names import Names
 from streamer.service.backends.jetstream.streams import ensure_streams
 from streamer.service.config import ServiceConfig
+from tests.released_keys import as_released, is_released
 from tests.support import frames_of, push_all, simulated
 
 BIN = Path(sys.executable).parent
@@ -284,7 +285,7 @@ class Peer:
 
             def compared(channel=channel, wanted=wanted):
                 got = self.got(device, channel)
-                text = as_released if any(map(_is_released, got)) else to_json
+                text = as_released if any(map(is_released, got)) else to_json
                 return list(dict.fromkeys(map(text, got))), list(map(text, wanted))
 
             with suppress(AssertionError):
@@ -295,24 +296,6 @@ class Peer:
     def close(self):
         self.client.disconnect()
         self.client.loop_stop()
-
-
-def _is_released(message):
-    if "beats" in message:
-        return "rhythm" not in message
-    return message["kind"] == "st_episode" and "territory" not in message["evidence"]
-
-
-def as_released(message):
-    """Return a result or an alert as text, without the keys that the first release lacks."""
-    later = {"rhythm", "pauses_s", "paper_scores", "label"}
-    later |= {"pooled_uv", "territory", "likely_cause", "repeats"}
-
-    def kept(value):
-        is_map = isinstance(value, dict)
-        return {k: kept(v) for k, v in value.items() if k not in later} if is_map else value
-
-    return to_json(kept(message))
 
 
 class Neighbour:

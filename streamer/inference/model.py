@@ -11,7 +11,7 @@ import numpy as np
 from streamer.dsp.leads import LEAD_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.features.catalog import Features, families, versions_of
-from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
+from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, run_graph, write_card
 
 ISCHEMIA = "ischemia or infarction, new or old"
 
@@ -82,6 +82,13 @@ class Model:
     def score_rows(self, rows: Floats) -> Floats:
         """Return the probability of the positive class for each row."""
         return self.run(rows)["probabilities"][:, 1]
+
+    def score_of(self, outputs: Mapping[str, Floats]) -> float:
+        """Return the score, as it is published, from what `run` gave for one row."""
+        score = float(outputs["probabilities"][0, 1])
+        if not math.isfinite(score):
+            raise ModelError(f"{self.name} gave no number")
+        return round(min(1.0, max(0.0, score)), 4)
 
 
 def log_odds(scores: Floats) -> Floats:

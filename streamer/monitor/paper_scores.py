@@ -1,6 +1,5 @@
 """The scores of the papers' own classifiers, beside that of the monitor's model."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -47,8 +46,7 @@ class PaperScorer(Stateful[PaperScorerState]):
         features, scores = measure(series, _needed(self._models), timer), {}
         for model in self._models:
             with timer("classify"), suppress(ModelError):
-                if math.isfinite(score := model.score_rows(model.row(features)[None]).item()):
-                    scores[model.name] = round(min(1.0, max(0.0, score)), 4)
+                scores[model.name] = model.score_of(model.run(model.row(features)[None]))
         state.age_s = 0.0
         return scores
 

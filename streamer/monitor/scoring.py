@@ -1,6 +1,5 @@
 """From a window's morphology to its features and its score."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -71,10 +70,7 @@ def score_window(
 
 def _classify(model: Model, features: Features, explainer: Explainer) -> WindowScore:
     outputs = model.run(model.row(features)[None])
-    score = float(outputs["probabilities"][0, 1])
-    if not math.isfinite(score):
-        raise ModelError(f"{model.name} gave no number")
-    score = round(min(1.0, max(0.0, score)), 4)
+    score = model.score_of(outputs)
     if model.doubt.covers(score, model.threshold, features[BEAT_ERROR]):
         return WindowScore(features, "borderline_in_noise")
     return WindowScore(

@@ -10,7 +10,8 @@ from streamer.dsp.holes import BRIDGED_S
 from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import WindowAnalysis
-from streamer.dsp.windows import WINDOW_S, Window, WindowCutter, WindowCutterState
+from streamer.dsp.window_cutter import WindowCutter, WindowCutterState
+from streamer.dsp.windows import WINDOW_S, Window
 from streamer.monitor.hrv.segments import SegmentCutter, SegmentCutterState
 from streamer.monitor.link.fingerprint import Fingerprint
 from streamer.monitor.link.history import Ending

@@ -49,7 +49,7 @@ def test_real_noise_makes_few_normal_records_positive(data):
 def test_beats(data):
     for figures in evaluate("beats", "--data", data("mitdb")).values():
         assert min(figures["sensitivity"], figures["positive_predictivity"]) >= 0.997
-        assert figures["false_no_beats"] == 0
+        assert figures["false_no_beats"] == 0 and figures["false_extreme_rate"] <= 1
 
 
 def test_delineation(data):

@@ -14,27 +14,27 @@ WANDERING_SHARE = 0.7
 # An episode has also resolved once it is down to this share of its peak, and under this size.
 _RESOLVED = ((0.5, 0.95), (0.3, 1.5))
 _REPEAT_S = 20.0  # a new rise must last this long
-_AFTERMATH_S = 600.0
+_WANDERING_S = 600.0
 _SAME_PATTERN = 0.5  # the cosine between two changes
 _RESIDUAL_FOLLOWS_S = 30.0
 
 
 class EpisodeCourse(State, tag="st_episode_course/1", kw_only=True):
     """Sizes are shares of the threshold. `peak` is the open or last episode's largest, when each
-    lead had changed by `pattern_uv`. `crest` and `trough` are those of its latest rise and fall,
-    and `risen_s` is how long it has been well above the trough. `repeats` counts such rises.
+    lead had changed by `pattern_uv`. `rise_peak` and `trough` are those of its latest rise and
+    fall, and `risen_s` is how long it has been well above the trough. `repeats` counts the rises.
 
-    `aftermath_s` is left of the time after an episode in which the ST level often wanders.
+    `wandering_left_s` is left of the time after an episode in which ST levels often wander.
     `residual_uv` is what the episode has left in each lead. The next is measured from there.
     """
 
     peak: float = 0.0
     pattern_uv: dict[str, float] = {}
-    crest: float = 0.0
+    rise_peak: float = 0.0
     trough: float = 0.0
     risen_s: float = 0.0
     repeats: int = 0
-    aftermath_s: float = 0.0
+    wandering_left_s: float = 0.0
     residual_uv: dict[str, float] = {}
 
     @property
@@ -42,7 +42,7 @@ class EpisodeCourse(State, tag="st_episode_course/1", kw_only=True):
         return max(EDGE_SHARE, *(min(share * self.peak, most) for share, most in _RESOLVED))
 
     def begin(self) -> None:
-        self.peak = self.crest = self.trough = self.risen_s = self.aftermath_s = 0.0
+        self.peak = self.rise_peak = self.trough = self.risen_s = self.wandering_left_s = 0.0
         self.repeats = 0
 
     def add(self, size: float, changes_uv: Mapping[str, float], step_s: float) -> None:
@@ -50,16 +50,16 @@ class EpisodeCourse(State, tag="st_episode_course/1", kw_only=True):
         and by two fifths, and has then risen by a threshold."""
         if size > self.peak:
             self.peak, self.pattern_uv = size, dict(changes_uv)
-        has_fallen = self.crest - self.trough >= max(1.0, 0.4 * self.crest)
+        has_fallen = self.rise_peak - self.trough >= max(1.0, 0.4 * self.rise_peak)
         self.risen_s = self.risen_s + step_s if has_fallen and size >= self.trough + 1 else 0.0
         is_repeat = self.risen_s >= _REPEAT_S
         self.repeats += is_repeat
-        if is_repeat or (size > self.crest and not has_fallen):
-            self.crest, self.trough, self.risen_s = size, size, 0.0
+        if is_repeat or (size > self.rise_peak and not has_fallen):
+            self.rise_peak, self.trough, self.risen_s = size, size, 0.0
         self.trough = min(self.trough, size)
 
     def end(self, changes_uv: Mapping[str, float]) -> None:
-        self.aftermath_s = _AFTERMATH_S
+        self.wandering_left_s = _WANDERING_S
         self.residual_uv = {
             lead: uv + self.residual_uv.get(lead, 0.0)
             for lead, uv in changes_uv.items()
@@ -80,7 +80,7 @@ class EpisodeCourse(State, tag="st_episode_course/1", kw_only=True):
 
     def is_wandering(self, changes_uv: Mapping[str, float]) -> bool:
         """Tell whether a change comes soon after an episode, and does not look like a repeat."""
-        if self.aftermath_s <= 0:
+        if self.wandering_left_s <= 0:
             return False
         pattern_uv = [self.pattern_uv.get(lead, 0.0) for lead in changes_uv]
         product = sum(a * b for a, b in zip(pattern_uv, changes_uv.values(), strict=True))

@@ -15,7 +15,7 @@ from streamer.state import State
 
 _MARGIN_BPM = 3.0  # how far inside its limits the rate must be to count towards clearing
 _CLEAR_S = 15.0
-_SLOW_BEATS, _FAST_BEATS = 5, 13  # this many in a row are enough
+SLOW_BEATS, FAST_BEATS = 5, 13  # this many in a row are enough
 _SLOWER, _FASTER = 0.75, 1.25  # a rate is clearly worse from these multiples of the alert's
 
 
@@ -87,7 +87,7 @@ def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | N
     times_s, holes = beats.times_s.tolist(), observation.rhythm.holes
     is_whole = whole_intervals(holes, beats.times_s).tolist() if holes else []
     for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
-        for count, sign, limit in (_SLOW_BEATS, -1, low), (_FAST_BEATS, 1, high):
+        for count, sign, limit in (SLOW_BEATS, -1, low), (FAST_BEATS, 1, high):
             first = last - count + 1
             if first < 0 or sign * 60 * (count - 1) <= sign * limit * (
                 times_s[last] - times_s[first]

@@ -127,7 +127,9 @@ class StEpisode(Detector[StEpisodeState]):
         report. Without `thresholds`, the defaults for the number of leads apply."""
         state, baseline, hop_s = self._state, Baseline(self._state.baseline), observation.hop_s
         state.clock_s += observation.elapsed_s
-        state.course.aftermath_s = max(0.0, state.course.aftermath_s - observation.elapsed_s)
+        state.course.wandering_left_s = max(
+            0.0, state.course.wandering_left_s - observation.elapsed_s
+        )
         beat = window_beat(observation.analysis)
         if beat is None:
             return {}, None

@@ -11,6 +11,7 @@ from scipy.signal import resample_poly
 from streamer.dsp.quality.beat_validity import NO_BEATS_S
 from streamer.dsp.signal import Floats, Mask
 from streamer.dsp.windows import WINDOW_S
+from streamer.monitor.detectors.extreme_rate import FAST_BEATS, SLOW_BEATS
 from streamer.monitor.settings import Settings
 from streamer.protocol.events import Alert
 from streamer.records.opening import open_recording
@@ -36,6 +37,7 @@ TUNING_RECORDS = {
 """The MIT-BIH records on which the detector's constants were chosen."""
 
 _NOISES = ("bw", "ma", "em")
+_SAME_BEAT_S = 0.15
 _RATIOS_DB = (12, 6, 0)
 
 
@@ -95,7 +97,8 @@ def _count(header: Path, noise: tuple[Path, int] | None = None) -> Counter[str]:
 
 
 def _is_confirmed(alert: Alert, beats_s: Floats, flutter_s: Floats, settings: Settings) -> bool:
-    """Tell whether the annotations show the pause, the rate, or ventricular flutter."""
+    """Tell whether the annotations show the pause, ventricular flutter, or the rate: in the
+    whole window, or in the run of beats that the alert names."""
     span_s = (min(alert.onset_s - 1, alert.at_s - WINDOW_S), alert.at_s)
     first, last = np.searchsorted(flutter_s, span_s)
     if first % 2 or last > first:
@@ -103,9 +106,17 @@ def _is_confirmed(alert: Alert, beats_s: Floats, flutter_s: Floats, settings: Se
     if alert.kind == "no_beats":
         inside = beats_s[(beats_s >= span_s[0]) & (beats_s < alert.at_s)]
         return bool(np.diff([span_s[0], *inside, alert.at_s]).max() >= NO_BEATS_S - 0.2)
-    inside = beats_s[(beats_s >= alert.at_s - WINDOW_S) & (beats_s < alert.at_s)]
-    rate = 60 / np.diff(inside).mean() if len(inside) > 1 else 0
-    return not settings.min_rate_bpm <= rate <= settings.max_rate_bpm
+    window_s = beats_s[(beats_s >= alert.at_s - WINDOW_S) & (beats_s < alert.at_s)]
+    run_s = beats_s[(beats_s >= alert.onset_s - _SAME_BEAT_S) & (beats_s < alert.at_s)]
+    return (
+        not settings.min_rate_bpm <= _rate_bpm(window_s) <= settings.max_rate_bpm
+        or (len(run_s) >= SLOW_BEATS and _rate_bpm(run_s[:SLOW_BEATS]) < settings.min_rate_bpm)
+        or (len(run_s) >= FAST_BEATS and _rate_bpm(run_s[:FAST_BEATS]) > settings.max_rate_bpm)
+    )
+
+
+def _rate_bpm(beats_s: Floats) -> float:
+    return float(60 / np.diff(beats_s).mean()) if len(beats_s) > 1 else 0.0
 
 
 def add_noise(recording: Recording, beats_s: Floats, noise: Floats, ratio_db: int) -> Recording:

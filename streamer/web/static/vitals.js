@@ -23,9 +23,9 @@ export function needOf({ alerts, latest }, staleness, unseen) {
     has("urgent", "raised"),
     has("urgent"),
     has("warning", "raised"),
-    has("technical") || (staleness && staleness !== "Not in use"),
+    alerts.some(({ severity, kind }) => severity === "technical" && kind !== "low_battery") || (staleness && staleness !== "Not in use"),
     has("warning"),
-    unseen || (latest && (latest.positive || (!latest.quality.ok && latest.rhythm !== "paced"))),
+    has("technical") || unseen || (latest && (latest.positive || (!latest.quality.ok && latest.rhythm !== "paced"))),
     latest,
     true,
   ];

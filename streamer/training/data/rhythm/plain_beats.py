@@ -14,7 +14,8 @@ from streamer.dsp.beats.median_beat import MedianBeat, build_median_beat
 from streamer.dsp.quality import beat_validity
 from streamer.dsp.quality.pacing import is_paced
 from streamer.dsp.signal import FS_HZ, Floats, Indices
-from streamer.dsp.windows import WINDOW_S, Window, WindowCutter
+from streamer.dsp.window_cutter import WindowCutter
+from streamer.dsp.windows import WINDOW_S, Window
 from streamer.training.data.rhythm.strips import ANY_CLASS, IS_N, IS_Q, IS_S, IS_V, NOT_V
 
 _NARROW_S = 0.11
