@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Many tests wait for brokers and clocks, so three processes pay off even on two cores.
-JOBS ?= 3
+# Many tests wait for brokers and clocks, so four processes pay off even on two cores.
+JOBS ?= 4
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint-js
@@ -15,7 +15,7 @@ test: $(VENV)/.installed-dev lint-js
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python -c 'import streamer.monitor.monitor'  # compiles the kernels, once for all tests
-	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # biome.jsonc says which scripts are linted.
 ifneq ($(shell command -v node >/dev/null && command -v npm),)

@@ -62,7 +62,7 @@ def main():
 
         instances = [start_instance(), start_instance()]
         wait_for(lambda: owned(instances) == [32, 32], "even shares")
-        port, delays, usable = instances[0].port, {}, set()
+        port, delays, whole = instances[0].port, {}, set()
         gateway = Peer(port, "gateway", topics=["none"], **login)
         consumer = Peer(port, "consumer", topics=["ecg/+/results"], **login)
         started = time.monotonic()
@@ -72,8 +72,8 @@ def main():
             window = result["device"], result["end_s"]
             offset_s = 5 * devices.index(result["device"]) / len(devices)
             delays.setdefault(window, time.monotonic() - started - offset_s - result["end_s"] - 2)
-            if result["quality"]["ok"]:
-                usable.add(window)
+            if result["coverage"] == 1:
+                whole.add(window)
 
         consumer.client.on_message = note
         event = options.event, instances, start_instance, servers
@@ -91,7 +91,7 @@ def main():
     expected = len(devices) * ((seconds - 12) // 5 + 1)
     print(
         f"{options.event}, {len(devices)} devices: {len(delays)} of {expected} windows, "
-        f"{len(delays) - len(usable)} with a gap; the latest came {max(delays.values()):.1f} s late"
+        f"{len(delays) - len(whole)} with a gap; the latest came {max(delays.values()):.1f} s late"
     )
 
 

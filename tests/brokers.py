@@ -31,7 +31,7 @@ from streamer.service.backends.jetstream.connection import connected
 from streamer.service.backends.jetstream.names import Names
 from streamer.service.backends.jetstream.streams import ensure_streams
 from streamer.service.config import ServiceConfig
-from tests.released_keys import as_released, is_released
+from tests.comparing import as_released, is_released, without_lag
 from tests.support import frames_of, push_all, simulated
 
 BIN = Path(sys.executable).parent
@@ -284,7 +284,7 @@ class Peer:
             wanted = [event.to_dict() for event in events if isinstance(event, kind)]
 
             def compared(channel=channel, wanted=wanted):
-                got = self.got(device, channel)
+                got = [without_lag(message) for message in self.got(device, channel)]
                 text = as_released if any(map(is_released, got)) else to_json
                 return list(dict.fromkeys(map(text, got))), list(map(text, wanted))
 

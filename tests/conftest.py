@@ -16,6 +16,12 @@ from hypothesis import HealthCheck, settings
 pytest_plugins = ["tests.brokers"]
 
 _NO_RECORDINGS = "recordings under ECG_DATA"
+# These files start first, so that no process is left with a long one at the end.
+_SLOWEST = [
+    *("test_accuracy", "test_failover", "test_recipes", "test_damage", "test_rhythm"),
+    *("test_durability", "test_networks", "test_faults", "test_variability", "test_episodes"),
+    *("test_dashboard", "test_evaluation", "test_webhook", "test_contract", "test_brokers"),
+]
 
 settings.register_profile(
     "seeded",
@@ -49,6 +55,11 @@ def own_cache_folder(tmp_path_factory):
 def no_options_from_the_environment(monkeypatch):
     for name in [name for name in os.environ if name.startswith("STREAMER_")]:
         monkeypatch.delenv(name)
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {name: rank for rank, name in enumerate(_SLOWEST)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
 def pytest_sessionfinish(session):

@@ -90,7 +90,7 @@ def test_the_summary_counts_af_ectopic_beats_runs_and_pauses(tmp_path):
 def test_csv_gains_its_columns_last_and_keeps_a_superseded_kind_open(tmp_path):
     record = write(tmp_path / "r", 50, rhythm="ventricular_tachycardia", rhythm_s=(21, 99))
     rows = list(csv.DictReader(run("analyze", record, "--csv").stdout.splitlines()))
-    assert list(rows[0])[-5:-2] == ["serial_score", "rhythm", "beat_labels"]
+    assert list(rows[0])[-6:-3] == ["serial_score", "rhythm", "beat_labels"]
     assert (rows[0]["rhythm"], set(rows[0]["beat_labels"])) == ("sinus", {"N"})
     assert all("ventricular_tachycardia" in row["open_alerts"] for row in rows[3:])
     first = json.loads(run("analyze", record, "--json").stdout.splitlines()[0])

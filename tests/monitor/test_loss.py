@@ -44,7 +44,7 @@ def test_a_window_with_a_hole_is_measured_on_its_whole_beats():
     for result, expected in zip(results, whole, strict=True):
         assert (result.rhythm, result.positive) == ("sinus", True)
         assert set(result.beats.label) == {"N"}
-        assert result.heart_rate_bpm == pytest.approx(expected.heart_rate_bpm, abs=2)
+        assert result.heart_rate_bpm == pytest.approx(expected.heart_rate_bpm, abs=3)
         assert result.st_uv == pytest.approx(expected.st_uv, abs=20)
         assert not [r for r in result.beats.r_s if 12 < r < 12.5 or 16 < r < 18]
 

@@ -111,7 +111,7 @@ def test_a_day_without_its_night_says_so():
 
 def test_a_day_of_signal_gives_its_summary_with_flat_state_and_across_restores():
     piece = only(simulated(600, 100, rate_bpm=60), "II")
-    monitor = Monitor("bed", Settings(hop_s=10))
+    monitor = Monitor("bed", Settings(hop_s=10, model=None, serial_model=None))
     monitor.set_profile(Profile(age=60, sex="male"))
     messages, sizes, twin = [], [], None
     for minute in range(1440):

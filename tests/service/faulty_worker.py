@@ -23,10 +23,10 @@ def patch():
 
     push, restore, view = Monitor.push, Monitor.restore, DeviceProcessor.view
 
-    def faulty_push(monitor, frame):
+    def faulty_push(monitor, frame, **more):
         if frame.index == 3000:
             fail_if(frame.session, "")
-        return push(monitor, frame)
+        return push(monitor, frame, **more)
 
     def faulty_restore(*arguments, **options):
         monitor = restore(*arguments, **options)

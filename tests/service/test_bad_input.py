@@ -65,8 +65,12 @@ def test_each_bad_message_is_answered_with_its_cause(service, peer):
                 assert error["code"] == code and word in error["message"], name
             for frame in frames[1:]:
                 peer.post(f"known-{number}", "frames", frame)
-        for number in range(len(CASES)):
-            peer.expect(f"known-{number}", push_all(Monitor(f"known-{number}"), frames))
+        for number, (channel, _, code, _) in enumerate(CASES.values()):
+            monitor = Monitor(f"known-{number}")
+            events = push_all(monitor, frames[:1])
+            if channel == "profile" and code != "too_large":
+                events += monitor.report_gateway_fault("refused_profile")
+            peer.expect(f"known-{number}", events + push_all(monitor, frames[1:]))
     assert service.metric('ecg_errors_total{code="internal"}') == 0
 
 
@@ -102,7 +106,10 @@ def test_text_that_is_not_unicode_stays_text(service, peer):
         peer.send("half", "frames", frame | {"samples": signal[:, :3].tolist()})
         assert peer.wait("half", "results", 7)[0]["session"] == half
         peer.send("half", "commands", {"command": "acknowledge", "alert": half, "by": half})
-        assert peer.wait("half", "errors")[0]["code"] == "unknown_alert"
+        assert [e["code"] for e in peer.wait("half", "errors", 2)] == [
+            "invalid_field",
+            "unknown_alert",
+        ]
         peer.send("half", "profile", {"patient": half * 2})  # which makes a checkpoint
         wait_for(lambda: peer.got("half", "status")[-1]["latest"] is None, "the discharge")
     assert service.metric("ecg_worker_restarts_total") == 0

@@ -61,3 +61,14 @@ def train(recipe, data, out, *more):
 
 def evaluate(task, *arguments):
     return json.loads(run("evaluate", task, *arguments, "--json").stdout)
+
+
+def sample(data, folder, **steps):
+    """Link every so many records of some databases."""
+    for name, step in steps.items():
+        source = data(name := name.replace("_", "-"))
+        (folder / name).mkdir(parents=True)
+        stems = {header.stem for header in sorted(source.glob("*.hea"))[::step]} | {"REFERENCE"}
+        for file in (file for file in source.iterdir() if file.stem in stems):
+            (folder / name / file.name).symlink_to(file)
+    return folder

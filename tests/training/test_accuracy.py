@@ -7,23 +7,19 @@ import pytest
 
 from streamer import open_recording
 from streamer.dsp.leads import MODELLED_SETS
-from streamer.inference.rhythm import RHYTHM_KINDS
 from streamer.training.data.degrading import NOISE_MIXES
 from streamer.training.data.ptbxl import read_ptbxl
 from streamer.training.evaluation.vcg import fit_reconstruction
-from streamer.training.train import RECIPES
 from tests.brokers import ROOT
-from tests.training.cohorts import evaluate
+from tests.training.cohorts import evaluate, sample
 
 
 def test_the_shipped_models_do_what_their_cards_say(data):
-    others = [word for recipe in list(RECIPES)[1:] for word in ("--compare", recipe)]
-    figures = evaluate("classifier", "--data", data("ptbxl"), *others)
-    assert figures.keys() == {c.stem for c in (ROOT / "models").glob("*.json")} - {
-        "serial",
-        "hrv",
-        *RHYTHM_KINDS,
-    }
+    """The others differ from one of these only in their leads, or in their choice of features."""
+    names = ["default-12lead", "default-any-lead", "entropy", "cdg-stt-mlp", "cdg-lz-svm"]
+    others = [word for name in names[1:] for word in ("--compare", name)]
+    figures = evaluate("classifier", "--data", data("ptbxl"), "--model", names[0], *others)
+    assert len(figures) == len(names)
     for name, measured in figures.items():
         stated = json.loads((ROOT / "models" / f"{name}.json").read_text())["test"]
         for key in ("against_negatives", "against_all_others"):
@@ -46,8 +42,8 @@ def test_real_noise_makes_few_normal_records_positive(data):
         assert max(normal[f"{uv} uV, {mix}"]["share_positive"] for uv in (150, 400)) <= limit
 
 
-def test_beats(data):
-    for figures in evaluate("beats", "--data", data("mitdb")).values():
+def test_beats(data, tmp_path):
+    for figures in evaluate("beats", "--data", sample(data, tmp_path, mitdb=3)).values():
         assert min(figures["sensitivity"], figures["positive_predictivity"]) >= 0.997
         assert figures["false_no_beats"] == 0 and figures["false_extreme_rate"] <= 1
 

@@ -53,7 +53,7 @@ def test_long_term_notes(tmp_path):
     assert (figures["sensitivity"], figures["positive_predictivity"]) == (1, 1)
     assert 25 <= figures["median_delay_s"] <= 45
     (tried,) = st_episodes.try_thresholds([70], record)
-    assert tried == st_episodes._monitor(record)
+    assert tried == st_episodes._monitor(st_episodes.NO_LOSS, record)
 
 
 def test_a_table_and_a_record_of_50_hz(tmp_path):

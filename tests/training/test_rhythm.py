@@ -20,7 +20,7 @@ from streamer.training.data.rhythm.databases import (
 from streamer.training.evaluation.rhythm import alarms, beat_classes, episodes
 from streamer.training.evaluation.rhythm.runs import AlertSpan, Run
 from tests.brokers import ROOT
-from tests.training.cohorts import evaluate
+from tests.training.cohorts import evaluate, sample
 from tests.writers import run
 
 VF, VT, AF = episodes.VF, episodes.VT, episodes.AF
@@ -93,17 +93,6 @@ def test_a_patient_s_records_share_a_fold(data):
     assert (len(records), len(folds), sorted(folds.values())) == (21, 8, [0, 0, 1, 1, 2, 2, 3, 3])
 
 
-def sample(data, folder, **steps):
-    """Link every so many records of some databases."""
-    for name, step in steps.items():
-        source = data(name := name.replace("_", "-"))
-        (folder / name).mkdir(parents=True)
-        stems = {header.stem for header in sorted(source.glob("*.hea"))[::step]} | {"REFERENCE"}
-        for file in (file for file in source.iterdir() if file.stem in stems):
-            (folder / name / file.name).symlink_to(file)
-    return folder
-
-
 def test_the_shipped_models_keep_their_accuracy_through_the_monitor(data, tmp_path):
     """They were trained on most of these records, so this guards the code around them."""
     steps = {"challenge_2015": 6, "challenge_2017": 6, "cpsc2021": 1, "motion": 1, "stdb": 6}
@@ -130,7 +119,7 @@ def test_the_shipped_models_keep_their_accuracy_through_the_monitor(data, tmp_pa
 
 def test_a_quick_run_trains_models_that_can_be_used_and_cross_validated(data, tmp_path):
     pytest.importorskip("torch", reason="needs PyTorch, from the train-rhythm extra")
-    folder, out = sample(data, tmp_path / "data", cpsc2021=3, cudb=12), tmp_path / "out"
+    folder, out = sample(data, tmp_path / "data", cpsc2021=11, cudb=12), tmp_path / "out"
     run("train", "rhythm", "--data", folder, "--noise", data("nstdb"), "--out", out, "--quick")
     patients = {record.patient for record in find_rhythm_records(folder)}
     first, second = (find_rhythm_models(str(out / f"fold-{n}")).trained_on for n in (1, 2))

@@ -91,10 +91,10 @@ def test_the_strip_and_the_median_beat_show_the_st_level_that_is_published(signa
 
 
 def test_what_never_arrived_is_not_drawn_and_the_verdict_says_why():
-    frames = frames_of(simulated(20))
-    view = watch(frames[:12] + frames[17:])[0].view()
+    frames = frames_of(simulated(25))
+    view = watch(frames[:15] + frames[20:])[0].view()
     is_missing = rows(view["strips"]["latest"])["II"] == MISSING
-    assert np.flatnonzero(is_missing).tolist() == list(range(500, 1750))
+    assert np.flatnonzero(is_missing).tolist() == list(range(1250))
     assert view["window"]["verdict"]["summary"].startswith("Not scored: data is being lost")
     assert view["window"]["median"] is view["window"]["loops"] is None
 

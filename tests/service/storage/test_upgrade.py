@@ -11,8 +11,8 @@ from streamer.service.worker.checkpoint import Checkpoint
 from streamer.service.worker.work import WorkItem
 from streamer.state import LaterFormatError
 from tests.brokers import wait_for
+from tests.comparing import as_released
 from tests.fixtures.make_killed import CHECKPOINT_S, FRAMES, KILLED_S, undisturbed_events
-from tests.released_keys import as_released
 
 RELEASED_ALERT_IDS = {"bed-1": "35e1f6f7182032255c4a", "bed-2": "599c9bac4591c03e9422"}
 """The ids that commit 4888165 gives to the two episodes."""

@@ -1,6 +1,15 @@
-"""Comparing messages with those of the first release, which have fewer keys."""
+"""Comparing messages: with a monitor's, which has no clock, and with the first release's."""
 
 from streamer.protocol.events import to_json
+
+
+def without_lag(message):
+    """A test that stops sending while a service restarts makes the rest of its signal old."""
+    if "lag_s" not in message.get("evidence", ()):
+        return message
+    evidence = {key: value for key, value in message["evidence"].items() if key != "lag_s"}
+    text = message["message"].partition(" This signal arrived late")[0]
+    return message | {"message": text, "evidence": evidence}
 
 
 def is_released(message):
@@ -18,4 +27,4 @@ def as_released(message):
         is_map = isinstance(value, dict)
         return {k: kept(v) for k, v in value.items() if k not in later} if is_map else value
 
-    return to_json(kept(message))
+    return to_json(kept(without_lag(message)))
