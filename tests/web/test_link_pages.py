@@ -30,7 +30,7 @@ def test_the_next_wearer_s_page_is_empty_and_old_signal_is_not_shown_as_present(
     peer.send("bed", "profile", {"patient": "First"})
     peer.send("bed", "commands", {"command": "discharge"})
     peer.stream("bed", EPISODE)
-    page.get_by_role("link", name="bed").click()
+    page.locator("tr[data-device=bed] th a").click()
     expect(page.locator("main")).to_contain_text("ST episode")
     peer.send("bed", "profile", {"patient": "Second"})
     expect(page.locator("h1")).to_contain_text("Second")
