@@ -15,11 +15,12 @@ from tests.training.cohorts import evaluate, sample
 
 
 def test_the_shipped_models_do_what_their_cards_say(data):
-    """The others differ from one of these only in their leads, or in their choice of features."""
-    names = ["default-12lead", "default-any-lead", "entropy", "cdg-stt-mlp", "cdg-lz-svm"]
-    others = [word for name in names[1:] for word in ("--compare", name)]
-    figures = evaluate("classifier", "--data", data("ptbxl"), "--model", names[0], *others)
-    assert len(figures) == len(names)
+    """Each of the papers' other models takes only features that one of these takes too."""
+    others = [
+        word for name in ("entropy", "cdg-stt-mlp", "cdg-lz-svm") for word in ("--compare", name)
+    ]
+    figures = evaluate("classifier", "--data", data("ptbxl"), *others)
+    assert {card.stem for card in (ROOT / "models").glob("default-*.json")} < figures.keys()
     for name, measured in figures.items():
         stated = json.loads((ROOT / "models" / f"{name}.json").read_text())["test"]
         for key in ("against_negatives", "against_all_others"):
