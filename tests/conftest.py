@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # PyTorch's threads spin while other tests run
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 import pytest

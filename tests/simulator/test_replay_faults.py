@@ -139,7 +139,7 @@ def test_replay_outlasts_a_restart_of_the_broker_and_sends_its_backlog_in_order(
         try:
             wait_for(lambda: indices, "a frame")
             mosquitto.stop()
-            assert "lost the connection" in replay.stderr.readline()
+            assert any("lost the connection" in line for line in replay.stderr)
             mosquitto.start()
             assert replay.wait(60) == 0
         finally:

@@ -178,7 +178,8 @@ def _rhythm(
     from streamer.training.data.rhythm.databases import find_rhythm_records
     from streamer.training.evaluation.rhythm.summary import evaluate_rhythm, held_out_models
 
-    options.usable(Settings(rhythm_model=model))
+    if not cross_validate:
+        options.usable(Settings(rhythm_model=model))
     choose = held_out_models(Path(model)) if cross_validate else lambda _: model
     held_out = Noise(noise, held_out=True) if noise else None
     figures = evaluate_rhythm(find_rhythm_records(data), held_out, choose, loss)
