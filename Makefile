@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
-# Many tests wait for brokers and clocks, so four processes pay off even on two cores.
-JOBS ?= 4
+# Many tests wait for brokers and clocks, so three processes pay off even on two cores.
+JOBS ?= 3
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint-js
