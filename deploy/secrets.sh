@@ -34,8 +34,12 @@ nats_users() {
         operator)
             send='"ecg.*.commands", "ecg.*.profile"'
             read='"ecg.*.results", "ecg.*.alerts", "ecg.*.hrv", "ecg.*.status", "ecg.*.errors", "ecg._service.*"'
+            read="$read"', "ecg.*.late_results", "ecg.*.receipts"'
             ;;
-        *) send="\"ecg.$name.frames\", \"ecg.$name.profile\"" read="\"ecg.$name.errors\"" ;;
+        *)
+            send="\"ecg.$name.frames\", \"ecg.$name.profile\", \"ecg.$name.events\""
+            read="\"ecg.$name.errors\", \"ecg.$name.receipts\""
+            ;;
         esac
         rights=", allowed_connection_types: [MQTT], permissions: {publish: [$send], subscribe: [$read]}"
         [ -n "$send" ] || rights=

@@ -1,7 +1,7 @@
 """The whole clinical path for one device."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Self
 
 from streamer.dsp.timing import StageTimer, untimed
@@ -69,6 +69,20 @@ class Monitor:
         return self._patient.patient
 
     @property
+    def profile(self) -> Profile:
+        """The last profile, with the present `patient`."""
+        return replace(self._patient.profile, patient=self.patient)
+
+    @property
+    def live_session(self) -> Session | None:
+        return self._sessions.live
+
+    @property
+    def distrusts_other_frames(self) -> bool:
+        """Whether the frames that `push` refuses or drops may be another patient's."""
+        return self._sessions.faults.may_be_another_patient
+
+    @property
     def is_discharged(self) -> bool:
         """Whether there has been a discharge, and no patient has been named since."""
         return self._patient.since_discharge_s is not None
@@ -97,17 +111,29 @@ class Monitor:
         """Take a frame, and return the events that it causes. `arrived_s` is the Unix time at
         which it arrived. With that, alerts say if their signal is old.
 
-        Raises `ProtocolError`, and leaves the analysis as it was, for a frame that is too late,
-        belongs to a finished session, or changes the rate or the leads within its session.
+        Raises `ProtocolError`, and leaves the analysis as it was, for a frame that is too late or
+        is `backfill`, belongs to a finished session, or changes the rate or the leads within its
+        session.
         """
         frames, is_new = self._sessions.route(frame)
         events: list[Event] = []
         if is_new:
+            self._announce_gap()
             events += self.finish()
+            for observer in self._observers if frames[0].index else ():
+                observer.before_gap(frames[0].session, 0.0)
             self._sessions.start(frames[0])
         for each in frames:
             events += self._take(each, arrived_s)
         return events + self._report_faults()
+
+    def replay_as(self, name: str, first: Frame) -> None:
+        """Prepare for stored frames of the session that was reported as `name`. They may all carry
+        any one name of their own, which `first` shows."""
+        live = self._sessions.live
+        if live and not (live.name == name and live.fits(first)):
+            self.finish()
+        self._sessions.redirect(name, first)
 
     def joins(self, frame: Frame) -> bool:
         """Tell whether a frame of another session would go on from the present one."""
@@ -264,7 +290,13 @@ class Monitor:
         seen = [alert.kind for alert in changed if alert.kind == STATE_LOST.name]
         return self._announce(changed) + self._clear(seen, "Someone has seen it.")
 
+    def _announce_gap(self) -> None:
+        if live := self._sessions.live:
+            for observer in self._observers:
+                observer.before_gap(live.name, live.analysed_s)
+
     def _discharge(self) -> list[Event]:
+        self._announce_gap()
         self._sessions.forget_signal()
         self._sessions.faults.reset()
         self._patient = PatientState(self._device, self._configuration)
@@ -276,8 +308,12 @@ class Monitor:
 
     def _take(self, frame: Frame, arrived_s: float | None) -> list[Event]:
         session = self._sessions.live
+        if session and session.leaves_gap(frame) and session.received_s:
+            self._announce_gap()
         if session is None or not self._sessions.add(frame, arrived_s):
             return []
+        for observer in self._observers:
+            observer.on_frame(session, frame)
         events = self._update(DEVICE_SILENT, device_alerts.DATA_IS_BACK)
         events += self._analyse_complete_windows(session, final=False)
         if frame.battery_pc is not None and self.battery_pc is not None:

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from streamer.monitor.observation import Observation
 from streamer.monitor.patient_state import PatientState
+from streamer.monitor.session import Session
 from streamer.protocol.events import Alert, Event, Result
+from streamer.protocol.frames import Frame
 
 
 class Observer:
@@ -19,6 +21,13 @@ class Observer:
 
     def on_baseline_reset(self) -> None:
         """Called when someone has reset the baseline."""
+
+    def before_gap(self, session: str, at_s: float) -> None:
+        """Called before the monitor leaves behind signal that may still arrive: that of `session`
+        from `at_s` on. A monitor that is saved now could analyse it as if it had come in time."""
+
+    def on_frame(self, session: Session, frame: Frame) -> None:
+        """Called for each frame that is accepted, before its windows."""
 
     def on_window(self, observation: Observation, result: Result, alerts: Sequence[Alert]) -> None:
         """Called for each window, with the alerts that it raised or cleared."""

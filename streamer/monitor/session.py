@@ -131,6 +131,20 @@ class Session:
         return self._received / self._fs_hz
 
     @property
+    def fs_hz(self) -> float:
+        return self._fs_hz
+
+    @property
+    def offset(self) -> int:
+        """Where the source's sample 0 lies."""
+        return self._offset
+
+    @property
+    def analysed_s(self) -> float:
+        """The end of the signal that has been put in order. An earlier frame comes too late."""
+        return self.reorder_buffer.next_index / self._fs_hz
+
+    @property
     def has_had_window(self) -> bool:
         """Whether the next window goes on from an earlier one."""
         return self._window_end_s is not None
@@ -153,6 +167,10 @@ class Session:
         """Tell whether a frame of the source lies, in more than its very start, in the past."""
         past = self.reorder_buffer.next_index - self._offset - frame.index
         return past >= min(len(frame.samples_uv), _OVERLAP_S * self._fs_hz)
+
+    def leaves_gap(self, frame: Frame) -> bool:
+        """Tell whether a frame of the source begins after the newest one has ended."""
+        return frame.index + self._offset - self._received > BRIDGED_S * self._fs_hz
 
     def place_for(self, frame: Frame) -> int | None:
         """Return where the first sample of another session belongs, if it is to be joined: the

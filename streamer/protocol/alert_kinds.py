@@ -58,6 +58,7 @@ VENTRICULAR_TACHYCARDIA = register_kind(
 VENTRICULAR_RHYTHM = register_kind("ventricular_rhythm", "warning", "Ventricular rhythm")
 PAUSE = register_kind("pause", "warning", "Pause")
 ATRIAL_FIBRILLATION = register_kind("atrial_fibrillation", "warning", "Atrial fibrillation")
+SYMPTOM = register_kind("symptom", "warning", "Symptom")
 POOR_SIGNAL = register_kind("poor_signal", "technical", "Poor signal")
 DEVICE_SILENT = register_kind("device_silent", "technical", "Device silent")
 GATEWAY_FAULT = register_kind("gateway_fault", "technical", "Gateway fault")

@@ -102,7 +102,10 @@ class Result:
 
 @dataclass(frozen=True, kw_only=True)
 class Alert:
-    """One change in the state of an alert. All states of one alert share its `id`."""
+    """One change in the state of an alert. All states of one alert share its `id`.
+
+    A `retrospective` alert was found in signal that came too late for the live analysis.
+    """
 
     id: str
     device: str
@@ -115,10 +118,14 @@ class Alert:
     time: str | None
     message: str
     evidence: Mapping[str, object] = field(default_factory=dict)
+    retrospective: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Return the message that the service publishes."""
-        return {"v": VERSION, "type": "alert", **_plain(self)}
+        message = {"v": VERSION, "type": "alert", **_plain(self)}
+        if not self.retrospective:
+            del message["retrospective"]
+        return message
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,6 +202,11 @@ def format_time(time_us: float) -> str | None:
     except OverflowError:
         return None
     return f"{start}:{ms // 1000:02}.{ms % 1000:03}Z" if ms % 1000 else f"{start}:{ms // 1000:02}Z"
+
+
+def parse_time(text: str) -> float:
+    """Return the Unix time of a message's `time`."""
+    return datetime.fromisoformat(text).timestamp()
 
 
 def format_elapsed(seconds: float) -> str:

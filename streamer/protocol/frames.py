@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgpack
 import msgspec
@@ -37,6 +37,8 @@ _ROW_IN_ERROR = re.compile(r"at `\$\[(\d+)\]")  # msgspec says where, as in "at 
 
 _LeadName = Annotated[str, fields.text(MAX_LEAD_NAME)]
 _Gain = Annotated[float, Meta(gt=-1e300, lt=1e300)]
+_Flag = Annotated[bool, Meta(description="true or false")]
+_FLAGS = ("last", "backfill", "receipt")
 
 
 class _HeaderSchema(Struct, kw_only=True):
@@ -47,7 +49,9 @@ class _HeaderSchema(Struct, kw_only=True):
     fs: Annotated[float, fields.number_from(MIN_FS_HZ, MAX_FS_HZ)]
     time_us: Annotated[int, fields.integer_from(-fields.INT64_MAX)] | None = None
     highpass_hz: Annotated[float, fields.number_from(0, MAX_FS_HZ)] | None = None
-    last: Annotated[bool, Meta(description="true or false")] | None = None
+    last: _Flag | None = None
+    backfill: _Flag | None = None
+    receipt: _Flag | None = None
 
 
 class _MessageSchema(_HeaderSchema, kw_only=True):
@@ -67,7 +71,8 @@ class Frame:
 
     `samples_uv` has shape (samples, leads), with NaN where a sample is missing. `index` counts
     samples from the start of the session. `lead_off` names the leads that the device knows to be
-    off; true becomes all of them. Raises `ProtocolError` for values outside the protocol.
+    off; true becomes all of them. `backfill` marks old signal, and `receipt` asks the service which
+    samples it has stored. Raises `ProtocolError` for values outside the protocol.
     """
 
     session: str
@@ -80,6 +85,8 @@ class Frame:
     last: bool = False
     lead_off: bool | tuple[str, ...] = ()
     battery_pc: float | None = None
+    backfill: bool = False
+    receipt: bool = False
 
     def __post_init__(self) -> None:
         given = {
@@ -88,11 +95,12 @@ class Frame:
             "fs": _builtin("fs", self.fs_hz),
             "time_us": _rounded(_builtin("time_us", self.time_us)),
             "highpass_hz": _builtin("highpass_hz", self.highpass_hz),
-            "last": self.last,
+            **{flag: getattr(self, flag) for flag in _FLAGS},
         }
         header = fields.validate(given, _HeaderSchema)
-        if header.last is None:  # only a message may leave it open
-            raise fields.invalid("last", "true or false", None)
+        for flag in _FLAGS:
+            if given[flag] is None:  # only a message may leave it open
+                raise fields.invalid(flag, "true or false", None)
         leads = _check_leads(self.leads)
         _fill(self, header, leads, _check_samples(self.samples_uv, len(leads), header.fs))
         vars(self)["lead_off"] = check_lead_off(self.lead_off, leads)
@@ -108,14 +116,28 @@ class Frame:
         return len(self.samples_uv) / self.fs_hz
 
 
+class SentFrame(NamedTuple):
+    """A frame, and its samples as they were sent: `counts` of (samples, leads), in which the lowest
+    integer or NaN is missing. `errors` say why `lead_off` or `battery_pc` was ignored."""
+
+    frame: Frame
+    errors: list[ProtocolError]
+    counts: NDArray[Any]
+    uv_per_lsb: tuple[float, ...]
+
+    @classmethod
+    def of(cls, frame: Frame) -> "SentFrame":
+        """Return a frame as if it had been sent in microvolts."""
+        return cls(frame, [], frame.samples_uv, (1.0,) * len(frame.leads))
+
+
 def decode_frame(payload: bytes) -> Frame:
     """Decode a MessagePack or JSON frame, or raise `ProtocolError` naming what is wrong."""
-    return read_frame(payload)[0]
+    return read_frame(payload).frame
 
 
-def read_frame(payload: bytes) -> tuple[Frame, list[ProtocolError]]:
-    """Like `decode_frame`, but also say why `lead_off` or `battery_pc` was ignored. A mistake in
-    those must not cost the ECG."""
+def read_frame(payload: bytes) -> SentFrame:
+    """Like `decode_frame`. A mistake in `lead_off` or `battery_pc` must not cost the ECG."""
     if not payload:
         raise ProtocolError("malformed", "the message is empty")
     is_json = payload[0] in _JSON_FIRST_BYTES
@@ -133,10 +155,12 @@ def read_frame(payload: bytes) -> tuple[Frame, list[ProtocolError]]:
     samples_uv = _scale(counts, gains)
     if counts.size and not np.minimum.reduce(counts, axis=None) > _MISSING[kind]:
         samples_uv[counts == _MISSING[kind]] = np.nan
+        counts = np.where(np.isnan(samples_uv), np.nan, counts) if counts.dtype.kind == "f" else counts
     samples_uv.setflags(write=False)
     frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
     _fill(frame, header, leads, samples_uv)
-    return frame, _fill_device_status(frame, document)
+    each_gain = (gains,) * len(leads) if isinstance(gains, float) else tuple(gains.tolist())
+    return SentFrame(frame, _fill_device_status(frame, document), counts, each_gain)
 
 
 def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
@@ -161,7 +185,7 @@ def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
         "highpass_hz": frame.highpass_hz,
         "format": kind,
         "samples": counts.astype(_FORMATS[kind]).tobytes(),
-        "last": frame.last or None,
+        **{flag: getattr(frame, flag) or None for flag in _FLAGS},
         "lead_off": frame.lead_off or None,
         "battery_pc": frame.battery_pc,
     }
@@ -190,6 +214,7 @@ def _fill(
     values["leads"], values["samples_uv"] = leads, samples_uv
     values["time_us"], values["highpass_hz"] = header.time_us, header.highpass_hz
     values["last"] = header.last or False
+    values["backfill"], values["receipt"] = header.backfill or False, header.receipt or False
 
 
 def _fill_device_status(frame: Frame, document: dict[str, Any]) -> list[ProtocolError]:

@@ -15,6 +15,7 @@ from streamer.service.scheduling.view_requests import WAIT_S
 from streamer.service.service import Service
 from streamer.service.store import AlertHistory, HistoryRow, Table
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import DeviceSnapshot
 
 
 class NotFound(Exception):
@@ -62,6 +63,12 @@ class ServiceApi:
         async with self._pipeline() as pipeline:
             return await pipeline.view(device)
 
+    async def snapshot(self, device: str) -> DeviceSnapshot:
+        """Return what only the device's worker knows of its stays and its archive."""
+        await self.device(device)
+        async with self._pipeline() as pipeline:
+            return await pipeline.snapshot(device)
+
     async def submit_command(self, device: str, command: Command, stay: int | None) -> bool:
         """Write a command to the log, for the patient of `stay` or else for the present one.
 
@@ -69,7 +76,9 @@ class ServiceApi:
         """
         summary, deadline = await self.device(device), time.monotonic() + WAIT_S
         stay = summary.stay if stay is None else stay
-        _check_applies(command, stay, summary)
+        _check_stay(stay, summary)
+        if command.alert and command.alert not in _acknowledgeable(summary):
+            raise Outdated("this alert is not open")
         payload = to_json(vars(command) | {"stay": stay}).encode()
         async with self._pipeline() as pipeline:
             seq = await pipeline.append(device, EntryKind.API_COMMAND, payload)
@@ -78,7 +87,7 @@ class ServiceApi:
                 return False
             await asyncio.sleep(0.05)
         if summary.stay != seq:  # a discharge itself begins a new stay
-            _check_applies(command, stay, summary)
+            _check_stay(stay, summary)
         return True
 
     async def history(
@@ -108,9 +117,12 @@ class ServiceApi:
             raise Unavailable("the storage does not answer in time") from None
 
 
-def _check_applies(command: Command, stay: int, summary: DeviceSummary) -> None:
+def _check_stay(stay: int, summary: DeviceSummary) -> None:
     if summary.stay != stay:
         raise Outdated("this device's patient has changed, so nothing was done")
-    open_ids = (alert["id"] for alert in summary.parsed_status()["alerts"])
-    if command.alert and command.alert not in open_ids:
-        raise Outdated("this alert is not open")
+
+
+def _acknowledgeable(summary: DeviceSummary) -> list[str]:
+    """Return the ids of the open alerts, and of those that have ended unseen."""
+    unseen = [summary.unseen["id"], *summary.unseen.get("others", ())] if summary.unseen else []
+    return [*(alert["id"] for alert in summary.parsed_status()["alerts"]), *unseen]

@@ -41,6 +41,25 @@ class WebhookConfig:
 
 
 @dataclass(frozen=True)
+class ArchiveConfig:
+    """Where the ECG is kept: a folder's path, or `s3://BUCKET/PREFIX`."""
+
+    location: str
+    keep_days: float = 7.0
+    max_gb: float = 20.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.max_gb < 1e9:
+            raise ValueError(f"--max-archive-gb must be a number above 0, not {self.max_gb}")
+        if not 0 < self.keep_days < 1e9:
+            raise ValueError(f"--keep-ecg-days must be 0 or a number above 0, not {self.keep_days}")
+
+    @property
+    def max_bytes(self) -> float:
+        return self.max_gb * 2**30
+
+
+@dataclass(frozen=True)
 class Cluster:
     """The NATS servers of a cluster, and how to log in to them.
 
@@ -63,7 +82,8 @@ class ServiceConfig:
     Without a `broker`, the embedded one listens on `listen`, and admits the `accounts` if they are
     given. With a `cluster`, frames come from JetStream, and the `broker` is only published to.
     `certificate` serves both the embedded broker and HTTP. `token` guards HTTP. Without a token,
-    HTTP answers only under loopback names and `http_names`.
+    HTTP answers only under loopback names and `http_names`. If `archives_results`, the `archive`
+    keeps them with their signal, whatever `keep_days` and `keep_rows` say of the history.
     """
 
     broker: Broker | None = None
@@ -78,6 +98,8 @@ class ServiceConfig:
     http_names: tuple[str, ...] = ()
     webhook: WebhookConfig | None = None
     state: Path | None = None
+    archive: ArchiveConfig | None = None
+    archives_results: bool = True
     topics: Topics = field(default_factory=Topics)
     workers: int = 1
     max_devices: int = 10_000
@@ -115,6 +137,8 @@ class ServiceConfig:
                 raise ValueError("--client-id needs --broker")
             if not re.fullmatch(r"[!-~]{1,128}", self.client_id):
                 raise ValueError("--client-id must be 1 to 128 ASCII characters, without spaces")
+        if self.archive and not (self.state or self.cluster):
+            raise ValueError("--archive needs --state, which holds the signal until it is archived")
         if self.broker and self.accounts:
             raise ValueError("--accounts is for the embedded broker: leave out it or --broker")
         if self.allow_anonymous:
@@ -151,6 +175,8 @@ class ServiceConfig:
             warnings.append(
                 "each instance needs its own --client-id, or they disconnect each other"
             )
+        if self.cluster and not self.archive:
+            warnings.append("without --archive, no ECG is kept, and late signal is refused")
         if self.state is None and self.cluster is None:
             warnings.append("without --state, baselines and open alerts end with this process")
         return warnings

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
 
-INBOUND_CHANNELS = ("profile", "commands", "frames")
+INBOUND_CHANNELS = ("profile", "commands", "frames", "events")
 """In the order of subscription: a retained profile must arrive before its device's frames."""
 
-DURABLE_CHANNELS = ("results", "alerts", "hrv")
-"""The outbound channels whose messages are stored until they are delivered. The other two,
-`status` and `errors`, are kept only in memory."""
+DURABLE_CHANNELS = ("results", "alerts", "hrv", "late_results")
+"""The outbound channels whose messages are stored until they are delivered. The others, `status`,
+`errors` and `receipts`, are kept only in memory."""
 
 
 class EntryKind:
@@ -19,6 +19,7 @@ class EntryKind:
 
     FRAME = "frames"
     PROFILE = "profile"
+    EVENT = "events"
     MQTT_COMMAND = "commands"
     API_COMMAND = "order"
     """A command that came over HTTP. It names the stay for which it is meant."""

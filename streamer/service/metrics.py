@@ -30,9 +30,13 @@ DamagedItem = Literal[
     "alert_evidence",
     "database",
     "partition_state",
+    "archive_file",
 ]
 
-_FRAME_LABELS = ("accepted", "duplicate", "late", "invalid", "refused", "dropped", "failed")
+_FRAME_LABELS = (
+    *("accepted", "backfill", "duplicate", "late"),
+    *("invalid", "refused", "dropped", "failed"),
+)
 _STAGE_BUCKETS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 1.0)
 _LATENCY_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0)
 
@@ -54,6 +58,7 @@ class Metrics:
 
         self.frames = counter("frames", "Frames received", "outcome")
         self.windows = counter("windows", "Windows analysed", "quality")
+        self.late_windows = counter("late_windows", "Windows completed by backfill", "quality")
         self.alerts = counter("alerts", "Alerts raised", "kind")
         self.errors = counter("errors", "Messages refused", "code")
         self.open_alerts = gauge("alerts_open", "Alerts not yet cleared", "kind")
@@ -80,6 +85,21 @@ class Metrics:
         self.free_bytes = gauge("state_free_bytes", "Free space on the state folder's disk")
         self._damaged = counter("damaged_items", "Stored items that could not be read", "item")
 
+        self.archive_ok = gauge("archive_ok", "0 while the archive cannot be written")
+        self.archive_ok.set(1)
+        self.archive_bytes = gauge("archive_bytes", "Size of the archive")
+        self.archive_age = gauge("archive_oldest_seconds", "Age of the archive's oldest file")
+        self.archive_waiting = gauge("archive_waiting_files", "Files not yet in the archive")
+        self.archive_shortened = gauge(
+            "archive_shortened", "1 for a day after files were deleted early, for lack of room"
+        )
+        self.archive_dropped = counter(
+            "archive_dropped_seconds", "Live signal that was analysed, but could not be kept"
+        )
+        self.backfill_waiting = gauge("backfill_waiting_seconds", "Late signal not yet analysed")
+        self.backfill_failures = counter("backfill_failures", "Jobs on late signal given up")
+        self._damaged_files: set[str] = set()
+
         self.sink_messages = counter("sink_messages", "Messages given to a sink", "sink", "outcome")
         self.sink_waiting = gauge("sink_waiting", "Messages not yet delivered", "sink")
         self.mqtt_waiting = gauge("outbox_messages", "Messages not yet confirmed by the broker")
@@ -104,6 +124,7 @@ class Metrics:
             (self.errors, CODES),
             (self.webhook_calls, ("delivered", "failed", "refused")),
             (self.windows, ("ok", "poor")),
+            (self.late_windows, ("ok", "poor")),
             (self.alerts, ALERT_KINDS),
             (self.open_alerts, ALERT_KINDS),
             (self._damaged, get_args(DamagedItem)),
@@ -120,6 +141,12 @@ class Metrics:
         """Count and log a stored item that could not be read."""
         self._damaged.labels(item).inc()
         _log.error("damaged %s: %s", item.replace("_", " "), consequence)
+
+    def report_damaged_file(self, key: str) -> None:
+        """Report one of the archive's files, once. Its key names a device, so it is not logged."""
+        if key not in self._damaged_files:
+            self._damaged_files.add(key)
+            self.report_damage("archive_file", "what cannot be read is a gap. Run 'streamer salvage'")
 
     def totals(self) -> dict[str, float]:
         """Return the figures that the service publishes in its `_service` message."""

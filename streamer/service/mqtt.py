@@ -289,7 +289,11 @@ class MqttConnection:
     def _on_subscribe(
         self, _c: Client, _d: Any, _mid: int, reasons: list[ReasonCode], _: Any
     ) -> None:
-        if any(reason.is_failure for reason in reasons):
+        channels = zip(self._options.channels, reasons, strict=False)
+        refused = [name for name, reason in channels if reason.is_failure]
+        if refused == ["events"]:  # access rules from before that topic must not stop the service
+            _log.error("%s refuses the topic 'events', so no symptom can be marked", self._broker)
+        elif refused:
             self._cause = f"{self._broker} refused a subscription: check its access rules"
             self._loop.call_soon(self._drop)
             return

@@ -24,7 +24,7 @@ class Service:
     def __init__(self, config: ServiceConfig) -> None:
         self.metrics = Metrics()
         self.pipeline: Pipeline | None = None
-        self._config = config
+        self.config = config
         self._storage_problem: str | None = None
         self.metrics.ready.set_function(lambda: self.is_ready)
         self.metrics.storage_ok.set_function(
@@ -40,7 +40,7 @@ class Service:
     @property
     def broker(self) -> Broker | None:
         """The broker in use. The embedded one is known only once it runs."""
-        return self.pipeline.broker if self.pipeline else self._config.broker
+        return self.pipeline.broker if self.pipeline else self.config.broker
 
     @property
     def is_ready(self) -> bool:
@@ -52,7 +52,7 @@ class Service:
         While the storage cannot be used, frames stay with the broker and the service retries.
         """
         delay_s = _FIRST_RETRY_S
-        with _choose_backend(self._config, self.metrics) as backend:
+        with _choose_backend(self.config, self.metrics) as backend:
             while not stop.is_set():
                 try:
                     await self._run_pipeline(backend, stop)
@@ -75,7 +75,7 @@ class Service:
         is_new, self._storage_problem = str(error) != self._storage_problem, str(error)
         if isinstance(error, ClusterError):
             consequence = "This instance starts over, and monitors nobody until then"
-        elif self._config.state:
+        elif self.config.state:
             consequence = "Nobody is monitored until then"
         else:
             raise StartupError(str(error)) from None
@@ -85,8 +85,8 @@ class Service:
 
     def _free_bytes(self) -> float:
         with suppress(OSError):
-            if self._config.state:
-                return shutil.disk_usage(self._config.state).free
+            if self.config.state:
+                return shutil.disk_usage(self.config.state).free
         return float("nan")
 
 

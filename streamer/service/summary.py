@@ -20,6 +20,7 @@ _STORED_KEYS = {
     "patient": "patient",
     "result_at": "result_at",
     "unseen": "unseen",
+    "has_work_left": "has_work_left",
 }
 
 
@@ -50,11 +51,17 @@ class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
     result_at: float | None = None
     """The Unix time at which the frame that completed the latest result arrived."""
     unseen: dict[str, Any] | None = None
-    """The `id`, `kind` and `ended` time of the last urgent alert that ended unacknowledged."""
+    """The `id`, `kind` and `ended` time of an alert that ended unacknowledged: the last urgent one,
+    or a `retrospective` one. `others` has the ids of any more."""
+    has_work_left: bool = False
+    """The checkpoint holds files for the archive, or late signal that is due to be analysed."""
 
     def stored_fields(self) -> dict[str, Any]:
         """Return the fields that a store keeps beside `done` and `status`."""
-        return {key: getattr(self, name) for key, name in _STORED_KEYS.items()}
+        fields = {key: getattr(self, name) for key, name in _STORED_KEYS.items()}
+        if not self.has_work_left:
+            del fields["has_work_left"]  # during an upgrade, version 0.1.0 could not read it
+        return fields
 
     @classmethod
     def from_stored(cls, device: str, done: int, fields: Any, status: str | None) -> Self:

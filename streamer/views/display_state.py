@@ -1,11 +1,12 @@
 """Everything that is kept to show about one patient, and its saved form."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Self
 
 from streamer.monitor.baseline.reference import Reference
 from streamer.monitor.state import envelope
-from streamer.protocol.events import Alert
+from streamer.protocol.events import Alert, Result
 from streamer.state import Document, State, decode, encode, upgrades
 from streamer.views.encoding import View
 from streamer.views.migrations import convert_display_format_1
@@ -94,6 +95,20 @@ class DisplayState:
             known.get(each.leads) or BaselineBeat(now_s, each.leads, each.beat.copy())
             for each in references
         ]
+
+    def fill_in(self, results: Iterable[Result], tally: RhythmTally) -> None:
+        """Add windows that were analysed late, and the beats that only they have."""
+        for result in results:
+            clock_s = self.timeline.place(result.session, result.end_s, result.time)
+            if clock_s is not None:
+                self.trend.add(clock_s, result)
+        totals, late = self.rhythm.snapshot(), tally.snapshot()
+        totals.seconds = dict(Counter(totals.seconds) + Counter(late.seconds))
+        totals.beats = dict(Counter(totals.beats) + Counter(late.beats))
+        totals.unjudged_s += late.unjudged_s
+        totals.runs, totals.pauses = totals.runs + late.runs, totals.pauses + late.pauses
+        totals.longest_run = max(totals.longest_run, late.longest_run)
+        totals.longest_pause_s = max(totals.longest_pause_s, late.longest_pause_s)
 
     def latest(self) -> View:
         """Return the view of the latest window."""

@@ -50,6 +50,17 @@ class ViewRecorder(Observer):
         evidence, self._evidence = self._evidence, {}
         return evidence
 
+    def on_symptom(self, alert: Alert) -> None:
+        """Its evidence is the latest strip, but only if that shows the mark or leads up to it."""
+        self.display.timeline.add(alert)
+        evidence, strip = self.display.last_signal(), self.display.strip
+        after_s = alert.at_s - strip.start_s if strip and strip.session == alert.session else -1
+        shown = evidence["strips"].pop("before", None)
+        if 0 <= after_s <= WINDOW_S + _OWN_ONSET_S:
+            evidence["strips"]["onset" if after_s <= WINDOW_S else "before"] = shown
+        evidence["onset_clock_s"] = self.display.timeline.onset_of(alert)
+        self._keep_evidence(alert, evidence)
+
     def on_patient(self, patient: PatientState) -> None:
         self._patient, self.display = patient, DisplayState()
 

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import structs
 
 from streamer.dsp.signal import Floats
-from streamer.protocol.events import DAY_S, Alert, Event, Hrv, HrvSummary, Result
+from streamer.protocol.events import DAY_S, Alert, Event, Hrv, HrvSummary, Result, parse_time
 from streamer.state import Document, State, Stateful, upgrades
 from streamer.views.encoding import View
 
@@ -85,6 +85,15 @@ class Timeline(Stateful[TimelineState]):
                 row = np.array([[end_s, *map(event.parameters.get, _HRV_SERIES)]], np.float64)
                 state.hrv_series = np.vstack([series[series[:, 0] > end_s - self._span_s], row])
 
+    def place(self, session: str, seconds: float, time: str | None) -> float | None:
+        """Return the clock at an earlier point of the signal, or None if that cannot be known."""
+        state = self._state
+        if session in dict(state.sessions):
+            return self._clock_at(session, seconds)
+        if time is None or state.origin_unix_s is None:
+            return None
+        return round(parse_time(time) - state.origin_unix_s, 3)
+
     def mark_reset(self) -> None:
         state = self._state
         state.resets_s = [*dict.fromkeys([*state.resets_s, state.clock_s])][-self._most_episodes :]
@@ -110,15 +119,20 @@ class Timeline(Stateful[TimelineState]):
 
     def _add_alert(self, alert: Alert) -> None:
         episodes = self._state.episodes
+        at_s, onset_s = self._clock_at(alert.session, alert.at_s), self.onset_of(alert)
+        if alert.retrospective:
+            if (placed_s := self.place(alert.session, alert.at_s, alert.time)) is None:
+                return
+            at_s, onset_s = placed_s, placed_s - alert.at_s + alert.onset_s
         if alert.state == "raised":
-            episodes.append(Episode(alert.id, alert.kind, alert.severity, self.onset_of(alert)))
+            episodes.append(Episode(alert.id, alert.kind, alert.severity, onset_s))
             closed = [each for each in episodes if each.to_s is not None]
             if len(episodes) > self._most_episodes and closed:
                 episodes.remove(min(closed, key=self._importance))
         elif alert.state == "cleared":
             for episode in episodes:
                 if episode.id == alert.id:
-                    episode.to_s = self._clock_at(alert.session, alert.at_s)
+                    episode.to_s = at_s
 
     def _importance(self, episode: Episode) -> tuple[bool, bool]:
         """Rank an episode for dropping: first those older than the span, then technical ones."""

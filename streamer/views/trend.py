@@ -65,6 +65,10 @@ class Trend(Stateful[TrendState]):
         if len(by_lead) - by_lead.count(None) < len(changes):  # some lead has no column yet
             self._add_columns(tuple(changes))
             by_lead = [*map(changes.get, state.leads)]
+        papers = map(result.paper_scores.get, PAPER_MODELS)
+        row = [result.heart_rate_bpm, result.score, *papers, *by_lead]
+        if state.count and clock_s <= state.times_s.item(state.count - 1):
+            return self._insert(clock_s, np.array(row, np.float16))
         if state.count and clock_s // step_s != state.times_s.item(state.count - 1) // step_s:
             steps_s, ranges = self._with_open_step()
             is_kept = steps_s > clock_s - state.span_s - step_s
@@ -72,8 +76,7 @@ class Trend(Stateful[TrendState]):
         if state.count == len(state.times_s):
             self._add_rows()
         state.times_s[state.count] = clock_s
-        papers = map(result.paper_scores.get, PAPER_MODELS)
-        state.values[state.count] = [result.heart_rate_bpm, result.score, *papers, *by_lead]
+        state.values[state.count] = row
         state.count += 1
 
     def view(self) -> View:
@@ -89,6 +92,23 @@ class Trend(Stateful[TrendState]):
                 "high": self._columns(ranges[:, 1]),
             },
         }
+
+    def _insert(self, clock_s: float, row: Floats) -> None:
+        """Add a window that comes out of order, in place of any other at its time."""
+        state, last_s = self._state, self._state.times_s.item(self._state.count - 1)
+        if clock_s >= last_s - RECENT_S:
+            at = int(state.times_s[: state.count].searchsorted(clock_s))
+            if state.times_s[at] != clock_s:
+                state.times_s = np.insert(state.times_s, at, clock_s)
+                state.values, state.count = np.insert(state.values, at, row, 0), state.count + 1
+            state.values[at] = row
+        start_s = clock_s // state.step_s * state.step_s
+        if last_s - state.span_s - state.step_s < start_s <= last_s - state.step_s:
+            at = int(state.steps_s.searchsorted(start_s))
+            if at == len(state.steps_s) or state.steps_s[at] != start_s:
+                state.steps_s = np.insert(state.steps_s, at, start_s)
+                state.ranges = np.insert(state.ranges, at, row, 0)
+            state.ranges[at] = np.fmin(state.ranges[at, 0], row), np.fmax(state.ranges[at, 1], row)
 
     def _recent(self) -> tuple[Floats, Floats]:
         state = self._state

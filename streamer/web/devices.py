@@ -1,11 +1,11 @@
-"""The JSON routes about devices: status, history, the patient's view, and commands."""
+"""The JSON routes about devices: status, the patient's view, and commands."""
 
 from aiohttp import web
 
 from streamer.protocol.control import decode_command
-from streamer.protocol.fields import INT64_MAX, integer, parse_json_object
+from streamer.protocol.fields import integer, parse_json_object
 from streamer.service.api import NotFound, ServiceApi
-from streamer.web.replies import failure, number, page_of, page_size
+from streamer.web.replies import failure, page_of, page_size
 
 
 class DeviceRoutes:
@@ -18,7 +18,6 @@ class DeviceRoutes:
         return [
             web.get("/api/devices", self._list),
             web.get("/api/devices/{device}", self._status),
-            web.get("/api/devices/{device}/history", self._history),
             web.get("/api/devices/{device}/view", self._view),
             web.post("/api/devices/{device}/commands", self._command),
         ]
@@ -34,13 +33,6 @@ class DeviceRoutes:
         if (status := (await self._api.device(request.match_info["device"])).status) is None:
             raise NotFound("the service has had no frame from this device")
         return web.json_response(text=status)
-
-    async def _history(self, request: web.Request) -> web.Response:
-        """Give only the present patient's results."""
-        summary, limit = await self._api.device(request.match_info["device"]), page_size(request)
-        before = number(request, "cursor", INT64_MAX, INT64_MAX)
-        rows = await self._api.history("history", before, limit + 1, summary.device, summary.stay)
-        return page_of("history", [(str(row.id), row.message) for row in rows], limit)
 
     async def _view(self, request: web.Request) -> web.Response:
         return web.json_response(text=await self._api.view(request.match_info["device"]))

@@ -6,11 +6,13 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from streamer.archive.errors import SpanError
 from streamer.protocol.addresses import Address
 from streamer.protocol.errors import ProtocolError
 from streamer.service.api import NotFound, Outdated, ServiceApi
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import Unavailable
+from streamer.service.review import Review
 from streamer.service.service import Service
 from streamer.web.access import Access
 from streamer.web.alerts import AlertRoutes
@@ -18,6 +20,7 @@ from streamer.web.connections import listening
 from streamer.web.devices import DeviceRoutes
 from streamer.web.pages import dashboard_page
 from streamer.web.replies import BadRequest, failure, html
+from streamer.web.stays import StayRoutes
 from streamer.web.ward import WardRoutes
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -25,6 +28,7 @@ _LARGEST_REQUEST = 16 << 10
 _STATUSES: dict[type[Exception], int] = {
     BadRequest: 400,
     ProtocolError: 400,
+    SpanError: 400,
     NotFound: 404,
     Outdated: 409,
     Unavailable: 503,
@@ -64,6 +68,7 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
     for part in (
         access,
         DeviceRoutes(api),
+        StayRoutes(api, Review(service, api)),
         AlertRoutes(api),
         WardRoutes(api, config.monitor.hop_s),
     ):

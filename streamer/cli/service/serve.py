@@ -9,12 +9,13 @@ import typer
 from typer import Option
 
 from streamer.cli import options
+from streamer.cli.service.archives import archive_location
 from streamer.cli.service.logins import describe_brokers
 from streamer.config.credentials import Certificate, read_accounts, read_secret
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.service.config import ServiceConfig, WebhookConfig
+from streamer.service.config import ArchiveConfig, ServiceConfig, WebhookConfig
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.runtime.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.runtime.logs import set_up_logging
@@ -41,6 +42,10 @@ def _cluster(metavar: str, text: str, **limits: Any) -> Any:
 
 def _webhook(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
+
+
+def _archive(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="The archive")
 
 
 def _limit(metavar: str, text: str) -> Any:
@@ -163,12 +168,36 @@ def serve(
             "that have not taken their messages. Beyond it, the oldest are deleted.",
         ),
     ] = ServiceConfig.max_broker_queue_mb,
+    archive: Annotated[
+        str | None,
+        _archive(
+            "DIR|s3://BUCKET/PREFIX",
+            "Where to keep the ECG. By default, in the state folder. A cluster needs one place "
+            "that all instances share.",
+        ),
+    ] = None,
+    keep_ecg_days: Annotated[
+        float, _archive("DAYS", "How long to keep the ECG. 0 turns the archive off.")
+    ] = ArchiveConfig.keep_days,
+    max_archive_gb: Annotated[
+        float, _archive("GB", "Beyond this size, the oldest ECG is deleted early.")
+    ] = ArchiveConfig.max_gb,
     keep_days: Annotated[
-        float, _limit("DAYS", "How long to keep history, and devices that have stopped sending.")
-    ] = ServiceConfig.keep_days,
+        float | None,
+        _limit(
+            "DAYS",
+            "How long to keep history, and devices that have stopped sending. By default "
+            f"{ServiceConfig.keep_days:g}, or as long as the ECG if that is longer.",
+        ),
+    ] = None,
     keep_rows: Annotated[
-        int, _limit("N", "How many results to keep. Changes of alerts are counted separately.")
-    ] = ServiceConfig.keep_rows,
+        int | None,
+        _limit(
+            "N",
+            "How many results to keep. Changes of alerts are counted separately. By default "
+            f"{ServiceConfig.keep_rows}, and also all whose ECG is kept.",
+        ),
+    ] = None,
     keep_strips: Annotated[
         int,
         _limit(
@@ -196,6 +225,9 @@ def serve(
         if webhook_token_file and not webhook:
             raise ValueError("--webhook-token-file needs --webhook")
         token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
+        location = archive_location(archive, None if cluster else state)
+        kept = ArchiveConfig(location, keep_ecg_days, max_archive_gb) if location and keep_ecg_days else None
+        keep_days = max(ServiceConfig.keep_days, keep_ecg_days) if keep_days is None else keep_days
         chosen = ServiceConfig(
             broker=mqtt,
             cluster=cluster,
@@ -209,13 +241,15 @@ def serve(
             http_names=tuple(http_names.lower().replace(",", " ").split()),
             webhook=WebhookConfig(webhook.strip(), token, webhook_repeat) if webhook else None,
             state=state,
+            archive=kept,
+            archives_results=keep_rows is None and keep_days >= keep_ecg_days,
             topics=Topics(prefix),
             workers=default_workers() if workers is None else workers,
             max_devices=max_devices,
             max_backlog_mb=max_backlog_mb,
             max_broker_queue_mb=max_broker_queue_mb,
             keep_days=keep_days,
-            keep_rows=keep_rows,
+            keep_rows=ServiceConfig.keep_rows if keep_rows is None else keep_rows,
             keep_strips=keep_strips,
             keepalive_s=keepalive,
             worker_timeout_s=worker_timeout,

@@ -25,7 +25,7 @@ _MESSAGES: dict[str, str] = {
     "short_sessions": "The gateway keeps starting sessions that end before 10 s have arrived, so "
     "the patient is not monitored. Check the gateway.",
     "refused_frames": "Frames are arriving, but each is refused, so the patient is not monitored. "
-    "The device's errors topic says why.",
+    "Their session has finished, or else the device's errors topic says why.",
     "too_slow": "Signal is arriving too slowly to be analysed, so the patient is not monitored. "
     "Check the gateway and its connection.",
 }
@@ -56,6 +56,11 @@ class GatewayFaults(Stateful[GatewayFaultsState]):
 
     def __init__(self) -> None:
         self._state = GatewayFaultsState()
+
+    @property
+    def may_be_another_patient(self) -> bool:
+        """Whether the frames that are not accepted may be someone else's."""
+        return not self._state.causes.keys().isdisjoint(("two_senders", "reused_positions"))
 
     def add(self, cause: Cause) -> None:
         self._state.causes[cause] = 0.0

@@ -59,7 +59,9 @@ class Sessions:
         return self._lag.lag_s if self._lag else None
 
     def route(self, frame: Frame) -> Route:
-        """Raises `ProtocolError` for a frame of a finished session."""
+        """Raises `ProtocolError` for backfill, and for a frame of a finished session."""
+        if frame.backfill:
+            raise ProtocolError("late", "backfill needs a service that has an archive")
         history, live = self._history, self.live
         is_finished = history.is_finished(frame.session)
         if self._contradicts(frame, is_finished):
@@ -81,6 +83,12 @@ class Sessions:
         history, name = self._history, first.session
         name = history.reopen(name) if history.is_finished(name) else name
         self.live, self._lag = Session.start(first, self._hop_s, self._timer, name), None
+
+    def redirect(self, name: str, first: Frame) -> None:
+        """Make the frames that are like `first` count as those of the session `name`."""
+        self._history, self._lag = SessionHistory(), None
+        self.live = self.live or Session.start(first, self._hop_s, self._timer, name)
+        self.live.join(first.session, 0)
 
     def add(self, frame: Frame, arrived_s: float | None) -> bool:
         """Give a routed frame to the live session. Return False if it is a duplicate."""

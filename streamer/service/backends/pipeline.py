@@ -15,6 +15,9 @@ from typing import Any, ClassVar
 from streamer.protocol.addresses import Broker
 from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
+from streamer.service.archive_writer import ArchiveWriter
+from streamer.service.archiving.backfill_runner import BackfillRunner
+from streamer.service.archiving.background import BackgroundProcess
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
@@ -29,6 +32,7 @@ from streamer.service.sinks.catalog import SINKS
 from streamer.service.sinks.outbox import Outbox
 from streamer.service.store import Store
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import DeviceSnapshot
 
 Task = Coroutine[Any, Any, None]
 
@@ -92,8 +96,14 @@ class Pipeline(ABC):
         self._mqtt = mqtt = MqttConnection(broker, options, self)
         context = SinkContext(config, metrics, registry.summaries, mqtt)
         self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
+        self.reviewing = BackgroundProcess(metrics)
+        """Makes reports and overviews."""
+        self._archive = config.archive and ArchiveWriter(
+            config.archive, metrics, registry.on_file_written
+        )
+        outputs = self._outbox, self._archive
         self._dispatchers = [
-            Dispatcher(config, metrics, store, registry, each, self._outbox, self._on_committed)
+            Dispatcher(config, metrics, store, registry, each, *outputs, self._on_committed)
             for each in registry.schedulers
         ]
         self._is_stopping = False
@@ -115,6 +125,10 @@ class Pipeline(ABC):
     @abstractmethod
     async def view(self, device: str) -> str:
         """Return any device's view as JSON. Raises `Unavailable`."""
+
+    @abstractmethod
+    async def snapshot(self, device: str) -> DeviceSnapshot:
+        """Return any device's snapshot. Raises `Unavailable`."""
 
     @abstractmethod
     def _backend_tasks(self) -> list[Task]:
@@ -144,6 +158,8 @@ class Pipeline(ABC):
             *self._backend_tasks(),
             *(dispatcher.run() for dispatcher in self._dispatchers),
             self._outbox.run(),
+            *self._archive_tasks(),
+            self.reviewing.run(),
             self._tick(),
             self._stop_when(stop),
         ]
@@ -164,6 +180,12 @@ class Pipeline(ABC):
 
     def on_lost(self) -> None:  # noqa: B027
         """The MQTT connection is lost."""
+
+    def _archive_tasks(self) -> list[Task]:
+        if self._archive is None:
+            return []
+        backfill = BackfillRunner(self._config, self._metrics, self._registry, self.store.history)
+        return [self._archive.run(), backfill.run()]
 
     def _on_committed(self) -> None:  # noqa: B027
         """A batch is committed, so the backlog is shorter."""
@@ -196,6 +218,8 @@ class Pipeline(ABC):
         await stop.wait()
         self._is_stopping = True  # messages that still arrive go into the log, for the next start
         await self._save_devices()
+        if self._archive:
+            await self._archive.flush(_FLUSH_S)
         await self._outbox.flush(_FLUSH_S)
         confirmed = self._mqtt.publish([self._announcement(online=False)])
         await asyncio.wait([confirmed], timeout=_LAST_ANNOUNCEMENT_S)

@@ -1,9 +1,12 @@
 """The checks that a message must pass before it is queued for a worker."""
 
+from collections.abc import Callable
+
 from streamer.protocol.control import decode_command, read_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.fields import check_size
 from streamer.protocol.frames import decode_frame
+from streamer.protocol.symptoms import decode_symptom
 from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import EntryKind, Inbound
@@ -14,6 +17,11 @@ from streamer.service.sinks.outbox import Outbox
 from streamer.service.worker.work import refused_frame_label
 
 _MAX_DECODED_BYTES = 64 << 10  # decoding more would hold up the event loop
+_DECODERS: dict[str, Callable[[bytes], object]] = {
+    "frames": decode_frame,
+    "profile": read_profile,
+    "events": decode_symptom,
+}
 
 
 class Admission:
@@ -62,7 +70,7 @@ class Admission:
         if message.channel == "profile" and not message.payload:
             return False
         if len(message.payload) <= _MAX_DECODED_BYTES:
-            (decode_frame if message.channel == "frames" else read_profile)(message.payload)
+            _DECODERS[message.channel](message.payload)
         if self._registry.is_full:
             if (evictable := self._registry.find_evictable()) is None:
                 raise ProtocolError(

@@ -19,7 +19,8 @@ _SERVICE, _ANYONE = "_service", "_anyone"
 LIMITS_USER = "_limits"
 """The only account of the NATS port. It has the service's password, and can only set one limit."""
 
-_OUTPUT = ("results", "alerts", "hrv", "status", "errors")
+_OUTPUT = ("results", "alerts", "hrv", "status", "errors", "late_results", "receipts")
+_FROM_GATEWAY, _TO_GATEWAY = ("frames", "profile", "events"), ("errors", "receipts")
 _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -69,7 +70,7 @@ def _users(accounts: Accounts, topics: Topics) -> list[dict[str, Any]]:
 
     everything = [*subjects("*", *_OUTPUT), *subjects("_service", "*")]
     gateways = [
-        _user(name, password, subjects(name, "frames", "profile"), subjects(name, "errors"))
+        _user(name, password, subjects(name, *_FROM_GATEWAY), subjects(name, *_TO_GATEWAY))
         for name, password in accounts.gateways.items()
     ]
     operators = [

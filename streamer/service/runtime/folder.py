@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 from streamer.service.errors import StartupError, StorageError
 
 INSTANCE_FORMAT = 2
-INSTANCE, DATABASE = "instance.json", "state.db"
+INSTANCE, DATABASE, ARCHIVE = "instance.json", "state.db", "archive"
 
 _LOCK_WAIT_S = 2.0  # a service that was just killed may hold the lock for a moment
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)

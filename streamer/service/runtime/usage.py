@@ -10,7 +10,7 @@ import psutil
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-Role = Literal["main", "worker", "broker"]
+Role = Literal["main", "worker", "background", "broker"]
 
 _COUNTS_WRITES = hasattr(psutil.Process, "io_counters")
 

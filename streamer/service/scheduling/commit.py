@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from streamer.service.archive_writer import ArchiveWriter
 from streamer.service.metrics import Metrics
 from streamer.service.scheduling.queue import Assignment
 from streamer.service.scheduling.registry import DeviceRegistry
@@ -23,6 +24,7 @@ async def commit_batch(
     registry: DeviceRegistry,
     outbox: Outbox,
     metrics: Metrics,
+    archive: ArchiveWriter | None,
 ) -> None:
     """Store a batch's results, and only then let anyone see them.
 
@@ -59,7 +61,16 @@ async def commit_batch(
     for (assignment, result), own, own_rows in zip(to_store, copies, rows, strict=True):
         _send(assignment, result, own, own_rows, outbox)
 
-    # 6. Count what was done.
+    # 6. Send the receipts, and hand over the archive's files. Their samples are durable already:
+    #    in the log, or in a checkpoint.
+    for result in reply.results:
+        outbox.send_receipts(result.receipts)
+        if archive and result.archive:
+            archive.add(result.archive.files)
+            if result.archive.dropped_s:
+                metrics.archive_dropped.inc(result.archive.dropped_s)
+
+    # 7. Count what was done.
     _count(reply, metrics)
 
 

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 
+from streamer.service.archive_writer import ArchiveWriter
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.metrics import Metrics
@@ -17,6 +18,7 @@ from streamer.service.scheduling.scheduler import Scheduler
 from streamer.service.scheduling.work_items import make_work_items
 from streamer.service.sinks.outbox import Outbox
 from streamer.service.store import Store
+from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.process import WorkerDied, WorkerProcess, worker_process
 from streamer.service.worker.work import BatchResult, Progress, WorkerError
 
@@ -40,6 +42,7 @@ class Dispatcher:
         registry: DeviceRegistry,
         scheduler: Scheduler,
         outbox: Outbox,
+        archive: ArchiveWriter | None,
         on_committed: Callable[[], None],
     ) -> None:
         self.is_ready = False
@@ -53,6 +56,7 @@ class Dispatcher:
         self._registry = registry
         self._scheduler = scheduler
         self._outbox = outbox
+        self._archive = archive
         self._on_committed = on_committed
         self._batch: list[Assignment] = []
         self._committing: asyncio.Task[None] | None = None
@@ -121,7 +125,12 @@ class Dispatcher:
             ended.cancel()
 
     async def _analyse_batch(self, worker: WorkerProcess) -> None:
-        items = await make_work_items(self._batch, self._registry.entry_cache, self._store)
+        shared = self._archive and ArchiveWork(
+            now=time.time(),
+            keeps_results=self._config.archives_results,
+            is_failing=self._archive.problem is not None,
+        )
+        items = await make_work_items(self._batch, self._registry.entry_cache, self._store, shared)
         reply = await worker.ask(items, self._config.worker_timeout_s)
         if isinstance(reply, WorkerError):
             raise StartupError(
@@ -134,7 +143,8 @@ class Dispatcher:
         self._batch = []
 
     async def _commit(self, batch: list[Assignment], reply: BatchResult) -> None:
-        await commit_batch(batch, reply, self._store, self._registry, self._outbox, self._metrics)
+        parts = self._store, self._registry, self._outbox, self._metrics, self._archive
+        await commit_batch(batch, reply, *parts)
         self._on_committed()
 
     async def _finish_commit(self) -> None:

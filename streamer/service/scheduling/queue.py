@@ -7,6 +7,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from streamer.service.scheduling.archive_requests import ArchiveRequests
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import Progress
 
@@ -78,6 +79,7 @@ class DeviceQueue:
     """Its stored summary or checkpoint is damaged, so a worker must load it without delay."""
     is_summary_lost: bool = False
     view_request: asyncio.Future[RenderedView] | None = None
+    archive: ArchiveRequests = field(default_factory=ArchiveRequests)
     crashes: CrashRecord = field(default_factory=CrashRecord)
 
     @property
@@ -89,7 +91,7 @@ class DeviceQueue:
         if self.is_being_handed_over:
             return self.is_loaded
         must_save = self.wants_checkpoint and self.applied
-        return bool(self.waiting or must_save or self.view_request or self.needs_repair)
+        return bool(self.waiting or must_save or self.view_request or self.needs_repair or self.archive)
 
     @property
     def is_paused(self) -> bool:
@@ -121,6 +123,7 @@ class DeviceQueue:
     def next_assignment(self) -> "Assignment":
         """Choose the entries of the next work item. They stay in `waiting` until its commit."""
         if self.is_being_handed_over:
+            self.archive.closing = "all"
             return Assignment(self, [], bool(self.applied))
         entries, size = [], 0
         for entry in self.waiting:
@@ -129,6 +132,8 @@ class DeviceQueue:
             entries.append(entry)
             size += entry.size
         wants_checkpoint = self.wants_checkpoint or size + self.applied_bytes >= _CHECKPOINT_BYTES
+        # Files that are written must leave the checkpoint, even if no other checkpoint is to come.
+        wants_checkpoint |= bool(self.archive.written) and not (entries or self.applied)
         return Assignment(self, entries, wants_checkpoint)
 
 

@@ -59,7 +59,7 @@ class DeviceRegistry:
     def add_stored(self, summary: DeviceSummary) -> DeviceQueue:
         """Add a device as the store has it."""
         queue = self._add(summary.device)
-        queue.newest = summary.done
+        queue.newest, queue.archive.needs_loading = summary.done, summary.has_work_left
         if summary.status or summary.patient:
             summary = replace(summary, version=self._next_version())
         self._set_summary(queue, summary)
@@ -95,6 +95,12 @@ class DeviceRegistry:
     def schedule(self, queue: DeviceQueue, has_backlog: bool = False) -> None:
         self._scheduler_of(queue).add(queue, has_backlog)
 
+    def on_file_written(self, key: str) -> None:
+        """Tell a device's worker that it need not keep one of the archive's files any more."""
+        if queue := self.queues.get(key.partition("/")[0]):
+            queue.archive.written.append(key)
+            self.schedule(queue)
+
     def apply_result(self, assignment: Assignment, result: WorkResult) -> None:
         """Bring a device's queue and summary up to date with a committed work result."""
         queue, entries, _ = assignment
@@ -106,6 +112,7 @@ class DeviceRegistry:
         if result.checkpoint:
             queue.applied, queue.applied_bytes, queue.wants_checkpoint = [], 0, False
             queue.crashes.is_checkpoint_poison = False
+        queue.archive.apply_result(result)
         if result.status:
             queue.needs_repair = queue.is_summary_lost = False
 
@@ -137,6 +144,7 @@ class DeviceRegistry:
                 self.backlog_bytes += queue.applied_bytes
                 queue.waiting.extendleft(reversed(queue.applied))
                 queue.applied, queue.applied_bytes, queue.is_loaded = [], 0, False
+                queue.archive.restarted_at = time.time()
                 scheduler.add(queue)
 
     def _add(self, device: str) -> DeviceQueue:

@@ -16,6 +16,8 @@ from streamer.service.messages import EntryKind
 from streamer.service.scheduling.queue import DeviceQueue
 from streamer.service.scheduling.registry import DeviceRegistry
 
+_ARCHIVE_S = 3.0  # files go to the archive this long before a checkpoint, which then need not hold them
+
 Submit = Callable[[str, str, bytes], int]
 """Sends an entry (device, kind, payload) to the log, and returns a lower bound on its `seq`."""
 
@@ -39,7 +41,9 @@ def run_timers(
     recently, should_check_broker = max(now, until) - shortest_limit_s, False
     for queue in queues:
         queue.wants_checkpoint |= queue.is_checkpoint_due(now)
-        if queue.wants_checkpoint or queue.crashes.paused_until:
+        if config.archive and not queue.archive.has_closed and queue.is_checkpoint_due(now + _ARCHIVE_S):
+            queue.archive.closing, queue.archive.has_closed = queue.archive.closing or "due", True
+        if queue.wants_checkpoint or queue.archive.closing or queue.crashes.paused_until:
             registry.schedule(queue)
         summary = queue.summary
         is_awaited = _is_awaited(queue)
@@ -78,4 +82,4 @@ def _silent_s(queue: DeviceQueue, since: float, until: float) -> float:
 
 def _may_be_forgotten(queue: DeviceQueue) -> bool:
     is_technical = (severity_of(kind) == "technical" for kind in queue.summary.open_kinds)
-    return queue.is_caught_up and all(is_technical)
+    return queue.is_caught_up and not queue.summary.has_work_left and all(is_technical)

@@ -11,15 +11,19 @@ from streamer.service.scheduling.entry_cache import EntryCache
 from streamer.service.scheduling.queue import Assignment, DeviceQueue
 from streamer.service.store import History, Log, Store
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.work import UNREADABLE, WorkItem
 
 _ALERT_CHANGES_READ = 1000
 
 
 async def make_work_items(
-    batch: Sequence[Assignment], cache: EntryCache, store: Store
+    batch: Sequence[Assignment], cache: EntryCache, store: Store, archive: ArchiveWork | None
 ) -> list[WorkItem]:
-    """Return a work item for each assignment. For live devices, this reads nothing from disk."""
+    """Return a work item for each assignment. For live devices, this reads nothing from disk.
+
+    `archive` has what is the same for all devices, and is None if the service has no archive.
+    """
     entries = await _read_entries(batch, cache, store.log)
     unloaded = [each.queue for each in batch if not each.queue.is_loaded]
     checkpoints = await store.checkpoints.read([q.device for q in unloaded]) if unloaded else {}
@@ -37,6 +41,13 @@ async def make_work_items(
         done = queue.summary.done
         catches_up = not queued or queued[-1].seq >= done
         is_saved_afterwards = wants_checkpoint or not queue.applied
+        requests, is_free = queue.archive, catches_up and not queue.is_being_handed_over
+        requests.sent = archive and archive._replace(
+            restarted_at=requests.restarted_at,
+            written=tuple(requests.written),
+            closing=requests.closing,
+            outcome=requests.outcome if is_free else None,
+        )
         items.append(
             WorkItem(
                 device=queue.device,
@@ -47,6 +58,8 @@ async def make_work_items(
                 wants_checkpoint=wants_checkpoint,
                 wants_status=queue.needs_repair,
                 wants_view=bool(queue.view_request) and catches_up,
+                wants_snapshot=bool(requests.snapshot) and catches_up,
+                archive=requests.sent,
                 unload=queue.is_being_handed_over and not queued and is_saved_afterwards,
             )
         )
@@ -75,6 +88,7 @@ async def _summary_from_history(queue: DeviceQueue, history: History) -> DeviceS
     stay is unknown, so a new one begins: an earlier patient's history must not show.
     """
     rows = await history.read("alerts", INT64_MAX, _ALERT_CHANGES_READ, queue.device, None)
+    rows = [row for row in rows if not json.loads(row.message).get("retrospective")]
     rows = [row for row in rows if row.stay == rows[0].stay]
     changes = [json.loads(row.message) for row in reversed(rows)]
     # A superseded alert is cleared after the next of its kind is raised.

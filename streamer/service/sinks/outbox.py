@@ -36,7 +36,7 @@ class Outbox:
     """The undelivered messages of all sinks. Each sink has its own queue and its own tasks.
 
     A result, alert or HRV message is stored once for each sink before it is queued, and leaves the
-    store only after delivery. Statuses and errors are not stored.
+    store only after delivery. Statuses, errors and receipts are not stored.
 
     Nothing is delivered while `may_send` returns false. A cluster sets it.
     """
@@ -86,6 +86,11 @@ class Outbox:
     def send_status(self, device: str, status: str) -> None:
         """Queue a device's status, in place of any older one that is still waiting."""
         self._send_unstored(Outbound(device, "status", status))
+
+    def send_receipts(self, receipts: Iterable[Outbound]) -> None:
+        """One that is lost does no harm: the gateway asks again."""
+        for receipt in receipts:
+            self._send_unstored(receipt)
 
     def send_error(self, device: str, code: str, text: str) -> None:
         """Count a refused message, and tell the device unless it has had too many errors."""

@@ -3,20 +3,15 @@
 Its one argument is the descriptor of the file in which it records its progress.
 """
 
-import faulthandler
-import logging
-import os
 import pickle
 import sys
-from contextlib import suppress
 from functools import partial
 from typing import BinaryIO
 
 from streamer.inference.cards import ModelError
-from streamer.service.runtime.logs import set_up_logging
 from streamer.service.runtime.processes import tune_garbage_collector
 from streamer.service.worker.batch import BatchProcessor
-from streamer.service.worker.process import encode_reply, write_progress
+from streamer.service.worker.process import encode_reply, serve_pipes, write_progress
 from streamer.service.worker.stopwatch import Stopwatch
 from streamer.service.worker.warmup import warm_up
 from streamer.service.worker.work import BatchResult, Progress, WorkerError
@@ -48,18 +43,5 @@ def _serve(requests: BinaryIO, replies: BinaryIO, progress_file: int) -> None:
         answer(BatchResult(results, timer.timings_s))
 
 
-def _main() -> None:
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a library that prints must not corrupt the replies
-    faulthandler.enable()
-    set_up_logging("bare")
-    try:
-        with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), replies:
-            _serve(sys.stdin.buffer, replies, int(sys.argv[1]))
-    except Exception:
-        logging.exception("cannot go on")
-        sys.exit(1)
-
-
 if __name__ == "__main__":
-    _main()
+    serve_pipes(partial(_serve, progress_file=int(sys.argv[1])))

@@ -1,14 +1,17 @@
 """The batch processor: it turns work items into work results, for all devices of one worker."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Hrv, HrvSummary, Result
 from streamer.service.messages import Entry, EntryKind, Outbound
+from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork, SnapshotReply
 from streamer.service.worker.device import DeviceProcessor, Milestones, SerialisedEvent
+from streamer.service.worker.frame_router import Applied
+from streamer.service.worker.late_output import apply_outcome
 from streamer.service.worker.loading import load_device
 from streamer.service.worker.work import (
     AlertEvidence,
@@ -29,8 +32,8 @@ _FAILED = Refusal("internal", "the service failed on this message; its log has t
 
 # Which `Milestones` call for a checkpoint when they change, and which for a status. The API waits
 # for its command to be committed, and a new status ensures that there is a commit.
-_CHECKPOINT_ON = {"stay", "patient"}
-_STATUS_ON = {"stay", "is_online", "api_commands"}
+_CHECKPOINT_ON = {"stay", "patient", "n_unseen"}
+_STATUS_ON = {"stay", "is_online", "api_commands", "n_unseen", "has_backfill"}
 
 
 class BatchProcessor:
@@ -57,26 +60,45 @@ class BatchProcessor:
         was_loaded = item.device in self._devices
         device = self._devices.pop(item.device) if was_loaded else self._load(item, result)
 
-        before = device.milestones()
+        before, archive, work = device.milestones(), device.archive, item.archive
+        if archive and work:
+            archive.begin(work, item.entries[0].at if item.entries else work.now)
         for entry in item.entries:
             self._on_progress(Progress(Step.APPLYING, item.device, entry.seq))
             _apply(device, entry, result, is_replay=entry.seq <= item.done)
+        result.receipts = device.take_receipts()
+        if work and work.outcome:
+            apply_outcome(device, work.outcome, work.now, result)
         after = device.milestones()
         changed = _changed(before, after)
 
         # Every alert is committed with a checkpoint. No alert then depends on a replay, which
         # could turn out differently after an upgrade or a change of settings.
         has_alerts = any(message.channel == "alerts" for message in result.messages)
-        if item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON:
+        must_save = bool(item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON)
+        has_work_left = False
+        if archive and work:
+            must_save |= bool(work.outcome) or archive.can_take_again(work)
+            has_ended = before.has_session > after.has_session or before.is_online > after.is_online
+            is_resting = has_ended or "stay" in changed or (must_save and not after.is_online)
+            archive.close_files("all" if is_resting else work.closing, work.now)
+            if must_save:
+                archive.before_checkpoint(work)
+            result.archive = _archive_reply(device, work)
+            has_work_left = archive.buffer.has_files or result.archive.job_due_at is not None
+        if must_save:
             self._on_progress(Progress(Step.SAVING, item.device, item.done))
             result.checkpoint = device.checkpoint()
         if reached >= item.done or has_alerts:
-            result.summary = device.summary()
-            if item.wants_status or result.messages or changed & _STATUS_ON:
+            result.summary = device.summary(has_work_left)
+            if item.wants_status or result.messages or changed & _STATUS_ON or (work and work.outcome):
                 result.status = device.status()
         if item.wants_view:
             self._on_progress(Progress(Step.VIEWING, item.device, item.done))
             result.view = _make_view(device)
+        if item.wants_snapshot:
+            job = archive.planner.next_job(device.situation(work.now)) if archive and work else None
+            result.snapshot = SnapshotReply(device.snapshot(), job)
 
         ends_in_forget = bool(item.entries) and item.entries[-1].kind == EntryKind.FORGET
         result.is_forgotten = ends_in_forget and after.stay == reached
@@ -90,6 +112,7 @@ class BatchProcessor:
     def _load(self, item: WorkItem, result: WorkResult) -> DeviceProcessor:
         self._on_progress(Progress(Step.RESTORING, item.device, item.done))
         device, result.damage, events = load_device(item, self._settings, self._timer)
+        device.use_archive(item.archive is not None)
         for event in device.record(list(events), None):
             _add_event(result, event, cause=0, stay=device.stay)
         return device
@@ -101,20 +124,28 @@ def _changed(before: Milestones, after: Milestones) -> set[str]:
     return {name for name in Milestones._fields if getattr(before, name) != getattr(after, name)}
 
 
+def _archive_reply(device: DeviceProcessor, work: ArchiveWork) -> ArchiveReply:
+    archive = device.archive
+    assert archive
+    dropped_s, archive.archiver.dropped_s = archive.archiver.dropped_s, 0.0
+    due_at = archive.planner.next_due_at(device.situation(work.now))
+    return ArchiveReply(archive.buffer.take_new_files(), due_at, archive.planner.waiting_s, dropped_s)
+
+
 def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay: bool) -> None:
     """Apply one entry, and add its output to the result. A replay adds only its alerts."""
     alerts_before, stay = device.open_alerts, device.stay
     refusal = _FAILED if entry.kind == EntryKind.SKIPPED else None
     events: list[SerialisedEvent] | None  # None for a duplicate
-    ignored: Sequence[ProtocolError] = ()
+    applied = Applied(None)
     try:
-        applied, ignored = device.apply(entry)
-        events = None if applied is None else device.record(applied, entry)
-    except ProtocolError as error:
-        events, refusal = None, None
-        if not (entry.is_redelivered and error.code == "finished_session"):
-            refusal = Refusal(error.code, error.message)
-            events = device.record(device.report_refusal(entry), entry)
+        try:
+            applied = device.apply(entry)
+        except ProtocolError as error:
+            if not (entry.is_redelivered and error.code == "finished_session"):
+                refusal = Refusal(error.code, error.message)
+                applied = Applied(device.report_refusal(entry))
+        events = None if applied.events is None else device.record(applied.events, entry)
     except Exception:
         _log.exception("the analysis of one device failed")
         events, refusal = device.record(device.recover(alerts_before), entry), _FAILED
@@ -122,14 +153,15 @@ def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay:
         # What a change of patient clears is the last patient's, and what it raises the next one's.
         is_raised = isinstance(event.event, Alert) and event.event.state == "raised"
         if isinstance(event.event, Alert) or not is_replay:
-            _add_event(result, event, entry.seq, device.stay if is_raised else stay)
+            own_stay = device.stay if is_raised else stay
+            _add_event(result, event, entry.seq, own_stay if applied.stay is None else applied.stay)
     if is_replay:
         return
     if refusal:
         result.refusals.append(refusal)
-    result.refusals += [Refusal(error.code, error.message) for error in ignored]
+    result.refusals += [Refusal(error.code, error.message) for error in applied.errors]
     if entry.kind in (EntryKind.FRAME, EntryKind.SKIPPED):
-        label = "duplicate" if events is None else "accepted"
+        label = "duplicate" if events is None else "backfill" if applied.is_backfill else "accepted"
         result.counts.append(
             Count("frames", refused_frame_label(refusal.code) if refusal else label)
         )

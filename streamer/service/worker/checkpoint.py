@@ -13,9 +13,13 @@ import json
 from typing import Any, NamedTuple
 
 import msgpack
+from msgspec import field
 
 from streamer import state
 from streamer.protocol.events import to_json
+from streamer.service.worker.archiving.state import ArchiveState
+from streamer.service.worker.other_alerts import OtherAlerts
+from streamer.service.worker.stays import Stay
 
 MAX_SHORT_SESSIONS = 20.0
 """How many sessions in a row may end before their first window. After that, one a second may."""
@@ -26,7 +30,7 @@ _PLACEHOLDER = '{"latest":null}'
 _RENAMED_JSON_KEYS = {"heard_at": "last_message_at", "profile": "profile_digest"}
 
 
-class DeviceState(state.State, tag="device/1"):
+class DeviceState(state.State, tag="device/2"):
     """What the service remembers about a device, beside its monitor and its display state.
 
     Fields that share a name with those of `DeviceSummary` are explained there.
@@ -46,6 +50,16 @@ class DeviceState(state.State, tag="device/1"):
     session_at: float = 0.0
     """The Unix time at which `session` began."""
     sessions_left: float = MAX_SHORT_SESSIONS
+    stays: list[Stay] = []
+    """The latest stays, ending with the present one. It is empty until the device is loaded."""
+    other_alerts: OtherAlerts = field(default_factory=OtherAlerts)
+    archive: ArchiveState | None = None
+    """None if the service has never had an archive."""
+
+
+@state.upgrades("device/1")
+def _add_archive(old: state.Document) -> state.Document:
+    return old | {"tag": "device/2"}
 
 
 class Checkpoint(NamedTuple):
@@ -80,4 +94,4 @@ class Checkpoint(NamedTuple):
 def _from_json(text: str) -> DeviceState:
     fields = {_RENAMED_JSON_KEYS.get(key, key): value for key, value in json.loads(text).items()}
     fields["latest"] = fields["latest"] and to_json(fields["latest"])
-    return state.from_document({"tag": "device/1", **fields}, DeviceState)
+    return state.from_document(_add_archive(fields), DeviceState)

@@ -2,35 +2,37 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
-from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
+from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY, SYMPTOM
 from streamer.protocol.control import Command, decode_command, read_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result, format_time, to_json
 from streamer.protocol.fields import ignored
-from streamer.protocol.frames import Frame, read_frame
+from streamer.protocol.symptoms import decode_symptom
 from streamer.service.messages import Entry, EntryKind, Outbound
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.device_archive import DeviceArchive
+from streamer.service.worker.archiving.planner import MOST_MARKS, Situation
+from streamer.service.worker.archiving.requests import DeviceSnapshot
+from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, Checkpoint, DeviceState
+from streamer.service.worker.frame_router import Applied, FrameRouter
+from streamer.service.worker.other_alerts import OtherAlerts, is_dealt_with, of_earlier_stay
+from streamer.service.worker.stays import MOST_STAYS, Stay
+from streamer.service.worker.symptoms import SymptomContext, mark_symptom
+from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View, as_json
 from streamer.views.recorder import ViewRecorder
 
 LOST_PROFILE = "lost"
 """The `profile_digest` of a device that has lost its checkpoint, and has had no profile since."""
 
-_OF_THE_DEVICE = {kind.name for kind in (DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY)}
-
-
-class Applied(NamedTuple):
-    """An entry's events, or None for a duplicate frame. `errors` name its ignored parts."""
-
-    events: list[Event] | None
-    errors: Sequence[ProtocolError] = ()
+_NEED_NO_WEARER = {kind.name for kind in (DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY)}
 
 
 class SerialisedEvent(NamedTuple):
@@ -48,10 +50,16 @@ class Milestones(NamedTuple):
     patient: str | None
     is_online: bool
     api_commands: int
+    n_unseen: int
+    has_session: bool
+    has_backfill: bool
 
 
 class DeviceProcessor:
-    """One device inside a worker: its monitor, its views, and the service's own state about it."""
+    """One device inside a worker: its monitor, its views, and the service's own state about it.
+
+    `archive` is None until `use_archive` is called.
+    """
 
     def __init__(
         self,
@@ -61,17 +69,33 @@ class DeviceProcessor:
         state: DeviceState,
         timer: StageTimer,
     ) -> None:
+        self.archive: DeviceArchive | None = None
         self._device = device
         self._monitor = monitor
         self._recorder = recorder
         self._state = state
-        self._timer = timer
+        self._router = FrameRouter(monitor, state, timer)
         self._api_commands = 0
         self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
+        if not state.stays:
+            state.stays = [Stay(number=state.stay, began_at=0.0, profile=monitor.profile)]
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
-        return self._monitor.open_alerts
+        return (*self._monitor.open_alerts, *self.other_alerts.open)
+
+    @property
+    def other_alerts(self) -> OtherAlerts:
+        return self._state.other_alerts
+
+    @property
+    def display(self) -> DisplayState:
+        return self._recorder.display
+
+    @property
+    def is_vacant(self) -> bool:
+        """Whether there has been a discharge, and nobody has been named since."""
+        return self._monitor.is_discharged
 
     @property
     def stay(self) -> int:
@@ -79,13 +103,45 @@ class DeviceProcessor:
 
     def milestones(self) -> Milestones:
         state = self._state
-        return Milestones(state.stay, self._monitor.patient, state.is_online, self._api_commands)
+        return Milestones(
+            stay=state.stay,
+            patient=self._monitor.patient,
+            is_online=state.is_online,
+            api_commands=self._api_commands,
+            n_unseen=len(state.other_alerts.unseen) + bool(state.unseen),
+            has_session=self._monitor.live_session is not None,
+            has_backfill=bool(state.archive and (state.archive.late or state.archive.filled_s)),
+        )
+
+    def use_archive(self, is_there: bool) -> None:
+        """Call this once, after loading. What an earlier archive has left is kept in any case."""
+        state = self._state
+        if is_there:
+            state.archive = state.archive or ArchiveState()
+            self.archive = DeviceArchive(self._device, self._monitor, state.archive, state.stays)
+            self._router.archiver = self.archive.archiver
+        elif state.archive:
+            state.archive.results_since = state.archive.saved_monitor = None
+
+    def situation(self, now: float) -> Situation:
+        live, alerts = self._monitor.live_session, self.other_alerts.retrospective
+        return Situation(now, live, self._state.is_online, alerts)
+
+    def snapshot(self) -> DeviceSnapshot:
+        return self.archive.snapshot() if self.archive else DeviceSnapshot(stays=self._state.stays)
+
+    def take_receipts(self) -> list[Outbound]:
+        return self._router.take_receipts(self._device)
 
     def apply(self, entry: Entry) -> Applied:
         """Apply an entry. Raises `ProtocolError` if it is refused; call `report_refusal` then."""
+        if self.archive:
+            self.archive.archiver.now = entry.at
         match entry.kind:
             case EntryKind.FRAME:
                 return self._apply_frame(entry)
+            case EntryKind.EVENT:
+                return self._apply_symptom(entry)
             case EntryKind.PROFILE:
                 return self._apply_profile(entry)
             case EntryKind.FIRST_PROFILE:
@@ -97,7 +153,7 @@ class DeviceProcessor:
             case EntryKind.SILENCE | EntryKind.SESSION_TIMEOUT:
                 events = self._apply_silence(entry)
             case EntryKind.FORGET:
-                events = [] if self._state.is_online else self._execute(Command("discharge"), entry)
+                events = [] if self._is_busy else self._execute(Command("discharge"), entry)
             case _:  # the entry is skipped, or its kind is damaged
                 events = self._monitor.report_failure()
         return Applied(events)
@@ -106,7 +162,8 @@ class DeviceProcessor:
         """Return the alerts that a refused entry calls for."""
         if entry.kind in (EntryKind.PROFILE, EntryKind.FIRST_PROFILE):
             return self._monitor.report_gateway_fault("refused_profile")
-        return self._monitor.report_refused_frame() if entry.kind == EntryKind.FRAME else []
+        is_live = entry.kind == EntryKind.FRAME and not self._router.was_backfill
+        return self._monitor.report_refused_frame() if is_live else []
 
     def recover(self, alerts_before: tuple[Alert, ...]) -> list[Event]:
         """After an exception, return the alert changes that it swallowed, and a technical alert."""
@@ -122,6 +179,8 @@ class DeviceProcessor:
         serialised = []
         for event in events:
             text = to_json(event.to_dict())
+            if entry and self.archive and not isinstance(event, Alert):
+                self.archive.archiver.add_result(state.stay, event, text, entry.at)
             if entry and isinstance(event, Result):
                 state.latest, state.result_at = text, entry.at
                 state.sessions_left = MAX_SHORT_SESSIONS
@@ -134,28 +193,32 @@ class DeviceProcessor:
     def checkpoint(self) -> bytes:
         return Checkpoint(self._state, self._monitor.save(), self._recorder.save()).encode()
 
-    def summary(self) -> DeviceSummary:
+    def summary(self, has_work_left: bool = False) -> DeviceSummary:
         state, kinds = self._state, tuple(alert.kind for alert in self.open_alerts)
         has_no_patient = state.latest is None and self._monitor.patient is None
-        is_only_silent = not state.is_online and set(kinds) <= _OF_THE_DEVICE
+        is_unused = set(kinds) <= _NEED_NO_WEARER and not (self._is_busy or has_work_left)
         return DeviceSummary(
             device=self._device,
             is_online=state.is_online,
             is_ending=self._monitor.is_ending,
-            is_evictable=has_no_patient and is_only_silent,
+            is_evictable=has_no_patient and is_unused and not state.other_alerts.unseen,
             last_frame=state.last_frame,
             stay=state.stay,
             last_message_at=state.last_message_at,
             open_kinds=kinds,
             patient=self._monitor.patient,
             result_at=state.result_at if state.latest else None,
-            unseen=state.unseen,
+            unseen=self._most_pressing_unseen(),
+            has_work_left=has_work_left,
         )
 
     def status(self) -> str:
         """Return the `status` message. The parts that are JSON already are spliced in."""
         lag_s, battery_pc = self._monitor.lag_s, self._monitor.battery_pc
-        link = {"lag_s": None if lag_s is None else round(lag_s), "battery_pc": battery_pc}
+        link: dict[str, Any] = {"lag_s": None if lag_s is None else round(lag_s), "battery_pc": battery_pc}
+        if self.archive and self.milestones().has_backfill:
+            waiting_s, filled_s = self.archive.planner.waiting_s, self.archive.state.filled_s
+            link["backfill"] = {"waiting_s": round(waiting_s, 1), "filled_s": round(filled_s, 1)}
         head = Outbound.of(
             self._device, "status", "status", {"online": self._state.is_online} | link
         )
@@ -168,34 +231,52 @@ class DeviceProcessor:
         """Return what the patient's page shows, as JSON."""
         return as_json(self._recorder.view() | {"stay": self._state.stay})
 
-    def _apply_frame(self, entry: Entry) -> Applied:
-        with self._timer("decode"):
-            frame, errors = read_frame(entry.payload)
-        state, duplicates = self._state, self._monitor.duplicates
-        is_new_session = frame.session != state.session and not self._monitor.joins(frame)
-        # New sessions draw on a token bucket, which refills by one a second and with each result.
-        left = min(MAX_SHORT_SESSIONS, state.sessions_left + max(0.0, entry.at - state.session_at))
-        if is_new_session and left < 1:
-            raise ProtocolError(
-                "too_many_sessions",
-                "sessions keep ending before their first window: keep 'session' the same while "
-                "'index' counts on",
-            )
-        events = self._monitor.push(frame, arrived_s=entry.at)
-        state.session = frame.session
-        if is_new_session:
-            state.session_at, state.sessions_left = entry.at, left - 1
-        if self._monitor.duplicates > duplicates and not events:
-            return Applied(self._check_repeat(frame, entry) or None)
-        state.is_online, state.last_frame, state.last_message_at = True, entry.seq, entry.at
-        return Applied(events, errors)
+    @property
+    def _is_busy(self) -> bool:
+        """Whether the device is sending, or has signal that is not in the archive or not analysed."""
+        archive = self.archive
+        has_signal = archive is not None and (archive.planner.waiting_s or not archive.buffer.is_empty)
+        return bool(self._state.is_online or has_signal)
 
-    def _check_repeat(self, frame: Frame, entry: Entry) -> list[Event]:
-        """A gateway that starts the last wearer's session again is sending nothing of the next."""
-        is_first_of_stay = self._state.last_frame < self._state.stay
-        if is_first_of_stay and frame.index == 0 and not entry.is_redelivered:
-            return self._monitor.report_gateway_fault("reused_positions")
-        return []
+    def _most_pressing_unseen(self) -> dict[str, Any] | None:
+        unseen = [*filter(None, [self._state.unseen]), *self.other_alerts.unseen]
+        others = {"others": [each["id"] for each in unseen[1:]]} if unseen[1:] else {}
+        return unseen[0] | others if unseen else None
+
+    def _apply_frame(self, entry: Entry) -> Applied:
+        applied, others = self._router.apply(entry), self.other_alerts
+        if not (applied.events and others.open):
+            return applied
+        cleared: list[Alert] = []
+        for event in applied.events:
+            if isinstance(event, Alert):
+                cleared += others.on_live_alert(event, entry.at)
+            elif isinstance(event, Result):
+                is_followed = self.archive and partial(self.archive.planner.is_following, event.session)
+                cleared += others.on_live_window(event.end_s, is_followed, entry.at)
+        self._recorder.on_events(cleared)
+        return applied._replace(events=[*applied.events, *cleared])
+
+    def _apply_symptom(self, entry: Entry) -> Applied:
+        symptom, state = decode_symptom(entry.payload), self._state
+        if entry.is_retained:
+            raise ProtocolError("retained_command", "a retained event does not count again")
+        live = self._monitor.live_session if state.is_online else None
+        archive = self.archive.state if self.archive else None
+        mark = mark_symptom(symptom, SymptomContext(self._device, entry.at, live, archive, state.stays))
+        alert, state.last_message_at = mark.alert, entry.at
+        if SYMPTOM.name in self._monitor.profile.muted or not state.other_alerts.is_new_symptom(alert.id):
+            return Applied([])
+        if archive:
+            archive.marks = [*archive.marks, mark][-MOST_MARKS:]
+        if mark.stay != state.stay:
+            mark.alert = alert = of_earlier_stay(alert, mark.stay)
+            cleared = replace(alert, state="cleared", message="That patient has left.")
+            return Applied([alert, cleared], stay=mark.stay)
+        _, *cleared_before = state.other_alerts.raise_symptom(alert)
+        self._recorder.on_symptom(alert)
+        self._recorder.on_events(cleared_before)
+        return Applied([alert, *cleared_before])
 
     def _apply_profile(self, entry: Entry) -> Applied:
         state, monitor = self._state, self._monitor
@@ -213,7 +294,9 @@ class DeviceProcessor:
         events = monitor.set_profile(profile, is_partial=bool(invalid))
         state.profile_digest, state.last_message_at = digest, entry.at
         if patient != monitor.patient and (patient is not None or is_discharged):
-            self._begin_stay(entry)
+            events += self._begin_stay(entry)
+        state.stays[-1].profile = monitor.profile
+        self._forget_saved_monitor()
         return Applied(events, [ignored(error) for error in (*invalid, *unknown)])
 
     def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
@@ -247,18 +330,39 @@ class DeviceProcessor:
         return events
 
     def _execute(self, command: Command, entry: Entry) -> list[Event]:
+        state = self._state
+        if command.command == "acknowledge":
+            if state.unseen and state.unseen["id"] == command.alert:
+                state.unseen = None
+                return []
+            if (changes := state.other_alerts.acknowledge(command)) is not None:
+                self._recorder.on_events(changes)
+                return [*changes]
         events = self._monitor.execute(command)
         if command.command == "discharge":
-            self._begin_stay(entry)
-            self._state.is_online = False
+            events += self._begin_stay(entry)
+            state.is_online = False
+        if command.command != "acknowledge":
+            self._forget_saved_monitor()
         return events
 
-    def _begin_stay(self, entry: Entry) -> None:
-        self._state.latest, self._state.unseen, self._state.stay = None, None, entry.seq
+    def _begin_stay(self, entry: Entry) -> list[Alert]:
+        state = self._state
+        state.latest, state.unseen, state.stay = None, None, entry.seq
+        state.stays.append(Stay(number=entry.seq, began_at=entry.at, profile=self._monitor.profile))
+        del state.stays[:-MOST_STAYS]
+        if state.archive:
+            state.archive.filled_s = 0.0
+        return state.other_alerts.discharge()
+
+    def _forget_saved_monitor(self) -> None:
+        """The next gap must be analysed with the settings that hold then."""
+        if self._state.archive:
+            self._state.archive.saved_monitor = None
 
 
 def _has_ended_unseen(alert: Alert, entry: Entry) -> bool:
     """Tell whether an urgent alert has ended by itself, with nobody having acknowledged it."""
     has_ended = alert.state == "cleared" and entry.kind == EntryKind.FRAME
-    is_dealt_with = "acknowledged_by" in alert.evidence or "superseded_by" in alert.evidence
-    return has_ended and alert.severity == "urgent" and not is_dealt_with
+    is_live = has_ended and not alert.retrospective
+    return is_live and alert.severity == "urgent" and not is_dealt_with(alert)

@@ -9,11 +9,13 @@ from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.reports import SignalTime
 from streamer.monitor.settings import Settings
+from streamer.protocol.alert_kinds import SYMPTOM
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Alert, Event, to_json
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.checkpoint import Checkpoint, DeviceState
 from streamer.service.worker.device import LOST_PROFILE, DeviceProcessor
+from streamer.service.worker.stays import Stay
 from streamer.service.worker.work import UNREADABLE, CheckpointDamage, WorkItem
 from streamer.state import LaterFormatError
 from streamer.views.recorder import ViewRecorder
@@ -35,7 +37,7 @@ def load_device(item: WorkItem, settings: Settings, timer: StageTimer) -> Loaded
     if item.checkpoint is None:
         monitor = Monitor(item.device, settings, timer=timer)
         recorder = ViewRecorder(monitor, timer=timer)
-        return Loaded(DeviceProcessor(item.device, monitor, recorder, DeviceState(), timer))
+        return Loaded(DeviceProcessor(item.device, monitor, recorder, _new_state(item), timer))
     if item.checkpoint == UNREADABLE:
         cause = "it is missing, fails its checksum, or crashes the worker"
         return _start_afresh(item, settings, timer, cause)
@@ -58,6 +60,11 @@ def load_device(item: WorkItem, settings: Settings, timer: StageTimer) -> Loaded
     return Loaded(DeviceProcessor(item.device, monitor, recorder, state, timer), damage)
 
 
+def _new_state(item: WorkItem) -> DeviceState:
+    began_at = item.entries[0].at if item.entries else 0.0
+    return DeviceState(stays=[Stay(number=0, began_at=began_at, profile=Profile())])
+
+
 def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: str) -> Loaded:
     """Start a new monitor, and carry over the patient, the stay and the open alerts."""
     summary = item.summary or DeviceSummary(device=item.device)
@@ -78,6 +85,8 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     monitor.set_profile(Profile(patient=summary.patient))
     _recall_discharge(monitor, state)
     open_alerts = msgspec.convert(status["alerts"], list[Alert])
+    others = state.other_alerts.open = [a for a in open_alerts if a.retrospective or a.kind == SYMPTOM.name]
+    open_alerts = [alert for alert in open_alerts if alert not in others]
     last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
     events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)
     processor = DeviceProcessor(item.device, monitor, recorder, state, timer)

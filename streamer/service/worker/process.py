@@ -1,6 +1,7 @@
 """Starting a worker process, and talking to it through pipes."""
 
 import asyncio
+import faulthandler
 import fcntl
 import logging
 import os
@@ -8,13 +9,14 @@ import pickle
 import signal
 import struct
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from tempfile import TemporaryFile
-from typing import Any
+from typing import Any, BinaryIO
 
+from streamer.service.runtime.logs import set_up_logging
 from streamer.service.runtime.processes import child_options
-from streamer.service.worker.work import BatchResult, Progress, Step, WorkerError
+from streamer.service.worker.work import Progress, Step
 
 _log = logging.getLogger(__name__)
 
@@ -35,10 +37,24 @@ class WorkerDied(Exception):
         self.progress = progress
 
 
-def encode_reply(reply: BatchResult | WorkerError) -> bytes:
+def encode_reply(reply: object) -> bytes:
     """Pickle is safe here, because both ends of the pipe are this program."""
     body = pickle.dumps(reply, pickle.HIGHEST_PROTOCOL)
     return len(body).to_bytes(_LENGTH_BYTES) + body
+
+
+def serve_pipes(serve: Callable[[BinaryIO, BinaryIO], None]) -> None:
+    """In the child process: give `serve` the requests and the replies, until the requests end."""
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a library that prints must not corrupt the replies
+    faulthandler.enable()
+    set_up_logging("bare")
+    try:
+        with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError), replies:
+            serve(sys.stdin.buffer, replies)
+    except Exception:
+        logging.exception("cannot go on")
+        sys.exit(1)
 
 
 def write_progress(descriptor: int, progress: Progress) -> None:
@@ -49,9 +65,10 @@ def write_progress(descriptor: int, progress: Progress) -> None:
 
 
 class WorkerProcess:
-    """The main process's handle on a worker.
+    """The main process's handle on a worker, or on a background process.
 
-    The first request must be the monitor's settings, and each later one a list of work items.
+    A worker's first request must be the monitor's settings, and each later one a list of work
+    items. It answers with a `BatchResult` or a `WorkerError`.
     """
 
     def __init__(self, process: asyncio.subprocess.Process, progress_file: int) -> None:
@@ -59,7 +76,7 @@ class WorkerProcess:
         self._process = process
         self._progress_file = progress_file
 
-    async def ask(self, request: object, timeout_s: float | None) -> BatchResult | WorkerError:
+    async def ask(self, request: object, timeout_s: float | None) -> Any:
         """Return the reply. Raises `WorkerDied`, also if one step takes over `timeout_s`."""
         requests, replies = self._process.stdin, self._process.stdout
         assert requests and replies
@@ -89,13 +106,13 @@ class WorkerProcess:
 
 
 @asynccontextmanager
-async def worker_process() -> AsyncIterator[WorkerProcess]:
+async def worker_process(module: str = "streamer.service.worker") -> AsyncIterator[WorkerProcess]:
     """Run a worker, and kill it on exit. That loses nothing: a replay can rebuild its state."""
     pipe = asyncio.subprocess.PIPE
     with _open_progress_file() as progress_file:
         descriptor = progress_file.fileno()
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "streamer.service.worker", str(descriptor)),
+            *(sys.executable, "-P", "-m", module, str(descriptor)),
             stdin=pipe,
             stdout=pipe,
             stderr=pipe,

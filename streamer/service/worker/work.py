@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from streamer.service.messages import Entry, Outbound
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork, SnapshotReply
 
 UNREADABLE = b""
 """Stands in for a checkpoint that is missing, fails its checksum, or crashes the worker."""
@@ -35,6 +36,9 @@ class WorkItem:
     wants_checkpoint: bool = False
     wants_status: bool = False
     wants_view: bool = False
+    wants_snapshot: bool = False
+    archive: ArchiveWork | None = None
+    """None if the service has no archive."""
     unload: bool = False
     """Drop the device from the worker's memory afterwards."""
 
@@ -57,7 +61,7 @@ class Refusal(NamedTuple):
 class Count(NamedTuple):
     """One increment of a counter in `Metrics`."""
 
-    metric: Literal["frames", "windows", "alerts"]
+    metric: Literal["frames", "windows", "late_windows", "alerts"]
     label: str
 
 
@@ -76,6 +80,7 @@ class WorkResult:
     done: int
     messages: list[Outbound] = field(default_factory=list)
     """Results, alerts and HRV messages, in order."""
+    receipts: list[Outbound] = field(default_factory=list)
     refusals: list[Refusal] = field(default_factory=list)
     counts: list[Count] = field(default_factory=list)
     evidence: list[AlertEvidence] = field(default_factory=list)
@@ -88,6 +93,8 @@ class WorkResult:
     damage: CheckpointDamage | None = None
     view: str | None = None
     """The patient's view as JSON, if it was asked for. It is empty if making it failed."""
+    snapshot: SnapshotReply | None = None
+    archive: ArchiveReply | None = None
     is_loaded: bool = True
     is_forgotten: bool = False
 
@@ -112,6 +119,13 @@ class WorkerError:
     """The worker cannot go on: a model is unusable, or a checkpoint is from a later version."""
 
     text: str
+
+
+class Returned(NamedTuple):
+    """What a function has returned, or raised, in the background process."""
+
+    value: Any = None
+    error: Exception | None = None
 
 
 class Step(IntEnum):

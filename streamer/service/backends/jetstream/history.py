@@ -86,7 +86,10 @@ class JetStreamHistory:
         for message in result.messages:
             payload, where = message.payload.encode(), (message.device, message.stay)
             numbers[message.cause] += 1
-            if message.channel == "alerts":
+            if message.channel == "late_results":  # no entry has caused it
+                digest = hashlib.sha256(payload).hexdigest()[:32]
+                yield _Write(subject("history", *where), payload, digest)
+            elif message.channel == "alerts":
                 # An alert's id here cannot be its position: a replay omits the results before it.
                 digest = hashlib.sha256(payload).hexdigest()[:32]
                 yield _Write(subject("alerts", *where, json.loads(payload)["id"]), payload, digest)

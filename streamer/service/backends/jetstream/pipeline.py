@@ -31,6 +31,7 @@ from streamer.service.runtime.folder import Identity, open_state_folder
 from streamer.service.runtime.tasks import until, until_first_ends
 from streamer.service.scheduling.queue import DeviceQueue
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import DeviceSnapshot
 
 _log = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ class JetStreamPipeline(Pipeline):
         self.members, self.epoch = members, layout.epoch
         self._js, self._store = js, store
         self._summaries = ClusterSummaries(js)
-        self._views = RemoteViews(js, self._view_requests, members.has_lease)
+        self._views = RemoteViews(js, self._view_requests, self._registry, members.has_lease)
         self._submitted: asyncio.Queue[tuple[str, str, bytes]] = asyncio.Queue()
         self._to_schedule: dict[str, DeviceQueue] = {}
         instance = Instance(
@@ -105,6 +106,8 @@ class JetStreamPipeline(Pipeline):
         )
         self._ownership = Ownership(instance, members, self._views, metrics)
         self._outbox.may_send = lambda: members.has_lease() or not self._ownership.tokens
+        if self._archive:
+            self._archive.may_prune = lambda: 0 in self._ownership.tokens
         self._healthy_at = time.monotonic()
         metrics.backpressure.set_function(lambda: not instance.has_room())
         metrics.connected.set_function(
@@ -128,6 +131,9 @@ class JetStreamPipeline(Pipeline):
 
     async def view(self, device: str) -> str:
         return await self._views.ask(self._store.partition_of(device), device)
+
+    async def snapshot(self, device: str) -> DeviceSnapshot:
+        return await self._views.ask_snapshot(self._store.partition_of(device), device)
 
     def on_message(self, message: Inbound) -> None:
         is_valid = is_device_id(message.device) and 0 < len(message.payload) < MAX_MESSAGE_BYTES

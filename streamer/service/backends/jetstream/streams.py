@@ -1,4 +1,4 @@
-"""The cluster's streams. The first instance creates them, and nobody changes one that exists."""
+"""The cluster's streams. The first instance creates them. Later ones only add new topics."""
 
 import logging
 import time
@@ -88,8 +88,19 @@ async def ensure_streams(js: JetStream, config: ServiceConfig, cluster: Cluster)
         raise StartupError(
             f"{names.stream('log')} and {names.stream('state')} do not belong together"
         )
+    await _add_topics(js, log["config"])
     is_log_new = unix_time(log["ts"]) - unix_time(log["created"]) < _NEW_LOG_S
     return Layout(count, f"{round(unix_time(state['created'])):x}", is_log_new)
+
+
+async def _add_topics(js: JetStream, log: dict[str, Any]) -> None:
+    """Make a log that an earlier version has created take the topics that are new since."""
+    new = [each for each in map(js.names.published, INBOUND_CHANNELS) if each not in log["subjects"]]
+    try:
+        if new:
+            await js.api("STREAM.UPDATE", "log", log | {"subjects": [*log["subjects"], *new]})
+    except ApiError as error:
+        _log.error("the log cannot be made to take %s: %s", ", ".join(new), error)
 
 
 async def _ensure(js: JetStream, stream: str, wanted: dict[str, Any]) -> Any:

@@ -19,7 +19,9 @@ from streamer.service.runtime.folder import DATABASE, StateFolder, open_state_fo
 from streamer.service.runtime.tasks import until
 from streamer.service.scheduling.queue import QueuedEntry
 from streamer.service.scheduling.timers import run_timers
+from streamer.service.scheduling.view_requests import request_snapshot
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.archiving.requests import DeviceSnapshot
 
 _log = logging.getLogger(__name__)
 
@@ -109,6 +111,9 @@ class SqlitePipeline(Pipeline):
     async def view(self, device: str) -> str:
         return await self._view_requests.view(device)
 
+    async def snapshot(self, device: str) -> DeviceSnapshot:
+        return (await request_snapshot(self._registry, device)).snapshot
+
     def may_read(self) -> bool:
         return self._intake.has_room()
 
@@ -174,6 +179,6 @@ class SqlitePipeline(Pipeline):
         queues = self._registry.queues.values() if self._folder.is_persistent else ()
         unsaved = [queue for queue in queues if queue.applied]
         for queue in unsaved:
-            queue.wants_checkpoint = True
+            queue.wants_checkpoint, queue.archive.closing = True, "all"
             self._registry.schedule(queue)
         return not unsaved and all(dispatcher.is_idle for dispatcher in self._dispatchers)

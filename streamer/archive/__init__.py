@@ -1,0 +1,1 @@
+"""The stored ECG and its results, in a folder or an object store."""

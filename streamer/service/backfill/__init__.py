@@ -1,0 +1,1 @@
+"""Analysing signal that came late, from the archive, in a process of low priority."""

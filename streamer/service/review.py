@@ -1,0 +1,154 @@
+"""The service API for looking back: a stay's ECG, its results, and what is made of them."""
+
+import asyncio
+import json
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+from streamer.archive.errors import ArchiveError
+from streamer.archive.excerpts import read_excerpt
+from streamer.archive.spans import ALWAYS, Span
+from streamer.protocol.control import Profile
+from streamer.protocol.events import DAY_S, parse_time
+from streamer.service.api import NotFound, ServiceApi
+from streamer.service.archiving.history_rows import pages_before
+from streamer.service.archiving.stay_records import StoredStay
+from streamer.service.errors import Unavailable
+from streamer.service.service import Service
+from streamer.service.store import HistoryRow
+from streamer.service.worker.archiving.requests import DeviceSnapshot
+from streamer.service.worker.stays import Stay
+from streamer.views.stay import Excerpt, StayRecords
+
+_T = TypeVar("_T")
+
+_STORED_LATER_S = 60.0  # a result may be stored this long after its frame arrived, as a rule
+_MOST_WAITING_CALLS = 8
+_MARGIN_S = 600.0
+
+
+class Review:
+    """Every method may raise `NotFound` and `Unavailable`. A `stay` of None is the present one."""
+
+    def __init__(self, service: Service, api: ServiceApi) -> None:
+        self._service = service
+        self._api = api
+        self._location = service.config.archive and service.config.archive.location
+
+    async def stays(self, device: str) -> list[dict[str, Any]]:
+        snapshot, rows = await self._api.snapshot(device), []
+        for stay in snapshot.stays:
+            stored = StoredStay(device, stay, ALWAYS, self._location, snapshot)
+            from_s, to_s = await self.read(stored, stored.extent) or (None, None)
+            rows.append(
+                {
+                    "stay": stay.number,
+                    "patient": stored.patient,
+                    "utc_offset_min": stored.utc_offset_min,
+                    "from_unix_s": from_s,
+                    "to_unix_s": to_s,
+                    "is_present": stay is snapshot.stays[-1],
+                }
+            )
+        return rows
+
+    async def ecg(self, device: str, stay: int | None, span: Span) -> tuple[StoredStay, Excerpt]:
+        """Raises `SpanError` too. Use `read` for the excerpt's blocks."""
+        stored = await self._open(device, stay, span)
+        if self._location is None:
+            raise NotFound("this service keeps no ECG: it needs --state, or in a cluster --archive")
+        excerpt = await self.read(stored, lambda: stored.reader and read_excerpt(stored.reader, stored.span))
+        if excerpt is None:
+            raise NotFound(f"no ECG of this {'session' if span.session else 'stay'} is kept")
+        return stored, excerpt
+
+    async def results(self, device: str, stay: int | None, span: Span) -> StoredStay:
+        """Return a stay that can give its results and HRV messages. Use `read` for them."""
+        stored = await self._open(device, stay, span)
+        return await self._with_rows(stored)
+
+    async def derive(
+        self, device: str, stay: int | None, span: Span | None, function: Callable[[StayRecords], _T]
+    ) -> _T:
+        """Return what a function makes of a span, by default the last 24 hours. It runs in another
+        process, so it must be one that can be pickled."""
+        stored = await self._with_rows(await self._open(device, stay, span or ALWAYS))
+        if span is None:
+            stored = replace(stored, span=await self.read(stored, partial(_last_day, stored)))
+        if await self.read(stored, lambda: stored.span_origin_s) is None:
+            raise NotFound("nothing of this session is kept")
+        pages = pages_before(self._api.history, "alerts", device, stored.stay.number, math.inf)
+        stored.alert_rows = [row async for page in pages for row in page][::-1]
+        pipeline = self._service.pipeline
+        if pipeline is None or pipeline.reviewing.waiting_calls >= _MOST_WAITING_CALLS:
+            raise Unavailable(self._service.problem or "too many reports are being asked for")
+        try:
+            return await pipeline.reviewing.call(partial(function, stored))
+        except ArchiveError as error:
+            raise Unavailable(str(error)) from None
+        except RuntimeError:
+            raise Unavailable("that could not be made; the service's log has the cause") from None
+
+    async def read(self, stored: StoredStay, function: Callable[[], _T]) -> _T:
+        """Call a function that reads the stay's archive."""
+        try:
+            return await asyncio.to_thread(function)
+        except ArchiveError as error:
+            raise Unavailable(str(error)) from None
+        finally:
+            while stored.damaged:
+                self._service.metrics.report_damaged_file(stored.damaged.pop())
+
+    async def _open(self, device: str, number: int | None, span: Span) -> StoredStay:
+        snapshot = await self._api.snapshot(device)
+        stay = snapshot.stays[-1] if number is None else snapshot.stay(number)
+        if stay is None and number is not None and number < snapshot.stays[0].number:
+            stay = Stay(number=number, began_at=0.0, profile=Profile())
+        if stay is None:
+            raise NotFound("this device has had no such stay")
+        return StoredStay(device, stay, _as_reported(span, snapshot), self._location, snapshot)
+
+    async def _with_rows(self, stored: StoredStay) -> StoredStay:
+        """Add the history's rows from before the archive had them."""
+        before_at = await self.read(stored, stored.archived_since) + _STORED_LATER_S
+        rows: list[HistoryRow] = []
+        where = stored.device, stored.stay.number, before_at
+        async for page in pages_before(self._api.history, "history", *where):
+            rows += await asyncio.to_thread(_near, page, stored.span)
+        return replace(stored, rows=rows[::-1])
+
+
+def _as_reported(span: Span, snapshot: DeviceSnapshot) -> Span:
+    """A short session that was joined to another is stored as a part of that one."""
+    place = snapshot.sessions.get(span.session or "")
+    if place is None or not place.offset_s:
+        return span
+    return Span(span.from_s + place.offset_s, span.to_s + place.offset_s, place.name)
+
+
+def _near(rows: list[HistoryRow], span: Span) -> list[HistoryRow]:
+    """Leave out the rows that are plainly outside a span."""
+
+    def is_near(message: dict[str, Any]) -> bool:
+        if span.session is not None:
+            return bool(message["session"] == span.session)
+        end_s = parse_time(message["time"]) if message["time"] else None
+        return end_s is None or span.overlaps(end_s - _MARGIN_S, end_s + _MARGIN_S)
+
+    return [row for row in rows if is_near(json.loads(row.message))]
+
+
+def _last_day(stored: StoredStay) -> Span:
+    """It ends now, unless the stay's signal is dated later, or over a day earlier. It begins no
+    earlier than the stay's signal."""
+    now, times_s = time.time(), list(stored.extent() or ())
+    oldest, newest = (next(replace(stored, location=None).messages(each), None) for each in (False, True))
+    times_s += [oldest.clock_s - 10, newest.clock_s] if oldest and newest else []
+    first_s, last_s = min(times_s, default=now - DAY_S), max(times_s, default=now)
+    is_present = stored.stay is stored.snapshot.stays[-1]
+    to_s = now if is_present and now - DAY_S < last_s < now else last_s
+    return Span(max(first_s, to_s - DAY_S), to_s)

@@ -1,0 +1,61 @@
+"""A device's recent stays, and who wore it at the time of a late sample."""
+
+from collections.abc import Sequence
+
+from streamer.protocol.control import Profile
+from streamer.protocol.frames import Frame
+from streamer.state import State
+
+MOST_STAYS = 64
+
+_ON_TIME_S = 5.0
+
+
+class Stay(State, tag="stay/1", kw_only=True):
+    """`began_at` is by the service's clock, and 0 if it is not known.
+
+    `live_s` has the Unix times of the first and the last signal that was analysed live, by the
+    gateway's clock. That last signal was dated `ahead_s` later than it arrived.
+    """
+
+    number: int
+    began_at: float
+    profile: Profile
+    live_s: tuple[float, float] | None = None
+    ahead_s: float = 0.0
+
+    def add_live(self, from_s: float, to_s: float, arrived: float) -> None:
+        self.live_s, self.ahead_s = (self.live_s[0] if self.live_s else from_s, to_s), to_s - arrived
+
+
+def stay_at(stays: Sequence[Stay], unix_s: float) -> int:
+    """Return the stay in which a time of the gateway's clock lies."""
+    for position in range(len(stays) - 1, 0, -1):
+        if unix_s >= _start_s(stays, position):
+            return stays[position].number
+    return stays[0].number
+
+
+def is_of_earlier_stay(stays: Sequence[Stay], frame: Frame) -> bool:
+    """Tell whether a frame is the last wearer's backlog, although the gateway has not marked it.
+
+    That needs a gateway whose clock was right, and no live signal since the wearer changed.
+    """
+    if frame.time_us is None or stays[-1].live_s:
+        return False
+    for position in range(len(stays) - 2, -1, -1):
+        if live_s := stays[position].live_s:
+            from_s, left_at = frame.time_us / 1e6, stays[position + 1].began_at
+            is_between = live_s[1] - _ON_TIME_S <= from_s < left_at - _ON_TIME_S
+            return is_between and abs(stays[position].ahead_s) <= _ON_TIME_S
+    return False
+
+
+def _start_s(stays: Sequence[Stay], position: int) -> float:
+    """The two clocks may differ. But a stay begins after the live signal of the wearers before it,
+    and no later than its own."""
+    before = [stay.live_s[1] for stay in stays[:position] if stay.live_s]
+    after = [stay.live_s[0] for stay in stays[position:] if stay.live_s]
+    low_s, high_s = before[-1] if before else float("-inf"), after[0] if after else float("inf")
+    began_at = stays[position].began_at
+    return began_at if high_s < low_s - _ON_TIME_S else min(max(began_at, low_s), high_s)
