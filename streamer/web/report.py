@@ -11,6 +11,7 @@ import numpy as np
 
 from streamer.protocol.control import Profile
 from streamer.protocol.events import Alert, format_elapsed, format_time
+from streamer.reports.words import kind_label
 from streamer.views.highlights import AlertSpan, Highlights
 from streamer.web.pages import DISCLAIMER, build_page
 
@@ -67,7 +68,8 @@ def _list(spans: Iterable[AlertSpan], anchors: dict[str, str], utc_offset_min: f
         link = f' <a href="#{anchors[alert.id]}">Its ECG</a>' if alert.id in anchors else ""
         rows.append(
             f'<li><span class="when">{_onset(alert, utc_offset_min)}, {end}</span>'
-            f'<span class="badge {alert.severity}">{alert.kind} ({alert.severity})</span>'
+            f'<span class="badge {alert.severity}" data-kind="{alert.kind}">'
+            f"{_text(kind_label(alert.kind))} ({alert.severity})</span>"
             f'<span class="said">{_text(alert.message)}{link}</span></li>'
         )
     if not rows:

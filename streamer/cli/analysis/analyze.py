@@ -21,7 +21,8 @@ def analyze(
     ] = False,
     csv: Annotated[bool, Option("--csv", help="Print one row a window.")] = False,
     report: Annotated[
-        Path | None, Option(metavar="FILE.html", help="Also write a report with the ECG's views.")
+        Path | None,
+        Option(metavar="FILE.html|FILE.pdf", help="Also write a report with the ECG."),
     ] = None,
     annotations: Annotated[
         Path | None,
@@ -55,7 +56,7 @@ def analyze(
     from streamer.cli.analysis.inputs import list_inputs, open_input, read_profile_and_start
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.analysis.progress import monitor_recording
-    from streamer.cli.analysis.reporting import ReportFile
+    from streamer.cli.analysis.reporting import open_report
     from streamer.cli.analysis.summary import SummaryOutput
     from streamer.inference.cards import ModelError
     from streamer.inference.catalog import find_models
@@ -68,7 +69,7 @@ def analyze(
             raise ValueError("give --json or --csv, not both")
         options.check_rate(fs)
         patient, start_us = read_profile_and_start(profile, start)
-        report_file = ReportFile(report) if report else None
+        report_file = open_report(report) if report else None
         annotation_folder = AnnotationFolder(annotations) if annotations else None
         settings = options.usable(
             Settings(
@@ -94,7 +95,7 @@ def analyze(
         options.print_error(f"{path}: {error}")
         failed.append(path)
         if report_file:
-            report_file.report.add_failure(f"{path.name}: {error}")
+            report_file.add_failure(f"{path.name}: {error}")
 
     with options.explained(ModelError):
         for path in list_inputs(records, fs, unit, fail):

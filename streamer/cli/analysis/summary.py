@@ -1,7 +1,7 @@
 """The default output of `analyze`: a summary for people to read."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from streamer.cli.analysis.hrv_summary import HrvTally
 from streamer.cli.analysis.rhythm_summary import describe_rhythm
@@ -64,8 +64,10 @@ class Digest:
         elif not isinstance(event, Alert):
             self._variability.add(event)
 
-    def describe(self) -> list[tuple[str, str]]:
-        return self._tally.describe() + describe_rhythm(self._rhythm) + self._variability.describe()
+    def describe(self, reword: Callable[[str], str] = str) -> list[tuple[str, str]]:
+        """`reword` is applied to the codes of reasons and warnings, such as `no_model`."""
+        lines = self._tally.describe(reword)
+        return lines + describe_rhythm(self._rhythm) + self._variability.describe()
 
 
 class _Tally:
@@ -98,7 +100,7 @@ class _Tally:
         self.names["Bad leads"].update(result.quality.bad_leads)
         self.names["Warnings"].update(result.quality.warnings)
 
-    def describe(self) -> list[tuple[str, str]]:
+    def describe(self, reword: Callable[[str], str]) -> list[tuple[str, str]]:
         lines = [("Windows", f"{self.windows}, of which {self.scores.total()} scored")]
         lines.append(
             ("Heart rate", _spread(self.rates, ".0f", " bpm") if self.rates else "unknown")
@@ -119,7 +121,9 @@ class _Tally:
             lines.append(("CDG value", _spread(self.cdg_values, "+.2f", "")))
         for label, counts in self.names.items():
             if counts:
-                lines.append((label, ", ".join(f"{k} ({n})" for k, n in counts.most_common())))
+                name = reword if label in ("Not scored", "Warnings") else str
+                named = (f"{name(key)} ({count})" for key, count in counts.most_common())
+                lines.append((label, ", ".join(named)))
         return lines
 
 
