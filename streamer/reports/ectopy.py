@@ -22,10 +22,11 @@ class Run:
 
 
 class Ectopy:
-    """Takes each counted beat once, in order. `label` is the class to follow."""
+    """Takes each counted beat once, in order. `label` is the class to follow, and an interval of
+    `longest_rr_s` or more ends a run."""
 
-    def __init__(self, label: str) -> None:
-        self._label = label
+    def __init__(self, label: str, longest_rr_s: float = LONGEST_RUN_RR_S) -> None:
+        self._label, self._longest_rr_s = label, longest_rr_s
         self._run: Run | None = None
         self.singles = self.couplets = self.runs = 0
         self.longest: Run | None = None
@@ -42,7 +43,7 @@ class Ectopy:
         if (
             run
             and run.first.session == result.session
-            and r_s - run.first.at_s - run.duration_s < LONGEST_RUN_RR_S
+            and r_s - run.first.at_s - run.duration_s < self._longest_rr_s
         ):
             run = replace(run, beats=run.beats + 1, duration_s=r_s - run.first.at_s)
         else:

@@ -27,6 +27,8 @@ class _Search:
     def add(self, window: Window) -> None:
         kind, peak, recent = self.episode.kind, self.peak, self.recent
         value = value_in_window(kind, peak.direction, peak.leads, window.result)
+        if value is not None or window.result.rhythm == kind:
+            self.episode.seen_s = max(self.episode.seen_s, window.result.end_s + window.offset_s)
         if value is None:
             return
         recent.append((value, window))

@@ -38,6 +38,7 @@ class Episode:
 
     `end_s` is on the stay's clock, and None if the episode was not over by the end of the span.
     `peaks` is keyed by direction. `is_complete` if the alerts give the whole episode's extreme.
+    `seen_s` is the last time at which it could be observed: its alert stays open after that.
     `before` is a window ahead of an ST episode, to compare it with.
     """
 
@@ -46,6 +47,7 @@ class Episode:
     alert_ids: list[str]
     onset: Moment
     end_s: float | None
+    seen_s: float
     is_retrospective: bool
     is_complete: bool
     likely_cause: str | None
@@ -99,6 +101,7 @@ def _join(chain: Sequence[TimedMessage], from_s: float, to_s: float) -> Episode:
         alert_ids=list(dict.fromkeys(alert["id"] for alert in alerts)),
         onset=onset,
         end_s=end_s,
+        seen_s=min(clock_s, to_s),
         is_retrospective=any(alert.get("retrospective") for alert in alerts),
         is_complete=is_inside and any("extreme" in alert["evidence"] for alert in alerts),
         likely_cause=alerts[-1]["evidence"].get("likely_cause"),

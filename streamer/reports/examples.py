@@ -9,7 +9,7 @@ from streamer.reports.episodes import Episode, Peak
 from streamer.reports.summary import episodes_near
 from streamer.reports.survey import Survey
 from streamer.reports.windows import Moment, Window
-from streamer.reports.words import Clock, kind_label, lasting, value_words
+from streamer.reports.words import Clock, code_words, lasting, value_words
 from streamer.views.alert_strength import HIGHER, LOWER
 from streamer.views.rhythm_tally import RUN_BEATS
 
@@ -62,7 +62,9 @@ def choose_examples(survey: Survey, clock: Clock) -> list[Example]:
     """Return the examples, the gravest first. Findings that lie in the same ECG share it."""
     chosen: list[Example] = []
     for example in (
-        *_dangerous_rhythms(survey, clock),
+        *_longest_ventricular(survey, clock),
+        *_fastest_tachycardia(survey, clock),
+        *_pauses(survey, clock),
         *_shapes(survey, clock),
         *_rates(survey, clock),
         *_other_rhythms(survey, clock),
@@ -80,6 +82,7 @@ def choose_examples(survey: Survey, clock: Clock) -> list[Example]:
 def _shared(first: Example, second: Example) -> Example | None:
     """Return the first example with the second's finding too, if its ECG shows that as well."""
     from_s, to_s = second.marked_s or (second.start.at_s, second.end_s)
+    to_s = min(to_s, from_s + (_MOST_STRIPS - 1) * STRIP_S)  # the second would not show more
     is_inside = first.start.at_s - 1e-3 <= from_s and to_s <= first.end_s + 1e-3
     if first.start.session != second.start.session or not is_inside:
         return None
@@ -87,7 +90,7 @@ def _shared(first: Example, second: Example) -> Example | None:
         return None
     return replace(
         first,
-        findings=first.findings + second.findings,
+        findings=tuple(dict.fromkeys(first.findings + second.findings)),
         marked_s=first.marked_s or second.marked_s,
         has_all_leads=first.has_all_leads or second.has_all_leads,
         window=first.window or (second.window if second.has_all_leads else None),
@@ -117,7 +120,7 @@ def _of_stretch(title: str, details: str, start: Moment, duration_s: float) -> E
 
 def _course(survey: Survey, episode: Episode, clock: Clock) -> str:
     text = f"{lasting(survey.duration_s(episode))} from {clock.at(episode.onset.clock_s)}"
-    return text + ", not over by the end" * (episode.end_s is None)
+    return text + ", not seen to end" * (episode.end_s is None)
 
 
 def _longest(survey: Survey, kind: str) -> Episode | None:
@@ -139,7 +142,8 @@ def _of_peak(survey: Survey, clock: Clock, kind: str, direction: int, title: str
     if not (worst := _worst(survey, kind, direction)):
         return None
     episode, peak, value = worst
-    details = f"{value_words(kind, value, peak.leads)}; {_course(survey, episode, clock)}"
+    measured = "change of " * (kind == "st_episode") + value_words(kind, value, peak.leads)
+    details = f"{measured}; the episode: {_course(survey, episode, clock)}"
     if peak.window is None:
         return Example(findings=((title, details),), start=episode.onset)
     return replace(
@@ -147,12 +151,31 @@ def _of_peak(survey: Survey, clock: Clock, kind: str, direction: int, title: str
     )
 
 
-def _dangerous_rhythms(survey: Survey, clock: Clock) -> Iterator[Example]:
+def _longest_ventricular(survey: Survey, clock: Clock) -> Iterator[Example]:
     for kind in ("ventricular_fibrillation", "ventricular_tachycardia"):
         if episode := _longest(survey, kind):
             start = episode.onset.after(max(0.0, survey.records.from_s - episode.onset.clock_s))
-            title, details = f"Longest {kind_label(kind).lower()}", _course(survey, episode, clock)
+            title, details = f"Longest {code_words(kind)}", _course(survey, episode, clock)
             yield _of_stretch(title, details, start, survey.duration_s(episode))
+    fast = survey.ectopy["fast V"]
+    if fast.runs and (run := fast.longest) and run != survey.ectopy["V"].longest:
+        title, details = _describe_run(run, "ventricular", clock)
+        yield _of_stretch(f"{title} above 100 bpm", details, run.first, run.duration_s)
+
+
+def _fastest_tachycardia(survey: Survey, clock: Clock) -> Iterator[Example]:
+    kind, title = "ventricular_tachycardia", "Fastest ventricular tachycardia"
+    if (fastest := _worst(survey, kind, HIGHER)) and fastest[0] is not _longest(survey, kind):
+        episode, _, rate_bpm = fastest
+        details = f"{rate_bpm:.0f} bpm; {_course(survey, episode, clock)}"
+        duration_s = survey.duration_s(episode)
+        if duration_s > STRIP_S and (window := fastest[1].window):
+            yield _of_window(title, details, window)
+        else:
+            yield _of_stretch(title, details, episode.onset, duration_s)
+
+
+def _pauses(survey: Survey, clock: Clock) -> Iterator[Example]:
     if pause := survey.longest_pause:
         details = f"{pause.duration_s:.1f} s from {clock.at(pause.start.clock_s)}"
         yield _of_stretch("Longest pause", details, *pause)
@@ -165,13 +188,15 @@ def _shapes(survey: Survey, clock: Clock) -> Iterator[Example]:
         if example := _of_peak(survey, clock, kind, direction, title):
             yield replace(example, has_all_leads=True)
         if (worst := _worst(survey, kind, direction)) and (before := worst[0].before):
-            yield _of_shape("Before that ST episode", "for comparison", before, worst[1].leads)
+            title = f"Before the ST episode of {clock.at(worst[0].onset.clock_s)}"
+            yield _of_shape(title, "for comparison", before, worst[1].leads)
 
 
 def _rates(survey: Survey, clock: Clock) -> Iterator[Example]:
     for extreme, name in zip(_RATE_EXTREMES, ("fastest", "slowest"), strict=True):
         if window := survey.notable.get(name):
-            details = f"{window.result.heart_rate_bpm:.0f} bpm over 10 s"
+            when = clock.at(window.middle.clock_s)
+            details = f"{window.result.heart_rate_bpm:.0f} bpm, the mean of 10 s around {when}"
             yield _of_window(f"{name.capitalize()} rate", details, window)
         if example := _of_peak(survey, clock, *extreme):
             yield replace(example, window=None)
@@ -181,7 +206,7 @@ def _other_rhythms(survey: Survey, clock: Clock) -> Iterator[Example]:
     for kind in ("atrial_fibrillation", "ventricular_rhythm"):
         if (episode := _longest(survey, kind)) and (window := episode.peaks[HIGHER].window):
             details = f"{_course(survey, episode, clock)}; shown at its fastest"
-            yield _of_window(f"Longest {kind_label(kind).lower()}", details, window)
+            yield _of_window(f"Longest {code_words(kind)}", details, window)
         elif kind == "atrial_fibrillation" and (window := survey.notable.get("fastest_af")):
             yield _of_window("Atrial fibrillation", "too brief for an episode", window)
     for label, name in (("V", "ventricular"), ("S", "supraventricular")):

@@ -16,6 +16,7 @@ from streamer.reports.words import (
 from streamer.views.alert_strength import is_ranked_by_duration
 
 _SYMPTOMS_NAMED, _SYMPTOM_CHARACTERS = 3, 60
+_SHORTEST_EPISODE_S = 30  # of ST elevation and of an ischemia pattern
 _UNKNOWN = "Not judged"
 _KINDS_WITH_A_ROW = (
     *("extreme_rate", "atrial_fibrillation", "ventricular_tachycardia", "ventricular_fibrillation"),
@@ -35,7 +36,7 @@ class Statement(NamedTuple):
 
 def statements(summary: Summary, clock: Clock) -> list[Statement]:
     """Return the rows of the first page. What could not be judged is never said to be absent."""
-    has_rhythm, has_st = bool(summary["rhythm_s"]), bool(summary["st"]["measured_s"])
+    has_rhythm = bool(summary["rhythm_s"])
     rows = [
         _analysed(summary),
         _heart_rate(summary, clock),
@@ -43,12 +44,14 @@ def statements(summary: Summary, clock: Clock) -> list[Statement]:
         _rhythm(summary),
         _atrial_fibrillation(summary, clock),
         _ectopy(summary, clock, "ventricular", "V"),
-        _episodes(summary, clock, "ventricular_tachycardia", has_rhythm),
-        _episodes(summary, clock, "ventricular_fibrillation", has_rhythm),
+        _tachycardia(summary, clock),
+        _episodes(summary, clock, "ventricular_fibrillation", has_rhythm)._replace(
+            topic="Ventr. fibrillation, flutter"
+        ),
         _ectopy(summary, clock, "supraventricular", "S"),
         _pauses(summary, clock),
         _st_episodes(summary, clock),
-        _episodes(summary, clock, "st_elevation", has_st),
+        _st_elevation(summary, clock),
         _score(summary),
         _symptoms(summary, clock),
         _variability(summary),
@@ -63,7 +66,7 @@ def episode_row(episode: Summary, clock: Clock) -> list[str]:
     kind = episode["kind"]
     remarks = [
         "began before this span" * (episode["clock_s"] < clock.from_s - 1),
-        "not over by the end" * episode["ongoing"],
+        "not seen to end" * episode["ongoing"],
         "found in data that came late" * episode["retrospective"],
         _CAUSES.get(episode["likely_cause"], ""),
     ]
@@ -104,17 +107,21 @@ def _worst(episodes: list[Summary], direction: str, clock: Clock) -> str | None:
 def _longest(episodes: list[Summary], clock: Clock) -> str:
     episode = max(episodes, key=lambda each: each["duration_s"])
     text = f"{lasting(episode['duration_s'])} from {clock.at(episode['clock_s'])}"
-    return "longest " * (len(episodes) > 1) + text + ", not over by the end" * episode["ongoing"]
+    return "longest " * (len(episodes) > 1) + text + ", not seen to end" * episode["ongoing"]
 
 
 def _join(*parts: str | None) -> str:
     return "; ".join(filter(None, parts))
 
 
+def _run(run: Summary, clock: Clock) -> str:
+    return f"{run['beats']:,} beats at {run['bpm']:.0f} bpm, at {clock.at(run['clock_s'])}"
+
+
 def _analysed(summary: Summary) -> Statement:
     span_s, analysed_s = summary["duration_s"], summary["analysed_s"]
     share = f" ({percent(min(1.0, analysed_s / span_s))})" if span_s > 0 else ""
-    causes = _times({"no signal": summary["no_signal_s"], **summary["unusable_s"]})
+    causes = _times({"no data": summary["no_signal_s"], **summary["unusable_s"]})
     rest = f"not analysed {lasting(summary['not_analysed_s'])}: {causes}" if causes else ""
     return Statement("Time analysed", lasting(analysed_s) + share, rest, analysed_s < span_s / 2)
 
@@ -170,10 +177,7 @@ def _ectopy(summary: Summary, clock: Clock, name: str, label: str) -> Statement:
     if not count:
         return Statement(topic, f"None in {counted(total, 'beat')}" if total else _UNKNOWN)
     groups = ", ".join(counted(found[f"{noun}s"], noun) for noun in ("single", "couplet", "run"))
-    run = found["longest_run"]
-    longest = run and (
-        f"longest {run['beats']} beats at {run['bpm']:.0f} bpm, at {clock.at(run['clock_s'])}"
-    )
+    longest = found["longest_run"] and f"longest {_run(found['longest_run'], clock)}"
     finding = f"{count:,} of {counted(total, 'beat')} ({percent(count / total)})"
     return Statement(topic, finding, _join(groups, longest))
 
@@ -185,6 +189,14 @@ def _episodes(summary: Summary, clock: Clock, kind: str, is_judged: bool) -> Sta
     parts = [_longest(episodes, clock), worst and f"up to {worst}"]
     details = _join(*(parts if is_ranked_by_duration(kind) else reversed(parts)))
     return Statement(kind_label(kind), counted(len(episodes), "episode"), details, True)
+
+
+def _tachycardia(summary: Summary, clock: Clock) -> Statement:
+    """An episode can hold several runs, so the longest run is given too."""
+    row = _episodes(summary, clock, "ventricular_tachycardia", bool(summary["rhythm_s"]))
+    run = summary["ventricular"]["longest_fast_run"]
+    longest = run and f"longest run above 100 bpm: {_run(run, clock)}"
+    return row._replace(details=_join(row.details, longest))
 
 
 def _pauses(summary: Summary, clock: Clock) -> Statement:
@@ -213,10 +225,17 @@ def _st_episodes(summary: Summary, clock: Clock) -> Statement:
     burden = "" if st["burden"] is None else f", burden {percent(st['burden'])}"
     details = _join(
         f"{lasting(st['episodes_s'])} of the {measured}",
-        down and f"deepest {down}",
-        up and f"highest {up}",
+        down and f"deepest change {down}",
+        up and f"highest change {up}",
     )
     return Statement("ST episodes", f"{len(episodes):,}{burden}", details, True)
+
+
+def _st_elevation(summary: Summary, clock: Clock) -> Statement:
+    is_judged = summary["st"]["measured_s"] >= _SHORTEST_EPISODE_S
+    row = _episodes(summary, clock, "st_elevation", is_judged)
+    why = f"it takes {_SHORTEST_EPISODE_S} s with an ST level"
+    return row._replace(details=why) if row.finding == _UNKNOWN else row
 
 
 def _score(summary: Summary) -> Statement:
@@ -228,6 +247,9 @@ def _score(summary: Summary) -> Statement:
     details = _join(
         f"{positive} of {lasting(score['scored_s'])}", unscored and f"not scored: {unscored}"
     )
+    if not episodes and score["scored_s"] < _SHORTEST_EPISODE_S:
+        finding = "Too short for an episode"
+        return Statement("Ischemia pattern", finding, details, bool(score["positive_s"]))
     finding = counted(len(episodes), "episode") if episodes else "No episode"
     return Statement("Ischemia pattern", finding, details, bool(episodes))
 

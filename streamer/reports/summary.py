@@ -40,7 +40,10 @@ def summarise(survey: Survey) -> Summary:
         "rhythm_s": rhythm["seconds"],
         "af_burden": rhythm["af_burden"],
         "beats": rhythm["beats"],
-        "ventricular": _ectopy(survey, survey.ectopy["V"]),
+        "ventricular": {
+            **_ectopy(survey, survey.ectopy["V"]),
+            "longest_fast_run": _longest_run(survey, survey.ectopy["fast V"]),
+        },
         "supraventricular": _ectopy(survey, survey.ectopy["S"]),
         "pauses": {
             "count": rhythm["pauses"],
@@ -72,8 +75,7 @@ def episodes_near(survey: Survey, symptom: Symptom) -> list[Episode]:
         for episode in survey.episodes
         if episode.severity != "technical"
         and episode.onset.clock_s - _NEAR_SYMPTOM_S <= at_s
-        and at_s - _NEAR_SYMPTOM_S
-        <= (survey.last_signal_s if episode.end_s is None else episode.end_s)
+        and at_s <= survey.end_s(episode) + _NEAR_SYMPTOM_S
     ]
 
 
@@ -115,16 +117,23 @@ def _heart_rate(survey: Survey) -> Summary:
 
 
 def _ectopy(survey: Survey, ectopy: Ectopy) -> Summary:
-    counts: Summary = {"singles": ectopy.singles, "couplets": ectopy.couplets, "runs": ectopy.runs}
+    return {
+        "singles": ectopy.singles,
+        "couplets": ectopy.couplets,
+        "runs": ectopy.runs,
+        "longest_run": _longest_run(survey, ectopy),
+    }
+
+
+def _longest_run(survey: Survey, ectopy: Ectopy) -> Summary | None:
     if not (ectopy.runs and (run := ectopy.longest)):
-        return counts | {"longest_run": None}
-    longest = {
+        return None
+    return {
         "beats": run.beats,
         "duration_s": round(run.duration_s, 1),
         "bpm": round(run.rate_bpm or 0.0, 1),
         **_when(survey, run.first.clock_s),
     }
-    return counts | {"longest_run": longest}
 
 
 def _st(survey: Survey) -> Summary:

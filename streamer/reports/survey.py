@@ -13,6 +13,7 @@ from streamer.reports.windows import Moment, Window, read_window
 from streamer.views.rhythm_tally import RhythmTally
 from streamer.views.stay import StayRecords
 
+_FAST_RR_S = 0.6  # 100 bpm
 _HRV_PARAMETERS = ("sdrr_ms", "rmssd_ms")
 
 
@@ -36,7 +37,7 @@ class Survey:
         self.symptoms = read_symptoms(changes, from_s, to_s)
         self.follower = EpisodeFollower(self.episodes)
         self.rhythm = RhythmTally()
-        self.ectopy = {label: Ectopy(label) for label in "VS"}
+        self.ectopy = {"V": Ectopy("V"), "S": Ectopy("S"), "fast V": Ectopy("V", _FAST_RR_S)}
         self.trend = SpanTrend(from_s, to_s)
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.unusable_s: defaultdict[str, float] = defaultdict(float)
@@ -47,7 +48,7 @@ class Survey:
         self.hrv_segments = 0
         self.hrv_sums = dict.fromkeys(_HRV_PARAMETERS, 0.0)
         self.rate_sum = 0.0
-        self.last_signal_s = from_s
+        self._last_signal_s = from_s
         self._ratings: dict[str, float] = {}
         self._session, self._session_from_s, self._session_end_s = "", from_s, 0.0
         for timed in records.results():
@@ -57,24 +58,28 @@ class Survey:
                 self._add_hrv(timed.message["parameters"])
 
     def duration_s(self, episode: Episode) -> float:
-        """Return an episode's time within the span. One that is not over ends with the signal."""
-        end_s = episode.end_s
-        if end_s is None:
-            end_s = self.records.to_s if episode.severity == "technical" else self.last_signal_s
-        return max(0.0, end_s - max(episode.onset.clock_s, self.records.from_s))
+        """Return an episode's time within the span."""
+        return max(0.0, self.end_s(episode) - max(episode.onset.clock_s, self.records.from_s))
+
+    def end_s(self, episode: Episode) -> float:
+        """Return when an episode ended. A clinical one that is open ends where it was last seen."""
+        if episode.end_s is not None:
+            return episode.end_s
+        to_s = self.records.to_s
+        return to_s if episode.severity == "technical" else min(to_s, episode.seen_s)
 
     def _add_window(self, window: Window) -> None:
         if window.result.session != self._session:
             # Two sessions can claim the same time, and it must count only once.
             self._session, self._session_end_s = window.result.session, 0.0
-            self._session_from_s = self.last_signal_s
+            self._session_from_s = self._last_signal_s
         result = window.between(self._session_from_s, self.records.to_s)
         if result is None or result.end_s < self._session_end_s:
             return
         self._session_end_s = result.end_s
         counted = self.rhythm.add(result, result.coverage)
         end_s, seconds = result.end_s + window.offset_s, counted.step_s * result.coverage
-        self.last_signal_s = max(self.last_signal_s, end_s)
+        self._last_signal_s = max(self._last_signal_s, end_s)
         self.follower.add(window, end_s - counted.step_s, end_s)
         self.warnings.update(result.quality.warnings)
         self._add_pauses(window, result)

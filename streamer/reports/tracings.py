@@ -78,7 +78,7 @@ def _add_signals(records: StayRecords, tracing: Tracing) -> None:
         return
     names = [canonical_lead(name) for name in excerpt.leads]
     absent = {name for name, has_any in zip(names, is_present, strict=True) if not has_any}
-    in_order = [names[column] for column in lead_order(names)]
+    in_order = [names[i] for i in lead_order(names)] if len(names) > FEW_LEADS else names
     wanted = [name for name in (*example.leads[:1], *_RHYTHM_LEADS, *in_order) if name in names]
     ranked = sorted(dict.fromkeys(wanted), key=lambda n: (n in absent, n in tracing.bad_leads))
     tracing.fs_hz, tracing.rhythm_lead = fs_hz, ranked[0]

@@ -6,6 +6,7 @@ from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.events import DAY_S, format_elapsed, format_time
 
 NOTICE = "Research software, not a medical device. It gives no diagnosis."
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 _CODES = {
     "gap": "data lost on the way",
@@ -26,6 +27,7 @@ _CODES = {
     "abnormal_baseline": "the baseline's own ST level is abnormal",
     "sinus": "sinus rhythm",
     "other": "other rhythm",
+    "ventricular_fibrillation": "ventricular fibrillation or flutter",
 }
 
 
@@ -106,7 +108,12 @@ class Clock:
     def time_of_day(self, clock_s: float) -> str:
         return self.full(clock_s).rpartition(" ")[2]
 
+    def day(self, clock_s: float) -> str:
+        """Return a day such as "5 Jan", or nothing if there are no dates."""
+        date = self.full(clock_s).rpartition(" ")[0]
+        return date and f"{int(date[8:])} {MONTHS[int(date[5:7]) - 1]}"
+
     def at(self, clock_s: float) -> str:
-        """Return a time, with its date unless it and the whole span lie within one day."""
+        """Return a time, with its day unless it and the whole span lie within one day."""
         days = {(each + self.shift_s) // DAY_S for each in (clock_s, self.from_s, self.to_s - 1e-3)}
-        return self.time_of_day(clock_s) if len(days) == 1 else self.full(clock_s)
+        return f"{self.day(clock_s) * (len(days) > 1)} {self.time_of_day(clock_s)}".lstrip()

@@ -3,12 +3,21 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.observation import Observation
 from streamer.monitor.observer import Observer
-from streamer.protocol.alert_kinds import ST_EPISODE
+from streamer.protocol.alert_kinds import EXTREME_RATE, PAUSE, ST_ELEVATION, ST_EPISODE
 from streamer.protocol.events import Alert, Event, Result
+from streamer.views.alert_strength import (
+    HIGHER,
+    LOWER,
+    direction_of,
+    is_ranked_by_duration,
+    value_in_window,
+    value_when_raised,
+)
 from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View
 from streamer.views.recorder import ViewRecorder
@@ -17,8 +26,16 @@ from streamer.views.trend import Trend
 
 _TREND_STEPS = 720
 _MOST_EPISODES = 5000
-_MOST_SHOWN, _MOST_ST_SHOWN = 1, 4  # how many alerts of each kind are shown with their ECG
+_MOST_SHOWN, _MOST_ST_SHOWN = 1, 4  # how many alerts of each kind and direction have their ECG
 _NOTABLE_UV = 50.0  # a smaller ST change is not worth an example
+
+# An alert's strips end when it is raised. Its worst window can come later, and has these titles.
+_WORST_WINDOWS = {
+    (EXTREME_RATE.name, HIGHER): "fastest rate",
+    (EXTREME_RATE.name, LOWER): "slowest rate",
+    (PAUSE.name, HIGHER): "longest pause",
+    (ST_ELEVATION.name, HIGHER): "highest ST level",
+}
 
 
 @dataclass
@@ -29,9 +46,28 @@ class AlertSpan:
     cleared_s: float | None = None
 
 
+@dataclass
+class _Candidate:
+    """An alert whose evidence may be shown. `worst` is its episode's extreme so far, multiplied by
+    `direction`, and `duration_s` how long the episode has lasted."""
+
+    alert: Alert
+    evidence: View
+    direction: int
+    worst: float
+    duration_s: float
+
+    @property
+    def strength(self) -> tuple[bool, float, float]:
+        is_urgent = self.alert.severity == "urgent"
+        if is_ranked_by_duration(self.alert.kind):
+            return is_urgent, self.duration_s, self.worst
+        return is_urgent, self.worst, self.duration_s
+
+
 class Highlights(Observer):
     """Observes a monitor through one recording. It keeps the span of every alert, the evidence
-    for the strongest alerts of each kind, and a few example windows."""
+    for the strongest alerts of each kind and direction, and a few example windows."""
 
     def __init__(self, monitor: Monitor, duration_s: float) -> None:
         step_s = max(1, round(duration_s / _TREND_STEPS / 30)) * 30.0
@@ -41,13 +77,14 @@ class Highlights(Observer):
         )
         self.alerts: dict[str, AlertSpan] = {}
         self._threshold: float | None = None
-        self._strongest: defaultdict[str, list[tuple[float, View]]] = defaultdict(list)
+        self._open: dict[str, _Candidate] = {}
+        self._cleared: list[_Candidate] = []
         self._examples: dict[str, tuple[float, View]] = {}
         monitor.attach(self)
 
     def alert_evidence(self) -> list[View]:
         """Return the evidence for the strongest alerts, in the order of their onsets."""
-        kept = (evidence for of_kind in self._strongest.values() for _, evidence in of_kind)
+        kept = (each.evidence for each in _strongest([*self._cleared, *self._open.values()]))
         return sorted(kept, key=lambda evidence: evidence["onset_clock_s"])
 
     def overview(self) -> View:
@@ -69,7 +106,7 @@ class Highlights(Observer):
         self.on_events(alerts)
         if window := self._display.window:
             self._threshold = window.threshold or self._threshold
-        for title, rating in _rate_as_example(result):
+        for title, rating in (*_rate_as_example(result), *self._follow_open_alerts(result)):
             if title not in self._examples or rating > self._examples[title][0]:
                 self._examples[title] = rating, self._display.latest()
 
@@ -78,12 +115,48 @@ class Highlights(Observer):
         for alert in (event for event in events if isinstance(event, Alert)):
             if alert.state == "cleared":
                 self.alerts[alert.id].cleared_s = alert.at_s
+                self._settle(self._open.pop(alert.id), alert.evidence)
             elif alert.state == "raised":
                 self.alerts[alert.id] = AlertSpan(alert)
-                kept = self._strongest[alert.kind]
-                kept.append((_strength(alert.evidence), evidence[alert.id]))
-                kept.sort(key=lambda each: -each[0])
-                del kept[_MOST_ST_SHOWN if alert.kind == ST_EPISODE.name else _MOST_SHOWN :]
+                direction = direction_of(alert.kind, alert.evidence)
+                worst = direction * (value_when_raised(alert.kind, alert.evidence) or 0.0)
+                self._open[alert.id] = _Candidate(
+                    alert, evidence[alert.id], direction, worst, alert.at_s - alert.onset_s
+                )
+
+    def _follow_open_alerts(self, result: Result) -> list[tuple[str, float]]:
+        """Update each open alert's strength, since the recording may end before it is cleared.
+        Return the titles of the worst windows that this one could be, with its ratings."""
+        ratings = []
+        for each in self._open.values():
+            kind, evidence = each.alert.kind, dict[str, Any](each.alert.evidence)
+            each.duration_s = result.end_s - each.alert.onset_s
+            value = value_in_window(kind, each.direction, evidence.get("leads", ()), result)
+            if value is None:
+                continue
+            if kind != ST_ELEVATION.name:
+                each.worst = max(each.worst, each.direction * value)
+            if title := _WORST_WINDOWS.get((kind, each.direction)):
+                ratings.append((title, each.direction * value))
+        return ratings
+
+    def _settle(self, candidate: _Candidate, evidence: Mapping[str, Any]) -> None:
+        """Rank a cleared alert by what it says of its whole episode."""
+        candidate.duration_s = evidence["duration_s"]
+        if evidence["extreme"] is not None:
+            candidate.worst = candidate.direction * evidence["extreme"]
+        self._cleared = _strongest([*self._cleared, candidate])
+
+
+def _strongest(candidates: Sequence[_Candidate]) -> list[_Candidate]:
+    groups: defaultdict[tuple[str, int], list[_Candidate]] = defaultdict(list)
+    for each in sorted(candidates, key=lambda each: each.strength, reverse=True):
+        groups[each.alert.kind, each.direction].append(each)
+    return [
+        each
+        for (kind, _), group in groups.items()
+        for each in group[: _MOST_ST_SHOWN if kind == ST_EPISODE.name else _MOST_SHOWN]
+    ]
 
 
 def _rate_as_example(result: Result) -> Iterator[tuple[str, float]]:
@@ -93,8 +166,3 @@ def _rate_as_example(result: Result) -> Iterator[tuple[str, float]]:
         yield "highest score", result.score
     if (change_uv := max(map(abs, result.st_change_uv.values()), default=0)) >= _NOTABLE_UV:
         yield "largest ST change", change_uv
-
-
-def _strength(evidence: Mapping[str, object]) -> float:
-    values = (evidence.get(key) for key in ("peak_uv", "pause_s", "run_s", "score"))
-    return next((abs(value) for value in values if isinstance(value, int | float)), 0.0)

@@ -74,7 +74,9 @@ def _list(spans: Iterable[AlertSpan], anchors: dict[str, str], utc_offset_min: f
         )
     if not rows:
         return "<p>None.</p>"
-    some = " The ECG is shown for the strongest of each kind." * (len(anchors) < len(rows))
+    some = " The ECG is shown for the strongest of each kind and direction." * (
+        len(anchors) < len(rows)
+    )
     return (
         f'<ol class="log">{"".join(rows)}</ol>'
         f'<p class="note">Each lasts from its onset until it is cleared.{some}</p>'

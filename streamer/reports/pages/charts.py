@@ -51,7 +51,7 @@ class _TimeAxis:
             at_s = number * tick_s - clock.shift_s
             text = clock.time_of_day(at_s)
             if clock.is_dated and tick_s >= 60:
-                text = clock.full(at_s)[5:10] if number * tick_s % DAY_S == 0 else text[:-3]
+                text = clock.day(at_s) if number * tick_s % DAY_S == 0 else text[:-3]
             yield self.x(at_s), text
 
 
@@ -74,7 +74,8 @@ def draw_trends(
         [uv if uv is None else uv / 1000 for uv in trend[f"{end}_st_change_uv"]]
         for end in ("min", "max")
     )
-    title = "ST change from baseline, mV: range of all leads"
+    is_known = any(mv is not None for mv in low)
+    title = f"ST change from baseline{', mV: range of all leads' if is_known else ': unknown'}"
     y = _draw_frame(sheet, axis, title, top + each, each, [-0.1, 0.1, *low, *high])
     _draw_ranges(sheet, axis, y, low, high, BLUE)
 

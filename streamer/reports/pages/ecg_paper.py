@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamer.protocol.leads import TWELVE_LEADS
 from streamer.reports.examples import STRIP_S
-from streamer.reports.pages.fonts import BOLD, shortened, width_mm
+from streamer.reports.pages.fonts import BOLD, shortened
 from streamer.reports.pages.scripts import plain
 from streamer.reports.pages.sheet import BLUE, INK, LEFT, SOFT, WIDTH, Point, Sheet
 from streamer.reports.tracings import FEW_LEADS, Tracing
@@ -20,7 +20,7 @@ MM_PER_S, MM_PER_UV = 25.0, 0.01
 
 _TRACE_LEFT = LEFT + WIDTH - STRIP_S * MM_PER_S  # the calibration pulse stands before it
 _LABELS_HEIGHT, _TIMES_HEIGHT, _SQUARE = 5, 4.0, 5
-_LEAST_ABOVE, _LEAST_BELOW, _MOST_ROOM = 15, 5, 60
+_LEAST_ABOVE, _LEAST_BELOW, _MOST_ROOM = 10, 5, 60
 _TRACE, _SMALL_SQUARES, _LARGE_SQUARES = "#000000", "#f6d5d2", "#e59f99"
 _NAMED_GAP_S = 0.8  # a shorter gap has no room for its words
 
@@ -118,9 +118,9 @@ class EcgPaper:
         if cell.from_s:
             sheet.lines([[(left, zero - 4), (left, zero + 4)]], BLUE, 0.25)
         name = shortened(plain(cell.lead), 40, 8, BOLD)
-        # The first name stands over the calibration pulse, where it hides no ECG.
-        x = left + 1 if cell.from_s or width_mm(name, 8, BOLD) > 9 else LEFT + 1
-        sheet.text(x, zero - 11.3, name, 8, BLUE, font=BOLD)
+        # A row's first name stands under the calibration pulse, where it hides no ECG.
+        x, y = (left + 1, zero - 6) if cell.from_s else (LEFT + 1, zero + 3.7)
+        sheet.text(x, y, name, 8, BLUE, font=BOLD)
 
     def _x(self, at_s: float) -> float:
         return _TRACE_LEFT + (at_s - self._start.at_s) * MM_PER_S

@@ -13,9 +13,9 @@ from streamer.reports.words import Clock
 _LINE_HEIGHT, _LEGEND_HEIGHT, _SPACE = 4.2, 6.0, 2.5
 _MOST_LINES = 3
 _LEGEND = (
-    "True to scale when printed at 100%; the pulse is 1 mV by 0.2 s. Offset and wander are removed "
-    f"by a {HIGHPASS_HZ:g} Hz high-pass filter without phase shift, which spares the ST segment, "
-    "and so is mains at 50 and 60 Hz. Beats: N normal, S supraventricular, V ventricular, Q "
+    "True to scale when printed at 100%; the pulse is 1 mV by 0.2 s. Filters without phase shift, "
+    f"which spare the ST segment, remove wander below {HIGHPASS_HZ:g} Hz, and mains at 50 and 60 "
+    "Hz. Beats: N normal, S supraventricular, V ventricular, Q "
     "paced or unknown; no label in fibrillation or where the rhythm was not judged. A blue bar "
     "marks the finding."
 )
@@ -70,6 +70,6 @@ def _heading(tracing: Tracing, clock: Clock) -> list[_Line]:
         heading += [(title, indent, first), *(("", 0.0, line) for line in rest)]
     if example.window and (levels_uv := example.window.result.st_uv):
         levels = ", ".join(f"{lead} {uv / 1000:+z.2f}" for lead, uv in levels_uv.items())
-        text = plain(f"ST level in this strip, mV: {levels}").replace(" -", " \N{MINUS SIGN}")
+        text = plain(f"ST level, mV: {levels}").replace(" -", " \N{MINUS SIGN}")
         heading += [("", 0.0, line) for line in wrapped(text, WIDTH, 8.5, 2)]
     return heading

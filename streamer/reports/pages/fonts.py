@@ -1,5 +1,6 @@
 """The fonts, and which of them draws each character."""
 
+import re
 from functools import cache
 from importlib.util import find_spec
 from itertools import groupby
@@ -11,9 +12,12 @@ from reportlab.pdfbase.cidfonts import UnicodeCIDFont
 from reportlab.pdfbase.ttfonts import TTFont
 
 from streamer.reports.pages.scripts import as_drawn
+from streamer.reports.words import MONTHS
 
 REGULAR, BOLD = "DejaVuSans", "DejaVuSans-Bold"
 
+# A line may break at a space, but not within "5 Jan 10:00" or "3 min".
+_BREAK = re.compile(rf" (?!(?:s|min|h|bpm|mV|{'|'.join(MONTHS)})\b)(?<!{' )(?<!'.join(MONTHS)} )")
 _NO_GLYPH = "\N{WHITE SQUARE}"
 # PDF viewers bring these fonts themselves. Each is listed with an encoding of what it can draw.
 _EAST_ASIAN = (
@@ -49,7 +53,10 @@ def wrapped(
     while text and len(lines) < most_lines - 1:
         end = _fitting(text, most_mm - indent_mm, size_pt, REGULAR)
         if end < len(text):
-            space = text.rfind(" ", 0, end + 1)
+            space = max(
+                (m.start() for m in _BREAK.finditer(text, 0, end + 6) if m.start() <= end),
+                default=0,
+            )
             end = space if space > 0 else 0 if indent_mm else max(end, 1)
         lines.append(text[:end])
         text, indent_mm = text[end:].lstrip(" "), 0.0

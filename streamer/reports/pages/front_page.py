@@ -14,8 +14,8 @@ _SIZES_PT = (8.5, 8.0, 7.5, 7.0, 6.5, 6.0)  # the largest at which all rows fit 
 _MOST_LINES = 4
 _LINE_MM_PER_PT, _LEAST_PADDING, _MOST_PADDING = 0.45, 1.6, 4.0
 _HOW_TO_READ = (
-    "All findings are automatic, and no one has reviewed them: check them against the ECG on the "
-    "next pages. Minimum and maximum rates are means over 10 s; an episode's rate can be that of a "
+    "All findings are automatic: check them against the ECG on the next pages. "
+    "Minimum and maximum rates are means over 10 s; an episode's rate can be that of a "
     "few beats. A run is three or more beats. Runs of tachycardia that follow each other closely "
     "are one episode. An ST episode is a change from this patient's own baseline; ST elevation is "
     "a level that meets the infarction limits."

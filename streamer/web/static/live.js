@@ -1,19 +1,37 @@
 // The live ECG. Windows arrive a hop apart, and the paper runs on at 25 mm/s in between.
 
 import { fill, h, note, panel } from "./dom.js";
-import { WINDOW_S, drawStrips, fewLeads, leadChoice, roomsFor, scroller, stripLegend } from "./strip.js";
+import { WINDOW_S, drawStrips, fewLeads, leadChoice, roomsFor, scroller, stripFigures, stripLegend } from "./strip.js";
 
 const SPAN_S = 30;
 const SLACK_S = 1.2; // for the jitter of arrivals
 const SPARE_MM = 15;
 
+// The rolling paper is three pages wide, so a print gets a strip of its own in its place.
+const tellLiveEcg = (name) => document.querySelector("section.live")?.dispatchEvent(new Event(name));
+for (const name of ["beforeprint", "afterprint"]) addEventListener(name, () => tellLiveEcg(name));
+matchMedia("print").addEventListener("change", ({ matches }) => tellLiveEcg(matches ? "beforeprint" : "afterprint"));
+
 export function liveEcg() {
   const [frame, rolling, leadTools, warning] = [h("div", { class: "ecg" }), scroller("Live ECG"), h("span"), h("p", { class: "overlay", role: "status" })];
-  const legend = h("div");
+  const [legend, printed] = [h("div"), h("div", { class: "printed" })];
   const freeze = h("button", { type: "button", "aria-pressed": "false", click: () => setFrozen(!isFrozen) }, "Freeze");
-  const element = panel("live", "ECG", h("div", { class: "tools" }, leadTools, freeze), warning, frame, legend);
+  const element = panel("live", "ECG", h("div", { class: "tools" }, leadTools, freeze), warning, frame, printed, legend);
   let [strips, rooms, wanted, clock, shownLeads] = [[], [], [], null, ""];
   let [isAll, isFrozen, staleWords, behindS, lastTick] = [false, false, null, 0, null];
+  let drawn = null;
+
+  element.addEventListener("beforeprint", () => printed.firstChild || drawPrinted());
+  element.addEventListener("afterprint", () => fill(printed));
+
+  /** Print the newest window, or if the paper is frozen, the one that ends nearest to its right edge. */
+  function drawPrinted() {
+    if (!drawn) return fill(printed, note("No window has been analysed yet."));
+    const hidden = isFrozen && rolling.scrollWidth ? 1 - (rolling.scrollLeft + rolling.clientWidth) / rolling.scrollWidth : 0;
+    const offS = (strip) => Math.abs(drawn.strips.at(-1).clock_s - hidden * SPAN_S - strip.clock_s);
+    const strip = drawn.strips.reduce((best, each) => (offS(each) < offS(best) ? each : best));
+    fill(printed, stripFigures("From", strip, drawn.leads, roomsFor([strip], drawn.leads), clock));
+  }
 
   function setFrozen(value) {
     isFrozen = value;
@@ -30,6 +48,7 @@ export function liveEcg() {
   }
 
   function draw() {
+    drawn = null;
     if (!strips.length) return fill(frame, note("No window has been analysed yet. The first needs 12 s of signal."));
     const { leads: every, quality } = strips.at(-1);
     const leads = isAll ? every : fewLeads(every, wanted, quality.bad_leads);
@@ -39,6 +58,8 @@ export function liveEcg() {
     rooms = roomsFor(strips, leads).map(({ above, below }, i) => ({ above: steady(above, held[i]?.above), below: steady(below, held[i]?.below) }));
     shownLeads = JSON.stringify(leads);
     const { gutter, paper } = drawStrips(strips, leads, rooms, clock, SPAN_S);
+    drawn = { strips, leads };
+    if (printed.firstChild) drawPrinted();
     fill(rolling, paper);
     if (rolling.isConnected) frame.firstChild.replaceWith(gutter);
     else fill(frame, gutter, rolling);

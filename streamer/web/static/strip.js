@@ -9,6 +9,7 @@ export const WINDOW_S = 10;
 const FEW = 3;
 const USUAL_LEADS = ["II", "V2", "V5"];
 const FARTHEST_MM = 40; // a lead that swings further runs into its neighbour
+const TALLEST_MM = 145; // with its titles, this much fits on a printed page
 const TELLING_UV = 50;
 const [MARKS_MM, TIMES_MM, GUTTER_MM] = [5, 5, 10];
 
@@ -96,6 +97,28 @@ export const stripLegend = (...more) =>
 export const leadChoice = (count, choose) =>
   count > FEW && choice("Leads", [[false, `${FEW} leads`], [true, `All ${count}`]], false, choose);
 
+/** Draw one strip under its title. Leads that would not fit on a printed page go on in another figure. */
+export function stripFigures(title, strip, leads, rooms, clock, tools) {
+  const groups = [];
+  let used = Infinity;
+  rooms.forEach(({ above, below }, row) => {
+    if (used + above + below > TALLEST_MM) {
+      groups.push([]);
+      used = 0;
+    }
+    groups.at(-1).push(row);
+    used += above + below;
+  });
+  const rate = strip.heart_rate_bpm;
+  return groups.map((rows, number) => {
+    const name = number ? `${title} (further leads)` : title;
+    const { gutter, paper } = drawStrips([strip], rows.map((row) => leads[row]), rows.map((row) => rooms[row]), clock, WINDOW_S);
+    return h("figure", { class: "strip" },
+      h("figcaption", null, h("b", null, name), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm`, strip.rhythm && `. Rhythm: ${rhythmName(strip.rhythm)}.`, " ", !number && tools),
+      h("div", { class: "ecg" }, gutter, fill(scroller(name), paper)));
+  });
+}
+
 /** Show strips that stand still, each under its title, with the same leads in the same places. */
 export function stillStrips(titled, wanted, clock, tools = () => null) {
   const strips = titled.map(([, strip]) => strip);
@@ -106,11 +129,7 @@ export function stillStrips(titled, wanted, clock, tools = () => null) {
     fill(figures, titled.map(([title, strip], number) => {
       const has = leads.filter((lead) => strip.leads.includes(lead));
       const shown = has.length ? has : fewLeads(strip.leads, []);
-      const { gutter, paper } = drawStrips([strip], shown, roomsFor(strips, shown), clock, WINDOW_S);
-      const rate = strip.heart_rate_bpm;
-      return h("figure", { class: "strip" },
-        h("figcaption", null, h("b", null, title), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm`, strip.rhythm && `. Rhythm: ${rhythmName(strip.rhythm)}.`, " ", tools(number)),
-        h("div", { class: "ecg" }, gutter, fill(scroller(title), paper)));
+      return stripFigures(title, strip, shown, roomsFor(strips, shown), clock, tools(number));
     }));
   };
   show(false);
