@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import posixpath
 import re
 from functools import cache
 from html import escape
@@ -13,7 +14,7 @@ from streamer.protocol.alert_kinds import ALERT_KINDS, Severity
 
 DISCLAIMER = "Research software, not a medical device. It gives no diagnosis."
 
-_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";.*\n', re.M)
+_IMPORT = re.compile(r'^import \{[^}]*\} from "(\.\.?/[\w/-]+\.js)";.*\n', re.M)
 
 
 class Page(NamedTuple):
@@ -26,18 +27,17 @@ class Page(NamedTuple):
 @cache
 def dashboard_page(has_token: bool) -> Page:
     sign_out = '<form method="post" action="sign-out"><button>Sign out</button></form>' * has_token
-    return build_page(
-        "Ward", _read("dashboard.html").replace("<!-- sign out -->", sign_out), "app.js"
-    )
+    body = _read("dashboard.html").replace("<!-- sign out -->", sign_out)
+    return build_page("Ward", body, "app.js", more_style=_read("review/review.css"))
 
 
 def login_page(error: str = "") -> Page:
     return build_page("Sign in", _read("login.html").replace("<!-- error -->", error))
 
 
-def build_page(title: str, body: str, entry: str | None = None) -> Page:
+def build_page(title: str, body: str, entry: str | None = None, more_style: str = "") -> Page:
     """Return a whole page. `body` is HTML, and `entry` names the script that the page runs."""
-    style, script = _read("style.css"), _bundle(entry) if entry else ""
+    style, script = _read("style.css") + more_style, _bundle(entry) if entry else ""
     policy = (
         f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}; "
         "img-src data:; connect-src 'self'; form-action 'self'; base-uri 'none'; "
@@ -69,7 +69,8 @@ def _bundle(entry: str) -> str:
 
     def add(name: str) -> None:
         source = _read(name)
-        for needed in _IMPORT.findall(source):
+        for path in _IMPORT.findall(source):
+            needed = posixpath.normpath(posixpath.join(posixpath.dirname(name), path))
             if needed not in sources:
                 add(needed)
         sources[name] = re.sub(r"^export ", "", _IMPORT.sub("", source), flags=re.M)
@@ -79,10 +80,13 @@ def _bundle(entry: str) -> str:
 
 
 def _alert_kinds_module() -> str:
-    """Return the script that others import as `alert-kinds.js`: each kind's label, worst first."""
+    """Return the script that others import as `alert-kinds.js`: each kind's label, worst first,
+    and its highest severity."""
     kinds = sorted(ALERT_KINDS.values(), key=lambda kind: get_args(Severity).index(kind.severity))
     labels = json.dumps({kind.name: kind.label for kind in kinds})
-    return "const ALERT_LABELS = {};".format(labels.replace("<", r"\u003c"))
+    severities = json.dumps({kind.name: kind.severity for kind in kinds})
+    script = f"const ALERT_LABELS = {labels}, ALERT_SEVERITIES = {severities};"
+    return script.replace("<", r"\u003c")
 
 
 @cache

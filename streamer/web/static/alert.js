@@ -1,11 +1,30 @@
 // One alert: what was seen when it was raised, and what has happened to it since.
 
-import { ask, deviceLink } from "./api.js";
-import { fill, h, note, refill } from "./dom.js";
+import { ask, deviceLink, reviewLink } from "./api.js";
+import { fill, h, note, panel, refill } from "./dom.js";
 import { exhibitOf } from "./exhibit.js";
 import { alertKey } from "./feed.js";
-import { acknowledgeButton, changeWords } from "./log.js";
+import { acknowledgeButton, changeWords, seenButton } from "./log.js";
+import { medianBeats } from "./median.js";
+import { stillStrips, tellingLeads } from "./strip.js";
 import { KINDS, badge, clockOf, dated, profileWords } from "./words.js";
+
+const SYMPTOM_STRIPS = { before: "Before the mark", onset: "At the mark", raised: "After the mark" };
+
+/** Return the link to the alert's onset on the review page. Without a date, `recorded` is the best guess. */
+function onsetLink({ alert, stay, recorded }) {
+  const at = new Date(Date.parse(alert.time ?? recorded) - 1000 * (alert.at_s - alert.onset_s)).toISOString();
+  return h("a", { class: "screen", href: reviewLink(alert.device, { stay, at, session: alert.session, at_s: alert.onset_s }) }, "Review the ECG around it");
+}
+
+function symptomExhibit({ strips, window }, clock, tools) {
+  const names = Object.keys(strips);
+  if (!names.length) return note("No ECG had been analysed around the mark, so there is no strip.");
+  return [
+    panel("strips", "ECG", stillStrips(names.map((name) => [SYMPTOM_STRIPS[name], strips[name]]), tellingLeads(window?.result), clock, (number) => tools(names[number]))),
+    window?.median && panel("beats", "Median beat", medianBeats(window, clock)),
+  ];
+}
 
 export function alertPage(feed, id) {
   const [title, story, action, evidence] = [h("h1", { tabindex: -1 }, "Alert"), h("div", null, note("Loading…")), h("div", { class: "tools" }), h("div")];
@@ -27,20 +46,22 @@ export function alertPage(feed, id) {
     device = alert.device;
     refill(title, 0, () => [`${KINDS[alert.kind]}: `, h("a", { href: deviceLink(device) }, device), " ", h("bdi", { class: "patient" }, exhibit?.profile.patient)]);
     fill(story, h("article", { class: `alert ${alert.severity}` }, h("div", null,
-      h("p", null, badge(alert), exhibit && [` Onset at ${clock.full(exhibit.onset_clock_s)} (${clock.name}). `, h("bdi", null, profileWords(exhibit.profile))]),
+      h("p", null, badge(alert), exhibit && [` ${alert.kind === "symptom" ? "Marked" : "Onset"} at ${clock.full(exhibit.onset_clock_s)} (${clock.name}). `, h("bdi", null, profileWords(exhibit.profile))], " ", changes[0] && onsetLink(changes[0])),
       h("ol", { class: "log" }, (changes.length ? changes : [{ alert }]).map((each) =>
         h("li", null, h("span", { class: "when" }, dated(each.recorded)), changeWords(each.alert, each.recorded))))), action));
     const download = (strip, form, text) => h("a", { class: "screen", href: `api/${route}/${strip}.${form}`, download: true, "aria-label": `Download ${text}: ${strip}` }, text);
     refill(evidence, Boolean(exhibit), () =>
-      exhibit ? exhibitOf(exhibit, clock, (strip) => [download(strip, "edf", "EDF"), download(strip, "zip", "WFDB")]) : note("Its strips are not kept."));
+      exhibit ? (alert.kind === "symptom" ? symptomExhibit : exhibitOf)(exhibit, clock, (strip) => [download(strip, "edf", "EDF"), download(strip, "zip", "WFDB")]) : note("Its strips are not kept."));
   }
 
   function update() {
     const row = feed.rows.get(device);
     const open = row?.alerts.find((alert) => alert.id === id);
-    refill(action, open?.state ?? null, () => open?.state === "raised" && acknowledgeButton(row, open));
-    if (alertKey(row) === readKey || feed.isLost) return;
-    readKey = alertKey(row);
+    const isUnseen = row?.unseen?.id === id;
+    refill(action, [open?.state, isUnseen], () => (open ? open.state === "raised" && acknowledgeButton(row, open) : isUnseen && seenButton(row, row.unseen)));
+    const key = `${alertKey(row)} ${isUnseen}`;
+    if (key === readKey || feed.isLost) return;
+    readKey = key;
     read();
   }
 

@@ -10,11 +10,11 @@ export class Refusal extends Error {
 }
 
 /** GET a route, or POST `body` to it. Every failure is a `Refusal`, with status 0 for no answer. */
-export async function ask(route, body) {
+export async function ask(route, body, { signal, timeoutMs = TIMEOUT_MS } = {}) {
   const sending = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   let response, answer;
   try {
-    response = await fetch(`api/${route}`, { ...sending, signal: AbortSignal.timeout(TIMEOUT_MS) });
+    response = await fetch(`api/${route}`, { ...sending, signal: AbortSignal.any([AbortSignal.timeout(timeoutMs), signal].filter(Boolean)) });
     answer = await response.json();
   } catch {
     throw new Refusal(0, "the service does not answer");
@@ -26,3 +26,4 @@ export async function ask(route, body) {
 export const deviceRoute = (device, part) => `devices/${encodeURIComponent(device)}/${part}`;
 export const deviceLink = (device) => `#/device/${encodeURIComponent(device)}`;
 export const alertLink = (id) => `#/alert/${encodeURIComponent(id)}`;
+export const reviewLink = (device, query) => `#/review/${encodeURIComponent(device)}?${new URLSearchParams(query)}`;

@@ -6,6 +6,7 @@ import { fill, h, refill } from "./dom.js";
 import { Feed } from "./feed.js";
 import { logPage } from "./log.js";
 import { patientPage } from "./patient.js";
+import { reviewPage } from "./review/page.js";
 import { wardPage } from "./ward.js";
 import { timeOfDay } from "./words.js";
 
@@ -18,9 +19,10 @@ function startDashboard() {
   let page = ward;
 
   function navigate() {
-    const [, place, name] = /^#\/(\w+)(?:\/([\w:-]+))?$/.exec(location.hash.replaceAll(/%3A/gi, ":")) ?? [];
+    const [, place, name, query] = /^#\/(\w+)(?:\/([\w:-]+))?(?:\?(.*))?$/.exec(location.hash.replaceAll(/%3A/gi, ":")) ?? [];
     if (place === "device" && name) page = patientPage(feed, name);
     else if (place === "alert" && name) page = alertPage(feed, name);
+    else if (place === "review" && name) page = reviewPage(feed, name, new URLSearchParams(query));
     else page = place === "alerts" ? logPage(feed) : ward;
     fill(main, page.element);
     update();

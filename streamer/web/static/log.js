@@ -1,9 +1,10 @@
 // Alerts in lists: those that are open, and the log of those that were.
 
+import { ALERT_SEVERITIES } from "./alert-kinds.js";
 import { alertLink, ask, deviceLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
-import { acknowledge } from "./orders.js";
-import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
+import { acknowledge, markSeen } from "./orders.js";
+import { KINDS, badge, dated, elapsed, microvolts, symptomText, timeOfDay, worstFirst } from "./words.js";
 
 const LOG_ROWS = 50;
 const APART_MS = 45000;
@@ -18,20 +19,34 @@ function seenWords({ evidence, state, time }) {
 export function changeWords(alert, recorded) {
   const isSeen = alert.state === "acknowledged";
   const isApart = !isSeen && Math.abs(Date.parse(recorded) - Date.parse(alert.time)) > APART_MS;
-  return h("span", { class: "said" }, h("b", null, `${alert.state}: `), isSeen ? seenWords(alert) : microvolts(alert.message),
+  return h("span", { class: "said" }, h("b", null, `${alert.state}: `), isSeen ? seenWords(alert) : microvolts(alert.message), alert.state === "raised" && wearerWords(alert),
     isApart && h("span", { class: "when" }, ` In the signal, that is ${dated(alert.time)}.`));
 }
 
 export const acknowledgeButton = (row, alert) =>
   h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
 
-export const unseenLink = (unseen) =>
-  unseen && h("a", { class: "badge urgent cleared unseen", href: alertLink(unseen.id), "data-key": "unseen" }, `△ ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+/** Return a row's alert that is over and that nobody has seen. One from late data waits without a limit. */
+export const unseenOf = (feed, row) => (row.unseen?.retrospective ? row.unseen : feed.unseen(row));
+
+export function unseenLink(unseen) {
+  if (!unseen) return null;
+  const [severity, link] = [ALERT_SEVERITIES[unseen.kind], { href: alertLink(unseen.id), "data-key": "unseen" }];
+  if (unseen.retrospective) return h("a", { class: "unseen", ...link }, badge({ ...unseen, severity }));
+  return h("a", { class: `badge ${severity} cleared unseen`, ...link }, `${severity === "urgent" ? "△" : "◇"} ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+}
+
+export const seenButton = (row, unseen) =>
+  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
+
+/** Return the wearer's own words, unless the alert's message has them. */
+export const wearerWords = ({ kind, message, evidence }) =>
+  kind === "symptom" && evidence.text && !message.includes(evidence.text) && [" The wearer wrote: ", symptomText(evidence.text)];
 
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>
     h("article", { class: `alert ${alert.severity}`, "data-kind": alert.kind },
-      h("p", null, badge(alert), " ", alert.state === "raised" && h("span", { class: "when" }, `${alert.time ? dated(alert.time) : elapsed(alert.at_s)} `), microvolts(alert.message), " ", seenWords(alert)),
+      h("p", null, badge(alert), " ", alert.state === "raised" && h("span", { class: "when" }, `${alert.time ? dated(alert.time) : elapsed(alert.at_s)} `), microvolts(alert.message), wearerWords(alert), " ", seenWords(alert)),
       h("div", { class: "tools" }, h("a", { href: alertLink(alert.id), "data-key": alert.id }, "See its ECG"), alert.state === "raised" && acknowledgeButton(row, alert))));
 }
 

@@ -32,11 +32,19 @@ function confirmOrder(row, title, text, verb, makeCommand, field) {
   dialog.showModal();
 }
 
-export function acknowledge(row, alert) {
+function confirmSeen(row, alert, verb, text) {
   const name = h("input", { required: true, pattern: ".*\\S.*", maxlength: 256, value: lastName, autocomplete: "name" });
   const command = () => ({ command: "acknowledge", alert: alert.id, by: (lastName = name.value.trim()) });
-  const text = "It stays open until its condition ends. Your name and the time are kept with it.";
-  confirmOrder(row, `Acknowledge: ${KINDS[alert.kind]}`, text, "Acknowledge", command, h("label", null, "Your name ", name));
+  confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, command, h("label", null, "Your name ", name));
+}
+
+export function acknowledge(row, alert) {
+  const effect = alert.kind === "symptom" ? "This closes the alert." : "It stays open until its condition ends.";
+  confirmSeen(row, alert, "Acknowledge", `${effect} Your name and the time are kept with it.`);
+}
+
+export function markSeen(row, alert) {
+  confirmSeen(row, alert, "Mark as seen", "This alert is over. Once it is seen, it leaves the ward, and stays in the list of alerts.");
 }
 
 export function resetBaseline(row) {

@@ -1,6 +1,6 @@
 // One patient, live.
 
-import { ask, deviceRoute } from "./api.js";
+import { ask, deviceRoute, reviewLink } from "./api.js";
 import { facts, fill, h, note, panel, refill } from "./dom.js";
 import { alertKey } from "./feed.js";
 import { variability } from "./hrv.js";
@@ -44,7 +44,7 @@ function stayOf(feed, { device, stay }) {
   const asOf = h("p", { class: "overlay" });
   const order = (text, give) => h("button", { type: "button", click: () => give(row) }, text);
   const element = h("div", null,
-    h("div", { class: "heading" }, profile, h("div", { class: "tools" }, order("Reset baseline", resetBaseline), order("Discharge", discharge))),
+    h("div", { class: "heading" }, profile, h("div", { class: "tools" }, h("a", { href: reviewLink(device, { stay }) }, "Review"), order("Reset baseline", resetBaseline), order("Discharge", discharge))),
     alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element, panel("rhythm", "Rhythm during this stay", rhythm),
     h("div", { class: "columns" }, loops.element, panel("verdict", "Why this score", verdict)),
     h("div", { class: "columns" }, panel("history", "This patient's alerts", log.element), panel("hrv", "Heart-rate variability", hrv)));

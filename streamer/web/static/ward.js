@@ -2,7 +2,7 @@
 
 import { deviceLink } from "./api.js";
 import { h, refill } from "./dom.js";
-import { unseenLink } from "./log.js";
+import { seenButton, unseenLink, unseenOf } from "./log.js";
 import { NEEDS, VITAL_NAMES, needOf, vitalsOf } from "./vitals.js";
 import { KINDS, badge, worstFirst } from "./words.js";
 
@@ -23,8 +23,10 @@ export function wardPage(feed) {
 
   function update() {
     const entries = [...feed.rows.values()].map((row) => {
-      const [staleness, unseen] = [feed.staleness(row), feed.unseen(row)];
-      return { row, staleness, unseen, need: needOf(row, staleness, unseen) };
+      const [staleness, unseen] = [feed.staleness(row), unseenOf(feed, row)];
+      // Nobody had a chance to see an alert from late data, so it ranks as an open warning does.
+      const alerts = unseen?.retrospective ? [...row.alerts, { severity: "warning", state: "raised" }] : row.alerts;
+      return { row, staleness, unseen, need: needOf({ ...row, alerts }, staleness, unseen) };
     });
     const tally = NEEDS.map((_, need) => entries.filter((entry) => entry.need === need).length);
     refill(counts, tally, () => NEEDS.map(([name, words], need) => tally[need] > 0 && h("span", { class: `need ${name}` }, `${words}: ${tally[need]}`)));
@@ -70,5 +72,5 @@ function describe(line, { row, staleness, unseen, need }) {
   refill(attention, need, () => h("span", { class: `need ${NEEDS[need][0]}` }, NEEDS[need][1]));
   refill(name, row.patient, () => h("a", { href: deviceLink(row.device), "data-key": "link" }, h("b", null, row.device), " ", h("bdi", { class: "patient" }, row.patient)));
   Object.values(vitalsOf(row, staleness)).forEach((text, i) => refill(cells[i], text, () => text));
-  refill(cells.at(-1), [row.alerts, unseen], () => [worstFirst(row.alerts).map(badge), unseenLink(unseen)]);
+  refill(cells.at(-1), [row.alerts, unseen, row.stay, row.patient], () => [worstFirst(row.alerts).map(badge), unseenLink(unseen), unseen && seenButton(row, unseen)]);
 }

@@ -58,10 +58,12 @@ export function clockOf({ origin_unix_s: origin, clock_s: now }, offsetMin) {
   };
 }
 
-export const badge = ({ kind, severity, state }) =>
-  h("span", { class: `badge ${severity} ${state}` },
+export const badge = ({ kind, severity, state, retrospective }) =>
+  h("span", { class: `badge ${severity} ${state ?? ""} ${retrospective ? "late" : ""}` },
     h("span", { role: "img", "aria-label": severity }, SIGNS[severity]), ` ${KINDS[kind] ?? kind}`,
-    state === "acknowledged" && " ✓ seen");
+    retrospective && ", found in late data", state === "acknowledged" && " ✓ seen");
+
+export const symptomText = (text) => (text ? h("q", null, h("bdi", null, text)) : "no description was given");
 
 export function signalWords({ ok, reasons, bad_leads: bad }) {
   if (!ok && reasons.every((reason) => ["paced", "ventricular_rhythm"].includes(reason))) return `ST not judged: ${spaced(reasons[0])}`;
