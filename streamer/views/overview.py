@@ -18,6 +18,7 @@ _SHORTEST_STEP_S = 10  # the longest hop, so that no step lies between two windo
 _MOST_LEADS = 20  # a frame's 16, and the limb leads that two of them imply
 _MOST_LISTED = 500  # of each of alerts, symptoms and gaps
 _SHORTEST_GAP_S = 1.0
+_LONGEST_TAIL_S = 12.0  # how far signal can go on after its last window: a hop and the look-ahead
 _SEVERITY_RANKS = {"urgent": 0, "warning": 1, "technical": 2}
 _NO_SIGNAL, _NOT_JUDGED = "no_signal", "not_judged"
 
@@ -155,13 +156,13 @@ class _TimeUse:
         self._longest_gaps: list[tuple[float, float, str]] = []  # a heap of length, start and kind
 
     def add(self, start_s: float, end_s: float, result: _Json) -> None:
-        self._assign(_NO_SIGNAL, start_s)
+        self._assign_unanalysed(start_s)
         # A result that an earlier version stored has no rhythm.
         is_lost = "gap" in result["quality"]["reasons"]
         self._assign(result.get("rhythm") or (_NO_SIGNAL if is_lost else _NOT_JUDGED), end_s)
 
     def finish(self) -> None:
-        self._assign(_NO_SIGNAL, self._steps.to_s)
+        self._assign_unanalysed(self._steps.to_s)
         self._list_if_gap()
 
     def view(self) -> _Json:
@@ -175,6 +176,11 @@ class _TimeUse:
                 for length_s, from_s, kind in sorted(self._longest_gaps, key=lambda gap: gap[1])
             ],
         }
+
+    def _assign_unanalysed(self, to_s: float) -> None:
+        """A short time without a window may have signal, so it only counts as not judged."""
+        may_have_signal = self._use != _NO_SIGNAL and to_s - self._until_s <= _LONGEST_TAIL_S
+        self._assign(_NOT_JUDGED if may_have_signal else _NO_SIGNAL, to_s)
 
     def _assign(self, use: str, to_s: float) -> None:
         """Assign the time that is still free, up to `to_s`."""
@@ -219,10 +225,11 @@ def _alerts_and_symptoms(
         if alert_id not in alerts:
             named = {key: change[key] for key in ("id", "kind", "severity", "message")}
             times = {"from_s": onset_s, "raised_s": round(clock_s, 3), "to_s": None}
-            alerts[alert_id] = named | times | {"retrospective": is_late}
+            alerts[alert_id] = named | times | {"retrospective": is_late, "superseded": False}
         alerts[alert_id]["state"] = change["state"]
         if change["state"] == "cleared":
             alerts[alert_id]["to_s"] = round(clock_s, 3)
+            alerts[alert_id]["superseded"] = "superseded_by" in change["evidence"]
     marked = [each for each in symptoms.values() if steps.from_s <= each["at_s"] <= steps.to_s]
     return list(alerts.values()), marked
 

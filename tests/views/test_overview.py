@@ -87,6 +87,10 @@ def test_each_second_is_a_rhythm_or_a_gap_and_only_the_span_counts():
     assert view["slowest"]["bpm"] == 60
 
 
+def test_the_seconds_after_the_last_window_are_not_called_lost():
+    assert gaps(overview_of([window(10)], to_s=16)) == [("not_judged", 10, 16)]
+
+
 def test_an_empty_span_is_one_gap():
     view = overview_of()
     assert gaps(view) == [("no_signal", 0, DAY_S)]
@@ -101,7 +105,7 @@ def test_alerts_run_from_their_onset_and_symptoms_are_moments():
         change("open", "atrial_fibrillation", "acknowledged", 0, 700),
         change("mark", "symptom", "cleared", 600, 900),
         change("late", "st_episode", "raised", 100, 140, retrospective=True),
-        change("late", "st_episode", "cleared", 100, 300, retrospective=True),
+        change("late", "st_episode", "cleared", 100, 300, evidence={"superseded_by": "worse"}),
     ]
     view = overview_of(alerts=changes)
     keys = ("id", "from_s", "to_s", "state", "retrospective", "message")
@@ -109,6 +113,7 @@ def test_alerts_run_from_their_onset_and_symptoms_are_moments():
         ("late", ORIGIN_S + 100, ORIGIN_S + 300, "cleared", True, "raised"),
         ("open", ORIGIN_S + 500, None, "acknowledged", False, "raised"),
     ]
+    assert [alert["superseded"] for alert in view["alerts"]] == [True, False]
     marked = {"id": "mark", "at_s": ORIGIN_S + 600, "text": "dizzy", "retrospective": False}
     assert view["symptoms"] == [marked]
 

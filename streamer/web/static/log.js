@@ -4,7 +4,7 @@ import { ALERT_SEVERITIES } from "./alert-kinds.js";
 import { alertLink, ask, deviceLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
 import { acknowledge, markSeen } from "./orders.js";
-import { KINDS, badge, dated, elapsed, microvolts, symptomText, timeOfDay, worstFirst } from "./words.js";
+import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
 
 const LOG_ROWS = 50;
 const APART_MS = 45000;
@@ -19,7 +19,7 @@ function seenWords({ evidence, state, time }) {
 export function changeWords(alert, recorded) {
   const isSeen = alert.state === "acknowledged";
   const isApart = !isSeen && Math.abs(Date.parse(recorded) - Date.parse(alert.time)) > APART_MS;
-  return h("span", { class: "said" }, h("b", null, `${alert.state}: `), isSeen ? seenWords(alert) : microvolts(alert.message), alert.state === "raised" && wearerWords(alert),
+  return h("span", { class: "said" }, h("b", null, `${alert.state}: `), isSeen ? seenWords(alert) : microvolts(alert.message),
     isApart && h("span", { class: "when" }, ` In the signal, that is ${dated(alert.time)}.`));
 }
 
@@ -39,14 +39,10 @@ export function unseenLink(unseen) {
 export const seenButton = (row, unseen) =>
   h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
 
-/** Return the wearer's own words, unless the alert's message has them. */
-export const wearerWords = ({ kind, message, evidence }) =>
-  kind === "symptom" && evidence.text && !message.includes(evidence.text) && [" The wearer wrote: ", symptomText(evidence.text)];
-
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>
     h("article", { class: `alert ${alert.severity}`, "data-kind": alert.kind },
-      h("p", null, badge(alert), " ", alert.state === "raised" && h("span", { class: "when" }, `${alert.time ? dated(alert.time) : elapsed(alert.at_s)} `), microvolts(alert.message), wearerWords(alert), " ", seenWords(alert)),
+      h("p", null, badge(alert), " ", alert.state === "raised" && h("span", { class: "when" }, `${alert.time ? dated(alert.time) : elapsed(alert.at_s)} `), microvolts(alert.message), " ", seenWords(alert)),
       h("div", { class: "tools" }, h("a", { href: alertLink(alert.id), "data-key": alert.id }, "See its ECG"), alert.state === "raised" && acknowledgeButton(row, alert))));
 }
 

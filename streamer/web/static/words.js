@@ -63,8 +63,6 @@ export const badge = ({ kind, severity, state, retrospective }) =>
     h("span", { role: "img", "aria-label": severity }, SIGNS[severity]), ` ${KINDS[kind] ?? kind}`,
     retrospective && ", found in late data", state === "acknowledged" && " ✓ seen");
 
-export const symptomText = (text) => (text ? h("q", null, h("bdi", null, text)) : "no description was given");
-
 export function signalWords({ ok, reasons, bad_leads: bad }) {
   if (!ok && reasons.every((reason) => ["paced", "ventricular_rhythm"].includes(reason))) return `ST not judged: ${spaced(reasons[0])}`;
   if (!ok) return `Not judged: ${reasons.map(spaced).join(", ")}`;

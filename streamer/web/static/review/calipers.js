@@ -104,7 +104,6 @@ export function makeCalipers(surface) {
     for (const end of [0, 1]) place(handles[end], lefts[end], tops[end]);
     place(box, Math.min(...lefts), Math.min(...tops));
     Object.assign(box.style, { width: `${Math.abs(lefts[1] - lefts[0])}px`, height: `${Math.abs(tops[1] - tops[0])}px` });
-    box.dataset.reading = readout.textContent;
   }
 
   return {

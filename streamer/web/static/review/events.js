@@ -2,7 +2,7 @@
 
 import { alertLink } from "../api.js";
 import { h, note } from "../dom.js";
-import { badge, fixed, lasting, microvolts, signed, symptomText, timeOfDay } from "../words.js";
+import { badge, fixed, lasting, microvolts, signed, timeOfDay } from "../words.js";
 import { clockNear } from "./times.js";
 
 export const GAP_NAMES = { no_signal: "No signal", not_judged: "Not judged" };
@@ -10,6 +10,7 @@ export const GAP_NAMES = { no_signal: "No signal", not_judged: "Not judged" };
 const LISTED_GAP_S = 60; // shorter gaps are only drawn
 
 const symptomBadge = ({ retrospective }) => badge({ kind: "symptom", severity: "warning", retrospective });
+const symptomText = (text) => (text ? h("q", null, h("bdi", null, text)) : "no description was given");
 const linkedBadge = (id, mark) => h("a", { href: alertLink(id) }, mark);
 
 /** Return the symptoms and the alerts that reach into a span. */
@@ -33,15 +34,16 @@ export function extremeButtons({ slowest, fastest, largest_st_change: st }, goTo
   ];
 }
 
-/** Return the list of all that happened, in order. Each entry's time is a button that goes there. */
+/** Return the list of the symptoms, and then of the alerts and gaps. Each entry's time is a button that goes there. */
 export function eventList(overview, goTo) {
-  const until = ({ from_s: fromS, to_s: toS }) => (toS === null ? "Not cleared. " : `Cleared after ${lasting(toS - fromS)}. `);
-  const entries = [
-    ...overview.symptoms.map((symptom) => [symptom.at_s, linkedBadge(symptom.id, symptomBadge(symptom)), symptomText(symptom.text)]),
+  const until = ({ from_s: fromS, to_s: toS, superseded }) => (toS === null ? "Not cleared in this span. " : `${superseded ? "Got worse" : "Cleared"} after ${lasting(toS - fromS)}. `);
+  const symptoms = overview.symptoms.map((symptom) => [symptom.at_s, linkedBadge(symptom.id, symptomBadge(symptom)), symptomText(symptom.text)]);
+  const others = [
     ...overview.alerts.map((alert) => [alert.from_s, linkedBadge(alert.id, badge(alert)), [h("span", { class: "when" }, until(alert)), microvolts(alert.message)]]),
     ...overview.gaps.filter((gap) => gap.to_s - gap.from_s >= LISTED_GAP_S).map((gap) =>
       [gap.from_s, h("span", { class: "need check" }, GAP_NAMES[gap.kind]), `For ${lasting(gap.to_s - gap.from_s)}, until ${timeOfDay(gap.to_s)}.`]),
   ].sort((a, b) => a[0] - b[0]);
+  const entries = [...symptoms, ...others];
   const dateOf = (atS) => clockNear(atS).full(atS).slice(0, 10);
   const when = (atS) => (dateOf(atS) === dateOf(overview.from_s) ? timeOfDay(atS) : clockNear(atS).full(atS));
   const omitted = Object.entries(overview.omitted).filter(([, count]) => count > 0).map(([name, count]) => `${count} ${name}`);

@@ -54,10 +54,11 @@ export function overviewChart(goTo) {
   }
 
   function alertLane(kind) {
-    const alerts = overview.alerts.filter((alert) => alert.kind === kind);
+    const alerts = worstFirst(overview.alerts.filter((alert) => alert.kind === kind)).reverse(); // the worst is drawn on top
     const marks = alerts.map((alert) => ({ fromS: alert.from_s, toS: alert.to_s ?? axis.toS, atS: alert.from_s, severity: alert.severity }));
-    const late = alerts.filter((alert) => alert.retrospective).length;
-    const title = [`${SIGNS[worstFirst(alerts)[0].severity]} ${KINDS[kind] ?? kind}`, h("span", { class: "when" }, ` ${alerts.length}${late ? `, ${late} in late data` : ""}`)];
+    const episodes = alerts.filter((alert) => !alert.superseded);
+    const late = episodes.filter((alert) => alert.retrospective).length;
+    const title = [`${SIGNS[alerts.at(-1).severity]} ${KINDS[kind] ?? kind}`, h("span", { class: "when" }, ` ${episodes.length}${late ? `, ${late} in late data` : ""}`)];
     return lane(`alert ${kind}`, title, marks, (mark) => bar(`bar ${mark.severity}`, mark));
   }
 
@@ -68,7 +69,7 @@ export function overviewChart(goTo) {
   }
 
   function draw() {
-    if (!overview) return;
+    if (!overview || !element.isConnected) return;
     drawnWidth = ruler.clientWidth;
     axis = timeAxis(overview.from_s, overview.to_s, drawnWidth, clockNear(overview.from_s));
     const { rate_bpm: rate, step_s: stepS } = overview;
@@ -80,19 +81,20 @@ export function overviewChart(goTo) {
     const kinds = new Set(worstFirst(overview.alerts).map((alert) => alert.kind));
     const rhythms = Object.keys(overview.total_s).filter((use) => !Object.hasOwn(GAP_NAMES, use)).sort((a, b) => overview.total_s[b] - overview.total_s[a]);
     const hint = (text) => h("span", { class: "when hint" }, ` ${text}`);
+    const group = (title, lanes) => lanes.length > 0 && [h("h3", null, title), lanes];
     fill(rows,
       row("rate", ["Rate, bpm", hint(`mean and range in each ${lasting(stepS)}`)],
-        chart("Heart rate", axis, scaleFor([...rate.low, ...rate.high], 60, 100), 105, (y) => [line("others", y, rate.low, rate.high), line("main", y, rate.mean, rate.mean)])),
+        chart("Heart rate", axis, scaleFor([...rate.low, ...rate.high], 60, 100), 120, (y) => [line("others", y, rate.low, rate.high), line("main", y, rate.mean, rate.mean)])),
       row("st", ["ST change, µV", hint(st ? `${lead}; pale: all leads` : "not measured")],
-        chart("ST change", axis, scaleFor([...lowest, ...highest], -100, 100), 105, (y) => st && [line("others", y, lowest, highest), line("main", y, st.low, st.high)])),
-      rhythms.map((rhythm) => timeLane(rhythm, rhythmName(rhythm), `rhythm-bar ${rhythm}`)),
-      h("div", { class: "group" }, [...kinds].map(alertLane), symptomLane()),
-      h("div", { class: "group" }, Object.entries(GAP_NAMES).map(([use, name]) => timeLane(use, name, "gap-bar"))));
+        chart("ST change", axis, scaleFor([...lowest, ...highest], -100, 100), 120, (y) => st && [line("others", y, lowest, highest), line("main", y, st.low, st.high)])),
+      group("Rhythm", rhythms.map((rhythm) => timeLane(rhythm, rhythmName(rhythm), `rhythm-bar ${rhythm}`))),
+      group("Symptoms and alerts", [symptomLane(), ...[...kinds].map(alertLane)]),
+      group("Gaps", Object.entries(GAP_NAMES).map(([use, name]) => timeLane(use, name, "gap-bar"))));
     mark();
   }
 
   function mark() {
-    if (!overview) return;
+    if (!overview || !axis) return;
     const isInside = atS >= axis.fromS && atS <= axis.toS;
     for (const line of rows.querySelectorAll(".here")) line.setAttribute("d", isInside ? `M${axis.x(atS)} 0V${line.ownerSVGElement.viewBox.baseVal.height}` : "");
     readout.textContent = "Click a row to open the ECG at that time. The upright line is the ECG on show.";

@@ -47,8 +47,8 @@ export function reviewPage(feed, device, query) {
   function update() {
     if (!stay) return;
     const isEarlier = !stay.is_present || feed.rows.get(device)?.stay > stay.stay;
-    refill(warning, isEarlier, () => isEarlier && `An earlier stay. This is not the patient who wears ${device} now.`);
-    refill(wearer, [isEarlier, stay.patient], () => [h("bdi", null, stay.patient), isEarlier && h("b", { class: "earlier-tag" }, "Earlier stay")]);
+    refill(warning, isEarlier, () => isEarlier && `An earlier wearer. This stay has ended, and is not what ${device} records now.`);
+    refill(wearer, [isEarlier, stay.patient], () => [h("bdi", null, stay.patient), isEarlier && h("b", { class: "earlier-tag" }, "Earlier wearer")]);
   }
 
   read(query.get("stay"), (routes) => linkedMoment(routes, query));
@@ -58,7 +58,7 @@ export function reviewPage(feed, device, query) {
 /** An alert of signal without a date knows only its session's seconds, so a result must place it. */
 async function linkedMoment(routes, query) {
   const [session, ownS] = [query.get("session"), Number(query.get("at_s") ?? NaN)];
-  if (session !== null && Number.isFinite(ownS)) {
+  if (session && Number.isFinite(ownS)) {
     const near = await routes.results({ session, fromS: Math.max(0, ownS - NEAR_RESULTS_S), toS: ownS + NEAR_RESULTS_S });
     const result = near.find((each) => each.end_s >= ownS) ?? near.at(-1);
     if (result) return result.originS + ownS;

@@ -11,6 +11,7 @@ const FOOT_MM = 5;
 const TALLEST_UV = 4000; // a lead that swings further runs into its neighbour
 const FINEST_MM = 0.1;
 const CONTEXT_MM = 14;
+const INTERVAL_LABEL_PX = 26;
 
 /** Return the room at the left of the paper, for a calibration pulse of 0.2 s. */
 export const gutterMm = (mmPerS) => (mmPerS > 25 ? 15 : 10);
@@ -114,14 +115,14 @@ function gapMark(left, right, height) {
 }
 
 /** Return each beat's letter, and the milliseconds since the beat before it. */
-function labelsOf(beats, { fromS, toS }, x, stretch) {
+function labelsOf(beats, { fromS, toS, pxPerMm }, x, stretch) {
   const isOnPage = (atS) => atS >= fromS && atS < toS;
   return beats.map(({ atS, label, followsOn }, i) => {
     const beforeS = beats[i - 1]?.atS;
-    const hasInterval = followsOn && isOnPage((beforeS + atS) / 2) && x(atS) - x(beforeS) >= 7 && !gapsIn(stretch, beforeS, atS).length;
+    const hasInterval = followsOn && isOnPage((beforeS + atS) / 2) && (x(atS) - x(beforeS)) * pxPerMm >= INTERVAL_LABEL_PX && !gapsIn(stretch, beforeS, atS).length;
     return [
-      isOnPage(atS) && s("text", { class: `beat-label ${label}`, x: x(atS), y: 4, "text-anchor": "middle" }, label),
-      hasInterval && s("text", { class: "interval", x: x((beforeS + atS) / 2), y: 8, "text-anchor": "middle" }, Math.round(1000 * (atS - beforeS))),
+      isOnPage(atS) && s("text", { class: `beat-label ${label}`, x: x(atS), y: 4.4, "text-anchor": "middle" }, label),
+      hasInterval && s("text", { class: "interval", x: x((beforeS + atS) / 2), y: 8.6, "text-anchor": "middle" }, Math.round(1000 * (atS - beforeS))),
     ];
   });
 }

@@ -30,13 +30,13 @@ export function ecgViewer(routes, wearer, goTo, onSpan) {
       settings[key] = options[event.target.selectedIndex][0];
       draw();
     };
-    return h("label", null, `${label} `, h("select", { change }, options.map(([value, text]) => h("option", { selected: value === settings[key] }, text))));
+    return h("label", { class: "setting" }, `${label} `, h("select", { change }, options.map(([value, text]) => h("option", { selected: value === settings[key] }, text))));
   };
   const element = panel("viewer", "ECG",
     h("div", { class: "tools" },
       setting("Gain", "mmPerMv", [5, 10, 20].map((gain) => [gain, `${gain} mm/mV`])),
       setting("Speed", "mmPerS", [12.5, 25, 50].map((speed) => [speed, `${speed} mm/s`])),
-      choice("Wander", [[true, "Wander removed"], [false, "As sent"]], true, (value) => {
+      choice("Wander", [[true, "Wander removed"], [false, "Wander kept"]], true, (value) => {
         settings.isLevelled = value;
         draw();
       })),
@@ -98,6 +98,7 @@ export function ecgViewer(routes, wearer, goTo, onSpan) {
   }
 
   function draw() {
+    if (!element.isConnected) return;
     layOut();
     if (!holdsPage(stretch)) return holdsPage(loading) ? showBlank("Loading…") : load();
     const every = [...new Set(stretch.pieces.filter(({ fromS, toS }) => toS > view.fromS && fromS < view.toS).flatMap(({ rows }) => [...rows.keys()]))];
@@ -158,7 +159,7 @@ function leadButtons(every, shown, choose) {
   const isAll = shown.length === every.length;
   const toggled = (lead) => (shown.includes(lead) ? shown.filter((other) => other !== lead) : [...shown, lead]);
   return [
-    "Leads ",
+    h("span", null, "Leads\u00a0"),
     every.map((lead) => button(`lead ${lead}`, lead, shown.includes(lead), toggled(lead))),
     every.length > 3 && button("all", `All ${every.length}`, isAll, isAll ? null : every),
   ];
