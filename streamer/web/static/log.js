@@ -1,8 +1,9 @@
 // Alerts in lists: those that are open, and the log of those that were.
 
+import { ALERT_SEVERITIES } from "./alert-kinds.js";
 import { alertLink, ask, deviceLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
-import { acknowledge } from "./orders.js";
+import { acknowledge, markSeen } from "./orders.js";
 import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
 
 const LOG_ROWS = 50;
@@ -25,8 +26,18 @@ export function changeWords(alert, recorded) {
 export const acknowledgeButton = (row, alert) =>
   h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
 
-export const unseenLink = (unseen) =>
-  unseen && h("a", { class: "badge urgent cleared unseen", href: alertLink(unseen.id), "data-key": "unseen" }, `△ ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+/** Return a row's alert that is over and that nobody has seen. One from late data waits without a limit. */
+export const unseenOf = (feed, row) => (row.unseen?.retrospective ? row.unseen : feed.unseen(row));
+
+export function unseenLink(unseen) {
+  if (!unseen) return null;
+  const [severity, link] = [ALERT_SEVERITIES[unseen.kind], { href: alertLink(unseen.id), "data-key": "unseen" }];
+  if (unseen.retrospective) return h("a", { class: "unseen", ...link }, badge({ ...unseen, severity }));
+  return h("a", { class: `badge ${severity} cleared unseen`, ...link }, `${severity === "urgent" ? "△" : "◇"} ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+}
+
+export const seenButton = (row, unseen) =>
+  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
 
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>
