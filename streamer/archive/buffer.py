@@ -76,7 +76,9 @@ class _Run:
     @property
     def is_full(self) -> bool:
         header, n_samples = self.header, self.n_samples
-        return n_samples * len(header.leads) >= _CHUNK_VALUES or n_samples >= _CHUNK_S * header.fs_hz
+        return (
+            n_samples * len(header.leads) >= _CHUNK_VALUES or n_samples >= _CHUNK_S * header.fs_hz
+        )
 
     def to_part(self) -> Part:
         chunk = Chunk.of(self.header, np.concatenate(self.pieces))
@@ -163,7 +165,9 @@ class ArchiveBuffer:
         return new
 
     def drop_written(self, keys: Container[str]) -> None:
-        self._state.files = {key: each for key, each in self._state.files.items() if key not in keys}
+        self._state.files = {
+            key: each for key, each in self._state.files.items() if key not in keys
+        }
         self._handed_out.intersection_update(self._state.files)
 
     def unwritten(self) -> list[ArchiveFile]:

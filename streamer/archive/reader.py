@@ -81,7 +81,9 @@ class StayReader:
             first_s = name.from_unix_s if span.session is None else name.first_s
             while waiting and bounds(waiting[0])[0] < first_s:
                 yield waiting.pop(0)
-            own = (each for each in self.chunks(name) if span.session in (None, each.header.session))
+            own = (
+                each for each in self.chunks(name) if span.session in (None, each.header.session)
+            )
             waiting += (each for each in own if span.overlaps(*bounds(each)))
             waiting.sort(key=lambda chunk: bounds(chunk)[0])
         yield from waiting

@@ -77,7 +77,10 @@ def _read_at(content: bytes, position: int) -> Record | None:
     (checksum,) = _CHECKSUM.unpack_from(content, position + _START.size)
     body_at = header_at + header_bytes
     header, body = content[header_at:body_at], content[body_at : body_at + body_bytes]
-    if zlib.crc32(body, zlib.crc32(content[position : position + _START.size] + header)) != checksum:
+    if (
+        zlib.crc32(body, zlib.crc32(content[position : position + _START.size] + header))
+        != checksum
+    ):
         return None
     if version > FORMAT:
         raise ArchiveError(f"a file has format {version}, and this version reads up to {FORMAT}")

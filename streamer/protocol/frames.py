@@ -155,7 +155,9 @@ def read_frame(payload: bytes) -> SentFrame:
     samples_uv = _scale(counts, gains)
     if counts.size and not np.minimum.reduce(counts, axis=None) > _MISSING[kind]:
         samples_uv[counts == _MISSING[kind]] = np.nan
-        counts = np.where(np.isnan(samples_uv), np.nan, counts) if counts.dtype.kind == "f" else counts
+        counts = (
+            np.where(np.isnan(samples_uv), np.nan, counts) if counts.dtype.kind == "f" else counts
+        )
     samples_uv.setflags(write=False)
     frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
     _fill(frame, header, leads, samples_uv)

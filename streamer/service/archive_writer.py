@@ -145,7 +145,9 @@ class ArchiveWriter:
                 )
             self._shortened_at = time.monotonic()
         if await self._in_thread(storage.spare_bytes) < needed:
-            raise ArchiveError(f"the disk of the archive {config.location} is over nine tenths full")
+            raise ArchiveError(
+                f"the disk of the archive {config.location} is over nine tenths full"
+            )
         if not self._keys:
             self._report(None)
 

@@ -146,7 +146,9 @@ class Metrics:
         """Report one of the archive's files, once. Its key names a device, so it is not logged."""
         if key not in self._damaged_files:
             self._damaged_files.add(key)
-            self.report_damage("archive_file", "what cannot be read is a gap. Run 'streamer salvage'")
+            self.report_damage(
+                "archive_file", "what cannot be read is a gap. Run 'streamer salvage'"
+            )
 
     def totals(self) -> dict[str, float]:
         """Return the figures that the service publishes in its `_service` message."""

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 from streamer.archive.errors import ArchiveError
-from streamer.archive.excerpts import read_excerpt
 from streamer.archive.spans import ALWAYS, Span
 from streamer.protocol.control import Profile
 from streamer.protocol.events import DAY_S, parse_time
@@ -37,7 +36,7 @@ class Review:
     def __init__(self, service: Service, api: ServiceApi) -> None:
         self._service = service
         self._api = api
-        self._location = service.config.archive and service.config.archive.location
+        self._location = service.config.archive.location if service.config.archive else None
 
     async def stays(self, device: str) -> list[dict[str, Any]]:
         snapshot, rows = await self._api.snapshot(device), []
@@ -61,7 +60,7 @@ class Review:
         stored = await self._open(device, stay, span)
         if self._location is None:
             raise NotFound("this service keeps no ECG: it needs --state, or in a cluster --archive")
-        excerpt = await self.read(stored, lambda: stored.reader and read_excerpt(stored.reader, stored.span))
+        excerpt = await self.read(stored, stored.excerpt)
         if excerpt is None:
             raise NotFound(f"no ECG of this {'session' if span.session else 'stay'} is kept")
         return stored, excerpt
@@ -72,7 +71,11 @@ class Review:
         return await self._with_rows(stored)
 
     async def derive(
-        self, device: str, stay: int | None, span: Span | None, function: Callable[[StayRecords], _T]
+        self,
+        device: str,
+        stay: int | None,
+        span: Span | None,
+        function: Callable[[StayRecords], _T],
     ) -> _T:
         """Return what a function makes of a span, by default the last 24 hours. It runs in another
         process, so it must be one that can be pickled."""
@@ -146,7 +149,9 @@ def _last_day(stored: StoredStay) -> Span:
     """It ends now, unless the stay's signal is dated later, or over a day earlier. It begins no
     earlier than the stay's signal."""
     now, times_s = time.time(), list(stored.extent() or ())
-    oldest, newest = (next(replace(stored, location=None).messages(each), None) for each in (False, True))
+    oldest, newest = (
+        next(replace(stored, location=None).messages(each), None) for each in (False, True)
+    )
     times_s += [oldest.clock_s - 10, newest.clock_s] if oldest and newest else []
     first_s, last_s = min(times_s, default=now - DAY_S), max(times_s, default=now)
     is_present = stored.stay is stored.snapshot.stays[-1]

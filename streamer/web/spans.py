@@ -46,7 +46,8 @@ def span_of(request: web.Request) -> Span | None:
     if given == _BY_TIME:
         span = Span(_unix_s("from", query["from"]), _unix_s("to", query["to"]))
     elif query["session"]:
-        span = Span(*(_seconds(key, query[key]) for key in ("from_s", "to_s")), query["session"])
+        from_s, to_s = (_seconds(key, query[key]) for key in ("from_s", "to_s"))
+        span = Span(from_s, to_s, query["session"])
     else:
         raise BadRequest("'session' is empty")
     if not 0 < span.to_s - span.from_s <= _LONGEST_DAYS * DAY_S:

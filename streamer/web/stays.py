@@ -79,7 +79,7 @@ class StayRoutes:
         chunks: Iterator[bytes],
         headers: dict[str, str],
     ) -> web.StreamResponse:
-        """If the archive fails on the way, the connection is cut: half a file must not look whole."""
+        """If the archive fails midway, the connection is cut: half a file must not look whole."""
         response = web.StreamResponse(headers=headers)
         chunk = await self._review.read(stored, lambda: next(chunks, None))
         with suppress(ConnectionError):

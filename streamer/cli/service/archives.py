@@ -8,10 +8,12 @@ from streamer.archive.storage import S3_SCHEME
 from streamer.service.runtime.folder import ARCHIVE
 
 
-def archive_location(option: str | None, state: Path | None, must_exist: bool = False) -> str | None:
+def archive_location(
+    option: str | None, state: Path | None, must_exist: bool = False
+) -> str | None:
     """Return the archive that the option names, or else the state folder's. Raises `ValueError`."""
     if not option:
-        return state and str(state.absolute() / ARCHIVE)
+        return str(state.absolute() / ARCHIVE) if state else None
     if re.match(r"\w+://", option):
         if not re.fullmatch(rf"{S3_SCHEME}[\w.-]+(/.*)?", option):
             raise ValueError(f"--archive must be a folder or s3://BUCKET/PREFIX, not {option}")

@@ -226,7 +226,11 @@ def serve(
             raise ValueError("--webhook-token-file needs --webhook")
         token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
         location = archive_location(archive, None if cluster else state)
-        kept = ArchiveConfig(location, keep_ecg_days, max_archive_gb) if location and keep_ecg_days else None
+        kept = (
+            ArchiveConfig(location, keep_ecg_days, max_archive_gb)
+            if location and keep_ecg_days
+            else None
+        )
         keep_days = max(ServiceConfig.keep_days, keep_ecg_days) if keep_days is None else keep_days
         chosen = ServiceConfig(
             broker=mqtt,

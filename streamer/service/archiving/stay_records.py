@@ -48,7 +48,8 @@ class Stored(NamedTuple):
 @dataclass
 class StoredStay:
     """Implements `StayRecords`. `location` is None without an archive. `rows` and `alert_rows` are
-    from the history, oldest first. `damaged` collects the keys of files with a part that is lost."""
+    from the history, oldest first. `damaged` collects the keys of files that have lost a part.
+    """
 
     device: str
     stay: Stay
@@ -106,7 +107,9 @@ class StoredStay:
     def results(self) -> Iterator[TimedMessage]:
         return (TimedMessage(each.clock_s, each.message) for each in self.messages())
 
-    def messages(self, newest_first: bool = False, beyond_s: float | None = None) -> Iterator[Stored]:
+    def messages(
+        self, newest_first: bool = False, beyond_s: float | None = None
+    ) -> Iterator[Stored]:
         """Yield each result and HRV message once. With `beyond_s`, begin at that time."""
         sign, best = -1 if newest_first else 1, dict[tuple[str, str, float], Stored]()
         start_s = -math.inf if beyond_s is None else sign * beyond_s
@@ -142,9 +145,12 @@ class StoredStay:
         return [change for (key, _), change in changes.items() if key in inside]
 
     def ecg(self, session: str, from_s: float, to_s: float) -> Excerpt | None:
-        excerpt = self.reader and read_excerpt(self.reader, Span(from_s, to_s, session))
-        has_signal = self.reader and next(self.reader.signal(Span(from_s, to_s, session)), None)
-        return excerpt if has_signal else None
+        span, reader = Span(from_s, to_s, session), self.reader
+        return read_excerpt(reader, span) if reader and next(reader.signal(span), None) else None
+
+    def excerpt(self) -> Excerpt | None:
+        """Return the ECG of the whole span. Raises `SpanError`."""
+        return read_excerpt(self.reader, self.span) if self.reader else None
 
     def _groups(self, sign: int, start_s: float) -> Iterator[tuple[float, Sequence[Stored]]]:
         """Yield lists of messages, each with the earliest of their times, in the order of those.
@@ -152,7 +158,9 @@ class StoredStay:
         by_minute: dict[float, list[HistoryRow]] = defaultdict(list)
         for row in self.rows:
             by_minute[sign * self._from_row(row).clock_s // 60 * 60].append(row)
-        sources: list[tuple[float, float, Any]] = [(s, s + 60, rows) for s, rows in by_minute.items()]
+        sources: list[tuple[float, float, Any]] = [
+            (s, s + 60, rows) for s, rows in by_minute.items()
+        ]
         if self.reader and self.snapshot.results_since is not None:
             for name in self.reader.files(self.span):
                 low_s, high_s = sorted([sign * name.from_unix_s, sign * name.to_unix_s])
@@ -166,7 +174,9 @@ class StoredStay:
 
     def _from_row(self, row: HistoryRow) -> Stored:
         message = json.loads(row.message)
-        return Stored(self._clock_s(message, message["end_s"], row.at), row.at, message, row.message)
+        return Stored(
+            self._clock_s(message, message["end_s"], row.at), row.at, message, row.message
+        )
 
     def _is_inside(self, stored: Stored) -> bool:
         message, span = stored.message, self.span
@@ -183,7 +193,9 @@ class StoredStay:
     def _origin_s(self, session: str) -> float | None:
         if (origin_s := self._archived_origin_s(session)) is not None:
             return origin_s
-        own = (each for each in map(self._from_row, self.rows) if each.message["session"] == session)
+        own = (
+            each for each in map(self._from_row, self.rows) if each.message["session"] == session
+        )
         return next((each.clock_s - each.message["end_s"] for each in own), None)
 
     @cached_property

@@ -98,9 +98,9 @@ class Pipeline(ABC):
         self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
         self.reviewing = BackgroundProcess(metrics)
         """Makes reports and overviews."""
-        self._archive = config.archive and ArchiveWriter(
-            config.archive, metrics, registry.on_file_written
-        )
+        self._archive: ArchiveWriter | None = None
+        if config.archive:
+            self._archive = ArchiveWriter(config.archive, metrics, registry.on_file_written)
         outputs = self._outbox, self._archive
         self._dispatchers = [
             Dispatcher(config, metrics, store, registry, each, *outputs, self._on_committed)

@@ -31,7 +31,9 @@ class Episode(State, tag="late_episode/1", kw_only=True):
 class Episodes:
     """Follows the clinical alerts of one replay. `found` collects the changes to publish."""
 
-    def __init__(self, job: LateSignalJob, known: Sequence[str], carried: Iterable[Episode]) -> None:
+    def __init__(
+        self, job: LateSignalJob, known: Sequence[str], carried: Iterable[Episode]
+    ) -> None:
         self.open = {episode.changes[0].kind: episode for episode in carried}
         self.found: list[FoundAlert] = []
         self.reached_s = 0.0
@@ -76,7 +78,10 @@ class Episodes:
             changes = [] if is_raised_next and not self._own(episode) else self._unreported(episode)
             if job.must_clear and (changes or self._own(episode)):
                 last = [each for each in episode.changes if each.state == "raised"][-1]
-                lasted = {"duration_s": round(end_s - episode.changes[0].onset_s, 1), "extreme": None}
+                lasted = {
+                    "duration_s": round(end_s - episode.changes[0].onset_s, 1),
+                    "extreme": None,
+                }
                 cleared = replace(last, state="cleared", at_s=end_s, time=end_time)
                 changes.append(
                     replace(cleared, message=_CUT_SHORT, evidence={**last.evidence, **lasted})

@@ -57,7 +57,11 @@ class Replay:
         for frame, is_late in stored_frames(self._reader, job, self._index, conditions.end):
             if conditions.is_uploading and frame.index > self._index >= due_end:
                 break  # this gap is about to be filled
-            if self._index > job.start and self._index >= self._until and not self._episodes.has_news:
+            if (
+                self._index > job.start
+                and self._index >= self._until
+                and not self._episodes.has_news
+            ):
                 outcome.reached = self._index
                 return outcome
             if pushed >= self._at(SLICE_S):
@@ -83,7 +87,9 @@ class Replay:
         job, around = self._job, self._around
         near = (r for r in job.resumptions if 0 <= job.start - r.index <= self._at(SETTLE_S))
         preferred = next((each.monitor_key for each in near), None)
-        for saved in saved_monitors.find(self._reader, job.session, job.start / job.fs_hz, preferred):
+        for saved in saved_monitors.find(
+            self._reader, job.session, job.start / job.fs_hz, preferred
+        ):
             with suppress(StateError):
                 return Monitor.restore(saved.saved, around.settings), saved
         monitor = Monitor(around.device, around.settings)
@@ -145,7 +151,9 @@ class Replay:
         job, around = self._job, self._around
         if self._last and self._index - self._saved_index >= self._at(_SAVE_EVERY_S):
             at_s = self._index / job.fs_hz
-            header = saved_monitors.MonitorHeader(at_s=at_s, episodes=[*self._episodes.open.values()])
+            header = saved_monitors.MonitorHeader(
+                at_s=at_s, episodes=[*self._episodes.open.values()]
+            )
             record = saved_monitors.to_record(header, self._monitor.save())
             file = monitor_file(around.device, job.stay, job.session, at_s, around.now, record)
             self._outcome.saved_monitor, self._monitor_key = file, file.key

@@ -30,7 +30,9 @@ def stored_frames(reader: StayReader, job: Job, first: int, end: int) -> Iterato
         samples_uv = chunk.samples_uv().astype(np.float32)
         first = max(first, header.index)
         while first < stop:
-            rows = slice(first - header.index, min(stop, first + round(_FRAME_S * fs_hz)) - header.index)
+            rows = slice(
+                first - header.index, min(stop, first + round(_FRAME_S * fs_hz)) - header.index
+            )
             time_us = round((header.unix_s + rows.start / fs_hz) * 1e6) if header.is_dated else None
             frame = Frame(
                 session=_NAME,

@@ -125,11 +125,13 @@ class Dispatcher:
             ended.cancel()
 
     async def _analyse_batch(self, worker: WorkerProcess) -> None:
-        shared = self._archive and ArchiveWork(
-            now=time.time(),
-            keeps_results=self._config.archives_results,
-            is_failing=self._archive.problem is not None,
-        )
+        shared = None
+        if self._archive:
+            shared = ArchiveWork(
+                now=time.time(),
+                keeps_results=self._config.archives_results,
+                is_failing=self._archive.problem is not None,
+            )
         items = await make_work_items(self._batch, self._registry.entry_cache, self._store, shared)
         reply = await worker.ask(items, self._config.worker_timeout_s)
         if isinstance(reply, WorkerError):

@@ -91,7 +91,9 @@ class DeviceQueue:
         if self.is_being_handed_over:
             return self.is_loaded
         must_save = self.wants_checkpoint and self.applied
-        return bool(self.waiting or must_save or self.view_request or self.needs_repair or self.archive)
+        return bool(
+            self.waiting or must_save or self.view_request or self.needs_repair or self.archive
+        )
 
     @property
     def is_paused(self) -> bool:

@@ -16,7 +16,9 @@ from streamer.service.messages import EntryKind
 from streamer.service.scheduling.queue import DeviceQueue
 from streamer.service.scheduling.registry import DeviceRegistry
 
-_ARCHIVE_S = 3.0  # files go to the archive this long before a checkpoint, which then need not hold them
+_ARCHIVE_S = (
+    3.0  # files go to the archive this long before a checkpoint, which then need not hold them
+)
 
 Submit = Callable[[str, str, bytes], int]
 """Sends an entry (device, kind, payload) to the log, and returns a lower bound on its `seq`."""
@@ -41,7 +43,11 @@ def run_timers(
     recently, should_check_broker = max(now, until) - shortest_limit_s, False
     for queue in queues:
         queue.wants_checkpoint |= queue.is_checkpoint_due(now)
-        if config.archive and not queue.archive.has_closed and queue.is_checkpoint_due(now + _ARCHIVE_S):
+        if (
+            config.archive
+            and not queue.archive.has_closed
+            and queue.is_checkpoint_due(now + _ARCHIVE_S)
+        ):
             queue.archive.closing, queue.archive.has_closed = queue.archive.closing or "due", True
         if queue.wants_checkpoint or queue.archive.closing or queue.crashes.paused_until:
             registry.schedule(queue)

@@ -1,4 +1,4 @@
-"""Getting patients' views and snapshots from the workers, at a rate that does not slow the analysis."""
+"""Getting patients' views and snapshots from the workers, without slowing the analysis."""
 
 import asyncio
 import time

@@ -75,7 +75,9 @@ class BatchProcessor:
         # Every alert is committed with a checkpoint. No alert then depends on a replay, which
         # could turn out differently after an upgrade or a change of settings.
         has_alerts = any(message.channel == "alerts" for message in result.messages)
-        must_save = bool(item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON)
+        must_save = bool(
+            item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON
+        )
         has_work_left = False
         if archive and work:
             must_save |= bool(work.outcome) or archive.can_take_again(work)
@@ -91,7 +93,12 @@ class BatchProcessor:
             result.checkpoint = device.checkpoint()
         if reached >= item.done or has_alerts:
             result.summary = device.summary(has_work_left)
-            if item.wants_status or result.messages or changed & _STATUS_ON or (work and work.outcome):
+            if (
+                item.wants_status
+                or result.messages
+                or changed & _STATUS_ON
+                or (work and work.outcome)
+            ):
                 result.status = device.status()
         if item.wants_view:
             self._on_progress(Progress(Step.VIEWING, item.device, item.done))
@@ -129,7 +136,9 @@ def _archive_reply(device: DeviceProcessor, work: ArchiveWork) -> ArchiveReply:
     assert archive
     dropped_s, archive.archiver.dropped_s = archive.archiver.dropped_s, 0.0
     due_at = archive.planner.next_due_at(device.situation(work.now))
-    return ArchiveReply(archive.buffer.take_new_files(), due_at, archive.planner.waiting_s, dropped_s)
+    return ArchiveReply(
+        archive.buffer.take_new_files(), due_at, archive.planner.waiting_s, dropped_s
+    )
 
 
 def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay: bool) -> None:

@@ -215,7 +215,10 @@ class DeviceProcessor:
     def status(self) -> str:
         """Return the `status` message. The parts that are JSON already are spliced in."""
         lag_s, battery_pc = self._monitor.lag_s, self._monitor.battery_pc
-        link: dict[str, Any] = {"lag_s": None if lag_s is None else round(lag_s), "battery_pc": battery_pc}
+        link: dict[str, Any] = {
+            "lag_s": None if lag_s is None else round(lag_s),
+            "battery_pc": battery_pc,
+        }
         if self.archive and self.milestones().has_backfill:
             waiting_s, filled_s = self.archive.planner.waiting_s, self.archive.state.filled_s
             link["backfill"] = {"waiting_s": round(waiting_s, 1), "filled_s": round(filled_s, 1)}
@@ -233,9 +236,11 @@ class DeviceProcessor:
 
     @property
     def _is_busy(self) -> bool:
-        """Whether the device is sending, or has signal that is not in the archive or not analysed."""
+        """Whether the device is sending, or has signal that is not archived or not analysed."""
         archive = self.archive
-        has_signal = archive is not None and (archive.planner.waiting_s or not archive.buffer.is_empty)
+        has_signal = archive is not None and (
+            archive.planner.waiting_s or not archive.buffer.is_empty
+        )
         return bool(self._state.is_online or has_signal)
 
     def _most_pressing_unseen(self) -> dict[str, Any] | None:
@@ -252,7 +257,8 @@ class DeviceProcessor:
             if isinstance(event, Alert):
                 cleared += others.on_live_alert(event, entry.at)
             elif isinstance(event, Result):
-                is_followed = self.archive and partial(self.archive.planner.is_following, event.session)
+                planner = self.archive.planner if self.archive else None
+                is_followed = partial(planner.is_following, event.session) if planner else None
                 cleared += others.on_live_window(event.end_s, is_followed, entry.at)
         self._recorder.on_events(cleared)
         return applied._replace(events=[*applied.events, *cleared])
@@ -263,9 +269,13 @@ class DeviceProcessor:
             raise ProtocolError("retained_command", "a retained event does not count again")
         live = self._monitor.live_session if state.is_online else None
         archive = self.archive.state if self.archive else None
-        mark = mark_symptom(symptom, SymptomContext(self._device, entry.at, live, archive, state.stays))
+        mark = mark_symptom(
+            symptom, SymptomContext(self._device, entry.at, live, archive, state.stays)
+        )
         alert, state.last_message_at = mark.alert, entry.at
-        if SYMPTOM.name in self._monitor.profile.muted or not state.other_alerts.is_new_symptom(alert.id):
+        if SYMPTOM.name in self._monitor.profile.muted or not state.other_alerts.is_new_symptom(
+            alert.id
+        ):
             return Applied([])
         if archive:
             archive.marks = [*archive.marks, mark][-MOST_MARKS:]

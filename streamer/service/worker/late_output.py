@@ -10,7 +10,9 @@ from streamer.service.worker.work import AlertEvidence, Count, Refusal, WorkResu
 _FAILED = Refusal("internal", "some late signal is stored, but could not be analysed")
 
 
-def apply_outcome(device: DeviceProcessor, outcome: Outcome, now: float, result: WorkResult) -> None:
+def apply_outcome(
+    device: DeviceProcessor, outcome: Outcome, now: float, result: WorkResult
+) -> None:
     archive, job = device.archive, outcome.job
     assert archive
     archive.planner.apply(outcome, now)

@@ -85,7 +85,9 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     monitor.set_profile(Profile(patient=summary.patient))
     _recall_discharge(monitor, state)
     open_alerts = msgspec.convert(status["alerts"], list[Alert])
-    others = state.other_alerts.open = [a for a in open_alerts if a.retrospective or a.kind == SYMPTOM.name]
+    others = state.other_alerts.open = [
+        a for a in open_alerts if a.retrospective or a.kind == SYMPTOM.name
+    ]
     open_alerts = [alert for alert in open_alerts if alert not in others]
     last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
     events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)

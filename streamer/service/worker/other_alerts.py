@@ -83,7 +83,9 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
                 alert = replace(alert, state="acknowledged", evidence={**alert.evidence, **seen})
                 self.open[position] = alert
                 is_over = alert.kind == SYMPTOM.name
-                return [alert, self._clear(alert, "Someone has seen it.", 0.0)] if is_over else [alert]
+                return (
+                    [alert, self._clear(alert, "Someone has seen it.", 0.0)] if is_over else [alert]
+                )
         return None
 
     def discharge(self) -> list[Alert]:
@@ -94,7 +96,9 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
     def _clear(self, alert: Alert, message: str, now: float, **more: object) -> Alert:
         lasted = {"duration_s": round(alert.at_s - alert.onset_s, 1), "extreme": None}
         evidence = {**alert.evidence, **lasted, **more}
-        self._remove(alert := replace(alert, state="cleared", message=message, evidence=evidence), now)
+        self._remove(
+            alert := replace(alert, state="cleared", message=message, evidence=evidence), now
+        )
         return alert
 
     def _remove(self, cleared: Alert, now: float) -> None:

@@ -65,7 +65,9 @@ class RemoteViews:
         try:
             subscription = await client.subscribe(inbox := client.new_inbox(), cb=answers.put)
             try:
-                await client.publish(self._js.names.subject(kind, partition), device.encode(), inbox)
+                await client.publish(
+                    self._js.names.subject(kind, partition), device.encode(), inbox
+                )
                 async with asyncio.timeout(WAIT_S + 0.5):
                     while True:
                         answer = await answers.get()

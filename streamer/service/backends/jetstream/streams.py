@@ -95,7 +95,9 @@ async def ensure_streams(js: JetStream, config: ServiceConfig, cluster: Cluster)
 
 async def _add_topics(js: JetStream, log: dict[str, Any]) -> None:
     """Make a log that an earlier version has created take the topics that are new since."""
-    new = [each for each in map(js.names.published, INBOUND_CHANNELS) if each not in log["subjects"]]
+    new = [
+        each for each in map(js.names.published, INBOUND_CHANNELS) if each not in log["subjects"]
+    ]
     try:
         if new:
             await js.api("STREAM.UPDATE", "log", log | {"subjects": [*log["subjects"], *new]})

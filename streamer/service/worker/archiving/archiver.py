@@ -91,7 +91,9 @@ class Archiver(Observer):
         self._store_late(known, sent, frame.index, frame.end_index, is_due=not is_analysed)
         return True
 
-    def add_result(self, stay: int, event: Result | Hrv | HrvSummary, text: str, now: float) -> None:
+    def add_result(
+        self, stay: int, event: Result | Hrv | HrvSummary, text: str, now: float
+    ) -> None:
         if self.state.results_since is None:
             return
         end_unix_s = parse_time(event.time) if event.time else -1.0
@@ -112,7 +114,9 @@ class Archiver(Observer):
         if has_learned and not (is_recent or state.is_full):
             state.saved_monitor = session, at_s
             record = to_record(MonitorHeader(at_s=at_s), self._monitor.save())
-            self.buffer.add_file(monitor_file(self._device, stay.number, session, at_s, self.now, record))
+            self.buffer.add_file(
+                monitor_file(self._device, stay.number, session, at_s, self.now, record)
+            )
 
     def _add_session(self, frame: Frame, name: str, offset: int) -> StoredSession:
         sessions, live = self.state.sessions, self._monitor.live_session
@@ -132,7 +136,9 @@ class Archiver(Observer):
 
     def _late(self, stay: int, known: StoredSession) -> LateSignal:
         if (late := self.state.find_late(stay, known.name)) is None:
-            self.state.late.append(late := LateSignal(stay=stay, session=known.name, fs_hz=known.fs_hz))
+            self.state.late.append(
+                late := LateSignal(stay=stay, session=known.name, fs_hz=known.fs_hz)
+            )
         return late
 
     def _store(

@@ -52,7 +52,9 @@ class DeviceArchive:
             buffer.close_files()
 
     def can_take_again(self, work: ArchiveWork) -> bool:
-        return self.state.is_full and not work.is_failing and self.buffer.size_bytes < _FAILING_BYTES
+        return (
+            self.state.is_full and not work.is_failing and self.buffer.size_bytes < _FAILING_BYTES
+        )
 
     def before_checkpoint(self, work: ArchiveWork) -> None:
         """The buffer must not become full during a replay, which has to take again every sample

@@ -115,7 +115,9 @@ class Planner:
         known, conditions = self._state.find(late.session), self._conditions(late, situation)
         is_present, live = late.stay == self._stays[-1].number, situation.live
         is_elsewhere = situation.is_online and live is not None and live.name != late.session
-        own = [each for each in situation.open_alerts if is_present and each.session == late.session]
+        own = [
+            each for each in situation.open_alerts if is_present and each.session == late.session
+        ]
         return LateSignalJob(
             stay=late.stay,
             session=late.session,
@@ -134,7 +136,11 @@ class Planner:
         if mark.unix_s is not None:
             place = state.locate(mark.unix_s, STRIPS_BEFORE_S)
         else:
-            place = (known := state.sessions.get(mark.session or "")) and (known, mark.index)
+            place = (
+                (state.sessions[mark.session], mark.index)
+                if mark.session in state.sessions
+                else None
+            )
         if place is None:
             return None
         known, index = place

@@ -45,7 +45,9 @@ class StoredSession(State, tag="stored_session/1", kw_only=True):
     def of(cls, frame: Frame, name: str, offset: int, arrived: float) -> Self:
         """Until a frame gives the time, this one is taken to have ended when it arrived."""
         origin_s = arrived - frame.end_index / frame.fs_hz
-        return cls(name=name, offset=offset, fs_hz=frame.fs_hz, leads=frame.leads, origin_s=origin_s)
+        return cls(
+            name=name, offset=offset, fs_hz=frame.fs_hz, leads=frame.leads, origin_s=origin_s
+        )
 
     @property
     def end(self) -> int:

@@ -61,4 +61,4 @@ class ArchiveState(State, tag="device_archive/1", kw_only=True):
         begun = [each for each in reversed(self.sessions.values()) if each.origin_s <= unix_s]
         near = [each for each in begun if unix_s - each.unix_s(each.end) <= reach_s]
         known = min(near, key=distance_s, default=None)
-        return known and (known, round((unix_s - known.origin_s) * known.fs_hz))
+        return (known, round((unix_s - known.origin_s) * known.fs_hz)) if known else None
