@@ -16,6 +16,7 @@ class Episode(NamedTuple):
     onset_s: float
     at_s: float
     cleared_s: float
+    severity: str
 
 
 def episodes_of(alerts):
@@ -27,7 +28,8 @@ def episodes_of(alerts):
             continue
         if alert["state"] == "raised":
             key = first[alert["id"]] = first.get(evidence.get("supersedes"), alert["id"])
-            episodes.setdefault(key, Episode(alert["kind"], alert["onset_s"], alert["at_s"], 1e99))
+            times = alert["onset_s"], alert["at_s"], 1e99
+            episodes.setdefault(key, Episode(alert["kind"], *times, alert["severity"]))
         elif alert["state"] == "cleared" and "superseded_by" not in evidence:
             key = first[alert["id"]]
             episodes[key] = episodes[key]._replace(cleared_s=alert["at_s"])
@@ -60,14 +62,17 @@ def with_outage(folder, frames, first, end, order):
             bed.run_job()
     bed.upload([replace(frame, backfill=False) for frame in late])  # unmarked, and merely late
     bed.settle()
+    bed.fall_silent()
+    bed.settle()
     return bed
 
 
-def times_reported(episode, found):
-    """Return how many of the `found` episodes were raised during one of the unbroken stream."""
-    return sum(
-        each.kind == episode.kind
+def reports_of(episode, found):
+    """Return those of the `found` episodes that were raised during one of the unbroken stream."""
+    return [
+        each
+        for each in found
+        if each.kind == episode.kind
         and episode.onset_s <= each.at_s <= episode.cleared_s + _LATER_S
         and each.onset_s <= episode.cleared_s
-        for each in found
-    )
+    ]

@@ -8,7 +8,7 @@ from streamer.archive.buffer import monitor_file
 from streamer.archive.reader import StayReader
 from streamer.dsp.windows import LOOK_AHEAD_S
 from streamer.monitor.monitor import Monitor
-from streamer.protocol.events import Alert, Event, Result, format_time
+from streamer.protocol.events import Alert, Event, Result
 from streamer.protocol.frames import Frame
 from streamer.service.backfill import saved_monitors
 from streamer.service.backfill.episodes import Episode, Episodes
@@ -37,7 +37,7 @@ class Replay:
         self._outcome = Outcome(job=job)
         self._late: list[ranges.Range] = []
         self._until = job.start
-        self._last: Frame | None = None
+        self._has_begun = False
         self._monitor, saved = self._restore()
         self._recorder = ViewRecorder(self._monitor)
         self._monitor_key = saved and saved.key
@@ -50,6 +50,10 @@ class Replay:
             clinical = (each for each in self._monitor.open_alerts if each.severity != "technical")
             carried = [Episode(changes=[self._as_raised(each)], was_live=True) for each in clinical]
         self._episodes = Episodes(job, around.known_alerts, carried)
+        self._episodes.reached_s, self._outcome.alerts = (
+            self._index / job.fs_hz,
+            self._episodes.found,
+        )
 
     def run(self) -> Outcome:
         job, outcome, conditions = self._job, self._outcome, self._job.conditions
@@ -75,9 +79,11 @@ class Replay:
         if is_paused or not conditions.is_over or conditions.live_may_raise:
             self._save_monitor()
             outcome.resumption = Resumption(outcome.reached, self._until, self._monitor_key)
-        if not is_paused and self._last:
+        live = self._monitor.live_session
+        if not is_paused and live and live.name == job.session:
+            end = live.signal_time(live.received_s)
             self._take(self._monitor.finish() if conditions.is_over else [])
-            self._episodes.report_open(round(self._index / job.fs_hz, 3), _end_time(self._last))
+            self._episodes.report_open(end.at_s, end.time)
         return outcome
 
     def _at(self, seconds: float) -> int:
@@ -102,7 +108,7 @@ class Replay:
 
     def _push(self, frame: Frame, is_late: bool) -> None:
         job, first, end = self._job, frame.index, frame.end_index
-        if self._last is None:
+        if not self._has_begun:
             self._monitor.replay_as(job.session, frame)
         if job.start <= self._index < self._until:
             self._until += first - self._index  # a gap is no signal to settle on
@@ -116,7 +122,7 @@ class Replay:
             self._has_had_late_signal = True
         else:
             self._episodes.count_live_signal(frame.duration_s)
-        self._last, self._index = frame, end
+        self._has_begun, self._index = True, end
         self._episodes.reached_s = end / job.fs_hz
         self._take(self._monitor.push(frame))
 
@@ -129,7 +135,6 @@ class Replay:
                 outcome.results.append(event)
                 if not ranges.missing(self._late, self._at(event.start_s), self._at(event.end_s)):
                     outcome.tally.add(event)
-        outcome.alerts = self._episodes.found
 
     def _is_completed(self, result: Result) -> bool:
         """Tell whether a window is new or has gained signal since anyone last reported it."""
@@ -149,7 +154,7 @@ class Replay:
 
     def _save_monitor(self) -> None:
         job, around = self._job, self._around
-        if self._last and self._index - self._saved_index >= self._at(_SAVE_EVERY_S):
+        if self._has_begun and self._index - self._saved_index >= self._at(_SAVE_EVERY_S):
             at_s = self._index / job.fs_hz
             header = saved_monitors.MonitorHeader(
                 at_s=at_s, episodes=[*self._episodes.open.values()]
@@ -157,7 +162,3 @@ class Replay:
             record = saved_monitors.to_record(header, self._monitor.save())
             file = monitor_file(around.device, job.stay, job.session, at_s, around.now, record)
             self._outcome.saved_monitor, self._monitor_key = file, file.key
-
-
-def _end_time(frame: Frame) -> str | None:
-    return None if frame.time_us is None else format_time(frame.time_us + frame.duration_s * 1e6)

@@ -1,0 +1,78 @@
+"""Outages at random places in real episodes: does backfill find each episode, and only once?
+
+    python -m benchmarks.outages RECORD... [--outages N] [--seed N]
+
+Each record is streamed once unbroken. Then, for each outage, some of its frames are held back and
+sent later, through a worker, an archive and the backfill jobs. The outages are simulated.
+"""
+
+import argparse
+import random
+from collections import Counter
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from scipy.signal import resample_poly
+
+from streamer import open_recording
+from tests.archive.bed import dated
+from tests.archive.outages import ORDERS, episodes_of, reports_of, unbroken, with_outage
+from tests.support import frames_of
+
+_AFTER_S = 400  # the stream goes on for this long after the outage or its episode
+
+
+def _frames(path: Path) -> list:
+    recording = open_recording(path)
+    signal, fs = recording.load(), round(recording.fs_hz)
+    if fs < 100:
+        signal, fs = resample_poly(signal, 250, fs), 250
+    return dated(frames_of(signal.round(), fs, fs, recording.leads, last=False))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("records", nargs="+", type=Path)
+    parser.add_argument("--outages", type=int, default=2, help="for each record")
+    parser.add_argument("--seed", type=int, default=0)
+    options, totals = parser.parse_args(), Counter()
+    for path in options.records:
+        chance, frames = random.Random(f"{options.seed}{path.stem}"), _frames(path)
+        episodes = unbroken(frames)
+        for _ in range(options.outages if episodes else 0):
+            chosen, length = chance.choice(episodes), round(10 * 120 ** chance.random())
+            moment_s = chance.uniform(chosen.onset_s, min(chosen.cleared_s, chosen.at_s + 600))
+            first = max(1, min(round(moment_s - chance.random() * length), len(frames) - 2))
+            end, order = min(first + length, len(frames) - 1), chance.choice(ORDERS)
+            sent = frames[: max(end, round(chosen.at_s)) + _AFTER_S]
+            with TemporaryDirectory() as folder:
+                alerts = with_outage(Path(folder), sent, first, end, order).got("alerts")
+            wanted = [each for each in episodes if each.at_s <= len(sent) - 5]
+            _count(totals, f"{path.stem} {first}-{end} s, {order}", wanted, alerts, first, end)
+    print(", ".join(f"{name}: {count}" for name, count in totals.items()))
+
+
+def _count(totals: Counter, case: str, wanted: list, alerts: list, first: int, end: int) -> None:
+    found, late = episodes_of(alerts), episodes_of(a for a in alerts if a.get("retrospective"))
+    totals["outages"] += 1
+    for episode in (each for each in wanted if each.cleared_s >= first):
+        where = "in the outage" if episode.onset_s <= end else "after it"
+        severities = [each.severity for each in reports_of(episode, found)]
+        fate = {0: "missed", 1: "once"}.get(len(severities), "more than once")
+        if severities == ["warning", "urgent"]:
+            fate = "again as it became urgent"
+        totals[f"{where}, {fate}"] += 1
+        if fate != "once":
+            print(f"{case}: {fate}: {episode}", [e for e in found if e.kind == episode.kind][:9])
+    for episode in late:
+        is_exact = any(each[:3] == episode[:3] for each in wanted)
+        totals[f"retrospective, with {'the same' if is_exact else 'other'} times"] += 1
+        if not is_exact:
+            print(f"{case}: other times: {episode}")
+    for episode in found:
+        if episode not in late and not any(reports_of(each, [episode]) for each in wanted):
+            totals["live, and not in the unbroken stream"] += 1
+
+
+if __name__ == "__main__":
+    main()
