@@ -20,7 +20,6 @@ MOST_SYMPTOMS = 10
 _MOST_STRIPS = 3  # for one finding
 _LEAD_IN_S = 2.0  # the least ECG ahead of a finding, and half of that after it
 _BEFORE_SYMPTOM_S = 15.0  # the button is pressed some time after the symptom begins
-_SYMPTOM_STRIPS = 2
 
 # Each is the kind, the direction of its extreme, and the title of its worst episode.
 _RATE_EXTREMES = (
@@ -50,6 +49,7 @@ class Example:
     n_strips: int = 1
     marked_s: tuple[float, float] | None = None
     has_all_leads: bool = False
+    is_symptom: bool = False
     leads: tuple[str, ...] = ()
     window: Window | None = None
 
@@ -231,9 +231,12 @@ def _symptoms(survey: Survey, clock: Clock) -> Iterator[Example]:
     shown = sorted(survey.symptoms, key=lambda each: not episodes_near(survey, each))
     for symptom in sorted(shown[:MOST_SYMPTOMS], key=lambda each: each.marked.clock_s):
         marked = symptom.marked
+        ahead_s = min(_BEFORE_SYMPTOM_S, max(0.0, marked.at_s))
         yield Example(
             findings=((f"Symptom marked at {clock.at(marked.clock_s)}", symptom.text or ""),),
-            start=marked.after(-min(_BEFORE_SYMPTOM_S, max(0.0, marked.at_s))),
-            n_strips=_SYMPTOM_STRIPS,
+            start=marked.after(-ahead_s),
+            n_strips=1 + int(ahead_s // STRIP_S),
+            has_all_leads=True,
+            is_symptom=True,
             marked_s=(marked.at_s, marked.at_s),
         )

@@ -31,7 +31,7 @@ def without_wander(lead_uv: NDArray[np.float64], fs_hz: float) -> NDArray[np.flo
 
 
 def _filtered(signal: NDArray[np.float64], fs_hz: float) -> NDArray[np.float64]:
-    reach = math.ceil(MARGIN_S * fs_hz)
+    reach, places = math.ceil(MARGIN_S * fs_hz), np.arange(len(signal))
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SIGMA_S * fs_hz)) ** 2)
     size = 1 << (len(signal) + 2 * reach).bit_length()
     spectrum = np.fft.fft(bell, size)
@@ -39,10 +39,12 @@ def _filtered(signal: NDArray[np.float64], fs_hz: float) -> NDArray[np.float64]:
     def weighted_sum(values: NDArray[np.inexact]) -> NDArray[np.complex128]:
         return np.fft.ifft(np.fft.fft(values, size) * spectrum)[reach : reach + len(signal)]
 
+    if len(signal) > 2 * reach:  # the mean is one-sided at the ends, where it would lag a drift
+        signal = signal - np.polynomial.Polynomial.fit(places, signal, 1)(places)
     weights = weighted_sum(np.ones(len(signal))).real
     signal = signal - weighted_sum(signal).real / weights
     for mains_hz in _MAINS_HZ:
         if fs_hz > 2 * mains_hz + 4:
-            wave = np.exp(2j * np.pi * mains_hz / fs_hz * np.arange(len(signal)))
+            wave = np.exp(2j * np.pi * mains_hz / fs_hz * places)
             signal = signal - 2 * (wave * weighted_sum(signal / wave)).real / weights
     return signal

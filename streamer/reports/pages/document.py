@@ -14,8 +14,7 @@ from streamer.reports.tracings import fetch_tracings
 from streamer.reports.words import Clock
 from streamer.views.stay import StayRecords
 
-_MOST_ROWS = 150
-_SEVERITIES = ("urgent", "warning", "technical")
+_MOST_ROWS, _MOST_TECHNICAL_ROWS = 150, 20
 _SYMPTOM_COLUMNS = {
     "Marked at": 36.0,
     "The wearer's words": 154.0,
@@ -76,9 +75,14 @@ def _draw_symptoms(sheet: Sheet, summary: Summary, clock: Clock) -> None:
 
 
 def _draw_episodes(sheet: Sheet, summary: Summary, clock: Clock) -> None:
-    episodes = summary["episodes"]
-    gravest = sorted(episodes, key=lambda e: (_SEVERITIES.index(e["severity"]), -e["duration_s"]))
-    shown = sorted(gravest[:_MOST_ROWS], key=lambda episode: episode["clock_s"])
-    note = f"The {len(shown)} most severe and longest of {len(episodes):,}."
-    rows = [episode_row(episode, clock) for episode in shown]
-    draw_table(sheet, "Episodes", _EPISODE_COLUMNS, rows, note * (len(shown) < len(episodes)))
+    """Technical alerts have a list of their own, so that they cannot bury the others."""
+    for title, is_technical, most in (
+        ("Episodes", False, _MOST_ROWS),
+        ("Technical alerts", True, _MOST_TECHNICAL_ROWS),
+    ):
+        found = [e for e in summary["episodes"] if (e["severity"] == "technical") == is_technical]
+        found.sort(key=lambda episode: (episode["severity"] != "urgent", -episode["duration_s"]))
+        shown = sorted(found[:most], key=lambda episode: episode["clock_s"])
+        note = f"The {most} most severe and longest of {len(found):,}." * (len(found) > most)
+        rows = [episode_row(episode, clock) for episode in shown]
+        draw_table(sheet, title, _EPISODE_COLUMNS, rows, note)

@@ -54,9 +54,12 @@ class EcgPaper:
     def __init__(self, tracing: Tracing, number: int, most_height: float) -> None:
         self._tracing = tracing
         self._start = tracing.example.start.after(number * STRIP_S)
+        leads = list(tracing.signals_uv)
+        if len(leads) > FEW_LEADS and number < tracing.example.n_strips - 1:
+            leads = [tracing.rhythm_lead]  # a page holds all leads only once
         self._rows = [
             _Row([self._cell(lead, number, *part) for lead, *part in cells])
-            for cells in _arrangement(list(tracing.signals_uv), tracing.rhythm_lead)
+            for cells in _arrangement(leads, tracing.rhythm_lead)
         ]
         for row in self._rows:
             above, below = (
@@ -139,6 +142,9 @@ class EcgPaper:
             right = min(self._x(marked_s[1]) + 1, LEFT + WIDTH)
             if left < right:
                 sheet.box(left, top, right - left, 1.1, BLUE)
+                if self._tracing.example.is_symptom:
+                    x = self._x(marked_s[0])
+                    sheet.lines([[(x, top), (x, top + self.height - _TIMES_HEIGHT)]], BLUE, 0.25)
 
     def _draw_times(self, sheet: Sheet, bottom: float, clock: Clock) -> None:
         start_s = self._start.clock_s

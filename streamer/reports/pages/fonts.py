@@ -1,6 +1,7 @@
 """The fonts, and which of them draws each character."""
 
 import re
+import unicodedata
 from functools import cache
 from importlib.util import find_spec
 from itertools import groupby
@@ -89,7 +90,8 @@ def _glyph(character: str, font: str) -> tuple[str, str]:
                 pdfmetrics.registerFont(UnicodeCIDFont(name))
                 return name, character
     _embedded(font)
-    return font, _NO_GLYPH
+    is_emoji = unicodedata.category(character) == "So"
+    return font, f"[{unicodedata.name(character, '?').lower()}]" if is_emoji else _NO_GLYPH
 
 
 @cache

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Literal
 
 from reportlab.lib.units import mm
+from reportlab.pdfbase.pdfmetrics import stringWidth
 from reportlab.pdfgen.canvas import Canvas
 
 from streamer.reports.pages.fonts import BOLD, REGULAR, runs, shortened, width_mm
@@ -18,6 +19,7 @@ LEFT, WIDTH, TOP, BOTTOM = 18.5, 260.0, 19.0, 196.0
 RIGHT = LEFT + WIDTH
 
 INK, SOFT, RULE, GRAVE, BLUE = "#16191d", "#535b66", "#d3d8de", "#b3260c", "#0060a0"
+_TINT = "#e3e7ec"
 
 Point = tuple[float, float]
 
@@ -89,13 +91,21 @@ class Sheet:
             return
         canvas, parts = self._canvas, runs(text, font)
         x -= width_mm(text, size_pt, font) * {"left": 0, "centre": 0.5, "right": 1}[align]
+        left = x
+        for name, run in parts:
+            width = stringWidth(run, name, size_pt) / mm
+            if (
+                name != font
+            ):  # a viewer that lacks this font draws nothing, which must not be missed
+                self.box(left, y - 0.32 * size_pt, width, 0.38 * size_pt, _TINT)
+            left += width
         line = canvas.beginText(x * mm, (PAGE_HEIGHT - y) * mm)
         line.setFillColor(colour)
         for name, run in parts:
             line.setFont(name, size_pt)
             line.textOut(run)
-        # Where a character had no glyph, searching and copying still get the real one.
-        is_substituted = "\N{WHITE SQUARE}" in "".join(run for _, run in parts)
+        # Where something else is drawn, searching and copying still get the real text.
+        is_substituted = text != "".join(run for _, run in parts)
         if is_substituted:
             canvas.addLiteral(f"/Span <</ActualText <FEFF{text.encode('utf-16-be').hex()}>>> BDC")
         canvas.drawText(line)
