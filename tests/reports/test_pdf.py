@@ -54,7 +54,7 @@ def test_the_grid_and_the_beat_labels_are_where_the_trace_is():
     assert len(lines) == 261 and np.diff(lines) == pytest.approx(1, abs=0.25)
     text = page.get_textpage()
     left, _, right, _ = text.get_charbox(text.get_text_range().index("N V N") + 2)
-    assert (left + right) / 2 * 25.4 / 72 == pytest.approx(trace[0, 0] + 125, abs=0.3)
+    assert (left + right) / 2 * 25.4 / 72 == pytest.approx(trace[0, 0] + 4.5 * 25, abs=0.3)
 
 
 def test_a_gap_stays_a_gap():

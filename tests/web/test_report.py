@@ -111,9 +111,9 @@ def printed_strips(page, paper):
     for sheet in pages_of(page.pdf(format=paper, landscape=True)):
         pulses, traces = pulses_and_traces(sheet)
         if not pulses:
-            assert not re.search(r"(From|further leads\)) \d", text_of(sheet))
+            assert not re.search(r"From \d", text_of(sheet))
             continue
-        assert re.search(r"(From|further leads\)) \d", text_of(sheet))
+        assert re.search(r"From \d", text_of(sheet))
         width_mm, height_mm = (points * 25.4 / 72 for points in sheet.get_size())
         for pulse, (trace,) in zip(pulses, traces, strict=False):
             assert pulse[3] - pulse[1] == pytest.approx([5, -10], abs=0.05)
@@ -151,6 +151,7 @@ def test_the_patient_s_page_prints_the_newest_ecg_to_scale(serve, connect, tab):
     )
     text, _ = printed_strips(page, "A4")
     assert "Frozen" in text and "From 0:00:00" in text
+    assert page.locator(".live .scroller").evaluate("paper => paper.scrollLeft") > 1000
 
     page.get_by_role("button", name="All 12").click()
     text, traces = printed_strips(page, "Letter")

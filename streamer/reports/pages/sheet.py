@@ -10,7 +10,7 @@ from reportlab.pdfbase.pdfmetrics import stringWidth
 from reportlab.pdfgen.canvas import Canvas
 
 from streamer.reports.pages.fonts import BOLD, REGULAR, runs, shortened, width_mm
-from streamer.reports.pages.scripts import plain
+from streamer.reports.pages.scripts import as_drawn, plain
 from streamer.reports.words import NOTICE
 
 # A4, lying. What is drawn is narrow enough to print on Letter at 100% too.
@@ -104,8 +104,8 @@ class Sheet:
         for name, run in parts:
             line.setFont(name, size_pt)
             line.textOut(run)
-        # Where something else is drawn, searching and copying still get the real text.
-        is_substituted = text != "".join(run for _, run in parts)
+        # Where a character has no glyph, searching and copying still get the real one.
+        is_substituted = as_drawn(text) != "".join(run for _, run in parts)
         if is_substituted:
             canvas.addLiteral(f"/Span <</ActualText <FEFF{text.encode('utf-16-be').hex()}>>> BDC")
         canvas.drawText(line)

@@ -111,11 +111,10 @@ export function stripFigures(title, strip, leads, rooms, clock, tools) {
   });
   const rate = strip.heart_rate_bpm;
   return groups.map((rows, number) => {
-    const name = number ? `${title} (further leads)` : title;
     const { gutter, paper } = drawStrips([strip], rows.map((row) => leads[row]), rows.map((row) => rooms[row]), clock, WINDOW_S);
     return h("figure", { class: "strip" },
-      h("figcaption", null, h("b", null, name), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm`, strip.rhythm && `. Rhythm: ${rhythmName(strip.rhythm)}.`, " ", !number && tools),
-      h("div", { class: "ecg" }, gutter, fill(scroller(name), paper)));
+      h("figcaption", null, h("b", null, title), ` ${clock.full(strip.clock_s - WINDOW_S)}`, rate && `, ${rate.toFixed(0)} bpm`, strip.rhythm && `. Rhythm: ${rhythmName(strip.rhythm)}.`, " ", number ? "(further leads)" : tools),
+      h("div", { class: "ecg" }, gutter, fill(scroller(number ? `${title}, further leads` : title), paper)));
   });
 }
 
