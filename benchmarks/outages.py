@@ -2,7 +2,7 @@
 
     python -m benchmarks.outages RECORD... [--outages N] [--seed N]
 
-Each record is streamed once unbroken. Then, for each outage, some of its frames are held back and
+The records are WFDB files in millivolts. Each is streamed once unbroken. Then, for each outage, some of its frames are held back and
 sent later, through a worker, an archive and the backfill jobs. The outages are simulated.
 """
 
@@ -12,9 +12,10 @@ from collections import Counter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import wfdb
 from scipy.signal import resample_poly
 
-from streamer import open_recording
+from streamer.dsp.windows import LOOK_AHEAD_S
 from tests.archive.bed import dated
 from tests.archive.outages import ORDERS, episodes_of, reports_of, unbroken, with_outage
 from tests.support import frames_of
@@ -23,11 +24,12 @@ _AFTER_S = 400  # the stream goes on for this long after the outage or its episo
 
 
 def _frames(path: Path) -> list:
-    recording = open_recording(path)
-    signal, fs = recording.load(), round(recording.fs_hz)
+    record = wfdb.rdrecord(path.with_suffix(""))
+    signal, fs = 1000 * record.p_signal, round(record.fs)
     if fs < 100:
         signal, fs = resample_poly(signal, 250, fs), 250
-    return dated(frames_of(signal.round(), fs, fs, recording.leads, last=False))
+    leads = tuple(dict.fromkeys(record.sig_name))
+    return dated(frames_of(signal[:, : len(leads)].round(), fs, fs, leads, last=False))
 
 
 def main() -> None:
@@ -47,7 +49,7 @@ def main() -> None:
             sent = frames[: max(end, round(chosen.at_s)) + _AFTER_S]
             with TemporaryDirectory() as folder:
                 alerts = with_outage(Path(folder), sent, first, end, order).got("alerts")
-            wanted = [each for each in episodes if each.at_s <= len(sent) - 5]
+            wanted = [each for each in episodes if each.at_s <= len(sent) - LOOK_AHEAD_S]
             _count(totals, f"{path.stem} {first}-{end} s, {order}", wanted, alerts, first, end)
     print(", ".join(f"{name}: {count}" for name, count in totals.items()))
 
@@ -65,7 +67,7 @@ def _count(totals: Counter, case: str, wanted: list, alerts: list, first: int, e
         if fate != "once":
             print(f"{case}: {fate}: {episode}", [e for e in found if e.kind == episode.kind][:9])
     for episode in late:
-        is_exact = any(each[:3] == episode[:3] for each in wanted)
+        is_exact = any(each[:3] == episode[:3] or episode.at_s in each.later_s for each in wanted)
         totals[f"retrospective, with {'the same' if is_exact else 'other'} times"] += 1
         if not is_exact:
             print(f"{case}: other times: {episode}")

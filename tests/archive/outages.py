@@ -17,6 +17,7 @@ class Episode(NamedTuple):
     at_s: float
     cleared_s: float
     severity: str
+    later_s: tuple[float, ...] = ()  # when alerts were raised that superseded the first
 
 
 def episodes_of(alerts):
@@ -29,7 +30,9 @@ def episodes_of(alerts):
         if alert["state"] == "raised":
             key = first[alert["id"]] = first.get(evidence.get("supersedes"), alert["id"])
             times = alert["onset_s"], alert["at_s"], 1e99
-            episodes.setdefault(key, Episode(alert["kind"], *times, alert["severity"]))
+            episode = episodes.setdefault(key, Episode(alert["kind"], *times, alert["severity"]))
+            if key != alert["id"]:
+                episodes[key] = episode._replace(later_s=(*episode.later_s, alert["at_s"]))
         elif alert["state"] == "cleared" and "superseded_by" not in evidence:
             key = first[alert["id"]]
             episodes[key] = episodes[key]._replace(cleared_s=alert["at_s"])
@@ -73,6 +76,8 @@ def reports_of(episode, found):
         each
         for each in found
         if each.kind == episode.kind
-        and episode.onset_s <= each.at_s <= episode.cleared_s + _LATER_S
+        and any(
+            episode.onset_s <= s <= episode.cleared_s + _LATER_S for s in (each.at_s, *each.later_s)
+        )
         and each.onset_s <= episode.cleared_s
     ]

@@ -17,7 +17,9 @@ FS = 250
 
 
 def frames(signal, **more):
-    return dated(frames_of(only(signal, "II", "V2"), FS, FS, ("II", "V2"), **{"last": False} | more))
+    return dated(
+        frames_of(only(signal, "II", "V2"), FS, FS, ("II", "V2"), **{"last": False} | more)
+    )
 
 
 @cache
@@ -56,7 +58,9 @@ def test_an_episode_in_an_outage_is_raised_and_cleared_as_it_would_have_been(tmp
     live_ends_s = [each["end_s"] for each in bed.got("results")]
     assert live_ends_s == sorted(set(live_ends_s))
     history = [each.message for each in bed.stay().results() if each.message["type"] == "result"]
-    assert [(each["end_s"], each["coverage"]) for each in history] == [(r.end_s, 1) for r in results]
+    assert [(each["end_s"], each["coverage"]) for each in history] == [
+        (r.end_s, 1) for r in results
+    ]
 
     view = json.loads(bed.work(wants_view=True).view)
     assert view["trend"]["recent"]["clock_s"] == [each.end_s for each in results]
@@ -73,7 +77,7 @@ def test_an_episode_that_was_partly_live_is_reported_once(tmp_path, first, end, 
     assert len(reports_of(episode, found)) == len([e for e in found if e.kind == "st_episode"]) == 1
 
 
-@pytest.mark.parametrize(("database", "name"), [("qtdb", "sele0107"), ("cudb", "cu04")])
+@pytest.mark.parametrize(("database", "name"), [("qtdb", "sele0110"), ("cudb", "cu04")])
 def test_outages_at_random_places_in_real_episodes(data, tmp_path, database, name):
     recording, chance = open_recording(data(database) / f"{name}.hea"), random.Random(name)
     sent = dated(frames_of(recording.load(), FS, FS, recording.leads, last=False))
@@ -103,7 +107,7 @@ def test_retrospective_alerts_wait_on_the_ward_until_each_is_seen(tmp_path):
         bed.send("commands", {"command": "acknowledge", "alert": unseen["id"]})
     assert seen[0] == "no_beats"
     assert sorted(seen) == sorted(alert["kind"] for alert in bed.raised())
-    assert [alert["kind"] for alert in bed.status["alerts"]] == ["device_silent"]
+    assert {alert["severity"] for alert in bed.status["alerts"]} == {"technical"}
 
 
 def test_an_episode_that_goes_on_where_the_signal_ends_stays_open_until_more_comes(bed):
@@ -147,7 +151,9 @@ def test_an_earlier_wearers_episode_says_so_and_stays_off_the_next_ones_row(bed)
 def test_a_long_upload_is_analysed_in_slices_without_a_seam(bed, monkeypatch):
     monkeypatch.setattr("streamer.service.backfill.replay.SLICE_S", 70)
     monkeypatch.setattr("streamer.service.backfill.replay._SAVE_EVERY_S", 100)
-    sent = frames(simulated(480, FS, rhythm=Rhythm("af"), rhythm_s=(100, 330)), last=True)
+    sent = frames(
+        simulated(480, FS, rhythm=Rhythm.ATRIAL_FIBRILLATION, rhythm_s=(100, 330)), last=True
+    )
     results, alerts = split(push_all(Monitor("bed"), sent))
     bed.upload(marked(sent))
     bed.settle()

@@ -40,7 +40,9 @@ def test_ranges_behave_as_a_set(pieces, first):
         positions |= set(range(start, start + length))
     assert [n for low, high in found for n in range(low, high)] == sorted(positions)
     assert all(a[1] < b[0] for a, b in zip(found, found[1:], strict=False))  # noqa: RUF007
-    lacking = [n for low, high in ranges.missing(found, first, first + 20) for n in range(low, high)]
+    lacking = [
+        n for low, high in ranges.missing(found, first, first + 20) for n in range(low, high)
+    ]
     assert lacking == [n for n in range(first, first + 20) if n not in positions]
 
 
@@ -89,7 +91,9 @@ def filled(tmp_path, monkeypatch, free):
         (0, 5000, 0, 0, None),  # an empty archive would have no room either
     ],
 )
-def test_the_oldest_files_go_first(tmp_path, monkeypatch, expired_at, max_bytes, free, oldest, limit):
+def test_the_oldest_files_go_first(
+    tmp_path, monkeypatch, expired_at, max_bytes, free, oldest, limit
+):
     folder = filled(tmp_path, monkeypatch, free)
     assert prune(folder, expired_at, max_bytes) == (100 * (10 - oldest), oldest, limit)
     assert set(dict(folder.sizes())) == {"notes.txt", *map(key_of, range(oldest, 10))}

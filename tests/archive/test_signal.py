@@ -42,7 +42,14 @@ def stored(bed):
 )
 def test_samples_come_back_as_they_were_sent(bed, form, rows, gains):
     counts = np.array(rows, {"i16": "<i2", "i32": "<i4", "f32": "<f4", None: float}[form])
-    frame = {"v": 1, "session": "s", "index": 0, "fs": 100, "leads": ["b", "a"], "uv_per_lsb": gains}
+    frame = {
+        "v": 1,
+        "session": "s",
+        "index": 0,
+        "fs": 100,
+        "leads": ["b", "a"],
+        "uv_per_lsb": gains,
+    }
     binary = frame | {"format": form, "samples": counts.tobytes()}
     payload = msgpack.packb(binary) if form else json.dumps(frame | {"samples": rows}).encode()
     bed.send("frames", payload)
@@ -63,7 +70,9 @@ def test_what_is_read_is_what_was_receipted_whatever_crashes_or_fails(bed, seed,
             case 0:
                 bed.crash()
             case 1 | 2:
-                bed.work(closing=chance.choice(["all", None]), wants_checkpoint=chance.random() < 0.7)
+                bed.work(
+                    closing=chance.choice(["all", None]), wants_checkpoint=chance.random() < 0.7
+                )
         bed.is_failing = 20 < position < 90
     receipted = np.zeros(len(SIGNAL), bool)
     for first, end in (pair for receipt in bed.got("receipts") for pair in receipt["stored"]):
@@ -144,10 +153,16 @@ def test_joined_short_sessions_are_one_in_the_archive_and_each_has_its_receipt(b
 
 def test_a_span_by_the_clock_loses_no_sample_to_jitter_and_crosses_sessions(bed):
     chance = random.Random(0)
-    jittered = [replace(f, time_us=f.time_us + chance.randrange(-9000, 9000)) for f in dated(frames())]
-    bed.stream(dated(frames()[:1]) + jittered[1:] + dated(frames(session="next")[:10], NOON_S + 125))
+    jittered = [
+        replace(f, time_us=f.time_us + chance.randrange(-9000, 9000)) for f in dated(frames())
+    ]
+    bed.stream(
+        dated(frames()[:1]) + jittered[1:] + dated(frames(session="next")[:10], NOON_S + 125)
+    )
     found = bed.stay(Span(NOON_S - 1, NOON_S + 135)).excerpt().load()
-    wanted = np.vstack([np.full((FS, 1), np.nan), SIGNAL, np.full((5 * FS, 1), np.nan), SIGNAL[:2500]])
+    wanted = np.vstack(
+        [np.full((FS, 1), np.nan), SIGNAL, np.full((5 * FS, 1), np.nan), SIGNAL[:2500]]
+    )
     assert np.array_equal(found, wanted, equal_nan=True)
 
     faster = Frame(session="fast", index=0, fs_hz=500, leads=("II",), samples_uv=SIGNAL[:500])

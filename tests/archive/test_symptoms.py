@@ -20,7 +20,9 @@ def mark(bed, **place):
 
 
 def strips(bed, alert):
-    return {name: each["start_s"] for name, each in unpack(bed.evidence[alert["id"]])["strips"].items()}
+    return {
+        name: each["start_s"] for name, each in unpack(bed.evidence[alert["id"]])["strips"].items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,13 @@ def test_it_stays_open_until_it_is_seen_and_a_repeat_is_no_second_one(bed):
     (latest,) = bed.status["alerts"]
     bed.send("commands", {"command": "acknowledge", "alert": latest["id"], "by": "Ana"})
     changes = [(each["at_s"], each["state"]) for each in bed.got("alerts")]
-    assert changes == [(4, "raised"), (8, "raised"), (4, "cleared"), (8, "acknowledged"), (8, "cleared")]
+    assert changes == [
+        (4, "raised"),
+        (8, "raised"),
+        (4, "cleared"),
+        (8, "acknowledged"),
+        (8, "cleared"),
+    ]
 
 
 def test_an_earlier_wearers_symptom_is_not_the_next_ones(bed):
@@ -73,7 +81,14 @@ def test_an_earlier_wearers_symptom_is_not_the_next_ones(bed):
 
 @pytest.mark.parametrize(
     "payload",
-    [b"", b"[]", {}, {"event": "fall"}, {"event": "symptom", "index": 5}, {"event": "symptom", "text": 5}],
+    [
+        b"",
+        b"[]",
+        {},
+        {"event": "fall"},
+        {"event": "symptom", "index": 5},
+        {"event": "symptom", "text": 5},
+    ],
 )
 def test_a_bad_event_is_refused(bed, payload):
     bed.send("events", payload)

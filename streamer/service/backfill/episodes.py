@@ -118,12 +118,10 @@ class Episodes:
         known = [*self._matches(episode, self._known), *changes[: episode.was_live]]
         if not known:
             return list(changes)
-        urgent = [n for n, each in enumerate(changes) if each.severity == "urgent"]
+        urgent = [each for each in changes if each.severity == "urgent"]
         if not urgent or any(each.severity == "urgent" for each in known):
             return []
-        first, *rest = (each for each in changes[urgent[0] :] if each.severity == "urgent")
-        evidence = {key: value for key, value in first.evidence.items() if key != "supersedes"}
-        return [replace(first, evidence=evidence), *rest]
+        return [_on_its_own(each) if each.id == urgent[0].id else each for each in urgent]
 
     def _is_raised_in_next_session(self, episode: Episode, end_time: str | None) -> bool:
         return end_time is not None and any(
@@ -142,6 +140,11 @@ class Episodes:
             self.found.append(FoundAlert(alert, evidence))
 
 
+def _on_its_own(alert: Alert) -> Alert:
+    """A retrospective alert supersedes no live one."""
+    return replace(alert, evidence={k: v for k, v in alert.evidence.items() if k != "supersedes"})
+
+
 def _after(own: Alert, changes: list[Alert]) -> list[Alert]:
     """Return the changes that follow an open alert. This replay may have given it another id."""
     earlier = [each for each in changes if each.state == "raised" and each.at_s <= own.at_s]
@@ -149,7 +152,7 @@ def _after(own: Alert, changes: list[Alert]) -> list[Alert]:
     later = []
     for change in changes[changes.index(same) + 1 :]:
         if change.id == same.id:
-            later.append(replace(change, id=own.id))
+            later.append(replace(_on_its_own(change), id=own.id))
         elif change.evidence.get("superseded_by") != same.id:
             renamed = {"supersedes": own.id} if change.evidence.get("supersedes") == same.id else {}
             later.append(replace(change, evidence={**change.evidence, **renamed}))
