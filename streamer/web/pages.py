@@ -80,13 +80,10 @@ def _bundle(entry: str) -> str:
 
 
 def _alert_kinds_module() -> str:
-    """Return the script that others import as `alert-kinds.js`: each kind's label, worst first,
-    and its highest severity."""
+    """Return the script that others import as `alert-kinds.js`: each kind's label, worst first."""
     kinds = sorted(ALERT_KINDS.values(), key=lambda kind: get_args(Severity).index(kind.severity))
     labels = json.dumps({kind.name: kind.label for kind in kinds})
-    severities = json.dumps({kind.name: kind.severity for kind in kinds})
-    script = f"const ALERT_LABELS = {labels}, ALERT_SEVERITIES = {severities};"
-    return script.replace("<", r"\u003c")
+    return "const ALERT_LABELS = {};".format(labels.replace("<", r"\u003c"))
 
 
 @cache

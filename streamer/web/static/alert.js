@@ -1,7 +1,7 @@
 // One alert: what was seen when it was raised, and what has happened to it since.
 
 import { ask, deviceLink, reviewLink } from "./api.js";
-import { fill, h, note, panel, refill } from "./dom.js";
+import { h, note, panel, refill } from "./dom.js";
 import { exhibitOf } from "./exhibit.js";
 import { alertKey } from "./feed.js";
 import { acknowledgeButton, changeWords, seenButton } from "./log.js";
@@ -10,11 +10,12 @@ import { stillStrips, tellingLeads } from "./strip.js";
 import { KINDS, badge, clockOf, dated, profileWords } from "./words.js";
 
 const SYMPTOM_STRIPS = { before: "Before the mark", onset: "At the mark", raised: "After the mark" };
+const AWAITED_EVERY_MS = 3000;
 
 /** Return the link to the alert's onset on the review page. Without a date, `recorded` is the best guess. */
 function onsetLink({ alert, stay, recorded }) {
   const at = new Date(Date.parse(alert.time ?? recorded) - 1000 * (alert.at_s - alert.onset_s)).toISOString();
-  return h("a", { class: "screen", href: reviewLink(alert.device, { stay, at, session: alert.session, at_s: alert.onset_s }) }, "Review the ECG around it");
+  return h("a", { class: "screen", href: reviewLink(alert.device, { stay: alert.evidence.earlier_stay ?? stay, at, session: alert.session, at_s: alert.onset_s }) }, "Review the ECG around it");
 }
 
 function symptomExhibit({ strips, window }, clock, tools) {
@@ -29,14 +30,14 @@ function symptomExhibit({ strips, window }, clock, tools) {
 export function alertPage(feed, id) {
   const [title, story, action, evidence] = [h("h1", { tabindex: -1 }, "Alert"), h("div", null, note("Loading…")), h("div", { class: "tools" }), h("div")];
   const route = `alerts/${encodeURIComponent(id)}`;
-  let [device, readKey] = [null, null];
+  let [device, readKey, isAwaited] = [null, null, false];
 
   async function read() {
     try {
       show(await ask(route));
     } catch (failure) {
       if (failure.status !== 404) readKey = null;
-      if (!device) fill(story, note(`This alert cannot be shown: ${failure.message}.`));
+      if (!device) refill(story, failure.message, () => note(`This alert cannot be shown: ${failure.message}.`));
     }
   }
 
@@ -44,14 +45,17 @@ export function alertPage(feed, id) {
     const alert = changes.at(-1)?.alert ?? exhibit.alert;
     const clock = exhibit && clockOf(exhibit);
     device = alert.device;
-    refill(title, 0, () => [`${KINDS[alert.kind]}: `, h("a", { href: deviceLink(device) }, device), " ", h("bdi", { class: "patient" }, exhibit?.profile.patient)]);
-    fill(story, h("article", { class: `alert ${alert.severity}` }, h("div", null,
-      h("p", null, badge(alert), exhibit && [` ${alert.kind === "symptom" ? "Marked" : "Onset"} at ${clock.full(exhibit.onset_clock_s)} (${clock.name}). `, h("bdi", null, profileWords(exhibit.profile))], " ", changes[0] && onsetLink(changes[0])),
+    // A symptom's strips are stored once the ECG after the mark has arrived.
+    isAwaited = alert.kind === "symptom" && !exhibit?.strips.raised;
+    refill(title, Boolean(exhibit), () => [`${KINDS[alert.kind]}: `, h("a", { href: deviceLink(device) }, device), " ", h("bdi", { class: "patient" }, exhibit?.profile.patient)]);
+    refill(story, [changes, Boolean(exhibit)], () => h("article", { class: `alert ${alert.severity}` }, h("div", null,
+      h("p", null, badge(alert), exhibit && [` ${alert.kind === "symptom" ? "Marked" : "Onset"} at ${clock.full(exhibit.onset_clock_s)} (${clock.name}). `, h("bdi", null, profileWords(exhibit.profile))]),
+      changes[0] && h("p", null, onsetLink(changes[0])),
       h("ol", { class: "log" }, (changes.length ? changes : [{ alert }]).map((each) =>
         h("li", null, h("span", { class: "when" }, dated(each.recorded)), changeWords(each.alert, each.recorded))))), action));
     const download = (strip, form, text) => h("a", { class: "screen", href: `api/${route}/${strip}.${form}`, download: true, "aria-label": `Download ${text}: ${strip}` }, text);
-    refill(evidence, Boolean(exhibit), () =>
-      exhibit ? (alert.kind === "symptom" ? symptomExhibit : exhibitOf)(exhibit, clock, (strip) => [download(strip, "edf", "EDF"), download(strip, "zip", "WFDB")]) : note("Its strips are not kept."));
+    refill(evidence, exhibit && Object.keys(exhibit.strips), () =>
+      exhibit ? (alert.kind === "symptom" ? symptomExhibit : exhibitOf)(exhibit, clock, (strip) => [download(strip, "edf", "EDF"), download(strip, "zip", "WFDB")]) : note(isAwaited ? "It has no strips. They appear here once the ECG around the mark has arrived." : "Its strips are not kept."));
   }
 
   function update() {
@@ -59,7 +63,7 @@ export function alertPage(feed, id) {
     const open = row?.alerts.find((alert) => alert.id === id);
     const isUnseen = row?.unseen?.id === id;
     refill(action, [open?.state, isUnseen], () => (open ? open.state === "raised" && acknowledgeButton(row, open) : isUnseen && seenButton(row, row.unseen)));
-    const key = `${alertKey(row)} ${isUnseen}`;
+    const key = `${alertKey(row)} ${isUnseen} ${isAwaited && Math.floor(Date.now() / AWAITED_EVERY_MS)}`;
     if (key === readKey || feed.isLost) return;
     readKey = key;
     read();

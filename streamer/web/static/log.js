@@ -1,6 +1,5 @@
 // Alerts in lists: those that are open, and the log of those that were.
 
-import { ALERT_SEVERITIES } from "./alert-kinds.js";
 import { alertLink, ask, deviceLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
 import { acknowledge, markSeen } from "./orders.js";
@@ -31,7 +30,7 @@ export const unseenOf = (feed, row) => (row.unseen?.retrospective ? row.unseen :
 
 export function unseenLink(unseen) {
   if (!unseen) return null;
-  const [severity, link] = [ALERT_SEVERITIES[unseen.kind], { href: alertLink(unseen.id), "data-key": "unseen" }];
+  const [severity, link] = [unseen.severity ?? "urgent", { href: alertLink(unseen.id), "data-key": "unseen" }];
   if (unseen.retrospective) return h("a", { class: "unseen", ...link }, badge({ ...unseen, severity }));
   return h("a", { class: `badge ${severity} cleared unseen`, ...link }, `${severity === "urgent" ? "△" : "◇"} ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
 }

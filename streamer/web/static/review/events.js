@@ -28,8 +28,8 @@ export function eventsDuring(overview, { fromS, toS }) {
 export function extremeButtons({ slowest, fastest, largest_st_change: st }, goTo) {
   const button = (extreme, words) => h("button", { type: "button", click: () => goTo(extreme.at_s) }, words);
   return [
-    slowest && button(slowest, `Slowest: ${fixed(slowest.bpm)} bpm`),
-    fastest && button(fastest, `Fastest: ${fixed(fastest.bpm)} bpm`),
+    slowest && button(slowest, `Slowest 10 s: ${fixed(slowest.bpm)} bpm`),
+    fastest && button(fastest, `Fastest 10 s: ${fixed(fastest.bpm)} bpm`),
     st && button(st, `Largest ST change: ${signed(st.uv)} µV`),
   ];
 }

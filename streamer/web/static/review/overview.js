@@ -9,6 +9,7 @@ import { clockNear } from "./times.js";
 
 const LANE_PX = 22;
 const NARROWEST_PX = 3;
+const ROUNDED_ENDS_S = 1; // the service rounds the ends of the kept ECG outwards, which is no gap
 const SNAP_PX = 12; // a click this near to a mark goes to the mark
 
 /** `goTo` is given the moment that was clicked. */
@@ -128,7 +129,7 @@ function stepMarks({ seconds, from_s: startS, to_s: endS, step_s: stepS }, use) 
     const [fromS, toS] = [startS + step * stepS, Math.min(endS, startS + (step + 1) * stepS)];
     const [share, last] = [Math.min(1, Math.round((20 * usedS) / (toS - fromS)) / 20), marks.at(-1)];
     if (share === 1 && last?.share === 1 && last.endStep === step) Object.assign(last, { toS, endStep: step + 1 });
-    else if (usedS > 0) marks.push({ fromS, toS, share, atS: (fromS + toS) / 2, endStep: step + 1 });
+    else if (usedS > (use === "no_signal" ? ROUNDED_ENDS_S : 0)) marks.push({ fromS, toS, share, atS: (fromS + toS) / 2, endStep: step + 1 });
   });
   return marks;
 }

@@ -13,7 +13,7 @@ export class StayRoutes {
   }
 
   #route(part, { session, fromS, toS }, more) {
-    const span = session == null ? { from: isoTime(fromS), to: isoTime(toS) } : { session, from_s: fromS.toFixed(4), to_s: toS.toFixed(4) };
+    const span = session == null ? { from: isoTime(fromS), to: isoTime(toS) } : { session, from_s: fromS.toFixed(6), to_s: toS.toFixed(6) };
     return `${deviceRoute(this.device, part)}?${new URLSearchParams({ stay: this.stay, ...span, ...more })}`;
   }
 

@@ -1,6 +1,8 @@
 // Loading a stretch of ECG with its beats. All times that leave this file are Unix seconds.
 
 const SHORTEST_PIECE_S = 0.05;
+const SHORTEST_GAP_S = 0.015; // two pieces that touch may be one sample apart
+const ROUNDING_SAMPLES = 0.01; // as the service allows
 const SAME_BEAT_S = 0.15;
 
 /** Return the result whose window's middle is nearest to a moment. */
@@ -25,7 +27,10 @@ export async function loadStretch(routes, fromS, toS, signal) {
     const originS = nearestResult(own, middleS)?.originS ?? 0;
     for (const hole of holesBetween(pieces, session === null ? fromS : Math.max(fromS, originS), toS)) {
       const ecg = await routes.ecg({ session, fromS: hole.fromS - originS, toS: hole.toS - originS }, signal);
-      const piece = ecg && pieceOf(ecg, hole.fromS);
+      if (!ecg) continue;
+      // A session's ECG begins with its first sample at or after the time that was asked for.
+      const startS = session === null ? hole.fromS : originS + Math.ceil((hole.fromS - originS) * ecg.fs - ROUNDING_SAMPLES) / ecg.fs;
+      const piece = pieceOf(ecg, startS);
       if (piece) pieces.push({ ...piece, beats: beatsOf(own, originS).filter(({ atS }) => atS >= piece.fromS && atS < piece.toS) });
     }
     pieces.sort((a, b) => a.fromS - b.fromS);
@@ -47,7 +52,7 @@ function holesBetween(spans, fromS, toS, shortestS = SHORTEST_PIECE_S) {
 
 /** Return the spans between two times in which no lead has a sample. */
 export function gapsIn({ pieces }, fromS, toS) {
-  return holesBetween(pieces.flatMap((piece) => piece.arrived), fromS, toS, 0.015);
+  return holesBetween(pieces.flatMap((piece) => piece.arrived), fromS, toS, SHORTEST_GAP_S);
 }
 
 /** Return each lead's microvolts, with NaN for a missing sample, and the spans that `arrived`. */

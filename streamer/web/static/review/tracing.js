@@ -37,13 +37,16 @@ export function drawPage(stretch, view, symptoms) {
   const gaps = gapsIn(stretch, fromS, toS);
   const size = { viewBox: `0 0 ${width} ${height}`, width: width * pxPerMm, height: height * pxPerMm };
   const label = `ECG of ${leads.join(", ")} from ${timeOfDay(fromS)} to ${timeOfDay(toS)}`;
+  const upright = (name, atS, text, y) => atS >= fromS && atS <= toS && [
+    s("path", { class: name, d: `M${x(atS)} ${LABELS_MM}V${bottom}` }),
+    s("text", { class: "lead", x: x(atS) + 1, y }, text),
+  ];
   const element = s("svg", { class: "page", ...size, role: "img", "aria-label": label },
     grid(width, height),
     gaps.map((gap) => gapMark(x(gap.fromS), x(gap.toS), height)),
-    symptoms.filter(({ at_s: atS }) => atS >= fromS && atS <= toS).map(({ at_s: atS }) => [
-      s("path", { class: "marked", d: `M${x(atS)} ${LABELS_MM - 1}V${bottom}` }),
-      s("text", { class: "lead", x: x(atS) + 1, y: LABELS_MM + 2 }, "◆ Symptom"),
-    ]),
+    symptoms.map((symptom) => upright("marked", symptom.at_s, "◆ Symptom", LABELS_MM + 4)),
+    // Each piece has its own offset taken off, so a step between two of them means nothing.
+    stretch.pieces.slice(1).map((piece) => upright("restart", piece.fromS, "New session", bottom - 1)),
     leads.map((lead, row) => [
       s("path", { class: "trace calibration", d: `M1 ${zeros[row]}h1.5v${-mmPerMv}h${0.2 * mmPerS}v${mmPerMv}h1.5` }),
       parts[row].map((part) => s("path", { class: "trace", "data-lead": lead, d: pathOf(part, x, (uv) => zeros[row] - uv * mmPerUv) })),
@@ -119,10 +122,12 @@ function labelsOf(beats, { fromS, toS, pxPerMm }, x, stretch) {
   const isOnPage = (atS) => atS >= fromS && atS < toS;
   return beats.map(({ atS, label, followsOn }, i) => {
     const beforeS = beats[i - 1]?.atS;
-    const hasInterval = followsOn && isOnPage((beforeS + atS) / 2) && (x(atS) - x(beforeS)) * pxPerMm >= INTERVAL_LABEL_PX && !gapsIn(stretch, beforeS, atS).length;
+    const middleS = (beforeS + atS) / 2;
+    const roomPx = 2 * pxPerMm * (Math.min(x(atS), x(toS)) - x(middleS)); // a number that is cut off would be misread
+    const hasInterval = followsOn && isOnPage(middleS) && roomPx >= INTERVAL_LABEL_PX && !gapsIn(stretch, beforeS, atS).length;
     return [
       isOnPage(atS) && s("text", { class: `beat-label ${label}`, x: x(atS), y: 4.4, "text-anchor": "middle" }, label),
-      hasInterval && s("text", { class: "interval", x: x((beforeS + atS) / 2), y: 8.6, "text-anchor": "middle" }, Math.round(1000 * (atS - beforeS))),
+      hasInterval && s("text", { class: "interval", x: x(middleS), y: 8.6, "text-anchor": "middle" }, Math.round(1000 * (atS - beforeS))),
     ];
   });
 }

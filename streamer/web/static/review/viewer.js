@@ -101,8 +101,9 @@ export function ecgViewer(routes, wearer, goTo, onSpan) {
     if (!element.isConnected) return;
     layOut();
     if (!holdsPage(stretch)) return holdsPage(loading) ? showBlank("Loading…") : load();
-    const every = [...new Set(stretch.pieces.filter(({ fromS, toS }) => toS > view.fromS && fromS < view.toS).flatMap(({ rows }) => [...rows.keys()]))];
-    if (!every.length) return showBlank("No ECG is kept for this time.");
+    if (!stretch.pieces.length) return showBlank("No ECG is kept for this time.");
+    const onPage = stretch.pieces.filter(({ arrived }) => arrived.some(({ fromS, toS }) => toS > view.fromS && fromS < view.toS));
+    const every = [...new Set((onPage.length ? onPage : stretch.pieces).flatMap(({ rows }) => [...rows.keys()]))];
     const nearest = nearestResult(stretch.results, atS);
     const result = nearest && nearest.originS + nearest.start_s <= atS && atS <= nearest.originS + nearest.end_s ? nearest : null;
     if (!usualLeads?.every((lead) => every.includes(lead))) usualLeads = fewLeads(every, tellingLeads(result), result?.quality.bad_leads);
@@ -111,7 +112,7 @@ export function ecgViewer(routes, wearer, goTo, onSpan) {
     const page = drawPage(stretch, view, day?.symptoms ?? []);
     fill(paper, page.element);
     fill(context, drawContext(stretch, view));
-    fill(caption, heading(), h("span", { class: "findings-now" }, resultWords(result)));
+    fill(caption, heading(), h("span", { class: "findings-now" }, onPage.length ? resultWords(result) : "No signal."));
     fill(happening, eventsDuring(day, view));
     fill(legend, legendOf(view, page.hasCurve, clockNear(atS).name));
     refill(leadTools, [every, view.leads], () => every.length > 1 && leadButtons(every, view.leads, choose));
