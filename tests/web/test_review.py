@@ -225,6 +225,10 @@ def test_a_span_downloads_as_it_was_sent(ward, tab, tmp_path):
     for name, begins in (("PDF of the day", "18%3A30%3A00"), ("PDF of the stay", "18%3A29%3A00")):
         wanted = re.compile(rf"/bed/report\.pdf\?stay=\d+&from=2026-01-05T{begins}")
         expect(page.get_by_role("link", name=name)).to_have_attribute("href", wanted)
+    page.get_by_label("From", exact=True).fill("2020-01-01T00:00:01")
+    page.get_by_role("link", name="Download EDF+").click()
+    expect(page.locator(".download")).to_contain_text(re.compile("Not downloaded: .* 366 days"))
+    tab.excuse("400")
     page.get_by_label("From", exact=True).fill("2026-01-07T00:00:01")
     expect(page.locator(".download")).to_contain_text("Give a start, and a later end")
 

@@ -22,7 +22,7 @@ export function stayBrowser(routes, kept, wearer) {
   const chart = overviewChart(open);
   const viewer = ecgViewer(routes, wearer, goTo, (span) => downloads.setSpan("page", span));
 
-  const date = h("input", { type: "date", required: true, min: "1970-01-02", change: () => date.validity.valid && goToDay(parseTime(`${date.value}T12:00`)) });
+  const date = h("input", { type: "date", required: true, min: "1970-01-02", max: "9998-12-31", change: () => date.validity.valid && goToDay(parseTime(`${date.value}T12:00`)) });
   const [dayBefore, dayAfter] = [["Previous day", "←", () => day.fromS - 1], ["Next day", "→", () => day.toS]].map(([name, text, withinS]) =>
     h("button", { type: "button", "aria-label": name, title: name, click: () => goToDay(withinS()) }, text));
   const time = h("input", { class: "time", placeholder: "03:12", autocomplete: "off", input: () => time.setCustomValidity("") });
@@ -30,7 +30,7 @@ export function stayBrowser(routes, kept, wearer) {
     [isZoomed, hour] = [value, null];
     showOverview();
   });
-  const element = h("div", { class: "browser", tabindex: -1, keydown: viewer.press },
+  const element = h("div", null,
     panel("overview", "Overview",
       h("div", { class: "tools" },
         h("span", { class: "together" }, dayBefore, h("label", null, h("span", { class: "unshown" }, "Date"), date), dayAfter),
@@ -86,6 +86,7 @@ export function stayBrowser(routes, kept, wearer) {
 
   async function showDay() {
     [day, dayOverview] = [dayOf(atS), null];
+    viewer.setDay(null);
     const span = keptPart(day);
     if (date.value !== day.date) date.value = day.date;
     [dayBefore.disabled, dayAfter.disabled] = [!kept || day.fromS <= kept.fromS, !kept || day.toS >= kept.toS];
@@ -124,6 +125,7 @@ export function stayBrowser(routes, kept, wearer) {
 
   return {
     element,
+    press: viewer.press,
     /** Open a moment, or the end of the kept ECG. The element must be on the page, to be measured. */
     start(firstS) {
       if (firstS !== null) open(firstS);

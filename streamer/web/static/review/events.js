@@ -36,7 +36,7 @@ export function extremeButtons({ slowest, fastest, largest_st_change: st }, goTo
 
 /** Return the list of the symptoms, and then of the alerts and gaps. Each entry's time is a button that goes there. */
 export function eventList(overview, goTo) {
-  const until = ({ from_s: fromS, to_s: toS, superseded }) => (toS === null ? "Not cleared in this span. " : `${superseded ? "Got worse" : "Cleared"} after ${lasting(toS - fromS)}. `);
+  const until = ({ from_s: fromS, to_s: toS, superseded }) => (toS === null ? "Still open. " : `${superseded ? "Got worse" : "Cleared"} after ${lasting(toS - fromS)}. `);
   const symptoms = overview.symptoms.map((symptom) => [symptom.at_s, linkedBadge(symptom.id, symptomBadge(symptom)), symptomText(symptom.text)]);
   const others = [
     ...overview.alerts.map((alert) => [alert.from_s, linkedBadge(alert.id, badge(alert)), [h("span", { class: "when" }, until(alert)), microvolts(alert.message)]]),

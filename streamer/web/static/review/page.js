@@ -13,7 +13,7 @@ const NEAR_RESULTS_S = 60;
 export function reviewPage(feed, device, query) {
   const [name, tools, warning, span, body] = [h("bdi", { class: "patient" }), h("div", { class: "tools" }), h("p", { class: "overlay earlier" }), h("div"), h("div", null, note("Loading…"))];
   const title = h("h1", { tabindex: -1 }, "Review: ", h("a", { href: deviceLink(device) }, device), " ", name);
-  const element = h("div", { class: "review" }, h("div", { class: "heading" }, title, tools), warning, span, body);
+  const element = h("div", { class: "review", tabindex: -1, keydown: (event) => browser?.press(event) }, h("div", { class: "heading" }, title, tools), warning, span, body);
   const wearer = h("span", { class: "wearer" });
   let [stay, browser] = [null, null];
 
@@ -34,6 +34,7 @@ export function reviewPage(feed, device, query) {
       browser.start(atS);
     } catch (failure) {
       const again = h("button", { type: "button", click: () => read(stayNumber, findMoment) }, "Try again");
+      browser = null;
       fill(body, note(`This device cannot be reviewed: ${failure.message}. `, again));
     }
   }

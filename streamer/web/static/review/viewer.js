@@ -135,7 +135,7 @@ export function ecgViewer(routes, wearer, goTo, onSpan) {
       if (stretch && (!isPaging || gapsIn(stretch, view.fromS, view.toS).length)) stretch = null;
       draw();
     },
-    /** Take the day's overview, for its alerts and symptoms. */
+    /** Take the day's overview for its alerts and symptoms, or null while there is none. */
     setDay(overview) {
       day = overview;
       if (stretch) draw();
