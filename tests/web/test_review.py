@@ -84,7 +84,7 @@ def drawn(page, lead, from_s, mm_per_s=25, mm_per_mv=10):
 
 
 def assert_is_as_sent(page, from_s, signal=SENT, **scale):
-    """Only a constant for each session may differ. Return the numbers of the samples that are drawn."""
+    """Only a constant for each session may differ. Return the drawn samples' numbers."""
     page.get_by_role("button", name="Wander kept").click()
     numbers, values_uv = drawn(page, "II", from_s, **scale)
     offsets_uv = np.split(values_uv - signal[numbers, 1], numbers.searchsorted([RESTART_S * FS]))
