@@ -2,8 +2,9 @@
 
     python -m benchmarks.outages RECORD... [--outages N] [--seed N]
 
-The records are WFDB files in millivolts. Each is streamed once unbroken. Then, for each outage, some of its frames are held back and
-sent later, through a worker, an archive and the backfill jobs. The outages are simulated.
+The records are WFDB files in millivolts. Each is streamed once unbroken. Then, for each simulated
+outage, some of its frames are held back and sent later, through a worker, an archive and the
+backfill jobs.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from scipy.signal import resample_poly
 
 from streamer.dsp.windows import LOOK_AHEAD_S
 from tests.archive.bed import dated
-from tests.archive.outages import ORDERS, episodes_of, reports_of, unbroken, with_outage
+from tests.archive.outages import ORDERS, episodes_of, reports_by_episode, unbroken, with_outage
 from tests.support import frames_of
 
 _AFTER_S = 400  # the stream goes on for this long after the outage or its episode
@@ -56,23 +57,24 @@ def main() -> None:
 
 def _count(totals: Counter, case: str, wanted: list, alerts: list, first: int, end: int) -> None:
     found, late = episodes_of(alerts), episodes_of(a for a in alerts if a.get("retrospective"))
+    reports = reports_by_episode(wanted, found)
     totals["outages"] += 1
     for episode in (each for each in wanted if each.cleared_s >= first):
         where = "in the outage" if episode.onset_s <= end else "after it"
-        severities = [each.severity for each in reports_of(episode, found)]
+        severities = [each.severity for each in reports[episode]]
         fate = {0: "missed", 1: "once"}.get(len(severities), "more than once")
         if severities == ["warning", "urgent"]:
             fate = "again as it became urgent"
         totals[f"{where}, {fate}"] += 1
         if fate != "once":
-            print(f"{case}: {fate}: {episode}", [e for e in found if e.kind == episode.kind][:9])
+            print(f"{case}: {fate}: {episode}", reports[episode])
     for episode in late:
         is_exact = any(each[:3] == episode[:3] or episode.at_s in each.later_s for each in wanted)
         totals[f"retrospective, with {'the same' if is_exact else 'other'} times"] += 1
         if not is_exact:
             print(f"{case}: other times: {episode}")
     for episode in found:
-        if episode not in late and not any(reports_of(each, [episode]) for each in wanted):
+        if episode not in late and not any(episode in each for each in reports.values()):
             totals["live, and not in the unbroken stream"] += 1
 
 

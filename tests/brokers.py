@@ -37,7 +37,7 @@ from tests.support import frames_of, push_all, simulated
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
 OUTPUT = [f"ecg/+/{channel}" for channel in ("results", "alerts", "hrv", "status", "errors")]
-OUTPUT += ["ecg/_service/+"]
+OUTPUT += ["ecg/+/receipts", "ecg/+/late_results", "ecg/_service/+"]
 
 
 def _own_ports():

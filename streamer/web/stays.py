@@ -19,7 +19,7 @@ from streamer.service.errors import Unavailable
 from streamer.service.review import Review
 from streamer.views.overview import overview
 from streamer.views.stay import Excerpt
-from streamer.web.exports import edf_chunks, wfdb_chunks
+from streamer.web.exports import SignalChanged, edf_chunks, wfdb_chunks
 from streamer.web.replies import BadRequest, number, page_of, page_size
 from streamer.web.spans import refuse_unknown_keys, required_span, span_of, stay_of
 
@@ -88,7 +88,7 @@ class StayRoutes:
                 while chunk is not None and request.method != "HEAD":
                     await response.write(chunk)
                     chunk = await self._review.read(stored, lambda: next(chunks, None))
-            except Unavailable:
+            except (Unavailable, SignalChanged):
                 if request.transport:
                     request.transport.abort()
         return response

@@ -1,10 +1,11 @@
 """A gateway that follows receipts, and an S3 server to archive in."""
 
+import json
 import subprocess
 import time
-import urllib.request
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from http.client import HTTPConnection
 from urllib.parse import urlencode
 
 import numpy as np
@@ -72,3 +73,25 @@ class SeaweedFs:
             self.command += [f"-{part}.port={port}", f"-{part}.port.grpc={free_port()}"]
         self.env = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.port}", "AWS_REGION": "us-east-1"}
         self.env |= {"AWS_ACCESS_KEY_ID": "tester", "AWS_SECRET_ACCESS_KEY": "not-a-secret"}
+        self.command += ["-s3.port.iceberg=0", "-master.raftHashicorp", "-master.raftBootstrap"]
+        identity = {"name": "tester", "actions": ["Admin", "Read", "Write", "List"]}
+        identity["credentials"] = [{"accessKey": "tester", "secretKey": "not-a-secret"}]
+        anyone = {"name": "anonymous", "actions": ["Admin:ecg"]}  # only to make the bucket
+        (folder / "s3.json").write_text(json.dumps({"identities": [identity, anyone]}))
+        self.command.append(f"-s3.config={folder}/s3.json")
+        self.process = subprocess.Popen(self.command, stderr=subprocess.DEVNULL, cwd=folder)
+
+    def make_bucket(self):
+        def is_made():
+            with (
+                suppress(OSError),
+                closing(HTTPConnection("127.0.0.1", self.port, timeout=5)) as client,
+            ):
+                client.request("PUT", "/ecg")
+                return client.getresponse().status == 200
+
+        wait_for(is_made, "the bucket")
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()

@@ -70,14 +70,20 @@ def with_outage(folder, frames, first, end, order):
     return bed
 
 
-def reports_of(episode, found):
-    """Return those of the `found` episodes that were raised during one of the unbroken stream."""
-    return [
-        each
-        for each in found
-        if each.kind == episode.kind
-        and any(
-            episode.onset_s <= s <= episode.cleared_s + _LATER_S for s in (each.at_s, *each.later_s)
-        )
-        and each.onset_s <= episode.cleared_s
-    ]
+def reports_by_episode(episodes, found):
+    """Return, for each episode of the unbroken stream, those of the `found` ones that report it.
+
+    Each alert that was raised reports one episode at most: the last that had begun by then.
+    """
+    reports = {episode: [] for episode in episodes}
+    for each in found:
+        for at_s in (each.at_s, *each.later_s):
+            same = [
+                e
+                for e in episodes
+                if e.kind == each.kind and e.onset_s <= at_s <= e.cleared_s + _LATER_S
+            ]
+            best = min(same, key=lambda e: (at_s > e.cleared_s, -e.at_s), default=None)
+            if best and each not in reports[best]:
+                reports[best].append(each)
+    return reports

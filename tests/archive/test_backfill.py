@@ -10,7 +10,7 @@ from device_sim.rhythms import Rhythm
 from streamer import Monitor, open_recording
 from streamer.views.encoding import unpack
 from tests.archive.bed import NOON_S, Bed, dated, marked
-from tests.archive.outages import ORDERS, episodes_of, reports_of, unbroken, with_outage
+from tests.archive.outages import ORDERS, episodes_of, reports_by_episode, unbroken, with_outage
 from tests.support import frames_of, only, push_all, simulated, split, with_asystole
 
 FS = 250
@@ -74,7 +74,11 @@ def test_an_episode_in_an_outage_is_raised_and_cleared_as_it_would_have_been(tmp
 def test_an_episode_that_was_partly_live_is_reported_once(tmp_path, first, end, order):
     (episode,) = (each for each in unbroken(ischemic()) if each.kind == "st_episode")
     found = episodes_of(with_outage(tmp_path, ischemic(), first, end, order).got("alerts"))
-    assert len(reports_of(episode, found)) == len([e for e in found if e.kind == "st_episode"]) == 1
+    assert (
+        len(reports_by_episode([episode], found)[episode])
+        == len([e for e in found if e.kind == "st_episode"])
+        == 1
+    )
 
 
 @pytest.mark.parametrize(("database", "name"), [("qtdb", "sele0110"), ("cudb", "cu04")])
@@ -86,9 +90,9 @@ def test_outages_at_random_places_in_real_episodes(data, tmp_path, database, nam
         moment = round(chance.choice(episodes).at_s)
         first, end = max(1, moment - chance.randrange(200)), moment + chance.randrange(200)
         bed = with_outage(tmp_path / order, sent, first, min(end, len(sent) - 1), order)
-        found = episodes_of(bed.got("alerts"))
+        reports = reports_by_episode(episodes, episodes_of(bed.got("alerts")))
         for episode in (each for each in episodes if each.onset_s <= end):
-            severities = [each.severity for each in reports_of(episode, found)]
+            severities = [each.severity for each in reports[episode]]
             assert len(severities) == 1 or severities == ["warning", "urgent"], (episode, order)
 
 

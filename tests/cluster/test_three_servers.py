@@ -1,12 +1,18 @@
 """Three servers with the shipped settings: TLS, accounts, three replicas, and a leader's death."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 import pytest
 
 from streamer import encode_frame
+from tests.archive.gateway import Gateway, read_ecg
 from tests.brokers import wait_for
 from tests.cluster.servers import Servers, owned, request_until_ok
 from tests.service.storage.test_durability import expect_all, post, script
 from tests.service.test_security import check_access
+from tests.support import frames_of, simulated
 
 
 @pytest.fixture
@@ -28,6 +34,28 @@ def test_the_shipped_accounts_keep_a_gateway_to_its_own_topics(servers, nats, se
     check_access(service, connect, servers.secrets)
     for cause, stranger in strangers.items():
         stranger.wait_for_problem(cause)
+
+
+def test_a_gateway_that_follows_receipts_has_no_gap_after_the_leader_is_killed(
+    servers, serve, connect, tmp_path
+):
+    options = *servers.login, *servers.trust, "--silent-after", 600, "--archive", tmp_path / "ecg"
+    service = serve(*options, **servers.where).wait_until_ready()
+    signal, peer = simulated(150, 250), connect(service.port, **servers.account)
+    gateways = [Gateway(peer, f"bed-{n}", frames_of(signal, 250, 250)) for n in range(3)]
+    with ThreadPoolExecutor(1) as thread:
+        for second in range(150):
+            if second == 40:
+                killing = thread.submit(servers.use, servers.kill_leader)
+            if second == 100:
+                killing.result()
+            for gateway in gateways:
+                gateway.send()
+            time.sleep(0.04)
+    for gateway in gateways:
+        gateway.finish()
+        found = read_ecg(service, gateway.device, session="s", from_s=0, to_s=150)
+        assert np.array_equal(found, signal)
 
 
 def test_killing_the_log_s_leader_loses_nothing_that_the_log_has_taken(servers, serve, connect):

@@ -4,6 +4,7 @@ import json
 import os
 import ssl
 import subprocess
+from dataclasses import replace
 
 import pytest
 
@@ -69,7 +70,8 @@ def check_access(service, connect, secrets):
         return connect(service.port, login=login, context=trusting(secrets), **more)
 
     operator, owner = log_in("operator"), log_in("bed-1", topics=["ecg/bed-1/errors"])
-    intruder = log_in("bed-2", topics=["ecg/bed-2/errors", "ecg/bed-1/results", "ecg/#"])
+    own = {"ecg/bed-2/errors", "ecg/bed-2/receipts"}
+    intruder = log_in("bed-2", topics=[*own, "ecg/bed-1/results", "ecg/bed-1/receipts", "ecg/#"])
     dropped = []  # a gateway that is cut off would send the same message again, for ever
     intruder.client.on_disconnect = lambda *_: dropped.append(True)
     owner.send("bed-1", "profile", {"patient": "Ada Lovelace"}, retain=True)
@@ -79,6 +81,8 @@ def check_access(service, connect, secrets):
             ("bed-1", "profile", {"patient": "another"}),
             ("bed-1", "commands", {"command": "discharge"}),
             ("bed-1", "alerts", {"kind": "forged"}),
+            ("bed-1", "events", {"event": "symptom"}),
+            ("bed-1", "receipts", {"kind": "forged"}),
             ("bed-2", "alerts", {"kind": "forged"}),
             ("bed-3", "frames", FRAMES[0]),
         ):
@@ -88,8 +92,12 @@ def check_access(service, connect, secrets):
         intruder.send("bed-2", "frames", b"junk")
         assert operator.wait("bed-2", "results")[0]["session"] == "intruder"
         intruder.wait("bed-2", "errors")
-    assert {topic for topic, _ in intruder.messages} == {"ecg/bed-2/errors"} and not dropped
-    assert operator.got("bed-2", "alerts") == operator.got("bed-3") == []
+        intruder.send("bed-2", "frames", replace(FRAMES[0], receipt=True))
+        intruder.send("bed-2", "events", {"event": "symptom"})
+        intruder.wait("bed-2", "receipts")
+    assert {topic for topic, _ in intruder.messages} == own and not dropped
+    assert [alert["kind"] for alert in operator.wait("bed-2", "alerts")] == ["symptom"]
+    assert operator.got("bed-1", "receipts") == operator.got("bed-3") == []
     operator.send("bed-1", "commands", {"command": "discharge"})
     wait_for(lambda: operator.got("bed-1", "status")[-1]["latest"] is None, "the discharge")
     owner.close()  # an account has one connection, and this one would fight for it

@@ -168,5 +168,6 @@ def as_retrospective(alert: Alert, utc_offset_min: float | None) -> Alert:
         onset_s = parse_time(alert.time) - alert.at_s + alert.onset_s + 60 * (utc_offset_min or 0)
         if local := format_time(1e6 * onset_s):
             when = f"at {local[:19].replace('T', ' ')} {'local time' if utc_offset_min else 'UTC'}"
-    message = f"Found in late data. This began {when}: {alert.message}"
+    found = alert.message.replace("Check the patient now.", "Check the patient and review the ECG.")
+    message = f"Found in late data. This began {when}: {found}"
     return replace(alert, message=message, retrospective=True)

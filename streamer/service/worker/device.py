@@ -245,6 +245,7 @@ class DeviceProcessor:
 
     def _most_pressing_unseen(self) -> dict[str, Any] | None:
         unseen = [*filter(None, [self._state.unseen]), *self.other_alerts.unseen]
+        unseen.sort(key=lambda each: (each.get("severity", "urgent") != "urgent", -each["ended"]))
         others = {"others": [each["id"] for each in unseen[1:]]} if unseen[1:] else {}
         return unseen[0] | others if unseen else None
 

@@ -56,6 +56,7 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
     def on_live_alert(self, alert: Alert, now: float) -> list[Alert]:
         same = [each for each in self.retrospective if each.kind == alert.kind]
         message = "The live analysis now has an alert of this kind."
+        same = [_up_to(each, alert.session, alert.at_s, alert.time) for each in same]
         return [self._clear(each, message, now) for each in same if alert.state == "raised"]
 
     def on_live_window(
@@ -113,6 +114,12 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
         self.unseen.insert(0, entry | {"retrospective": True})
         self.unseen.sort(key=lambda each: each["severity"] != "urgent")
         del self.unseen[_MOST_UNSEEN:]
+
+
+def _up_to(alert: Alert, session: str, at_s: float, time: str | None) -> Alert:
+    """Move an open alert on to a later point, if that is in its own session."""
+    is_later = session == alert.session and at_s > alert.at_s
+    return replace(alert, at_s=at_s, time=time) if is_later else alert
 
 
 def is_dealt_with(cleared: Alert) -> bool:

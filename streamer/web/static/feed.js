@@ -58,7 +58,7 @@ export class Feed {
 
   /** Return the urgent alert that has come and gone unacknowledged within the hour, if any. */
   unseen({ unseen }) {
-    return unseen && this.#now - unseen.ended < UNSEEN_S ? unseen : null;
+    return unseen && (unseen.retrospective || unseen.others || this.#now - unseen.ended < UNSEEN_S) ? unseen : null;
   }
 
   /** Return why a row's figures are not those of the present, or null if they are. */

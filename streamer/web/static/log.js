@@ -25,9 +25,6 @@ export function changeWords(alert, recorded) {
 export const acknowledgeButton = (row, alert) =>
   h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
 
-/** Return a row's alert that is over and that nobody has seen. One from late data waits without a limit. */
-export const unseenOf = (feed, row) => (row.unseen?.retrospective ? row.unseen : feed.unseen(row));
-
 export function unseenLink(unseen) {
   if (!unseen) return null;
   const [severity, link] = [unseen.severity ?? "urgent", { href: alertLink(unseen.id), "data-key": "unseen" }];
@@ -36,7 +33,7 @@ export function unseenLink(unseen) {
 }
 
 export const seenButton = (row, unseen) =>
-  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
+  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, unseen.others ? `Mark as seen (${unseen.others.length} more)` : "Mark as seen");
 
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>

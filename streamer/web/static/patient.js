@@ -5,7 +5,7 @@ import { facts, fill, h, note, panel, refill } from "./dom.js";
 import { alertKey } from "./feed.js";
 import { variability } from "./hrv.js";
 import { liveEcg } from "./live.js";
-import { alertLog, openAlerts, unseenLink } from "./log.js";
+import { alertLog, openAlerts, seenButton, unseenLink } from "./log.js";
 import { loopsPanel } from "./loops.js";
 import { medianBeats } from "./median.js";
 import { discharge, resetBaseline } from "./orders.js";
@@ -93,7 +93,7 @@ function stayOf(feed, { device, stay }) {
       refill(asOf, [doubt && until], () => doubt && until && `What follows is as of ${until}.`);
       const figures = vitalsOf(row, staleness);
       refill(vitals, figures, () => facts(Object.entries(VITAL_NAMES).map(([key, title]) => [title, figures[key]])));
-      refill(alerts, [row.alerts, feed.unseen(row)], () => [openAlerts(row), unseenLink(feed.unseen(row))]);
+      refill(alerts, [row.alerts, feed.unseen(row)], () => [openAlerts(row), unseenLink(feed.unseen(row)), feed.unseen(row) && seenButton(row, row.unseen)]);
       log.update(`${alertKey(row)} ${Math.floor(Date.now() / 15000)}`);
     },
   };

@@ -2,7 +2,7 @@
 
 import { deviceLink } from "./api.js";
 import { h, refill } from "./dom.js";
-import { seenButton, unseenLink, unseenOf } from "./log.js";
+import { seenButton, unseenLink } from "./log.js";
 import { NEEDS, VITAL_NAMES, needOf, vitalsOf } from "./vitals.js";
 import { KINDS, badge, worstFirst } from "./words.js";
 
@@ -23,9 +23,9 @@ export function wardPage(feed) {
 
   function update() {
     const entries = [...feed.rows.values()].map((row) => {
-      const [staleness, unseen] = [feed.staleness(row), unseenOf(feed, row)];
+      const [staleness, unseen] = [feed.staleness(row), feed.unseen(row)];
       // Nobody had a chance to see an alert from late data, so it ranks as an open warning does.
-      const alerts = unseen?.retrospective ? [...row.alerts, { severity: "warning", state: "raised" }] : row.alerts;
+      const alerts = unseen?.retrospective || unseen?.others ? [...row.alerts, { severity: "warning", state: "raised" }] : row.alerts;
       return { row, staleness, unseen, need: needOf({ ...row, alerts }, staleness, unseen) };
     });
     const tally = NEEDS.map((_, need) => entries.filter((entry) => entry.need === need).length);
