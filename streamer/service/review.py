@@ -55,9 +55,26 @@ class Review:
             )
         return rows
 
+    async def open_stay(self, device: str, number: int | None, span: Span) -> StoredStay:
+        """Return a stay with what the archive has of it, and nothing from the history."""
+        snapshot = await self._api.snapshot(device)
+        stay = snapshot.stays[-1] if number is None else snapshot.stay(number)
+        if stay is None and number is not None and number < snapshot.stays[0].number:
+            stay = Stay(number=number, began_at=0.0, profile=Profile())
+        if stay is None:
+            raise NotFound("this device has had no such stay")
+        return StoredStay(device, stay, _as_reported(span, snapshot), self._location, snapshot)
+
+    async def may_have_older_results(self) -> bool:
+        """Tell whether the archive takes results, and the history has deleted its first one."""
+        config = self._service.config
+        if not (config.archive and config.archives_results):
+            return False
+        return not await self._api.history("history", 2, 1, None, None)
+
     async def ecg(self, device: str, stay: int | None, span: Span) -> tuple[StoredStay, Excerpt]:
         """Raises `SpanError` too. Use `read` for the excerpt's blocks."""
-        stored = await self._open(device, stay, span)
+        stored = await self.open_stay(device, stay, span)
         if self._location is None:
             raise NotFound("this service keeps no ECG: it needs --state, or in a cluster --archive")
         excerpt = await self.read(stored, stored.excerpt)
@@ -67,7 +84,7 @@ class Review:
 
     async def results(self, device: str, stay: int | None, span: Span) -> StoredStay:
         """Return a stay that can give its results and HRV messages. Use `read` for them."""
-        stored = await self._open(device, stay, span)
+        stored = await self.open_stay(device, stay, span)
         return await self._with_rows(stored)
 
     async def derive(
@@ -79,7 +96,7 @@ class Review:
     ) -> _T:
         """Return what a function makes of a span, by default the last 24 hours. It runs in another
         process, so it must be one that can be pickled."""
-        stored = await self._with_rows(await self._open(device, stay, span or ALWAYS))
+        stored = await self._with_rows(await self.open_stay(device, stay, span or ALWAYS))
         if span is None:
             stored = replace(stored, span=await self.read(stored, partial(_last_day, stored)))
         if await self.read(stored, lambda: stored.span_origin_s) is None:
@@ -105,15 +122,6 @@ class Review:
         finally:
             while stored.damaged:
                 self._service.metrics.report_damaged_file(stored.damaged.pop())
-
-    async def _open(self, device: str, number: int | None, span: Span) -> StoredStay:
-        snapshot = await self._api.snapshot(device)
-        stay = snapshot.stays[-1] if number is None else snapshot.stay(number)
-        if stay is None and number is not None and number < snapshot.stays[0].number:
-            stay = Stay(number=number, began_at=0.0, profile=Profile())
-        if stay is None:
-            raise NotFound("this device has had no such stay")
-        return StoredStay(device, stay, _as_reported(span, snapshot), self._location, snapshot)
 
     async def _with_rows(self, stored: StoredStay) -> StoredStay:
         """Add the history's rows from before the archive had them."""

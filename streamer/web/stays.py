@@ -14,9 +14,10 @@ from streamer.protocol.fields import INT64_MAX
 from streamer.reports.pdf import pdf_report
 from streamer.reports.summary import json_report
 from streamer.service.api import ServiceApi
-from streamer.service.archiving.stay_records import StoredStay
+from streamer.service.archiving.stay_records import Stored, StoredStay
 from streamer.service.errors import Unavailable
 from streamer.service.review import Review
+from streamer.service.store import HistoryRow
 from streamer.views.overview import overview
 from streamer.views.stay import Excerpt
 from streamer.web.exports import SignalChanged, edf_chunks, wfdb_chunks
@@ -101,19 +102,29 @@ class StayRoutes:
         if span is None and not cursor.startswith("t") and (cursor or is_in_order):
             before, stay = number(request, "cursor", INT64_MAX, INT64_MAX), summary.stay
             rows = await self._api.history("history", before, limit + 1, summary.device, stay)
-            return page_of("history", [(str(row.id), row.message) for row in rows], limit)
+            is_whole = len(rows) > limit or (cursor and not rows)
+            if is_whole or not await self._review.may_have_older_results():
+                return page_of("history", [(str(row.id), row.message) for row in rows], limit)
+            if rows:
+                return await self._last_rows(summary.device, rows)
 
         beyond_s, skipped = _read_cursor(cursor)
         stored = await self._review.results(summary.device, stay, span or ALWAYS)
         messages = stored.messages(newest_first=True, beyond_s=beyond_s)
         found = await self._review.read(stored, lambda: list(islice(messages, skipped + limit + 1)))
-        # A cursor is a time, and how many messages with that time have been given.
-        cursors, count = [], 0
-        for position, each in enumerate(found):
-            count = count + 1 if position and each.clock_s == found[position - 1].clock_s else 1
-            cursors.append((f"t{each.clock_s!r}_{count}", each.text))
         clock_s = [round(each.clock_s, 3) for each in found[skipped : skipped + limit]]
-        return page_of("history", cursors[skipped:], limit, clock_s=clock_s)
+        return page_of("history", _with_cursors(found)[skipped:], limit, clock_s=clock_s)
+
+    async def _last_rows(self, device: str, rows: list[HistoryRow]) -> web.Response:
+        """Return the history's last page. Its `next` leads on to any older results in the archive."""
+        page = [(str(row.id), row.message) for row in rows]
+        with suppress(Unavailable):
+            stored = await self._review.open_stay(device, None, ALWAYS)
+            older = await self._review.read(stored, lambda: stored.messages_from(rows[-1], 4))
+            for cursor, text in _with_cursors(older)[:-1]:
+                if text == rows[-1].message:
+                    page[-1:] = [(cursor, text), ("", "")]
+        return page_of("history", page, len(rows))
 
     async def _overview(self, request: web.Request) -> web.Response:
         return web.json_response(await self._review.derive(*_selection(request), overview))
@@ -130,6 +141,15 @@ class StayRoutes:
 def _selection(request: web.Request) -> tuple[str, int | None, Span | None]:
     refuse_unknown_keys(request)
     return request.match_info["device"], stay_of(request), span_of(request)
+
+
+def _with_cursors(messages: list[Stored]) -> list[tuple[str, str]]:
+    """A cursor is a time, and how many messages with that time have been given."""
+    rows, count = [], 0
+    for position, each in enumerate(messages):
+        count = count + 1 if position and each.clock_s == messages[position - 1].clock_s else 1
+        rows.append((f"t{each.clock_s!r}_{count}", each.text))
+    return rows
 
 
 def _read_cursor(cursor: str) -> tuple[float | None, int]:

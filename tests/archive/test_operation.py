@@ -1,6 +1,8 @@
 """Running an archive: its limits, its failures, its backup and its salvage."""
 
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -29,8 +31,20 @@ def run(*arguments):
 
 
 def ends_s(service, query=""):
-    history = service.json(f"/api/devices/bed/history?{query}")["history"]
-    return [each["end_s"] for each in reversed(history) if each["type"] == "result"]
+    """Return the end of each result on all pages of the history."""
+    found, cursor = [], ""
+    while cursor is not None:
+        page = service.json(
+            f"/api/devices/bed/history?limit=2&{query}" + f"&cursor={cursor}" * bool(cursor)
+        )
+        found, cursor = found + page["history"], page["next"]
+    return [each["end_s"] for each in reversed(found) if each["type"] == "result"]
+
+
+def stored_rows(service):
+    state = service.command[service.command.index("--state") + 1]
+    with closing(sqlite3.connect(f"file:{state}/state.db?mode=ro", uri=True)) as database:
+        return [row for (row,) in database.execute("SELECT id FROM history")]
 
 
 def test_a_failing_archive_delays_nothing_and_catches_up(serve, connect, tmp_path):
@@ -112,7 +126,8 @@ def test_results_outlast_the_history_s_rows_unless_a_limit_is_given(serve, conne
     for service, wanted in (by_default, range(10, 65, 5)), (limited, (50, 55, 60)):
         connect(service.wait_until_ready().port).stream("bed", FRAMES)
         wait_for(lambda s=service: s.get("/api/devices/bed")[0] == 200, "the device")
-        wait_for(lambda s=service: ends_s(s) == [50, 55, 60], "the rows to be pruned")
+        wait_for(lambda s=service: stored_rows(s) == [9, 10, 11], "the rows to be pruned")
+        assert ends_s(service) == list(wanted)
         assert ends_s(service, "session=s&from_s=0&to_s=60") == list(wanted)
 
 

@@ -66,7 +66,7 @@ def test_the_protocol_alone_knows_the_kind_of_every_detector():
     known = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     kinds = [detector.kind.name for detector in DETECTORS]
     assert sorted(
-        [*kinds, "device_silent", "state_lost", "gateway_fault", "low_battery"]
+        [*kinds, "device_silent", "state_lost", "gateway_fault", "low_battery", "symptom"]
     ) == sorted(known)
     with pytest.raises(ValueError, match="already"):
         alert_kinds.register_kind("no_beats", "warning", "Again")

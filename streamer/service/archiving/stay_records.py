@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 from streamer.archive.excerpts import read_excerpt
@@ -128,6 +129,11 @@ class StoredStay:
                 if self._is_inside(each) and (known is None or each.rank >= known.rank):
                     best[each.identity] = each
         yield from take(math.inf)
+
+    def messages_from(self, row: HistoryRow, count: int) -> list[Stored]:
+        """Return the first few messages from the time of one of the history's rows backwards."""
+        beyond_s = self._from_row(row).clock_s + 0.001
+        return list(islice(self.messages(newest_first=True, beyond_s=beyond_s), count))
 
     def alerts(self) -> list[TimedMessage]:
         changes: dict[tuple[str, str], TimedMessage] = {}

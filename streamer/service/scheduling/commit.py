@@ -64,7 +64,7 @@ async def commit_batch(
     # 6. Send the receipts, and hand over the archive's files. Their samples are durable already:
     #    in the log, or in a checkpoint.
     for result in reply.results:
-        outbox.send_receipts(result.receipts)
+        outbox.receipts.add(result.device, result.receipts, result.backfill_bytes)
         if archive and result.archive:
             archive.add(result.archive.files)
             if result.archive.dropped_s:

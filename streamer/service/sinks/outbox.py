@@ -11,6 +11,7 @@ from streamer.service.runtime.tasks import until, until_first_ends
 from streamer.service.sinks.base import Sink
 from streamer.service.sinks.delivery import SinkQueue
 from streamer.service.sinks.error_limiter import ErrorLimiter
+from streamer.service.sinks.receipt_pacer import ReceiptPacer
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Outbox:
 
     def __init__(self, sinks: Iterable[Sink], metrics: Metrics) -> None:
         self.may_send: Callable[[], bool] = lambda: True
+        self.receipts = ReceiptPacer(self._send_unstored)
         self._metrics = metrics
         self._finished_rows: list[int] = []
         self._error_limiter = ErrorLimiter()
@@ -86,11 +88,6 @@ class Outbox:
     def send_status(self, device: str, status: str) -> None:
         """Queue a device's status, in place of any older one that is still waiting."""
         self._send_unstored(Outbound(device, "status", status))
-
-    def send_receipts(self, receipts: Iterable[Outbound]) -> None:
-        """One that is lost does no harm: the gateway asks again."""
-        for receipt in receipts:
-            self._send_unstored(receipt)
 
     def send_error(self, device: str, code: str, text: str) -> None:
         """Count a refused message, and tell the device unless it has had too many errors."""

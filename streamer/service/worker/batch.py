@@ -166,6 +166,7 @@ def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay:
             _add_event(result, event, entry.seq, own_stay if applied.stay is None else applied.stay)
     if is_replay:
         return
+    result.backfill_bytes += len(entry.payload) * applied.is_backfill
     if refusal:
         result.refusals.append(refusal)
     result.refusals += [Refusal(error.code, error.message) for error in applied.errors]

@@ -81,6 +81,8 @@ class WorkResult:
     messages: list[Outbound] = field(default_factory=list)
     """Results, alerts and HRV messages, in order."""
     receipts: list[Outbound] = field(default_factory=list)
+    backfill_bytes: int = 0
+    """The size of the frames that have brought late signal."""
     refusals: list[Refusal] = field(default_factory=list)
     counts: list[Count] = field(default_factory=list)
     evidence: list[AlertEvidence] = field(default_factory=list)

@@ -55,7 +55,7 @@ def new_checkpoint():
 def from_later_version(checkpoint, part):
     parts = msgpack.unpackb(checkpoint)
     document = msgpack.unpackb(parts[part])
-    later = {"tag": "device/2"} if "tag" in document else {"format": document["format"] + 1}
+    later = {"tag": "device/99"} if "tag" in document else {"format": document["format"] + 1}
     parts[part] = msgpack.packb(document | later)
     return msgpack.packb(parts)
 
