@@ -231,3 +231,27 @@ tests:
           - exp_labels: {severity: warn, instance: b, item: checkpoint}
             exp_annotations: {summary: "A stored item could not be read."}
       - {eval_time: 90m, alertname: EcgStateDamaged, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: ecg_archive_ok, values: 1x10 0x50}
+      - {series: ecg_archive_shortened, values: 0x10 1x50}
+      - {series: ecg_backfill_waiting_seconds, values: 0x10 7200x50}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgArchiveFailing, exp_alerts: []}
+      - {eval_time: 10m, alertname: EcgArchiveShortened, exp_alerts: []}
+      - {eval_time: 30m, alertname: EcgBackfillBehind, exp_alerts: []}
+      - eval_time: 15m
+        alertname: EcgArchiveFailing
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "The archive cannot be written."}
+      - eval_time: 15m
+        alertname: EcgArchiveShortened
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "A size limit deletes ECG before its time."}
+      - eval_time: 45m
+        alertname: EcgBackfillBehind
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "Late signal waits to be analysed."}

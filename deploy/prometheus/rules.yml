@@ -73,6 +73,20 @@ groups:
           and ignoring (item) time() - process_start_time_seconds < 3600)
         labels: {severity: warn}
         annotations: {summary: "A stored item could not be read."}
+      - alert: EcgArchiveFailing
+        expr: ecg_archive_ok == 0
+        for: 1m
+        labels: {severity: warn}
+        annotations: {summary: "The archive cannot be written."}
+      - alert: EcgArchiveShortened
+        expr: ecg_archive_shortened == 1
+        labels: {severity: warn}
+        annotations: {summary: "A size limit deletes ECG before its time."}
+      - alert: EcgBackfillBehind
+        expr: ecg_backfill_waiting_seconds > 3600
+        for: 30m
+        labels: {severity: warn}
+        annotations: {summary: "Late signal waits to be analysed."}
       - alert: EcgAnalysisFailing
         expr: increase(ecg_errors_total{code="internal"}[15m]) > 0
         labels: {severity: warn}

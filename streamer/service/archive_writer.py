@@ -85,8 +85,8 @@ class ArchiveWriter:
             file = await self._files.get()
             try:
                 size = await self._in_thread(self._write, file)
-            except ArchiveError as error:
-                self._report(str(error))
+            except Exception as error:
+                self._report(_describe(error))
                 self._files.put_nowait(file)  # at the end, so that it holds up no other
                 await asyncio.sleep(_RETRY_S)
                 continue
@@ -120,8 +120,8 @@ class ArchiveWriter:
                 try:
                     await self._prune()
                     wait_s = interval_s
-                except ArchiveError as error:
-                    self._report(str(error))
+                except Exception as error:
+                    self._report(_describe(error))
             else:
                 self._size_bytes = 0
             await asyncio.sleep(max(_PRUNE_AGAIN_S, 10 * (time.monotonic() - started)))
@@ -157,3 +157,10 @@ class ArchiveWriter:
         elif self.problem and not problem:
             _log.info("the archive works again")
         self.problem = problem
+
+
+def _describe(error: Exception) -> str:
+    """Not even an unexpected error may stop the service. Its text could name a device."""
+    if isinstance(error, ArchiveError):
+        return str(error)
+    return f"using the archive raises {type(error).__name__}"

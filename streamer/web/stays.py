@@ -116,7 +116,7 @@ class StayRoutes:
         return page_of("history", _with_cursors(found)[skipped:], limit, clock_s=clock_s)
 
     async def _last_rows(self, device: str, rows: list[HistoryRow]) -> web.Response:
-        """Return the history's last page. Its `next` leads on to any older results in the archive."""
+        """Return the history's last page. Its `next` leads on to the archive's older results."""
         page = [(str(row.id), row.message) for row in rows]
         with suppress(Unavailable):
             stored = await self._review.open_stay(device, None, ALWAYS)

@@ -219,3 +219,46 @@ def test_a_wrong_clock_gives_nothing_to_the_next_wearer(bed, clock_error_s):
     bed.upload(marked(dated(frames(), origin_s)[20:]))
     assert np.array_equal(bed.ecg(0, 120, stay=0), SIGNAL)
     assert not bed.ecg(0, 120).size
+
+
+def test_sessions_that_follow_each_other_closely_save_no_monitor(bed):
+    for number in range(4):
+        bed.stream(frames(session=str(number))[:15])
+    assert not [key for key, _ in bed.storage.sizes() if key.endswith(".monitor")]
+    bed.fall_silent()
+    bed.stream(frames(session="after an outage")[:1])
+    assert len([key for key, _ in bed.storage.sizes() if key.endswith(".monitor")]) == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_mix_of_messages_fails_or_leaves_work_for_ever(bed, seed):
+    chance, positions = random.Random(seed), dict.fromkeys("abc", 0)
+    times_us = [None, 0, -(2**62), 2**62, round(NOON_S * 1e6)]
+    for _ in range(80):
+        session = chance.choice("aaaabbc")
+        index = chance.choice([positions[session]] * 6 + [chance.randrange(20_000), 2**62])
+        rows = SIGNAL[index % 20_000 :][: chance.choice([0, 1, FS, 8 * FS, 8 * FS])]
+        positions[session] = index + len(rows)
+        flags = {
+            flag: chance.random() < share for flag, share in (("last", 0.03), ("backfill", 0.4))
+        }
+        frame = Frame(
+            session=session, index=index, fs_hz=FS, leads=("II",), samples_uv=rows, **flags
+        )
+        bed.stream([replace(frame, time_us=chance.choice(times_us[: 1 + seed % 2 * 4]))])
+        match chance.randrange(25):
+            case 0:
+                bed.crash()
+            case 1:
+                change_patient(bed)
+            case 2:
+                bed.fall_silent()
+            case 3 | 4:
+                place = [{}, {"session": session, "index": index}, {"time_us": NOON_S * 1e6}]
+                bed.send("events", {"event": "symptom"} | chance.choice(place))
+            case 5 | 6:
+                bed.run_job()
+    bed.settle()
+    assert bed.result.archive.waiting_s == 0
+    assert all(each.message["device"] == "bed" for each in bed.stay().results())
+    assert bed.jobs > 0

@@ -306,8 +306,9 @@ class DeviceProcessor:
         state.profile_digest, state.last_message_at = digest, entry.at
         if patient != monitor.patient and (patient is not None or is_discharged):
             events += self._begin_stay(entry)
-        state.stays[-1].profile = monitor.profile
-        self._forget_saved_monitor()
+        if state.stays[-1].profile != monitor.profile:
+            state.stays[-1].profile = monitor.profile
+            self._forget_saved_monitor()
         return Applied(events, [ignored(error) for error in (*invalid, *unknown)])
 
     def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
@@ -353,7 +354,7 @@ class DeviceProcessor:
         if command.command == "discharge":
             events += self._begin_stay(entry)
             state.is_online = False
-        if command.command != "acknowledge":
+        if command.command == "reset_baseline":
             self._forget_saved_monitor()
         return events
 
@@ -362,6 +363,7 @@ class DeviceProcessor:
         state.latest, state.unseen, state.stay = None, None, entry.seq
         state.stays.append(Stay(number=entry.seq, began_at=entry.at, profile=self._monitor.profile))
         del state.stays[:-MOST_STAYS]
+        self._forget_saved_monitor()
         if state.archive:
             state.archive.filled_s = 0.0
         return state.other_alerts.discharge()

@@ -18,6 +18,7 @@ from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.stays import Stay
 
 _MOST_SESSIONS = 256
+_SEAMLESS_S = 2.0
 _SAVE_EVERY_S = 600.0  # of signal: a later gap is analysed from the monitor that was saved before
 
 
@@ -111,12 +112,20 @@ class Archiver(Observer):
         has_learned = stay.live_s or not stay.began_at
         last_session, last_s = state.saved_monitor or (None, 0.0)
         is_recent = last_session == session and at_s - last_s < _SAVE_EVERY_S
-        if has_learned and not (is_recent or state.is_full):
+        if has_learned and not (is_recent or state.is_full or self._is_whole(session)):
             state.saved_monitor = session, at_s
             record = to_record(MonitorHeader(at_s=at_s), self._monitor.save())
             self.buffer.add_file(
                 monitor_file(self._device, stay.number, session, at_s, self.now, record)
             )
+
+    def _is_whole(self, session: str) -> bool:
+        """Tell whether the present frame begins another session just where this one has ended."""
+        known, frame = self.state.find(session), self.sent.frame if self.sent else None
+        if not (known and frame) or self.state.sessions.get(frame.session) is known:
+            return False
+        start_s = self.now - frame.duration_s if frame.time_us is None else frame.time_us / 1e6
+        return bool(known.live) and start_s - known.unix_s(known.end) < _SEAMLESS_S
 
     def _add_session(self, frame: Frame, name: str, offset: int) -> StoredSession:
         sessions, live = self.state.sessions, self._monitor.live_session
@@ -135,6 +144,8 @@ class Archiver(Observer):
                     self._late(stay, known).add(low + known.offset, high + known.offset, self.now)
 
     def _late(self, stay: int, known: StoredSession) -> LateSignal:
+        for mark in self.state.marks:
+            mark.needs_late_signal = False
         if (late := self.state.find_late(stay, known.name)) is None:
             self.state.late.append(
                 late := LateSignal(stay=stay, session=known.name, fs_hz=known.fs_hz)
@@ -152,7 +163,7 @@ class Archiver(Observer):
             session=known.name,
             index=first + known.offset,
             unix_s=known.unix_s(first),
-            is_dated=known.is_dated,
+            is_dated=known.is_dated and 0 <= known.unix_s(first) < LAST_UNIX_S,
             is_late=is_late,
             fs_hz=frame.fs_hz,
             leads=frame.leads,

@@ -25,6 +25,7 @@ MOST_MARKS = 100
 
 _MOST_IDLE = 16  # sessions whose analysis could go on, if more of their signal came
 _STRIPS_AGAIN_S = 5.0
+_UNPLACED_S = 3600.0  # a mark in no live session is looked for this long, as live signal comes in
 
 
 class Situation(NamedTuple):
@@ -86,9 +87,16 @@ class Planner:
             if (due_at := late.due_at(self._conditions(late, situation))) is not None:
                 yield due_at, late
         for mark in self._state.marks:
-            if (job := self._symptom_job(mark)) and job.n_stored > mark.n_stored:
+            if mark.needs_late_signal:
+                continue
+            job, live = self._symptom_job(mark), situation.live
+            if job and job.n_stored > mark.n_stored:
                 first, end = _around(job.at_s, job.fs_hz)
                 yield mark.made_at + _STRIPS_AGAIN_S * (job.n_stored < end - first), job
+            elif job and live and live.name == job.session:
+                mark.needs_late_signal = live.analysed_s > job.at_s + STRIPS_AFTER_S
+            elif live and situation.is_online:
+                mark.needs_late_signal = situation.now - mark.made_at > _UNPLACED_S
 
     def _conditions(self, late: LateSignal, situation: Situation) -> Conditions:
         known, live = self._state.find(late.session), situation.live

@@ -11,7 +11,8 @@ from streamer.state import State
 
 class Mark(State, tag="symptom_mark/1", kw_only=True):
     """A symptom whose strips are not complete. It lies at `index` of the gateway's `session`, or
-    else at `unix_s`. Its strips were last made at `made_at`, from `n_stored` samples."""
+    else at `unix_s`. Its strips were last made at `made_at`, from `n_stored` samples. It
+    `needs_late_signal` once the live signal has passed it."""
 
     alert: Alert
     stay: int
@@ -20,6 +21,7 @@ class Mark(State, tag="symptom_mark/1", kw_only=True):
     unix_s: float | None
     made_at: float
     n_stored: int = 0
+    needs_late_signal: bool = False
 
 
 class ArchiveState(State, tag="device_archive/1", kw_only=True):
