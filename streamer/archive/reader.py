@@ -21,8 +21,8 @@ _RESULTS_BYTES = 32 << 10  # the start of a file, which nearly always holds all 
 class StayReader:
     """Reads one stay from the storage, and from the files that are still `unwritten`.
 
-    Files that arrived before `since` are left out. They are those of a forgotten device that had
-    the same id. `on_damage` is told the key of a file of which some part fails its checksum.
+    Files that arrived before `since` are left out. They have expired, or are those of a forgotten
+    device with the same id. `on_damage` is told the key of a file that fails a checksum.
     """
 
     def __init__(

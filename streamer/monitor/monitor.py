@@ -74,6 +74,11 @@ class Monitor:
         return replace(self._patient.profile, patient=self.patient)
 
     @property
+    def now(self) -> SignalTime:
+        """The end of the signal that has arrived."""
+        return self._sessions.now
+
+    @property
     def live_session(self) -> Session | None:
         return self._sessions.live
 
@@ -157,7 +162,7 @@ class Monitor:
         self._patient.profile = profile
         faults = self._sessions.faults
         (faults.add if is_partial else faults.remove)("refused_profile")
-        events += self._announce(self._alerts.mute(profile.muted, self._now()))
+        events += self._announce(self._alerts.mute(profile.muted, self.now))
         return events + self._report_faults()
 
     def execute(self, command: Command) -> list[Event]:
@@ -221,9 +226,9 @@ class Monitor:
         self._sessions.last_time = last_time or self._sessions.last_time
         for alert in open_alerts:
             self._alerts.adopt(alert, is_orphaned=alert.kind in self._patient.baseline_kinds)
-        cleared = self._alerts.clear([STATE_LOST.name], "A new alert replaces it.", self._now())
+        cleared = self._alerts.clear([STATE_LOST.name], "A new alert replaces it.", self.now)
         finding = device_alerts.describe_lost_state(self.open_alerts)
-        raised = self._alerts.raise_alert(STATE_LOST, finding, self._now(), occurrence)
+        raised = self._alerts.raise_alert(STATE_LOST, finding, self.now, occurrence)
         return self._announce(cleared + raised)
 
     def attach(self, observer: Observer) -> None:
@@ -261,9 +266,6 @@ class Monitor:
             monitor._patient.restore(state.patient)
         return monitor
 
-    def _now(self) -> SignalTime:
-        return self._sessions.now
-
     def _announce(self, events: Sequence[Event]) -> list[Event]:
         """Tell the observers of events that are not a window's own, and return those."""
         for observer in self._observers if events else ():
@@ -271,21 +273,21 @@ class Monitor:
         return list(events)
 
     def _clear(self, kinds: Iterable[str], message: str) -> list[Event]:
-        return self._announce(self._alerts.clear(kinds, message, self._now()))
+        return self._announce(self._alerts.clear(kinds, message, self.now))
 
     def _update(self, kind: AlertKind, report: Report) -> list[Event]:
         """Apply a report that does not come from a window."""
         if not (isinstance(report, Finding) or self._alerts.is_open(kind)):
             return []
         has_worsened = has_new_cause if kind is GATEWAY_FAULT else None
-        return self._announce(self._alerts.update(kind, report, self._now(), has_worsened))
+        return self._announce(self._alerts.update(kind, report, self.now, has_worsened))
 
     def _report_faults(self) -> list[Event]:
         is_silent = self._alerts.is_open(DEVICE_SILENT)
         return self._update(GATEWAY_FAULT, self._sessions.faults.report(is_silent))
 
     def _acknowledge(self, command: Command) -> list[Event]:
-        changed = self._alerts.acknowledge(command, self._now())
+        changed = self._alerts.acknowledge(command, self.now)
         # `state_lost` has no condition that could end. It stays until someone has seen it.
         seen = [alert.kind for alert in changed if alert.kind == STATE_LOST.name]
         return self._announce(changed) + self._clear(seen, "Someone has seen it.")
@@ -303,8 +305,8 @@ class Monitor:
         self._patient.since_discharge_s = 0.0
         for observer in self._observers:
             observer.on_patient(self._patient)
-        self._alerts.mute((), self._now())
-        return self._announce(self._alerts.clear_all("The patient was discharged.", self._now()))
+        self._alerts.mute((), self.now)
+        return self._announce(self._alerts.clear_all("The patient was discharged.", self.now))
 
     def _take(self, frame: Frame, arrived_s: float | None) -> list[Event]:
         session = self._sessions.live

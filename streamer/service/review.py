@@ -36,12 +36,11 @@ class Review:
     def __init__(self, service: Service, api: ServiceApi) -> None:
         self._service = service
         self._api = api
-        self._location = service.config.archive.location if service.config.archive else None
 
     async def stays(self, device: str) -> list[dict[str, Any]]:
         snapshot, rows = await self._api.snapshot(device), []
         for stay in snapshot.stays:
-            stored = StoredStay(device, stay, ALWAYS, self._location, snapshot)
+            stored = self._stored(device, stay, ALWAYS, snapshot)
             from_s, to_s = await self.read(stored, stored.extent) or (None, None)
             rows.append(
                 {
@@ -63,7 +62,7 @@ class Review:
             stay = Stay(number=number, began_at=0.0, profile=Profile())
         if stay is None:
             raise NotFound("this device has had no such stay")
-        return StoredStay(device, stay, _as_reported(span, snapshot), self._location, snapshot)
+        return self._stored(device, stay, _as_reported(span, snapshot), snapshot)
 
     async def may_have_older_results(self) -> bool:
         """Tell whether the archive takes results, and the history has deleted its first one."""
@@ -75,7 +74,7 @@ class Review:
     async def ecg(self, device: str, stay: int | None, span: Span) -> tuple[StoredStay, Excerpt]:
         """Raises `SpanError` too. Use `read` for the excerpt's blocks."""
         stored = await self.open_stay(device, stay, span)
-        if self._location is None:
+        if stored.location is None:
             raise NotFound("this service keeps no ECG: it needs --state, or in a cluster --archive")
         excerpt = await self.read(stored, stored.excerpt)
         if excerpt is None:
@@ -122,6 +121,12 @@ class Review:
         finally:
             while stored.damaged:
                 self._service.metrics.report_damaged_file(stored.damaged.pop())
+
+    def _stored(self, device: str, stay: Stay, span: Span, snapshot: DeviceSnapshot) -> StoredStay:
+        if (archive := self._service.config.archive) is None:
+            return StoredStay(device, stay, span, None, snapshot)
+        expired_at = time.time() - archive.keep_days * DAY_S
+        return StoredStay(device, stay, span, archive.location, snapshot, expired_at)
 
     async def _with_rows(self, stored: StoredStay) -> StoredStay:
         """Add the history's rows from before the archive had them."""

@@ -84,6 +84,16 @@ def test_the_size_limit_deletes_the_oldest_and_tells_the_operator(serve, connect
     assert ends_s(service, "session=0&from_s=0&to_s=60") == list(range(10, 65, 5))
 
 
+def test_expired_signal_is_deleted_and_its_results_stay_in_the_history(serve, connect, tmp_path):
+    service = serve("--state", tmp_path, "--keep-ecg-days", 3 / 86_400).wait_until_ready()
+    connect(service.port).stream("bed", FRAMES)
+    wait_for(lambda: files(tmp_path), "the file")
+    wait_for(lambda: not any((tmp_path / "archive").iterdir()), "the file to expire")
+    assert service.get("/api/devices/bed/ecg?session=s&from_s=0&to_s=5")[0] == 404
+    assert ends_s(service, "session=s&from_s=0&to_s=60") == list(range(10, 65, 5))
+    assert service.metric("ecg_archive_shortened") == 0
+
+
 def test_a_backup_has_the_archive_and_salvage_keeps_what_is_intact(serve, connect, tmp_path):
     state, copy = tmp_path / "state", tmp_path / "copy"
     service = serve("--state", state).wait_until_ready()

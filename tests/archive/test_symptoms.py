@@ -1,5 +1,7 @@
 """A wearer's symptom: its alert, its place and its strips."""
 
+from dataclasses import replace
+
 import pytest
 
 from streamer.views.encoding import unpack
@@ -39,6 +41,16 @@ def test_it_is_placed_and_keeps_the_strips_around_it(bed, place, at_s):
     bed.stream(FRAMES[81:])
     bed.settle()
     assert strips(bed, alert) == {"before": at_s - 16, "onset": at_s - 6, "raised": at_s + 4}
+
+
+def test_one_just_after_the_last_frame_lies_at_the_end_of_that_session(bed):
+    bed.now += 1e6
+    bed.stream([*FRAMES[:39], replace(FRAMES[39], last=True)])
+    mark(bed)
+    bed.settle()
+    (alert,) = bed.raised()
+    assert (alert["session"], alert["at_s"], alert["time"]) == ("s", 40, "2027-01-15T12:00:40Z")
+    assert strips(bed, alert) == {"before": 25, "onset": 30}
 
 
 def test_one_in_an_outage_gets_its_strips_when_the_signal_comes(bed):

@@ -50,6 +50,7 @@ class Stored(NamedTuple):
 class StoredStay:
     """Implements `StayRecords`. `location` is None without an archive. `rows` and `alert_rows` are
     from the history, oldest first. `damaged` collects the keys of files that have lost a part.
+    Files that arrived before `expired_at` count as deleted.
     """
 
     device: str
@@ -57,6 +58,7 @@ class StoredStay:
     span: Span
     location: str | None
     snapshot: DeviceSnapshot
+    expired_at: float = 0.0
     rows: Sequence[HistoryRow] = ()
     alert_rows: Sequence[HistoryRow] = ()
     damaged: set[str] = field(default_factory=set)
@@ -91,7 +93,8 @@ class StoredStay:
         if self.location is None:
             return None
         where = open_storage(self.location), self.device, self.stay.number
-        return StayReader(*where, self.snapshot.files, self.stay.began_at, self.damaged.add)
+        since = max(self.stay.began_at, self.expired_at)
+        return StayReader(*where, self.snapshot.files, since, self.damaged.add)
 
     def extent(self) -> tuple[float, float] | None:
         """Return the Unix times between which the archive has anything of the whole stay."""

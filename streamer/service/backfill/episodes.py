@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from datetime import timedelta, timezone
 
 import msgspec
 
@@ -167,7 +168,8 @@ def as_retrospective(alert: Alert, utc_offset_min: float | None) -> Alert:
     if alert.time:
         onset_s = parse_time(alert.time) - alert.at_s + alert.onset_s + 60 * (utc_offset_min or 0)
         if local := format_time(1e6 * onset_s):
-            when = f"at {local[:19].replace('T', ' ')} {'local time' if utc_offset_min else 'UTC'}"
+            zone = timezone(timedelta(minutes=max(-1439, min(round(utc_offset_min or 0), 1439))))
+            when = f"at {local[:19].replace('T', ' ')} {zone}"
     found = alert.message.replace("Check the patient now.", "Check the patient and review the ECG.")
     message = f"Found in late data. This began {when}: {found}"
     return replace(alert, message=message, retrospective=True)

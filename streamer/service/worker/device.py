@@ -270,9 +270,9 @@ class DeviceProcessor:
             raise ProtocolError("retained_command", "a retained event does not count again")
         live = self._monitor.live_session if state.is_online else None
         archive = self.archive.state if self.archive else None
-        mark = mark_symptom(
-            symptom, SymptomContext(self._device, entry.at, live, archive, state.stays)
-        )
+        newest = self._monitor.now if state.is_online else None
+        context = SymptomContext(self._device, entry.at, live, newest, archive, state.stays)
+        mark = mark_symptom(symptom, context)
         alert, state.last_message_at = mark.alert, entry.at
         if SYMPTOM.name in self._monitor.profile.muted or not state.other_alerts.is_new_symptom(
             alert.id

@@ -4,9 +4,10 @@ import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from streamer.monitor.reports import SignalTime
 from streamer.monitor.session import Session
 from streamer.protocol.alert_kinds import SYMPTOM
-from streamer.protocol.events import Alert, format_time
+from streamer.protocol.events import Alert, format_time, parse_time
 from streamer.protocol.symptoms import Symptom
 from streamer.service.worker.archiving.state import ArchiveState, Mark
 from streamer.service.worker.stays import Stay, stay_at
@@ -22,28 +23,29 @@ class _Place(NamedTuple):
 
 
 class SymptomContext(NamedTuple):
-    """`live` is None unless the device is sending, and `archive` if the service has none."""
+    """`live` is None unless the device is sending, and `archive` if the service has none. `newest`
+    is where the signal ends, if the device has not fallen silent."""
 
     device: str
     now: float
     live: Session | None
+    newest: SignalTime | None
     archive: ArchiveState | None
     stays: Sequence[Stay]
 
 
 def mark_symptom(symptom: Symptom, context: SymptomContext) -> Mark:
     """Return a symptom's alert, and where to look for its ECG."""
-    live, unix_s = context.live, None if symptom.time_us is None else symptom.time_us / 1e6
-    session, index = symptom.session, symptom.index
-    is_exact = session is not None and index is not None
-    if unix_s is None and not is_exact and live:
-        session, index, is_exact = live.source, live.ending().end_index, True
-    elif unix_s is None and not is_exact:
-        unix_s = context.now
+    unix_s = None if symptom.time_us is None else symptom.time_us / 1e6
+    session, index, newest = symptom.session, symptom.index, context.newest
     if session is not None and index is not None and (unix_s is None or _knows(session, context)):
         place, unix_s = _by_index(session, index, context), None
+    elif unix_s is None and newest:
+        at_unix_s = parse_time(newest.time) if newest.time else None
+        place = _Place(newest.session, newest.at_s, at_unix_s, context.stays[-1].number)
+        session, index = _in_own_terms(newest, context.archive)
     else:
-        place = _by_time(unix_s or 0.0, context)
+        place = _by_time(unix_s := context.now if unix_s is None else unix_s, context)
     # A symptom that says when it happened is the same one if it is sent again.
     says_when = symptom.time_us is not None or symptom.index is not None
     source = context.device, symptom.time_us, symptom.session, symptom.index, symptom.text
@@ -69,6 +71,14 @@ def mark_symptom(symptom: Symptom, context: SymptomContext) -> Mark:
         unix_s=unix_s,
         made_at=context.now,
     )
+
+
+def _in_own_terms(point: SignalTime, archive: ArchiveState | None) -> tuple[str | None, int]:
+    """Return the gateway's session and index for a point that the results name."""
+    for source, known in reversed(archive.sessions.items()) if archive else ():
+        if known.name == point.session:
+            return source, round(point.at_s * known.fs_hz) - known.offset
+    return None, 0
 
 
 def _knows(session: str, context: SymptomContext) -> bool:

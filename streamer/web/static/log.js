@@ -28,12 +28,13 @@ export const acknowledgeButton = (row, alert) =>
 export function unseenLink(unseen) {
   if (!unseen) return null;
   const [severity, link] = [unseen.severity ?? "urgent", { href: alertLink(unseen.id), "data-key": "unseen" }];
-  if (unseen.retrospective) return h("a", { class: "unseen", ...link }, badge({ ...unseen, severity }));
-  return h("a", { class: `badge ${severity} cleared unseen`, ...link }, `${severity === "urgent" ? "△" : "◇"} ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}`);
+  const more = unseen.others ? ` and ${unseen.others.length} more` : "";
+  if (unseen.retrospective) return h("a", { class: "unseen", ...link }, badge({ ...unseen, severity }), more);
+  return h("a", { class: `badge ${severity} cleared unseen`, ...link }, `${severity === "urgent" ? "△" : "◇"} ${KINDS[unseen.kind]} ended unseen at ${timeOfDay(unseen.ended)}${more}`);
 }
 
 export const seenButton = (row, unseen) =>
-  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, unseen.others ? `Mark as seen (${unseen.others.length} more)` : "Mark as seen");
+  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
 
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>
