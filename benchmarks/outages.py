@@ -55,6 +55,10 @@ def main() -> None:
     print(", ".join(f"{name}: {count}" for name, count in totals.items()))
 
 
+def _is_open_during(found, episode) -> bool:
+    return found.kind == episode.kind and found.at_s <= episode.at_s <= found.cleared_s
+
+
 def _count(totals: Counter, case: str, wanted: list, alerts: list, first: int, end: int) -> None:
     found, late = episodes_of(alerts), episodes_of(a for a in alerts if a.get("retrospective"))
     reports = reports_by_episode(wanted, found)
@@ -63,8 +67,10 @@ def _count(totals: Counter, case: str, wanted: list, alerts: list, first: int, e
         where = "in the outage" if episode.onset_s <= end else "after it"
         severities = [each.severity for each in reports[episode]]
         fate = {0: "missed", 1: "once"}.get(len(severities), "more than once")
-        if severities == ["warning", "urgent"]:
-            fate = "again as it became urgent"
+        if sorted(severities) == ["urgent", "warning"]:
+            fate = "as a warning and as urgent"
+        elif not severities and any(_is_open_during(each, episode) for each in found):
+            fate = "within an earlier alert that was still open"
         totals[f"{where}, {fate}"] += 1
         if fate != "once":
             print(f"{case}: {fate}: {episode}", reports[episode])

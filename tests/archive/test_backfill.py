@@ -165,3 +165,21 @@ def test_a_long_upload_is_analysed_in_slices_without_a_seam(bed, monkeypatch):
     assert bed.got("late_results") == [each.to_dict() for each in results]
     wanted = episodes_of(each.to_dict() for each in alerts)
     assert sorted(episodes_of(bed.got("alerts"))) == sorted(wanted) != []
+
+
+def test_a_live_alert_just_after_an_episode_does_not_hide_it(tmp_path):
+    signal = with_asystole(with_asystole(simulated(150, FS), 50, 54, FS), 76, 80, FS)
+    bed = with_outage(tmp_path, frames(signal), 30, 60, "live first")
+    assert [round(each["onset_s"], -1) for each in of_kind(bed.raised(), "pause")] == [80, 50]
+
+
+def test_an_open_retrospective_alert_clears_once_the_live_signal_is_without_it(bed):
+    bed.upload(marked(ischemic()[:240]))
+    bed.settle()
+    bed.stream(frames(simulated(140, FS), session="later"))
+    raised, cleared = of_kind(bed.got("alerts"))
+    assert (cleared["id"], cleared["message"]) == (
+        raised["id"],
+        "The live signal does not show it.",
+    )
+    assert bed.result.summary.unseen["retrospective"]

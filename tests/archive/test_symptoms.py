@@ -105,3 +105,10 @@ def test_an_earlier_wearers_symptom_is_not_the_next_ones(bed):
 def test_a_bad_event_is_refused(bed, payload):
     bed.send("events", payload)
     assert (bed.refusals[0] in ("malformed", "invalid_field"), bed.raised()) == (True, [])
+
+
+def test_muting_clears_it_and_raises_no_more(bed):
+    mark(bed)
+    bed.send("profile", {"muted": ["symptom"]})
+    mark(bed, time_us=NOON_S * 1e6)
+    assert [each["state"] for each in bed.got("alerts")] == ["raised", "cleared"]

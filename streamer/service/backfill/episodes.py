@@ -12,7 +12,9 @@ from streamer.service.backfill.jobs import SETTLE_S, FoundAlert, LateSignalJob
 from streamer.state import State
 from streamer.views.encoding import View, pack, unpack
 
-_RAISED_LATER_S = 30.0  # the live analysis may raise an episode this long after its end in a replay
+_RAISED_LATER_S = (
+    30.0  # an alert this soon after the replay has stopped is of an episode still open
+)
 _CUT_SHORT = "It was still going on where the late signal ends."
 
 
@@ -97,14 +99,12 @@ class Episodes:
         """
         first, last = episode.changes[0], episode.changes[-1]
         is_over = last.state == "cleared" and "superseded_by" not in last.evidence
-        end_s = last.at_s if is_over else float("inf")
+        end_s = last.at_s if is_over else self.reached_s + _RAISED_LATER_S
         return [
             alert
             for alert in alerts
             if (alert.kind, alert.session) == (first.kind, self._job.session)
-            and first.onset_s <= alert.at_s <= end_s + _RAISED_LATER_S
-            and alert.onset_s <= end_s
-            and (is_over or alert.at_s <= self.reached_s + _RAISED_LATER_S)
+            and first.onset_s <= alert.at_s <= end_s
         ]
 
     def _own(self, episode: Episode) -> Alert | None:

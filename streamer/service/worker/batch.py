@@ -8,10 +8,10 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Hrv, HrvSummary, Result
 from streamer.service.messages import Entry, EntryKind, Outbound
-from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork, SnapshotReply
+from streamer.service.worker.archive_step import settle_archive, take_outcome
+from streamer.service.worker.archiving.requests import SnapshotReply
 from streamer.service.worker.device import DeviceProcessor, Milestones, SerialisedEvent
 from streamer.service.worker.frame_router import Applied
-from streamer.service.worker.late_output import apply_outcome
 from streamer.service.worker.loading import load_device
 from streamer.service.worker.work import (
     AlertEvidence,
@@ -67,8 +67,8 @@ class BatchProcessor:
             self._on_progress(Progress(Step.APPLYING, item.device, entry.seq))
             _apply(device, entry, result, is_replay=entry.seq <= item.done)
         result.receipts = device.take_receipts()
-        if work and work.outcome:
-            apply_outcome(device, work.outcome, work.now, result)
+        if work:
+            take_outcome(device, work, result)
         after = device.milestones()
         changed = _changed(before, after)
 
@@ -80,25 +80,15 @@ class BatchProcessor:
         )
         has_work_left = False
         if archive and work:
-            must_save |= bool(work.outcome) or archive.can_take_again(work)
-            has_ended = before.has_session > after.has_session or before.is_online > after.is_online
-            is_resting = has_ended or "stay" in changed or (must_save and not after.is_online)
-            archive.close_files("all" if is_resting else work.closing, work.now)
-            if must_save:
-                archive.before_checkpoint(work)
-            result.archive = _archive_reply(device, work)
+            result.archive, must_save = settle_archive(device, work, before, must_save)
             has_work_left = archive.buffer.has_files or result.archive.job_due_at is not None
         if must_save:
             self._on_progress(Progress(Step.SAVING, item.device, item.done))
             result.checkpoint = device.checkpoint()
         if reached >= item.done or has_alerts:
             result.summary = device.summary(has_work_left)
-            if (
-                item.wants_status
-                or result.messages
-                or changed & _STATUS_ON
-                or (work and work.outcome)
-            ):
+            has_news = result.messages or changed & _STATUS_ON or (work and work.outcome)
+            if item.wants_status or has_news:
                 result.status = device.status()
         if item.wants_view:
             self._on_progress(Progress(Step.VIEWING, item.device, item.done))
@@ -129,16 +119,6 @@ def _changed(before: Milestones, after: Milestones) -> set[str]:
     if before == after:
         return set()
     return {name for name in Milestones._fields if getattr(before, name) != getattr(after, name)}
-
-
-def _archive_reply(device: DeviceProcessor, work: ArchiveWork) -> ArchiveReply:
-    archive = device.archive
-    assert archive
-    dropped_s, archive.archiver.dropped_s = archive.archiver.dropped_s, 0.0
-    due_at = archive.planner.next_due_at(device.situation(work.now))
-    return ArchiveReply(
-        archive.buffer.take_new_files(), due_at, archive.planner.waiting_s, dropped_s
-    )
 
 
 def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay: bool) -> None:

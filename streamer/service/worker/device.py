@@ -3,12 +3,11 @@
 import hashlib
 import json
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
-from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY, SYMPTOM
+from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
 from streamer.protocol.control import Command, decode_command, read_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result, format_time, to_json
@@ -208,7 +207,7 @@ class DeviceProcessor:
             open_kinds=kinds,
             patient=self._monitor.patient,
             result_at=state.result_at if state.latest else None,
-            unseen=self._most_pressing_unseen(),
+            unseen=state.other_alerts.most_pressing_unseen(state.unseen),
             has_work_left=has_work_left,
         )
 
@@ -243,24 +242,12 @@ class DeviceProcessor:
         )
         return bool(self._state.is_online or has_signal)
 
-    def _most_pressing_unseen(self) -> dict[str, Any] | None:
-        unseen = [*filter(None, [self._state.unseen]), *self.other_alerts.unseen]
-        unseen.sort(key=lambda each: (each.get("severity", "urgent") != "urgent", -each["ended"]))
-        others = {"others": [each["id"] for each in unseen[1:]]} if unseen[1:] else {}
-        return unseen[0] | others if unseen else None
-
     def _apply_frame(self, entry: Entry) -> Applied:
         applied, others = self._router.apply(entry), self.other_alerts
         if not (applied.events and others.open):
             return applied
-        cleared: list[Alert] = []
-        for event in applied.events:
-            if isinstance(event, Alert):
-                cleared += others.on_live_alert(event, entry.at)
-            elif isinstance(event, Result):
-                planner = self.archive.planner if self.archive else None
-                is_followed = partial(planner.is_following, event.session) if planner else None
-                cleared += others.on_live_window(event.end_s, is_followed, entry.at)
+        is_followed = self.archive.planner.is_following if self.archive else None
+        cleared = others.on_live_events(applied.events, is_followed, entry.at)
         self._recorder.on_events(cleared)
         return applied._replace(events=[*applied.events, *cleared])
 
@@ -274,9 +261,8 @@ class DeviceProcessor:
         context = SymptomContext(self._device, entry.at, live, newest, archive, state.stays)
         mark = mark_symptom(symptom, context)
         alert, state.last_message_at = mark.alert, entry.at
-        if SYMPTOM.name in self._monitor.profile.muted or not state.other_alerts.is_new_symptom(
-            alert.id
-        ):
+        is_muted = alert.kind in self._monitor.profile.muted
+        if is_muted or not state.other_alerts.is_new_symptom(alert.id):
             return Applied([])
         if archive:
             archive.marks = [*archive.marks, mark][-MOST_MARKS:]
@@ -309,7 +295,8 @@ class DeviceProcessor:
         if state.stays[-1].profile != monitor.profile:
             state.stays[-1].profile = monitor.profile
             self._forget_saved_monitor()
-        return Applied(events, [ignored(error) for error in (*invalid, *unknown)])
+        self._recorder.on_events(muted := state.other_alerts.mute(profile.muted, entry.at))
+        return Applied([*events, *muted], [ignored(error) for error in (*invalid, *unknown)])
 
     def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
         command = decode_command(entry.payload)

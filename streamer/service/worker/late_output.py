@@ -7,7 +7,7 @@ from streamer.service.worker.device import DeviceProcessor
 from streamer.service.worker.other_alerts import is_dealt_with, of_earlier_stay
 from streamer.service.worker.work import AlertEvidence, Count, Refusal, WorkResult
 
-_FAILED = Refusal("internal", "some late signal is stored, but could not be analysed")
+NOT_ANALYSED = Refusal("internal", "some late signal is stored, but could not be analysed")
 
 
 def apply_outcome(
@@ -19,7 +19,7 @@ def apply_outcome(
     if outcome.saved_monitor and not archive.state.is_full:
         archive.buffer.add_file(outcome.saved_monitor)
     if outcome.has_failed:
-        result.refusals.append(_FAILED)
+        result.refusals.append(NOT_ANALYSED)
     if isinstance(job, SymptomJob) and outcome.strips:
         result.evidence.append(AlertEvidence(job.alert.id, True, outcome.strips))
         if all(each.id != job.alert.id for each in device.open_alerts):

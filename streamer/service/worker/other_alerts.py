@@ -1,14 +1,17 @@
 """The alerts that do not come from the live monitor: symptoms, and retrospective ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 from typing import Any
 
 from streamer.protocol.alert_kinds import SYMPTOM
 from streamer.protocol.control import Command
-from streamer.protocol.events import Alert
+from streamer.protocol.events import Alert, Event, Result
 from streamer.service.backfill.jobs import SETTLE_S
 from streamer.state import State
+
+IsFollowed = Callable[[str, Alert], bool]
+"""`Planner.is_following`."""
 
 _MOST_UNSEEN, _REMEMBERED_SYMPTOMS = 100, 64
 
@@ -53,22 +56,34 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
         self._remove(alert, now)
         return [alert]
 
-    def on_live_alert(self, alert: Alert, now: float) -> list[Alert]:
-        same = [each for each in self.retrospective if each.kind == alert.kind]
-        message = "The live analysis now has an alert of this kind."
-        same = [_up_to(each, alert.session, alert.at_s, alert.time) for each in same]
-        return [self._clear(each, message, now) for each in same if alert.state == "raised"]
-
-    def on_live_window(
-        self, end_s: float, is_followed: Callable[[Alert], bool] | None, now: float
+    def on_live_events(
+        self, events: Iterable[Event], is_followed: IsFollowed | None, now: float
     ) -> list[Alert]:
-        """Clear what no backfill job will, once the live analysis has had time to raise it."""
+        """Clear a retrospective alert if the live analysis raises its kind. Clear it too if that
+        has had time to do so, and no backfill job will see the episode end."""
         cleared = []
-        for alert in self.retrospective:
-            from_s = self.live_from_s[alert.id] = min(self.live_from_s.get(alert.id, end_s), end_s)
-            if end_s - from_s >= SETTLE_S and not (is_followed and is_followed(alert)):
-                cleared.append(self._clear(alert, "The live signal does not show it.", now))
+        for event in events:
+            for alert in self.retrospective:
+                if isinstance(event, Alert) and (event.kind, event.state) == (alert.kind, "raised"):
+                    alert = _up_to(alert, event.session, event.at_s, event.time)
+                    message = "The live analysis now has an alert of this kind."
+                    cleared.append(self._clear(alert, message, now))
+                elif isinstance(event, Result) and self._has_settled(alert, event.end_s):
+                    may_still_end = is_followed and is_followed(event.session, alert)
+                    if not may_still_end:
+                        cleared.append(self._clear(alert, "The live signal does not show it.", now))
         return cleared
+
+    def mute(self, kinds: Container[str], now: float) -> list[Alert]:
+        muted = [each for each in self.open if each.kind in kinds]
+        return [self._clear(each, "Muted for this patient.", now) for each in muted]
+
+    def most_pressing_unseen(self, live: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Return the latest urgent one, or else the latest, with the ids of the `others`. `live`
+        is the last urgent live alert that ended unseen."""
+        unseen = sorted([*filter(None, [live]), *self.unseen], key=_least_pressing_last)
+        others = {"others": [each["id"] for each in unseen[1:]]} if unseen[1:] else {}
+        return unseen[0] | others if unseen else None
 
     def acknowledge(self, command: Command) -> list[Alert] | None:
         """Return None if the command is about none of these alerts."""
@@ -94,12 +109,15 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
         self.unseen = []
         return cleared
 
+    def _has_settled(self, alert: Alert, end_s: float) -> bool:
+        from_s = self.live_from_s[alert.id] = min(self.live_from_s.get(alert.id, end_s), end_s)
+        return end_s - from_s >= SETTLE_S
+
     def _clear(self, alert: Alert, message: str, now: float, **more: object) -> Alert:
         lasted = {"duration_s": round(alert.at_s - alert.onset_s, 1), "extreme": None}
         evidence = {**alert.evidence, **lasted, **more}
-        self._remove(
-            alert := replace(alert, state="cleared", message=message, evidence=evidence), now
-        )
+        alert = replace(alert, state="cleared", message=message, evidence=evidence)
+        self._remove(alert, now)
         return alert
 
     def _remove(self, cleared: Alert, now: float) -> None:
@@ -109,11 +127,14 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
             self.add_unseen(cleared, now)
 
     def add_unseen(self, alert: Alert, now: float) -> None:
-        """The most pressing comes first: urgent ones, and of those the latest."""
         entry = {"id": alert.id, "kind": alert.kind, "ended": now, "severity": alert.severity}
         self.unseen.insert(0, entry | {"retrospective": True})
-        self.unseen.sort(key=lambda each: each["severity"] != "urgent")
+        self.unseen.sort(key=_least_pressing_last)
         del self.unseen[_MOST_UNSEEN:]
+
+
+def _least_pressing_last(unseen: dict[str, Any]) -> tuple[bool, float]:
+    return unseen.get("severity", "urgent") != "urgent", -unseen["ended"]
 
 
 def _up_to(alert: Alert, session: str, at_s: float, time: str | None) -> Alert:
