@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from streamer import Frame, Settings, encode_frame
-from streamer.archive.errors import ArchiveError
 from streamer.archive.spans import ALWAYS, Span
 from streamer.archive.storage import open_storage
 from streamer.service.archiving.stay_records import StoredStay
@@ -125,7 +124,7 @@ class Bed:
                 return
             self.now = max(self.now, due_at)
             self.run_job()
-        raise ArchiveError("the jobs do not end")
+        raise AssertionError("the jobs do not end")
 
     def got(self, channel, stay=None):
         own = (m for m in self.messages if m.channel == channel and stay in (None, m.stay))

@@ -1,5 +1,6 @@
 """The archive's parts: the codec, the records, the ranges and the limits."""
 
+import json
 import random
 import shutil
 from collections import namedtuple
@@ -14,12 +15,16 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from streamer import open_recording
 from streamer.archive import codec, ranges, records
 from streamer.archive.errors import ArchiveError
+from streamer.archive.excerpts import read_excerpt
 from streamer.archive.maintenance import salvage_archive
 from streamer.archive.names import FileName
+from streamer.archive.reader import StayReader
 from streamer.archive.records import Kind, Record, read_records
 from streamer.archive.retention import prune
+from streamer.archive.spans import Span
 from streamer.archive.storage import Folder
-from tests.archive.bed import Bed
+from tests.archive.bed import NOON_S, Bed
+from tests.brokers import ROOT
 from tests.support import frames_of
 
 SHAPES = array_shapes(min_dims=2, max_dims=2, max_side=16)
@@ -66,6 +71,18 @@ def test_a_later_format_is_neither_read_nor_salvaged(monkeypatch, tmp_path):
     with pytest.raises(ArchiveError, match="format 2"):
         salvage_archive(folder, Folder(tmp_path / "aside"))
     assert folder.read(key_of(0)) == content
+
+
+def test_a_file_of_format_1_is_still_read():
+    """It has made-up samples, sent as 16-bit counts, as whole floats, and as fractions."""
+    reader, n = StayReader(Folder(ROOT / "tests/fixtures/archive-1"), "bed", 0), np.arange(1200)
+    first, second = n * n % 401 - 200, n * 7 % 97
+    wanted = np.column_stack([first, second, first + second]).astype(np.float32)
+    wanted[5, 1], wanted[800:] = np.nan, wanted[800:] / np.float64(3)
+    for span in Span(0, 12, "s"), Span(NOON_S, NOON_S + 12):
+        assert np.array_equal(read_excerpt(reader, span).load(), wanted, equal_nan=True)
+        ((line,),) = map(reader.results, reader.files(span))
+        assert (line.end_unix_s, json.loads(line.text)["end_s"]) == (NOON_S + 10, 10)
 
 
 def key_of(arrived):
