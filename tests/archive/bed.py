@@ -98,7 +98,7 @@ class Bed:
         for entry in list(self.log):
             self.work([entry])
 
-    def run_job(self):
+    def run_job(self, meanwhile=lambda: None):
         """Do the job that is due, and tell whether there was one."""
         snapshot, job = self.work(wants_snapshot=True).snapshot
         if job is None or self.is_failing:
@@ -113,7 +113,9 @@ class Bed:
             known_alerts=alerts,
             now=self.now,
         )
-        self.work(outcome=do_job(job, around))
+        outcome = do_job(job, around)
+        meanwhile()
+        self.work(outcome=outcome)
         self.jobs += 1
         return True
 

@@ -183,3 +183,11 @@ def test_an_open_retrospective_alert_clears_once_the_live_signal_is_without_it(b
         "The live signal does not show it.",
     )
     assert bed.result.summary.unseen["retrospective"]
+
+
+def test_a_discharge_during_a_job_leaves_no_alert_open(bed):
+    bed.upload(marked(ischemic()[:240]))
+    bed.now += 5
+    assert bed.run_job(meanwhile=lambda: bed.send("commands", {"command": "discharge"}))
+    bed.settle()
+    assert [each["state"] for each in of_kind(bed.got("alerts", stay=0))] == ["raised", "cleared"]

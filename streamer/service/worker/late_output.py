@@ -1,7 +1,7 @@
 """Turning the outcome of a backfill job into a device's messages."""
 
 from streamer.protocol.events import Alert, to_json
-from streamer.service.backfill.jobs import Outcome, SymptomJob
+from streamer.service.backfill.jobs import LateSignalJob, Outcome, SymptomJob
 from streamer.service.messages import Outbound
 from streamer.service.worker.device import DeviceProcessor
 from streamer.service.worker.other_alerts import is_dealt_with, of_earlier_stay
@@ -15,6 +15,8 @@ def apply_outcome(
 ) -> None:
     archive, job = device.archive, outcome.job
     assert archive
+    if isinstance(job, LateSignalJob) and job.stay != device.stay and not job.must_clear:
+        return  # the patient has left while it ran, so it is done again and leaves nothing open
     archive.planner.apply(outcome, now)
     if outcome.saved_monitor and not archive.state.is_full:
         archive.buffer.add_file(outcome.saved_monitor)
