@@ -48,6 +48,8 @@ class Gateway:
             if not (missing := self.unreceipted()):
                 return count
             assert time.monotonic() < deadline, "some frames are never receipted"
+            # While nats-server elects a leader, it can refuse the subscription of a new connection.
+            self.peer.client.subscribe("ecg/+/receipts", 1)
             for frame in missing:
                 self.peer.post(self.device, "frames", replace(frame, backfill=True))
             count += len(missing)
