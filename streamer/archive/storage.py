@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from streamer.archive.errors import ArchiveError
+from streamer.durable_files import sync_to_disk, write_atomically
 
 S3_SCHEME = "s3://"
 
@@ -70,16 +71,11 @@ class Folder(Storage):
         with self._errors():
             try:
                 self._make_folder(path.parent)
-                with open(draft, "wb", opener=lambda n, flags: os.open(n, flags, 0o600)) as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-                draft.replace(path)
+                write_atomically(path, content, draft)
             except OSError:
                 with suppress(OSError):
                     draft.unlink()
                 raise
-            _sync(path.parent)
 
     def read(self, key: str, most_bytes: int | None = None) -> bytes | None:
         with self._errors(), suppress(FileNotFoundError), (self.path / key).open("rb") as file:
@@ -125,7 +121,7 @@ class Folder(Storage):
         if not folder.is_dir():
             self._make_folder(folder.parent)
             folder.mkdir(mode=0o700, exist_ok=True)
-            _sync(folder.parent)
+            sync_to_disk(folder.parent)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -133,11 +129,3 @@ class Folder(Storage):
             yield
         except OSError as error:
             raise ArchiveError(f"cannot use the archive {self.path}: {error.strerror}") from None
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

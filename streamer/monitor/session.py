@@ -24,7 +24,7 @@ from streamer.protocol.control import Profile
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame
-from streamer.protocol.leads import lead_key, lead_order
+from streamer.protocol.leads import are_same_leads, lead_key, lead_order
 from streamer.state import Document, State, upgrades
 
 # A session goes on from another if it starts within these times of that one's end.
@@ -160,8 +160,7 @@ class Session:
 
     def fits(self, frame: Frame) -> bool:
         """Tell whether a frame has this session's rate and leads."""
-        has_leads = frame.leads == self._leads or set(map(lead_key, frame.leads)) == set(self._keys)
-        return has_leads and frame.fs_hz == self._fs_hz
+        return are_same_leads(frame.leads, self._leads) and frame.fs_hz == self._fs_hz
 
     def has_passed(self, frame: Frame) -> bool:
         """Tell whether a frame of the source lies, in more than its very start, in the past."""

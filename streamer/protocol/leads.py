@@ -12,6 +12,8 @@ STANDARD_LEADS = TWELVE_LEADS + FRANK_LEADS
 _SPELLINGS = {name.casefold(): name for name in STANDARD_LEADS} | {"vx": "X", "vy": "Y", "vz": "Z"}
 _RANKS = {name: rank for rank, name in enumerate(STANDARD_LEADS)}
 
+MOST_ANALYSED_LEADS = 20  # a frame's 16, and the limb leads that two of them imply
+
 
 def canonical_lead(name: str) -> str:
     """Return the usual spelling of a standard lead, and any other name unchanged."""
@@ -32,3 +34,8 @@ def lead_order(leads: Iterable[str]) -> tuple[int, ...]:
 def _order(leads: tuple[str, ...]) -> tuple[int, ...]:
     ranks = [(_RANKS.get(lead, len(_RANKS)), lead.casefold()) for lead in leads]
     return tuple(sorted(range(len(leads)), key=ranks.__getitem__))
+
+
+def are_same_leads(leads: tuple[str, ...], others: tuple[str, ...]) -> bool:
+    """Tell whether two lists name the same leads, in any order or spelling."""
+    return leads == others or set(map(lead_key, leads)) == set(map(lead_key, others))

@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from streamer.protocol.alert_kinds import SYMPTOM
 from streamer.reports.windows import Moment, Window
 from streamer.views.alert_strength import direction_of, value_when_raised
 from streamer.views.stay import TimedMessage
-
-SYMPTOM = "symptom"
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,9 @@ def read_symptoms(changes: Iterable[TimedMessage], from_s: float, to_s: float) -
             alert["evidence"].get("text"),
         )
         for clock_s, alert in changes
-        if alert["kind"] == SYMPTOM and alert["state"] == "raised" and from_s <= clock_s <= to_s
+        if alert["kind"] == SYMPTOM.name
+        and alert["state"] == "raised"
+        and from_s <= clock_s <= to_s
     }
     return sorted(found.values(), key=lambda symptom: symptom.marked.clock_s)
 
@@ -75,7 +76,7 @@ def read_episodes(changes: Iterable[TimedMessage], from_s: float, to_s: float) -
     first_ids: dict[str, str] = {}
     for change in changes:
         alert = change.message
-        if alert["kind"] != SYMPTOM:
+        if alert["kind"] != SYMPTOM.name:
             older = first_ids.get(alert["evidence"].get("supersedes"), alert["id"])
             chains.setdefault(first_ids.setdefault(alert["id"], older), []).append(change)
     episodes = (_join(chain, from_s, to_s) for chain in chains.values())

@@ -9,7 +9,7 @@ from streamer.reports.ectopy import Ectopy
 from streamer.reports.episodes import Episode, Symptom
 from streamer.reports.survey import Survey
 from streamer.reports.windows import Window
-from streamer.reports.words import NOTICE, kind_label
+from streamer.reports.words import DISCLAIMER, kind_label
 from streamer.views.alert_strength import HIGHER
 from streamer.views.stay import StayRecords
 
@@ -29,7 +29,7 @@ def summarise(survey: Survey) -> Summary:
     return {
         "v": VERSION,
         "type": "report",
-        "notice": NOTICE,
+        "notice": DISCLAIMER,
         "device": records.device,
         "patient": records.patient,
         "utc_offset_min": records.utc_offset_min,

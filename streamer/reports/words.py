@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.protocol.events import DAY_S, format_elapsed, format_time
 
-NOTICE = "Research software, not a medical device. It gives no diagnosis."
+DISCLAIMER = "Research software, not a medical device. It gives no diagnosis."
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 _CODES = {

@@ -83,25 +83,27 @@ class ArchiveWriter:
     async def _keep_writing(self) -> None:
         while True:
             file = await self._files.get()
-            try:
-                size = await self._in_thread(self._write, file)
-            except Exception as error:
-                self._report(_describe(error))
+            if not await self._try_writing(file):
                 self._files.put_nowait(file)  # at the end, so that it holds up no other
                 await asyncio.sleep(_RETRY_S)
-                continue
-            if size is None:
-                self._needed_bytes = max(self._needed_bytes, len(file.content))
-                self._is_pruning_due.set()
-                self._files.put_nowait(file)
-                await asyncio.sleep(_RETRY_S)
-                continue
-            self._size_bytes += size
-            if self._size_bytes > self._config.max_bytes:
-                self._is_pruning_due.set()
-            self._keys.discard(file.key)
-            self._report(None)
-            self._on_written(file.key)
+
+    async def _try_writing(self, file: ArchiveFile) -> bool:
+        try:
+            size = await self._in_thread(self._write, file)
+        except Exception as error:
+            self._report(_describe(error))
+            return False
+        if size is None:
+            self._needed_bytes = max(self._needed_bytes, len(file.content))
+            self._is_pruning_due.set()
+            return False
+        self._size_bytes += size
+        if self._size_bytes > self._config.max_bytes:
+            self._is_pruning_due.set()
+        self._keys.discard(file.key)
+        self._report(None)
+        self._on_written(file.key)
+        return True
 
     def _write(self, file: ArchiveFile) -> int | None:
         """Return the size that was written, or None if the disk has no room to spare."""

@@ -24,6 +24,10 @@ class Unavailable(Exception):
     """The service cannot answer a request at the moment."""
 
 
+class BackgroundFailure(Exception):
+    """A call in the background process has raised an unexpected error, or the process has ended."""
+
+
 def socket_failure(error: OSError) -> str:
     """Return why a socket could not listen, without the address that Python adds."""
     return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)

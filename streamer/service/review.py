@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 
 from streamer.archive.errors import ArchiveError
 from streamer.archive.spans import ALWAYS, Span
+from streamer.dsp.windows import WINDOW_S
 from streamer.protocol.control import Profile
 from streamer.protocol.events import DAY_S, parse_time
 from streamer.service.api import NotFound, ServiceApi
 from streamer.service.archiving.history_rows import pages_before
 from streamer.service.archiving.stay_records import StoredStay
-from streamer.service.errors import Unavailable
+from streamer.service.errors import BackgroundFailure, Unavailable
 from streamer.service.service import Service
 from streamer.service.store import HistoryRow
 from streamer.service.worker.archiving.requests import DeviceSnapshot
@@ -95,7 +96,7 @@ class Review:
     ) -> _T:
         """Return what a function makes of a span, by default the last 24 hours. It runs in another
         process, so it must be one that can be pickled."""
-        stored = await self._with_rows(await self.open_stay(device, stay, span or ALWAYS))
+        stored = await self.results(device, stay, span or ALWAYS)
         if span is None:
             stored = replace(stored, span=await self.read(stored, partial(_last_day, stored)))
         if await self.read(stored, lambda: stored.span_origin_s) is None:
@@ -109,7 +110,7 @@ class Review:
             return await pipeline.reviewing.call(partial(function, stored))
         except ArchiveError as error:
             raise Unavailable(str(error)) from None
-        except RuntimeError:
+        except BackgroundFailure:
             raise Unavailable("that could not be made; the service's log has the cause") from None
 
     async def read(self, stored: StoredStay, function: Callable[[], _T]) -> _T:
@@ -165,7 +166,7 @@ def _last_day(stored: StoredStay) -> Span:
     oldest, newest = (
         next(replace(stored, location=None).messages(each), None) for each in (False, True)
     )
-    times_s += [oldest.clock_s - 10, newest.clock_s] if oldest and newest else []
+    times_s += [oldest.clock_s - WINDOW_S, newest.clock_s] if oldest and newest else []
     first_s, last_s = min(times_s, default=now - DAY_S), max(times_s, default=now)
     is_present = stored.stay is stored.snapshot.stays[-1]
     to_s = now if is_present and now - DAY_S < last_s < now else last_s

@@ -1,6 +1,5 @@
 """Everything that is kept to show about one patient, and its saved form."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Self
 
@@ -102,13 +101,7 @@ class DisplayState:
             clock_s = self.timeline.place(result.session, result.end_s, result.time)
             if clock_s is not None:
                 self.trend.add(clock_s, result)
-        totals, late = self.rhythm.snapshot(), tally.snapshot()
-        totals.seconds = dict(Counter(totals.seconds) + Counter(late.seconds))
-        totals.beats = dict(Counter(totals.beats) + Counter(late.beats))
-        totals.unjudged_s += late.unjudged_s
-        totals.runs, totals.pauses = totals.runs + late.runs, totals.pauses + late.pauses
-        totals.longest_run = max(totals.longest_run, late.longest_run)
-        totals.longest_pause_s = max(totals.longest_pause_s, late.longest_pause_s)
+        self.rhythm.merge(tally)
 
     def latest(self) -> View:
         """Return the view of the latest window."""

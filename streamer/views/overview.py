@@ -6,20 +6,19 @@ Its size does not depend on the span's length, and neither does the memory that 
 import heapq
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, get_args
 
-from streamer.protocol.leads import lead_order
+from streamer.protocol.alert_kinds import SYMPTOM, Severity
+from streamer.protocol.leads import MOST_ANALYSED_LEADS, lead_order
 from streamer.views.stay import StayRecords, TimedMessage
 
 _Json = dict[str, Any]
 
 _MOST_STEPS = 750  # a day of 25 hours still has steps of 2 minutes
 _SHORTEST_STEP_S = 10  # the longest hop, so that no step lies between two windows
-_MOST_LEADS = 20  # a frame's 16, and the limb leads that two of them imply
 _MOST_LISTED = 500  # of each of alerts, symptoms and gaps
 _SHORTEST_GAP_S = 1.0
 _LONGEST_TAIL_S = 12.0  # how far signal can go on after its last window: a hop and the look-ahead
-_SEVERITY_RANKS = {"urgent": 0, "warning": 1, "technical": 2}
 _NO_SIGNAL, _NOT_JUDGED = "no_signal", "not_judged"
 
 
@@ -46,7 +45,7 @@ def overview(records: StayRecords) -> _Json:
             time_use.add(start_s, clock_s, message)
     time_use.finish()
     alerts, symptoms = _alerts_and_symptoms(records.alerts(), steps)
-    worst_first = sorted(alerts, key=lambda alert: _SEVERITY_RANKS[alert["severity"]])
+    worst_first = sorted(alerts, key=lambda alert: get_args(Severity).index(alert["severity"]))
     return {
         "from_s": records.from_s,
         "to_s": records.to_s,
@@ -121,7 +120,7 @@ class _Measures:
         for lead, uv in result["st_change_uv"].items():
             if uv is None:
                 continue
-            if lead not in self._st and len(self._st) < _MOST_LEADS:
+            if lead not in self._st and len(self._st) < MOST_ANALYSED_LEADS:
                 self._st[lead] = _Range(self._steps.count)
             if lead in self._st:
                 self._st[lead].add(step, uv)
@@ -217,7 +216,7 @@ def _alerts_and_symptoms(
     for clock_s, change in changes:
         alert_id, is_late = change["id"], bool(change.get("retrospective"))
         onset_s = round(clock_s - (change["at_s"] - change["onset_s"]), 3)
-        if change["kind"] == "symptom":
+        if change["kind"] == SYMPTOM.name:
             text = change["evidence"].get("text")
             symptom = {"id": alert_id, "at_s": onset_s, "text": text, "retrospective": is_late}
             symptoms.setdefault(alert_id, symptom)

@@ -1,5 +1,6 @@
 """Counting beats, runs, pauses and the time in each rhythm, from results that overlap."""
 
+from collections import Counter
 from typing import NamedTuple
 
 from streamer.protocol.events import Result
@@ -68,6 +69,16 @@ class RhythmTally(Stateful[RhythmTallyState]):
         beats = new_beats(result, state.last_beat_s) if has_beats else []
         self._count_beats(beats)
         return Counted(step_s, beats)
+
+    def merge(self, other: "RhythmTally") -> None:
+        """Add the counts of other signal, which this tally has not seen."""
+        state, added = self._state, other._state
+        state.seconds = dict(Counter(state.seconds) + Counter(added.seconds))
+        state.beats = dict(Counter(state.beats) + Counter(added.beats))
+        state.unjudged_s += added.unjudged_s
+        state.runs, state.pauses = state.runs + added.runs, state.pauses + added.pauses
+        state.longest_run = max(state.longest_run, added.longest_run)
+        state.longest_pause_s = max(state.longest_pause_s, added.longest_pause_s)
 
     def view(self) -> View:
         """`af_burden` is the share of the judged time that was in atrial fibrillation."""

@@ -6,14 +6,13 @@ import numpy as np
 
 from streamer.dsp.signal import Floats
 from streamer.protocol.events import DAY_S, PAPER_MODELS, Result
-from streamer.protocol.leads import lead_order
+from streamer.protocol.leads import MOST_ANALYSED_LEADS, lead_order
 from streamer.state import Document, State, Stateful, upgrades
 from streamer.views.encoding import View
 
 RECENT_S = 1800.0
 
 _STEP_S = 300.0
-_MOST_LEADS = 20  # a frame's 16, and the limb leads that two of them imply
 _NEW_ROWS = 24
 _FIXED = 2 + len(PAPER_MODELS)  # the columns of the rate and the scores, ahead of each lead's
 
@@ -139,7 +138,8 @@ class Trend(Stateful[TrendState]):
     def _add_columns(self, present: tuple[str, ...]) -> None:
         """Give the present leads a column. If there are too many, drop the oldest columns."""
         state = self._state
-        leads = (*(lead for lead in state.leads if lead not in present), *present)[-_MOST_LEADS:]
+        absent = (lead for lead in state.leads if lead not in present)
+        leads = (*absent, *present)[-MOST_ANALYSED_LEADS:]
         known = [_FIXED + state.leads.index(n) if n in state.leads else -1 for n in leads]
 
         def widen(table: Floats) -> Floats:

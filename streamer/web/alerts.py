@@ -11,6 +11,7 @@ from streamer.service.api import NotFound, ServiceApi
 from streamer.views.encoding import as_json
 from streamer.web.downloads import as_edf, as_wfdb
 from streamer.web.replies import number, page_of, page_size
+from streamer.web.spans import stay_of
 
 _ID = "{alert:[0-9A-Za-z_-]{1,64}}"
 
@@ -30,11 +31,9 @@ class AlertRoutes:
 
     async def _list(self, request: web.Request) -> web.Response:
         limit, before = page_size(request), number(request, "cursor", INT64_MAX, INT64_MAX)
-        device = stay = None
+        device, stay = None, stay_of(request)
         if "device" in request.query:
             device = ascii(request.query["device"])[1:-1]  # SQLite refuses invalid Unicode
-        if "stay" in request.query:
-            stay = number(request, "stay", 0, INT64_MAX, least=0)
         rows = await self._api.history("alerts", before, limit + 1, device, stay)
         recorded = [format_time(row.at * 1e6) for row in rows[:limit]]
         messages = [(str(row.id), row.message) for row in rows]

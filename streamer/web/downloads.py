@@ -1,12 +1,12 @@
 """Exporting an alert's strip as an EDF+ or WFDB file."""
 
-from datetime import datetime
-
 import numpy as np
 
+from streamer.protocol.events import parse_time
 from streamer.views.encoding import MISSING, View
 from streamer.views.stay import Excerpt
-from streamer.web.exports import edf_chunks, wfdb_chunks
+from streamer.web.exports.edf import edf_chunks
+from streamer.web.exports.wfdb import wfdb_chunks
 
 _FILTERS = "mains, noise and wander removed; resampled"
 
@@ -27,7 +27,7 @@ def _as_excerpt(strip: View) -> Excerpt:
     start_unix_s = None
     if strip["time"] is not None:
         length_s = round(strip["end_s"] - strip["start_s"])
-        start_unix_s = datetime.fromisoformat(strip["time"]).timestamp() - length_s
+        start_unix_s = parse_time(strip["time"]) - length_s
     return Excerpt(
         fs_hz=strip["fs_hz"],
         leads=leads,

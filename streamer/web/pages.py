@@ -11,8 +11,7 @@ from importlib.resources import files
 from typing import NamedTuple, get_args
 
 from streamer.protocol.alert_kinds import ALERT_KINDS, Severity
-
-DISCLAIMER = "Research software, not a medical device. It gives no diagnosis."
+from streamer.reports.words import DISCLAIMER
 
 _IMPORT = re.compile(r'^import \{[^}]*\} from "(\.\.?/[\w/-]+\.js)";.*\n', re.M)
 

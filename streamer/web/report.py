@@ -4,16 +4,15 @@ import base64
 import json
 import zlib
 from collections.abc import Iterable, Sequence
-from datetime import datetime
 from html import escape
 
 import numpy as np
 
 from streamer.protocol.control import Profile
-from streamer.protocol.events import Alert, format_elapsed, format_time
-from streamer.reports.words import kind_label
+from streamer.protocol.events import Alert, format_elapsed, format_time, parse_time
+from streamer.reports.words import DISCLAIMER, kind_label
 from streamer.views.highlights import AlertSpan, Highlights
-from streamer.web.pages import DISCLAIMER, build_page
+from streamer.web.pages import build_page
 
 _NO_SCRIPT = '<noscript><p class="overlay">The figures need JavaScript.</p></noscript>'
 
@@ -86,7 +85,7 @@ def _list(spans: Iterable[AlertSpan], anchors: dict[str, str], utc_offset_min: f
 def _onset(alert: Alert, utc_offset_min: float) -> str:
     """Return an alert's onset as the figures give times: as the time of day, if that is known."""
     if alert.time:
-        raised_s = datetime.fromisoformat(alert.time).timestamp() + 60 * utc_offset_min
+        raised_s = parse_time(alert.time) + 60 * utc_offset_min
         if local := format_time(1e6 * (raised_s - alert.at_s + alert.onset_s)):
             return local[:19].replace("T", " ")
     return format_elapsed(alert.onset_s)

@@ -20,7 +20,9 @@ from streamer.service.review import Review
 from streamer.service.store import HistoryRow
 from streamer.views.overview import overview
 from streamer.views.stay import Excerpt
-from streamer.web.exports import SignalChanged, edf_chunks, wfdb_chunks
+from streamer.web.exports.common import SignalChanged
+from streamer.web.exports.edf import edf_chunks
+from streamer.web.exports.wfdb import wfdb_chunks
 from streamer.web.replies import BadRequest, number, page_of, page_size
 from streamer.web.spans import refuse_unknown_keys, required_span, span_of, stay_of
 

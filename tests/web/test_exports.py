@@ -14,7 +14,9 @@ import wfdb
 from streamer import open_recording
 from streamer.protocol.leads import TWELVE_LEADS
 from streamer.views.stay import Excerpt
-from streamer.web.exports import SignalChanged, edf_chunks, wfdb_chunks
+from streamer.web.exports.common import SignalChanged
+from streamer.web.exports.edf import edf_chunks
+from streamer.web.exports.wfdb import wfdb_chunks
 
 START = datetime(2026, 1, 5, 23, 59, 55, 250_400)
 

@@ -3,9 +3,17 @@
 import re
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 from streamer.archive.storage import S3_SCHEME
 from streamer.service.runtime.folder import ARCHIVE
+
+ExistingArchive = Annotated[
+    str | None,
+    Option(metavar="DIR|s3://BUCKET/PREFIX", help="The archive, if it is somewhere else."),
+]
 
 
 def archive_location(

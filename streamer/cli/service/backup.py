@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from streamer.archive.errors import ArchiveError
 from streamer.cli import options
-from streamer.cli.service.archives import archive_location
+from streamer.cli.service.archives import ExistingArchive, archive_location
 from streamer.service.errors import StartupError, StorageError
 from streamer.service.runtime.folder import ARCHIVE
 
@@ -16,10 +16,7 @@ from streamer.service.runtime.folder import ARCHIVE
 def backup(
     target: Annotated[Path, Argument(metavar="DIR", help="A new or empty folder.")],
     state: Annotated[Path, Option(metavar="DIR", help="The service's state folder.")],
-    archive: Annotated[
-        str | None,
-        Option(metavar="DIR|s3://BUCKET/PREFIX", help="The archive, if it is somewhere else."),
-    ] = None,
+    archive: ExistingArchive = None,
     ecg: Annotated[bool, Option(help="Copy the archive too.")] = True,
     config: options.Config = None,
 ) -> None:

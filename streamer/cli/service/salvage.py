@@ -8,17 +8,14 @@ from typer import Option
 
 from streamer.archive.errors import ArchiveError
 from streamer.cli import options
-from streamer.cli.service.archives import archive_location
+from streamer.cli.service.archives import ExistingArchive, archive_location
 from streamer.service.errors import StartupError, StorageError
 from streamer.service.runtime.folder import ARCHIVE
 
 
 def salvage(
     state: Annotated[Path, Option(metavar="DIR", help="The service's state folder.")],
-    archive: Annotated[
-        str | None,
-        Option(metavar="DIR|s3://BUCKET/PREFIX", help="The archive, if it is somewhere else."),
-    ] = None,
+    archive: ExistingArchive = None,
     only_archive: Annotated[
         bool,
         Option(

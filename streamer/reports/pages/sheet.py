@@ -11,7 +11,7 @@ from reportlab.pdfgen.canvas import Canvas
 
 from streamer.reports.pages.fonts import BOLD, REGULAR, runs, shortened, width_mm
 from streamer.reports.pages.scripts import as_drawn, plain
-from streamer.reports.words import NOTICE
+from streamer.reports.words import DISCLAIMER
 
 # A4, lying. What is drawn is narrow enough to print on Letter at 100% too.
 PAGE_WIDTH, PAGE_HEIGHT = 297.0, 210.0
@@ -33,7 +33,7 @@ class Sheet:
         self._canvas = Canvas(self._file, (PAGE_WIDTH * mm, PAGE_HEIGHT * mm), pageCompression=1)
         self._canvas.setTitle("ECG report")
         self._canvas.setAuthor("")
-        self._canvas.setSubject(NOTICE)
+        self._canvas.setSubject(DISCLAIMER)
         self._canvas.setViewerPreference("PrintScaling", "None")
         self._pages = 0
         self._header = self._source = self._times = ""
@@ -56,7 +56,7 @@ class Sheet:
         self.text(LEFT, 13, header, 10, font=BOLD)
         self.text(RIGHT, 13, source, 8, align="right")
         self.lines([[(LEFT, 15), (RIGHT, 15)]], INK, 0.25)
-        self.text(LEFT, 201, f"{NOTICE} {self._times}", 7, SOFT)
+        self.text(LEFT, 201, f"{DISCLAIMER} {self._times}", 7, SOFT)
         self._canvas.doForm(f"number{self._pages}")  # drawn by `finish`, which knows the total
 
     def make_room(self, height: float) -> bool:

@@ -11,7 +11,7 @@ from streamer.service.archiving.background import BackgroundProcess
 from streamer.service.backfill.jobs import Job, Outcome, Surroundings
 from streamer.service.backfill.running import do_job
 from streamer.service.config import ServiceConfig
-from streamer.service.errors import Unavailable
+from streamer.service.errors import BackgroundFailure, Unavailable
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.tasks import until_first_ends
 from streamer.service.scheduling.queue import DeviceQueue
@@ -68,9 +68,7 @@ class BackfillRunner:
             return
         try:
             outcome = await self._do(queue.device, job, snapshot)
-        except RuntimeError as error:
-            if type(error) is not RuntimeError:
-                raise
+        except BackgroundFailure:
             self._failures[queue.device] = failures = self._failures.get(queue.device, 0) + 1
             if failures < _ATTEMPTS:
                 return

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
+from streamer.service.errors import BackgroundFailure
 from streamer.service.metrics import Metrics
 from streamer.service.worker.process import WorkerDied, WorkerProcess, worker_process
 
@@ -34,7 +35,7 @@ class BackgroundProcess:
     async def call(self, function: Callable[[], _T]) -> _T:
         """Return what a function that can be pickled returns there.
 
-        Raises its `ArchiveError` or `SpanError`, and `RuntimeError` for any other failure.
+        Raises its `ArchiveError` or `SpanError`, and `BackgroundFailure` for any other failure.
         """
         answer: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
         self._calls.put_nowait(_Call(function, answer))
@@ -53,7 +54,7 @@ class BackgroundProcess:
                             call = await asyncio.wait_for(self._calls.get(), _IDLE_S)
         finally:
             while not self._calls.empty():
-                _fail(self._calls.get_nowait(), RuntimeError("the service has stopped"))
+                _fail(self._calls.get_nowait(), BackgroundFailure("the service has stopped"))
 
 
 async def _make(call: _Call, process: WorkerProcess) -> None:
@@ -68,7 +69,7 @@ async def _make(call: _Call, process: WorkerProcess) -> None:
         _log.error("a background process %s", death)
         raise
     finally:
-        _fail(call, RuntimeError("its process has ended"))
+        _fail(call, BackgroundFailure("its process has ended"))
 
 
 def _fail(call: _Call, error: Exception) -> None:

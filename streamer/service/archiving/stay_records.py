@@ -18,6 +18,8 @@ from streamer.archive.excerpts import read_excerpt
 from streamer.archive.reader import StayReader
 from streamer.archive.spans import ALWAYS, Span
 from streamer.archive.storage import open_storage
+from streamer.dsp.windows import WINDOW_S
+from streamer.protocol.alert_kinds import SYMPTOM
 from streamer.protocol.events import parse_time
 from streamer.service.store import HistoryRow
 from streamer.service.worker.archiving.requests import DeviceSnapshot
@@ -25,7 +27,6 @@ from streamer.service.worker.stays import Stay
 from streamer.views.stay import Excerpt, TimedMessage
 
 _SAME_WINDOW_S = 30.0  # two results for one window are dated no further apart than this
-_LONGEST_WINDOW_S = 10.0
 
 
 class Stored(NamedTuple):
@@ -147,7 +148,7 @@ class StoredStay:
             changes[alert["id"], alert["state"]] = TimedMessage(clock_s, alert)
             onset_s = clock_s - alert["at_s"] + alert["onset_s"]
             span_s = spans_s.setdefault(alert["id"], [onset_s, math.inf])
-            if alert["state"] == "cleared" or alert["kind"] == "symptom":
+            if alert["state"] == "cleared" or alert["kind"] == SYMPTOM.name:
                 span_s[1] = clock_s
         from_s, to_s = self.from_s, self.to_s
         inside = {key for key, (low, high) in spans_s.items() if low < to_s and from_s <= high}
@@ -190,7 +191,7 @@ class StoredStay:
     def _is_inside(self, stored: Stored) -> bool:
         message, span = stored.message, self.span
         end_s = stored.clock_s if span.session is None else message["end_s"]
-        length_s = min(_LONGEST_WINDOW_S, message["end_s"] - message["start_s"])
+        length_s = min(WINDOW_S, message["end_s"] - message["start_s"])
         return span.session in (None, message["session"]) and span.overlaps(end_s - length_s, end_s)
 
     def _clock_s(self, message: dict[str, Any], seconds: float, made_at: float) -> float:

@@ -12,9 +12,8 @@ from streamer.service.backfill.jobs import SETTLE_S, FoundAlert, LateSignalJob
 from streamer.state import State
 from streamer.views.encoding import View, pack, unpack
 
-_RAISED_LATER_S = (
-    30.0  # an alert this soon after the replay has stopped is of an episode still open
-)
+# An alert this soon after the replay has stopped is of an episode still open.
+_RAISED_LATER_S = 30.0
 _CUT_SHORT = "It was still going on where the late signal ends."
 
 

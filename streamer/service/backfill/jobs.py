@@ -26,6 +26,11 @@ SLICE_S = 600.0
 """One job analyses no more than this, so that devices take turns."""
 
 
+def strips_range(at_s: float, fs_hz: float) -> Range:
+    """Return the samples from which the strips of a symptom at `at_s` are made."""
+    return max(0, round((at_s - STRIPS_BEFORE_S) * fs_hz)), round((at_s + STRIPS_AFTER_S) * fs_hz)
+
+
 class Resumption(FrozenState, tag="resumption/1", frozen=True):
     """Where a job has stopped, and up to which index the next must go at least. `monitor_key`
     names the saved monitor that it should start from."""

@@ -7,11 +7,10 @@ from streamer.monitor.observation import Observation
 from streamer.monitor.observer import Observer
 from streamer.protocol.events import Result
 from streamer.service.backfill.jobs import (
-    STRIPS_AFTER_S,
-    STRIPS_BEFORE_S,
     Outcome,
     Surroundings,
     SymptomJob,
+    strips_range,
 )
 from streamer.service.backfill.stored_frames import stored_frames
 from streamer.views.encoding import View, pack
@@ -41,8 +40,7 @@ def make_strips(job: SymptomJob, around: Surroundings, reader: StayReader) -> Ou
     monitor = Monitor(around.device, around.settings)
     monitor.set_profile(job.profile)
     windows = _Windows(monitor)
-    first = max(0, round((job.at_s - STRIPS_BEFORE_S) * job.fs_hz))
-    end = round((job.at_s + STRIPS_AFTER_S) * job.fs_hz)
+    first, end = strips_range(job.at_s, job.fs_hz)
     for number, (frame, _) in enumerate(stored_frames(reader, job, first, end)):
         if not number:
             monitor.replay_as(job.session, frame)

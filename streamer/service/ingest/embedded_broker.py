@@ -14,13 +14,14 @@ from contextlib import asynccontextmanager, suppress
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
+from streamer.durable_files import write_atomically
 from streamer.protocol.addresses import Address, Broker
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError, StorageError, socket_failure
 from streamer.service.ingest.embedded_config import ACK_WAIT_S, LIMITS_USER, describe_broker
 from streamer.service.ingest.queue_limit import brief_connection, limit_queues
 from streamer.service.runtime.cores import usable_cores
-from streamer.service.runtime.folder import disk_errors, lock, write_atomically
+from streamer.service.runtime.folder import disk_errors, lock
 from streamer.service.runtime.processes import child_options
 
 _log = logging.getLogger(__name__)

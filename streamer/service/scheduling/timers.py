@@ -16,9 +16,8 @@ from streamer.service.messages import EntryKind
 from streamer.service.scheduling.queue import DeviceQueue
 from streamer.service.scheduling.registry import DeviceRegistry
 
-_ARCHIVE_S = (
-    3.0  # files go to the archive this long before a checkpoint, which then need not hold them
-)
+# Files go to the archive this long before a checkpoint, which then need not hold them.
+_ARCHIVE_S = 3.0
 
 Submit = Callable[[str, str, bytes], int]
 """Sends an entry (device, kind, payload) to the log, and returns a lower bound on its `seq`."""

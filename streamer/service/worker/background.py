@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from streamer.archive.errors import ArchiveError, SpanError
+from streamer.service.errors import BackgroundFailure
 from streamer.service.worker.process import encode_reply, serve_pipes
 from streamer.service.worker.work import Returned
 
@@ -27,7 +28,7 @@ def _serve(requests: BinaryIO, replies: BinaryIO) -> None:
             reply = Returned(error=error)
         except Exception as error:
             logging.exception("a background job failed")
-            reply = Returned(error=RuntimeError(type(error).__name__))
+            reply = Returned(error=BackgroundFailure(type(error).__name__))
         replies.write(encode_reply(reply))
         replies.flush()
         _lower_priority()  # only now, because the first call also has to load the libraries

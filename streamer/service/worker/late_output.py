@@ -46,9 +46,10 @@ def _add_results(device: DeviceProcessor, outcome: Outcome, now: float, result: 
         device.display.fill_in(outcome.results, outcome.tally)
     for window in outcome.results:
         message = window.to_dict()
-        device.archive.archiver.add_result(stay, window, to_json(message), now)
-        whose = {} if stay == device.stay else {"earlier_stay": stay}
-        text = to_json(message | whose)
+        text = to_json(message)
+        device.archive.archiver.add_result(stay, window, text, now)
+        if stay != device.stay:
+            text = to_json(message | {"earlier_stay": stay})
         result.messages.append(Outbound(result.device, "late_results", text, stay=stay))
         result.counts.append(Count("late_windows", "ok" if window.quality.ok else "poor"))
 

@@ -25,10 +25,8 @@ class Stay(State, tag="stay/1", kw_only=True):
     ahead_s: float = 0.0
 
     def add_live(self, from_s: float, to_s: float, arrived: float) -> None:
-        self.live_s, self.ahead_s = (
-            (self.live_s[0] if self.live_s else from_s, to_s),
-            to_s - arrived,
-        )
+        self.live_s = (self.live_s[0] if self.live_s else from_s, to_s)
+        self.ahead_s = to_s - arrived
 
 
 def stay_at(stays: Sequence[Stay], unix_s: float) -> int:

@@ -10,12 +10,12 @@ import json
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import suppress
-from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 
 from nats import errors
 from nats.aio.msg import Msg
 
+from streamer.protocol.events import parse_time
 from streamer.service.backends.jetstream.connection import Connection
 from streamer.service.backends.jetstream.names import Names
 from streamer.service.errors import ClusterError
@@ -81,7 +81,7 @@ class JetStream:
                 return None
             raise
         payload = base64.b64decode(found.get("data", ""))
-        return Message(found["seq"], found["subject"], unix_time(found["time"]), payload)
+        return Message(found["seq"], found["subject"], parse_time(found["time"]), payload)
 
     async def subjects(self, stream: str, wanted: str) -> list[str]:
         """Return the subjects that match and have a message, from the leader."""
@@ -118,7 +118,7 @@ class JetStream:
                     answer = await answers.get()
                 headers = answer.headers or {}
                 if "Nats-Sequence" in headers:
-                    seq, at = int(headers["Nats-Sequence"]), unix_time(headers["Nats-Time-Stamp"])
+                    seq, at = int(headers["Nats-Sequence"]), parse_time(headers["Nats-Time-Stamp"])
                     batch.append(Message(seq, headers["Nats-Subject"], at, answer.data))
                 elif headers.get("Status") in (_END_OF_BATCH, _NOT_FOUND):
                     return batch, bool(batch) and headers.get("Nats-Num-Pending", "0") != "0"
@@ -153,7 +153,3 @@ class JetStream:
             if time.monotonic() > deadline or self.client.is_closed:
                 raise ClusterError(self._connection.last_error or cause)
             await asyncio.sleep(0.1)
-
-
-def unix_time(text: str) -> float:
-    return datetime.fromisoformat(text).timestamp()

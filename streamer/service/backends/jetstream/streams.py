@@ -5,13 +5,12 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from streamer.protocol.events import DAY_S
+from streamer.protocol.events import DAY_S, parse_time
 from streamer.service.backends.jetstream.client import (
     NAME_IN_USE,
     NO_STREAM,
     ApiError,
     JetStream,
-    unix_time,
 )
 from streamer.service.config import Cluster, ServiceConfig
 from streamer.service.errors import StartupError
@@ -89,8 +88,8 @@ async def ensure_streams(js: JetStream, config: ServiceConfig, cluster: Cluster)
             f"{names.stream('log')} and {names.stream('state')} do not belong together"
         )
     await _add_topics(js, log["config"])
-    is_log_new = unix_time(log["ts"]) - unix_time(log["created"]) < _NEW_LOG_S
-    return Layout(count, f"{round(unix_time(state['created'])):x}", is_log_new)
+    is_log_new = parse_time(log["ts"]) - parse_time(log["created"]) < _NEW_LOG_S
+    return Layout(count, f"{round(parse_time(state['created'])):x}", is_log_new)
 
 
 async def _add_topics(js: JetStream, log: dict[str, Any]) -> None:

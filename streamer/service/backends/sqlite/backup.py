@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from streamer.durable_files import write_atomically
 from streamer.service.backends.sqlite import schema
 from streamer.service.backends.sqlite.database import passes_checksum
 from streamer.service.errors import StartupError
@@ -10,7 +11,6 @@ from streamer.service.runtime.folder import (
     INSTANCE,
     disk_errors,
     find_database,
-    write_atomically,
 )
 
 

@@ -12,10 +12,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
+from streamer.durable_files import write_atomically
 from streamer.service.backends.sqlite import schema
 from streamer.service.backends.sqlite.salvage import SET_ASIDE, finish_replacing, salvage
 from streamer.service.errors import StorageError
-from streamer.service.runtime.folder import disk_errors, write_atomically
+from streamer.service.runtime.folder import disk_errors
 from streamer.service.store import OnDamage
 
 _P = ParamSpec("_P")

@@ -13,13 +13,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from streamer.durable_files import sync_to_disk
 from streamer.protocol.fields import INT64_MAX
 from streamer.service.backends.sqlite import schema
 from streamer.service.runtime.folder import (
     disk_errors,
     find_database,
     open_state_folder,
-    sync_to_disk,
 )
 
 SET_ASIDE = "set-aside"

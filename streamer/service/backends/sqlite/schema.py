@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from streamer.durable_files import write_atomically
 from streamer.service.errors import StartupError, StorageError
-from streamer.service.runtime.folder import write_atomically
 
 FORMAT = 2
 """Covers the tables, `EntryKind`, the stored fields of `DeviceSummary`, and the keys of alert

@@ -16,6 +16,7 @@ from streamer.service.backfill.jobs import (
     LateSignalJob,
     Outcome,
     SymptomJob,
+    strips_range,
 )
 from streamer.service.worker.archiving.late_signal import LateSignal
 from streamer.service.worker.archiving.state import ArchiveState, Mark
@@ -29,8 +30,7 @@ _UNPLACED_S = 3600.0  # a mark in no live session is looked for this long, as li
 
 
 class Situation(NamedTuple):
-    """`live` is the session that is being analysed live, unless the device has fallen silent.
-    `open_alerts` are the retrospective ones."""
+    """`live` is the monitor's live session. `open_alerts` are the retrospective ones."""
 
     now: float
     live: Session | None
@@ -71,7 +71,7 @@ class Planner:
             for mark in state.marks:
                 if mark.alert.id == job.alert.id:
                     mark.n_stored, mark.made_at = job.n_stored, now
-            first, end = _around(job.at_s, job.fs_hz)
+            first, end = strips_range(job.at_s, job.fs_hz)
             if job.n_stored >= end - first or outcome.has_failed:
                 state.marks = [mark for mark in state.marks if mark.alert.id != job.alert.id]
         elif isinstance(job, LateSignalJob) and (late := state.find_late(job.stay, job.session)):
@@ -91,7 +91,7 @@ class Planner:
                 continue
             job, live = self._symptom_job(mark), situation.live
             if job and job.n_stored > mark.n_stored:
-                first, end = _around(job.at_s, job.fs_hz)
+                first, end = strips_range(job.at_s, job.fs_hz)
                 yield mark.made_at + _STRIPS_AGAIN_S * (job.n_stored < end - first), job
             elif job and live and live.name == job.session:
                 mark.needs_late_signal = live.analysed_s > job.at_s + STRIPS_AFTER_S
@@ -153,7 +153,7 @@ class Planner:
             return None
         known, index = place
         at_s = (index + known.offset) / known.fs_hz
-        first, end = _around(at_s, known.fs_hz)
+        first, end = strips_range(at_s, known.fs_hz)
         parts = [each for each in state.sessions.values() if each.name == known.name]
         return SymptomJob(
             stay=mark.stay,
@@ -167,7 +167,3 @@ class Planner:
 
     def _profile(self, stay: int) -> Profile:
         return next((each.profile for each in self._stays if each.number == stay), Profile())
-
-
-def _around(at_s: float, fs_hz: float) -> ranges.Range:
-    return max(0, round((at_s - STRIPS_BEFORE_S) * fs_hz)), round((at_s + STRIPS_AFTER_S) * fs_hz)

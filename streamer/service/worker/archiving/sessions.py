@@ -1,13 +1,15 @@
 """What the archive has of each of a gateway's sessions. Positions are the gateway's own."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Self
 
 from streamer.archive import ranges
 from streamer.archive.names import LAST_UNIX_S
 from streamer.protocol.events import OLD_SIGNAL_S
 from streamer.protocol.frames import Frame
-from streamer.protocol.leads import lead_key
+from streamer.protocol.leads import are_same_leads
 from streamer.service.worker.stays import Stay, stay_at
 from streamer.state import State
 
@@ -54,8 +56,7 @@ class StoredSession(State, tag="stored_session/1", kw_only=True):
         return self.stored[-1][1] if self.stored else 0
 
     def fits(self, frame: Frame) -> bool:
-        has_leads = frame.leads == self.leads or _keys(frame.leads) == _keys(self.leads)
-        return has_leads and frame.fs_hz == self.fs_hz
+        return are_same_leads(frame.leads, self.leads) and frame.fs_hz == self.fs_hz
 
     def note(self, frame: Frame) -> None:
         """Take a frame's time, and its word on where the session ends."""
@@ -82,16 +83,13 @@ class StoredSession(State, tag="stored_session/1", kw_only=True):
         self, stays: Sequence[Stay], first: int, end: int
     ) -> Iterator[tuple[int, int, int]]:
         """Yield the stay, the first index and the end of each wearer's part of late samples."""
+        stay_of = partial(self._stay_of, stays)  # which never falls as the index rises
         while first < end:
-            stay, low, high = self._stay_of(stays, first), first, end
-            if self._stay_of(stays, end - 1) != stay:
-                while high - low > 1:
-                    middle = (low + high) // 2
-                    low, high = (
-                        (middle, high) if self._stay_of(stays, middle) == stay else (low, middle)
-                    )
-            yield stay, first, high
-            first = high
+            stay, part_end = stay_of(first), end
+            if stay_of(end - 1) != stay:
+                part_end = first + bisect_right(range(first, end), stay, key=stay_of)
+            yield stay, first, part_end
+            first = part_end
 
     def _stay_of(self, stays: Sequence[Stay], index: int) -> int:
         """Time decides, within what the session's own live signal allows. Beyond that signal, the
@@ -105,7 +103,3 @@ class StoredSession(State, tag="stored_session/1", kw_only=True):
             return after[0].stay
         stay = max(stay, before[-1].stay) if before else stay
         return min(stay, after[0].stay) if after else stay
-
-
-def _keys(leads: tuple[str, ...]) -> set[str]:
-    return set(map(lead_key, leads))
