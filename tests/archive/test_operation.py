@@ -2,6 +2,7 @@
 
 import sqlite3
 import subprocess
+import time
 from contextlib import closing
 
 import numpy as np
@@ -69,13 +70,10 @@ def test_the_size_limit_deletes_the_oldest_and_tells_the_operator(serve, connect
     service = serve("--state", tmp_path, "--max-archive-gb", 0.0003).wait_until_ready()
     peer = connect(service.port)
     for number in range(4):
+        time.sleep(1.5)  # ages are whole seconds, so sessions within one would be equally old
         peer.stream("bed", frames_of(SIGNAL, 5 * FS, FS, session=str(number), time_us=None))
-        wait_for(
-            lambda n=number: (
-                service.get(f"/api/devices/bed/ecg?session={n}&from_s=0&to_s=1")[0] == 200
-            ),
-            "it",
-        )
+        span = WHOLE | {"session": number}
+        wait_for(lambda s=span: np.array_equal(read_ecg(service, "bed", **s), SIGNAL), "all of it")
     wait_for(lambda: service.metric("ecg_archive_shortened") == 1, "the metric")
     assert "--max-archive-gb limits the archive" in service.log.read_text()
     wait_for(lambda: sum(f.stat().st_size for f in files(tmp_path)) < 0.0003 * 2**30, "the limit")
