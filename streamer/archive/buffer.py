@@ -8,7 +8,7 @@ after the checkpoint is in the log. So a sample is durable from the moment that 
 import math
 import zlib
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -169,6 +169,12 @@ class ArchiveBuffer:
             key: each for key, each in self._state.files.items() if key not in keys
         }
         self._handed_out.intersection_update(self._state.files)
+
+    def erase(self, stays: Collection[int]) -> None:
+        self.compress()
+        folders = tuple(f"{self._device}/{stay}/" for stay in stays)
+        self._state.parts = [part for part in self._state.parts if part.stay not in stays]
+        self.drop_written([key for key in self._state.files if key.startswith(folders)])
 
     def unwritten(self) -> list[ArchiveFile]:
         """Return all that the archive may lack, for a reader. This changes nothing."""

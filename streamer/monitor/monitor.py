@@ -170,6 +170,8 @@ class Monitor:
         match command.command:
             case "acknowledge":
                 return self._acknowledge(command)
+            case "admit":
+                return self.set_profile(self._admitted(command))
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
@@ -291,6 +293,16 @@ class Monitor:
         # `state_lost` has no condition that could end. It stays until someone has seen it.
         seen = [alert.kind for alert in changed if alert.kind == STATE_LOST.name]
         return self._announce(changed) + self._clear(seen, "Someone has seen it.")
+
+    def _admitted(self, command: Command) -> Profile:
+        """Of the last patient's profile, only the time zone holds for the next."""
+        if command.patient is None:
+            raise ProtocolError("invalid_field", "'admit' needs a 'patient'")
+        known = self.profile
+        if known.patient not in (None, command.patient) or self.is_discharged:
+            known = Profile(utc_offset_min=known.utc_offset_min)
+        age = known.age if command.age is None else command.age
+        return replace(known, patient=command.patient, age=age, sex=command.sex or known.sex)
 
     def _announce_gap(self) -> None:
         if live := self._sessions.live:

@@ -13,10 +13,11 @@ from streamer.protocol.errors import ProtocolError, quote
 
 _SEXES = {"m": True, "male": True, "f": False, "female": False}
 
-_CommandName = Literal["reset_baseline", "acknowledge", "discharge"]
+_CommandName = Literal["reset_baseline", "acknowledge", "discharge", "admit"]
 _LONGEST_TEXT = 256
 _NUMBERS = ("age", "lvef", "utc_offset_min", "st_threshold_uv")
 _Text = Annotated[str, fields.text(_LONGEST_TEXT)]
+_Age = Annotated[float, fields.number_from(0, 300)]
 _AlertKinds = Annotated[
     tuple[Annotated[str, fields.text(64)], ...],
     Meta(max_length=32, description="a list of up to 32 alert kinds, of 1 to 64 characters each"),
@@ -38,7 +39,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class Command:
-    """An operator's instruction. `alert`, `by` and `at` go with `acknowledge`.
+    """An operator's instruction. `alert`, `by` and `at` go with `acknowledge`, and `patient`,
+    `age`, `sex` and `ward` with `admit`.
 
     `at` is when the command was given, in ISO 8601. The service sets it for commands from its
     dashboard.
@@ -48,6 +50,10 @@ class Command:
     alert: str | None = None
     by: str | None = None
     at: str | None = None
+    patient: str | None = None
+    age: float | None = None
+    sex: str | None = None
+    ward: str | None = None
 
 
 class ReadProfile(NamedTuple):
@@ -60,7 +66,7 @@ class ReadProfile(NamedTuple):
 
 class _ProfileSchema(Struct):
     patient: _Text | None = None
-    age: Annotated[float, fields.number_from(0, 300)] | None = None
+    age: _Age | None = None
     sex: _Text | None = None
     lvef: Annotated[float, fields.number_from(0, 100)] | None = None
     utc_offset_min: Annotated[float, fields.number_from(-1440, 1440)] | None = None
@@ -77,6 +83,13 @@ class _CommandSchema(Struct):
 class _AcknowledgeSchema(Struct):
     alert: _Text
     by: _Text | None = None
+
+
+class _AdmitSchema(Struct):
+    patient: _Text
+    age: _Age | None = None
+    sex: _Text | None = None
+    ward: _Text | None = None
 
 
 def is_male(sex: str | None) -> bool | None:
@@ -132,6 +145,13 @@ def decode_command(payload: bytes) -> Command:
     """Decode a command, or raise `ProtocolError`."""
     document = fields.parse_json_object(payload)
     name = fields.validate(document, _CommandSchema).command
+    if name == "admit":
+        for key in ("patient", "sex", "ward"):
+            if isinstance(document.get(key), str):
+                document[key] = document[key].strip()
+        document = _with_tidy_text(document, "patient", "sex", "ward")
+        who = fields.validate(document | {"age": _as_number(document.get("age"))}, _AdmitSchema)
+        return Command(name, patient=who.patient, age=who.age, sex=who.sex, ward=who.ward)
     if name != "acknowledge":
         return Command(name)
     checked = fields.validate(_with_tidy_text(document, "by"), _AcknowledgeSchema)

@@ -6,7 +6,7 @@ CODES = (
     *("malformed", "too_large", "unsupported_version", "invalid_field"),
     *("late", "finished_session", "session_mismatch", "too_many_sessions"),
     *("invalid_device", "too_many_devices", "overload", "internal"),
-    *("unknown_device", "unknown_alert", "retained_command"),
+    *("unknown_device", "unknown_alert", "retained_command", "erased_patient"),
 )
 
 

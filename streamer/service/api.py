@@ -10,10 +10,10 @@ from streamer.protocol.control import Command
 from streamer.protocol.events import to_json
 from streamer.service.backends.pipeline import Pipeline
 from streamer.service.errors import StorageError, Unavailable
-from streamer.service.messages import EntryKind
+from streamer.service.messages import EntryKind, HistoryRow, Table
 from streamer.service.scheduling.view_requests import WAIT_S
 from streamer.service.service import Service
-from streamer.service.store import AlertHistory, HistoryRow, Table
+from streamer.service.store import AlertHistory
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 

@@ -6,7 +6,7 @@ All of it happens on threads of its own, so no failure or delay here can hold up
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
@@ -61,6 +61,11 @@ class ArchiveWriter:
                 self._keys.add(file.key)
                 self._files.put_nowait(file)
 
+    def erase(self, device: str, stays: Collection[int]) -> None:
+        """Give up the files of these stays that are not written yet."""
+        folders = tuple(f"{device}/{stay}/" for stay in stays)
+        self._keys = {key for key in self._keys if not key.startswith(folders)}
+
     async def flush(self, timeout_s: float) -> None:
         """Before stopping, write what waits. Whatever is left is in the checkpoints."""
         await until(lambda: not self._keys or self.problem is not None, timeout_s)
@@ -83,7 +88,7 @@ class ArchiveWriter:
     async def _keep_writing(self) -> None:
         while True:
             file = await self._files.get()
-            if not await self._try_writing(file):
+            if file.key in self._keys and not await self._try_writing(file):
                 self._files.put_nowait(file)  # at the end, so that it holds up no other
                 await asyncio.sleep(_RETRY_S)
 
@@ -100,6 +105,9 @@ class ArchiveWriter:
         self._size_bytes += size
         if self._size_bytes > self._config.max_bytes:
             self._is_pruning_due.set()
+        if file.key not in self._keys:  # its stay was erased meanwhile
+            with suppress(ArchiveError):
+                await self._in_thread(open_storage(self._config.location).delete, file.key)
         self._keys.discard(file.key)
         self._report(None)
         self._on_written(file.key)

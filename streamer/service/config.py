@@ -22,22 +22,40 @@ class WebhookConfig:
     repeat_s: float = 120.0
 
     def __post_init__(self) -> None:
-        try:
-            parts = urlsplit(self.url)
-            is_usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-        except ValueError:
-            is_usable = False
-        if not is_usable:
-            raise ValueError("--webhook must be a URL that starts with http:// or https://")
-        if self.token and (parts.username or not self.token.isprintable()):
-            raise ValueError("the webhook's token must be printable, and its URL have no user name")
+        _check_receiver("--webhook", "the webhook", self.url, self.token)
         if not 1 <= self.repeat_s < 1e12:
             raise ValueError(f"--webhook-repeat must be at least 1 s, not {self.repeat_s}")
 
-    @property
-    def is_unencrypted(self) -> bool:
-        parts = urlsplit(self.url)
-        return parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback
+
+@dataclass(frozen=True)
+class FhirConfig:
+    """A FHIR server's base URL, and the system to which patients' ids belong there."""
+
+    url: str = field(repr=False)
+    token: str | None = field(default=None, repr=False)
+    identifier_system: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_receiver("--fhir", "the FHIR server", self.url, self.token)
+        if not re.fullmatch(r"[a-z][a-z0-9+.-]*:[!-~]+", self.identifier_system or "urn:none"):
+            raise ValueError("--fhir-patient-system must be a URI, such as urn:oid:1.2.3")
+
+
+def _check_receiver(option: str, name: str, url: str, token: str | None) -> None:
+    try:
+        parts = urlsplit(url)
+        is_usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        is_usable = False
+    if not is_usable:
+        raise ValueError(f"{option} must be a URL that starts with http:// or https://")
+    if token and (parts.username or not token.isprintable()):
+        raise ValueError(f"{name}'s token must be printable, and its URL have no user name")
+
+
+def _is_unencrypted(url: str) -> bool:
+    parts = urlsplit(url)
+    return parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback
 
 
 @dataclass(frozen=True)
@@ -97,6 +115,7 @@ class ServiceConfig:
     allow_anonymous: bool = False
     http_names: tuple[str, ...] = ()
     webhook: WebhookConfig | None = None
+    fhir: FhirConfig | None = None
     state: Path | None = None
     archive: ArchiveConfig | None = None
     archives_results: bool = True
@@ -169,8 +188,9 @@ class ServiceConfig:
         plain += [self.broker.address] if self.broker and not self.broker.tls else []
         plain += self.cluster.addresses if self.cluster and not self.cluster.login.tls else []
         warnings = [f"traffic on {each} is not encrypted" for each in plain if not each.is_loopback]
-        if self.webhook and self.webhook.is_unencrypted:
-            warnings.append("traffic to the webhook is not encrypted")
+        for name, receiver in (("webhook", self.webhook), ("FHIR server", self.fhir)):
+            if receiver and _is_unencrypted(receiver.url):
+                warnings.append(f"traffic to the {name} is not encrypted")
         if self.cluster and self.client_id:
             warnings.append(
                 "each instance needs its own --client-id, or they disconnect each other"

@@ -1,7 +1,7 @@
 """The messages that enter and leave the service, independent of any transport."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from streamer.protocol.events import to_json
 from streamer.protocol.frames import VERSION
@@ -12,6 +12,11 @@ INBOUND_CHANNELS = ("profile", "commands", "frames", "events")
 DURABLE_CHANNELS = ("results", "alerts", "hrv", "late_results")
 """The outbound channels whose messages are stored until they are delivered. The others, `status`,
 `errors` and `receipts`, are kept only in memory."""
+
+
+Table = Literal["history", "alerts", "audit", "stays"]
+"""`history` holds results and HRV messages, and `alerts` every change of an alert. The audit trail
+and the list of stays are never pruned."""
 
 
 class EntryKind:
@@ -31,6 +36,8 @@ class EntryKind:
     """A session's last frame has arrived, and the wait for earlier frames is over."""
     FORGET = "forget"
     """Discharge the device and delete its state."""
+    ERASE = "erase"
+    """Delete what the device's state holds of a patient, who is discharged if still there."""
     SKIPPED = "fault"
     """Stands in for an entry that is damaged, or that crashes the worker."""
 
@@ -90,9 +97,42 @@ class Outbound(NamedTuple):
 class RoutedMessage(NamedTuple):
     """One sink's copy of a message, as a store keeps it until it is delivered.
 
-    `route` names the sink and the channel. Only the outbox interprets it.
+    `route` names the sink and the channel. Only the outbox interprets it. `stay` is None if the
+    message was stored without one.
     """
 
     device: str
     route: str
     payload: str
+    stay: int | None = None
+
+    @classmethod
+    def from_stored(cls, device: str, stored_route: str, payload: str) -> "RoutedMessage":
+        route, _, stay = stored_route.partition("@")
+        return cls(device, route, payload, int(stay) if stay.isdecimal() else None)
+
+    @property
+    def stored_route(self) -> str:
+        return self.route if self.stay is None else f"{self.route}@{self.stay}"
+
+    def or_of_stay(self, stay: int) -> "RoutedMessage":
+        return self._replace(stay=stay) if self.stay is None else self
+
+
+class HistoryRow(NamedTuple):
+    """A stored row of a `Table`. `id` orders the rows, `at` is Unix time, and `message` is JSON."""
+
+    id: int
+    at: float
+    stay: int
+    message: str
+
+
+class NewRow(NamedTuple):
+    """A row for the audit trail or the list of stays. `cause` is as in `Outbound`."""
+
+    table: Table
+    device: str
+    stay: int
+    message: str
+    cause: int = 0

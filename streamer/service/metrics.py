@@ -31,6 +31,7 @@ DamagedItem = Literal[
     "database",
     "partition_state",
     "archive_file",
+    "key_value",
 ]
 
 _FRAME_LABELS = (
@@ -100,6 +101,11 @@ class Metrics:
         self.backfill_failures = counter("backfill_failures", "Jobs on late signal given up")
         self._damaged_files: set[str] = set()
 
+        self.logins = counter("logins", "Attempts to sign in", "outcome")
+        self.users_file_ok = gauge("users_file_ok", "0 while the users' file cannot be read")
+        self.users_file_ok.set(1)
+        self.erasure_age = gauge("erasure_age_seconds", "Age of the oldest unfinished erasure")
+
         self.sink_messages = counter("sink_messages", "Messages given to a sink", "sink", "outcome")
         self.sink_waiting = gauge("sink_waiting", "Messages not yet delivered", "sink")
         self.mqtt_waiting = gauge("outbox_messages", "Messages not yet confirmed by the broker")
@@ -123,6 +129,7 @@ class Metrics:
             (self.frames, _FRAME_LABELS),
             (self.errors, CODES),
             (self.webhook_calls, ("delivered", "failed", "refused")),
+            (self.logins, ("accepted", "failed", "throttled")),
             (self.windows, ("ok", "poor")),
             (self.late_windows, ("ok", "poor")),
             (self.alerts, ALERT_KINDS),

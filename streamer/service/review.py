@@ -18,8 +18,8 @@ from streamer.service.api import NotFound, ServiceApi
 from streamer.service.archiving.history_rows import pages_before
 from streamer.service.archiving.stay_records import StoredStay
 from streamer.service.errors import BackgroundFailure, Unavailable
+from streamer.service.messages import HistoryRow
 from streamer.service.service import Service
-from streamer.service.store import HistoryRow
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 from streamer.service.worker.stays import Stay
 from streamer.views.stay import Excerpt, StayRecords
@@ -40,13 +40,14 @@ class Review:
 
     async def stays(self, device: str) -> list[dict[str, Any]]:
         snapshot, rows = await self._api.snapshot(device), []
-        for stay in snapshot.stays:
+        for stay in (each for each in snapshot.stays if not each.is_erased):
             stored = self._stored(device, stay, ALWAYS, snapshot)
             from_s, to_s = await self.read(stored, stored.extent) or (None, None)
             rows.append(
                 {
                     "stay": stay.number,
                     "patient": stored.patient,
+                    "ward": stay.ward,
                     "utc_offset_min": stored.utc_offset_min,
                     "from_unix_s": from_s,
                     "to_unix_s": to_s,
@@ -61,7 +62,7 @@ class Review:
         stay = snapshot.stays[-1] if number is None else snapshot.stay(number)
         if stay is None and number is not None and number < snapshot.stays[0].number:
             stay = Stay(number=number, began_at=0.0, profile=Profile())
-        if stay is None:
+        if stay is None or stay.is_erased:
             raise NotFound("this device has had no such stay")
         return self._stored(device, stay, _as_reported(span, snapshot), snapshot)
 

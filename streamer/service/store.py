@@ -5,16 +5,14 @@ item's bytes, reports it through `OnDamage`, and carries on without it.
 """
 
 import json
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
-from streamer.service.messages import Entry, RoutedMessage
+from streamer.service.messages import Entry, HistoryRow, NewRow, RoutedMessage, Table
 from streamer.service.metrics import DamagedItem
+from streamer.service.stay_list import StayList
 from streamer.service.worker.work import WorkResult
 from streamer.views.encoding import View, unpack
-
-Table = Literal["history", "alerts"]
-"""`history` holds results and HRV messages, and `alerts` every change of an alert."""
 
 OnDamage = Callable[[DamagedItem, str], None]
 """Takes the kind of item that is damaged, and a sentence that says what became of it."""
@@ -43,15 +41,6 @@ class Checkpoints(Protocol):
         """Keep a copy of the device's checkpoint, which the next commit will replace."""
 
 
-class HistoryRow(NamedTuple):
-    """A message that was published. `id` orders the rows, and `at` is Unix time."""
-
-    id: int
-    at: float
-    stay: int
-    message: str
-
-
 class AlertHistory(NamedTuple):
     """Every change of one alert, oldest first, and its evidence if that is still kept."""
 
@@ -60,7 +49,7 @@ class AlertHistory(NamedTuple):
 
 
 class History(Protocol):
-    """The published messages and the alerts' evidence, which the API serves."""
+    """The tables, and the alerts' evidence."""
 
     def read(
         self, table: Table, before: int, limit: int, device: str | None, stay: int | None, /
@@ -68,6 +57,30 @@ class History(Protocol):
         """Return the newest rows with an id below `before`, of one device and stay if given."""
 
     def find_alert(self, alert_id: str, /) -> Awaitable[AlertHistory]: ...
+
+    def append(self, rows: Sequence[NewRow], /) -> Awaitable[None]:
+        """Add rows that no work result brings."""
+
+    def erase_rows(self, table: Table, ids: Collection[int], /) -> Awaitable[None]: ...
+
+    def erase_stay(self, table: Table, device: str, stay: int, /) -> Awaitable[None]:
+        """Delete all of a stay's rows, damaged ones too."""
+
+    def erase_evidence(self, alert_ids: Collection[str], /) -> Awaitable[None]: ...
+
+    def find_evidence(self, patient: str, /) -> Awaitable[list[str]]:
+        """Return ids of alerts whose evidence names a patient. Those that the list of stays and
+        the table `alerts` lead to may be left out."""
+
+
+class KeyValues(Protocol):
+    """A few small JSON values of each kind, which all instances share."""
+
+    def read(self, kind: str, /) -> Awaitable[Mapping[str, Any]]:
+        """Return every value of a kind, by its key."""
+
+    def write(self, kind: str, key: str, value: Any, /) -> Awaitable[None]:
+        """Replace a value, or delete it if the new one is None."""
 
 
 class DeviceCommit(NamedTuple):
@@ -83,7 +96,7 @@ class DeviceCommit(NamedTuple):
 
 
 class Store(Protocol):
-    """The three parts of the storage, and the one write that spans them and the outbox."""
+    """The parts of the storage, and the one write that spans them and the outbox."""
 
     @property
     def log(self) -> Log: ...
@@ -93,6 +106,12 @@ class Store(Protocol):
 
     @property
     def history(self) -> History: ...
+
+    @property
+    def stays(self) -> StayList: ...
+
+    @property
+    def key_values(self) -> KeyValues: ...
 
     def commit(self, commits: Sequence[DeviceCommit], /) -> Awaitable[list[list[int]]]:
         """Store each commit wholly or not at all. Return the row ids of its outbox messages."""
@@ -104,6 +123,15 @@ def is_intact_message(text: object) -> bool:
         return isinstance(text, str) and text.isascii() and isinstance(json.loads(text), dict)
     except ValueError:
         return False
+
+
+def names_patient(packed: bytes, patient: str) -> bool:
+    """Tell whether an alert's stored evidence is about a patient. If it is damaged, it is taken to
+    be so wherever it holds the patient's id."""
+    if patient.encode(errors="surrogatepass") not in packed:
+        return False
+    evidence = unpack_evidence(packed)
+    return evidence is None or evidence["profile"]["patient"] == patient
 
 
 def unpack_evidence(packed: bytes) -> View | None:

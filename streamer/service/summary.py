@@ -21,7 +21,12 @@ _STORED_KEYS = {
     "result_at": "result_at",
     "unseen": "unseen",
     "has_work_left": "has_work_left",
+    "ward": "ward",
+    "has_stale_profile": "has_stale_profile",
+    "needs_erasure": "needs_erasure",
 }
+# These are left out while they are unset: during an upgrade, version 0.1.0 could not read them.
+_NEWER_KEYS = ("has_work_left", "ward", "has_stale_profile", "needs_erasure")
 
 
 class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
@@ -55,13 +60,15 @@ class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
     or a `retrospective` one. `others` has the ids of any more."""
     has_work_left: bool = False
     """The checkpoint holds files for the archive, or late signal that is due to be analysed."""
+    ward: str | None = None
+    has_stale_profile: bool = False
+    needs_erasure: bool = False
+    """`Naming` explains these two."""
 
     def stored_fields(self) -> dict[str, Any]:
         """Return the fields that a store keeps beside `done` and `status`."""
         fields = {key: getattr(self, name) for key, name in _STORED_KEYS.items()}
-        if not self.has_work_left:
-            del fields["has_work_left"]  # during an upgrade, version 0.1.0 could not read it
-        return fields
+        return {key: value for key, value in fields.items() if value or key not in _NEWER_KEYS}
 
     @classmethod
     def from_stored(cls, device: str, done: int, fields: Any, status: str | None) -> Self:

@@ -16,8 +16,8 @@ from streamer.reports.summary import json_report
 from streamer.service.api import ServiceApi
 from streamer.service.archiving.stay_records import Stored, StoredStay
 from streamer.service.errors import Unavailable
+from streamer.service.messages import HistoryRow
 from streamer.service.review import Review
-from streamer.service.store import HistoryRow
 from streamer.views.overview import overview
 from streamer.views.stay import Excerpt
 from streamer.web.exports.common import SignalChanged

@@ -199,7 +199,7 @@ def test_what_the_broker_has_not_confirmed_is_sent_again_in_order():
         return 1
 
     async def scenario():
-        sink = MqttSink(SinkContext(ServiceConfig(), Metrics(), {}, broker))
+        sink = MqttSink(SinkContext(ServiceConfig(), Metrics(), {}, broker, None))
         async with running(sink) as outbox:
             send(outbox, "a", 1, "alerts")
             send(outbox, "a", 2, "alerts")

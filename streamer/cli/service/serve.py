@@ -15,7 +15,7 @@ from streamer.config.credentials import Certificate, read_accounts, read_secret
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.service.config import ArchiveConfig, ServiceConfig, WebhookConfig
+from streamer.service.config import ArchiveConfig, FhirConfig, ServiceConfig, WebhookConfig
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.runtime.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.runtime.logs import set_up_logging
@@ -42,6 +42,10 @@ def _cluster(metavar: str, text: str, **limits: Any) -> Any:
 
 def _webhook(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
+
+
+def _fhir(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="The health record")
 
 
 def _archive(metavar: str, text: str) -> Any:
@@ -154,6 +158,17 @@ def serve(
     webhook_repeat: Annotated[
         float, _webhook("S", "Repeat an urgent alert this often, until it is acknowledged.")
     ] = WebhookConfig.repeat_s,
+    fhir: Annotated[
+        str | None,
+        _fhir("URL", "Send alerts, observations and daily reports to this FHIR R4 base URL."),
+    ] = None,
+    fhir_token_file: Annotated[
+        Path | None,
+        _fhir("FILE", "File with that server's bearer token. Or set STREAMER_FHIR_TOKEN."),
+    ] = None,
+    fhir_patient_system: Annotated[
+        str | None, _fhir("URI", "The identifier system to which the patients' ids belong.")
+    ] = None,
     max_devices: Annotated[
         int, _limit("N", "The most devices to keep. Further devices are refused.")
     ] = ServiceConfig.max_devices,
@@ -225,6 +240,9 @@ def serve(
         if webhook_token_file and not webhook:
             raise ValueError("--webhook-token-file needs --webhook")
         token = read_secret(webhook_token_file, "STREAMER_WEBHOOK_TOKEN")
+        if (fhir_token_file or fhir_patient_system) and not fhir:
+            raise ValueError("--fhir-token-file and --fhir-patient-system need --fhir")
+        fhir_token = read_secret(fhir_token_file, "STREAMER_FHIR_TOKEN")
         location = archive_location(archive, None if cluster else state)
         kept = (
             ArchiveConfig(location, keep_ecg_days, max_archive_gb)
@@ -244,6 +262,7 @@ def serve(
             allow_anonymous=allow_anonymous,
             http_names=tuple(http_names.lower().replace(",", " ").split()),
             webhook=WebhookConfig(webhook.strip(), token, webhook_repeat) if webhook else None,
+            fhir=FhirConfig(fhir.strip(), fhir_token, fhir_patient_system) if fhir else None,
             state=state,
             archive=kept,
             archives_results=keep_rows is None and keep_days >= keep_ecg_days,

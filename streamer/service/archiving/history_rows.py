@@ -1,12 +1,10 @@
 """Reading a stay's rows from the history, a page at a time, so that commits can come between."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 
 from streamer.protocol.fields import INT64_MAX
-from streamer.service.store import HistoryRow, Table
-
-ReadPage = Callable[[Table, int, int, str | None, int | None], Awaitable[list[HistoryRow]]]
-"""`History.read`."""
+from streamer.service.messages import HistoryRow, Table
+from streamer.service.stay_list import ReadPage
 
 _PAGE = 500
 

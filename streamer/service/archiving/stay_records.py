@@ -21,7 +21,7 @@ from streamer.archive.storage import open_storage
 from streamer.dsp.windows import WINDOW_S
 from streamer.protocol.alert_kinds import SYMPTOM
 from streamer.protocol.events import parse_time
-from streamer.service.store import HistoryRow
+from streamer.service.messages import HistoryRow
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 from streamer.service.worker.stays import Stay
 from streamer.views.stay import Excerpt, TimedMessage

@@ -94,7 +94,7 @@ class Pipeline(ABC):
             before_connecting=before_connecting,
         )
         self._mqtt = mqtt = MqttConnection(broker, options, self)
-        context = SinkContext(config, metrics, registry.summaries, mqtt)
+        context = SinkContext(config, metrics, registry.summaries, mqtt, store)
         self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
         self.reviewing = BackgroundProcess(metrics)
         """Makes reports and overviews."""

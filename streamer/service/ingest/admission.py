@@ -20,6 +20,7 @@ _MAX_DECODED_BYTES = 64 << 10  # decoding more would hold up the event loop
 _DECODERS: dict[str, Callable[[bytes], object]] = {
     "frames": decode_frame,
     "profile": read_profile,
+    "commands": decode_command,
     "events": decode_symptom,
 }
 
@@ -64,8 +65,9 @@ class Admission:
         check_size(message.payload)
         if self._registry.has(message.device):
             return True
-        if message.channel == "commands":
-            decode_command(message.payload)
+        if message.channel == "commands" and (
+            decode_command(message.payload).command != "admit" or message.is_retained
+        ):
             raise ProtocolError("unknown_device", "the service has had nothing from this device")
         if message.channel == "profile" and not message.payload:
             return False

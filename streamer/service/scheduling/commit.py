@@ -59,6 +59,10 @@ async def commit_batch(
 
     # 5. Hand the messages to the sinks. A stored copy is deleted once its sink has delivered it.
     for (assignment, result), own, own_rows in zip(to_store, copies, rows, strict=True):
+        if result.erased_stays:
+            outbox.erase(result.device, result.erased_stays)
+            if archive:
+                archive.erase(result.device, result.erased_stays)
         _send(assignment, result, own, own_rows, outbox)
 
     # 6. Send the receipts, and hand over the archive's files. Their samples are durable already:

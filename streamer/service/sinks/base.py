@@ -27,6 +27,7 @@ from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection
+from streamer.service.store import Store
 from streamer.service.summary import DeviceSummary
 
 
@@ -38,6 +39,7 @@ class SinkContext:
     metrics: Metrics
     summaries: Mapping[str, DeviceSummary]
     mqtt: MqttConnection
+    store: Store
 
 
 class DeliveryError(Exception):

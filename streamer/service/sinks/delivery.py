@@ -41,6 +41,7 @@ class _DeviceMessages:
     """Some of the messages are being delivered, or are waiting for a retry."""
     retry_s: float = 0.0
     """The wait before the last retry, or 0 if the last delivery succeeded."""
+    in_flight: list[_Waiting] = field(default_factory=list)
 
 
 _Batch = list[tuple[_DeviceMessages, _Waiting]]
@@ -123,6 +124,20 @@ class SinkQueue:
             for due in self._due:
                 due.pop(key, None)
 
+    def erase(self, key: str, stays: Container[int]) -> None:
+        """Give up the stored messages of a device's stays, even those that are being delivered."""
+        if (device := self._devices.get(key)) is None:
+            return
+        for waiting in (*device.in_flight, *device.waiting):
+            if waiting.message.stay in stays:
+                self._finish(waiting)
+        device.waiting = deque(filter(self._is_wanted, device.waiting))
+        device.urgent_count = sum(each.is_urgent for each in device.waiting)
+        if not device.is_busy:
+            for due in self._due:
+                due.pop(key, None)
+            self._schedule(device)
+
     def wake(self) -> None:
         """Check again whether the sink is ready, and sending is allowed."""
         if any(self._due):
@@ -162,15 +177,17 @@ class SinkQueue:
 
     async def _deliver(self, batch: _Batch) -> None:
         self._in_flight += len(batch)
+        for device, waiting in batch:
+            device.in_flight.append(waiting)
         error = await self._attempt([waiting.message for _, waiting in batch])
+        for device, _ in batch:
+            device.in_flight.clear()
         self._in_flight -= len(batch)
         self._report(error, len(batch))
         finished = error.delivered + error.is_permanent if error else len(batch)
         for device, waiting in batch[:finished]:
             device.retry_s = 0.0
-            if waiting.row is not None:
-                self._stored_rows.discard(waiting.row)
-                self._on_finished(waiting.row)
+            self._finish(waiting)
         for device, waiting in reversed(batch[finished:]):
             self._put_back(device, waiting)
         # A sink that is not ready has lost its connection, which is no device's fault.
@@ -193,12 +210,20 @@ class SinkQueue:
             return DeliveryError(f"it raises {type(error).__name__}")
         return None
 
+    def _finish(self, waiting: _Waiting) -> None:
+        if waiting.row in self._stored_rows:
+            self._stored_rows.remove(waiting.row)
+            self._on_finished(waiting.row)
+
+    def _is_wanted(self, waiting: _Waiting) -> bool:
+        return waiting.row is None or waiting.row in self._stored_rows
+
     def _put_back(self, device: _DeviceMessages, waiting: _Waiting) -> None:
         if self._devices.get(device.key) is not device:  # it was dropped during the delivery
             self._stored_rows -= {waiting.row}
         elif waiting.message.channel == "status":
             device.status = device.status or waiting
-        else:
+        elif self._is_wanted(waiting):
             message = waiting.message._replace(arrived=None)  # its latency is measured once
             device.waiting.appendleft(waiting._replace(message=message))
             device.urgent_count += waiting.is_urgent

@@ -25,7 +25,8 @@ class Copy(NamedTuple):
     message: Outbound
 
     def to_stored(self) -> RoutedMessage:
-        return RoutedMessage(self.message.device, self.route, self.message.payload)
+        message = self.message
+        return RoutedMessage(message.device, self.route, message.payload, message.stay)
 
 
 class _Destination(NamedTuple):
@@ -47,6 +48,7 @@ class Outbox:
         self.receipts = ReceiptPacer(self._send_unstored)
         self._metrics = metrics
         self._finished_rows: list[int] = []
+        self._unrouted: dict[int, tuple[str, int | None]] = {}  # each row's device and stay
         self._error_limiter = ErrorLimiter()
         self._queues = [
             SinkQueue(sink, metrics, lambda: self.may_send(), self._finished_rows.append)
@@ -83,7 +85,11 @@ class Outbox:
     def resume(self, stored: RoutedMessage, row: int) -> None:
         """Queue a message that an earlier run stored. If its sink is not enabled, it stays put."""
         if destination := self._destinations.get(stored.route):
-            destination.queue.add(Outbound(stored.device, destination.channel, stored.payload), row)
+            device, _, payload, stay = stored
+            message = Outbound(device, destination.channel, payload, stay=stay or 0)
+            destination.queue.add(message, row)
+        else:
+            self._unrouted[row] = stored.device, stored.stay
 
     def send_status(self, device: str, status: str) -> None:
         """Queue a device's status, in place of any older one that is still waiting."""
@@ -107,6 +113,16 @@ class Outbox:
         """Leave the undelivered messages of these devices to their next owner."""
         for queue in self._queues:
             queue.drop(devices)
+        self._unrouted = {row: of for row, of in self._unrouted.items() if of[0] not in devices}
+
+    def erase(self, device: str, stays: Container[int]) -> None:
+        """Delete the stored messages of these stays, undelivered."""
+        for queue in self._queues:
+            queue.erase(device, stays)
+        for row, (own_device, stay) in list(self._unrouted.items()):
+            if own_device == device and stay in stays:
+                del self._unrouted[row]
+                self._finished_rows.append(row)
 
     def wake(self) -> None:
         """Resume delivery if a sink has become ready, or `may_send` has become true."""

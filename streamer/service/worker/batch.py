@@ -8,8 +8,10 @@ from streamer.monitor.settings import Settings
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Hrv, HrvSummary, Result
 from streamer.service.messages import Entry, EntryKind, Outbound
+from streamer.service.stay_list import forgotten_row
 from streamer.service.worker.archive_step import settle_archive, take_outcome
 from streamer.service.worker.archiving.requests import SnapshotReply
+from streamer.service.worker.command_audit import audit_command
 from streamer.service.worker.device import DeviceProcessor, Milestones, SerialisedEvent
 from streamer.service.worker.frame_router import Applied
 from streamer.service.worker.loading import load_device
@@ -32,8 +34,8 @@ _FAILED = Refusal("internal", "the service failed on this message; its log has t
 
 # Which `Milestones` call for a checkpoint when they change, and which for a status. The API waits
 # for its command to be committed, and a new status ensures that there is a commit.
-_CHECKPOINT_ON = {"stay", "patient", "n_unseen"}
-_STATUS_ON = {"stay", "is_online", "api_commands", "n_unseen", "has_backfill"}
+_CHECKPOINT_ON = {"stay", "patient", "n_unseen", "needs_erasure", "has_stale_profile"}
+_STATUS_ON = {"stay", "ward", "is_online", "api_commands", "n_unseen", "has_backfill"}
 
 
 class BatchProcessor:
@@ -71,13 +73,17 @@ class BatchProcessor:
             take_outcome(device, work, result)
         after = device.milestones()
         changed = _changed(before, after)
+        stay_rows = device.patients.take_stay_rows()
+        result.rows += stay_rows
+        if result.erased_stays:
+            _leave_out_erased(result)
 
         # Every alert is committed with a checkpoint. No alert then depends on a replay, which
         # could turn out differently after an upgrade or a change of settings.
         has_alerts = any(message.channel == "alerts" for message in result.messages)
-        must_save = bool(
-            item.wants_checkpoint or has_alerts or result.damage or changed & _CHECKPOINT_ON
-        )
+        is_erasing = any(entry.kind == EntryKind.ERASE for entry in item.entries)
+        must_save = bool(item.wants_checkpoint or result.damage or changed & _CHECKPOINT_ON)
+        must_save = must_save or has_alerts or is_erasing or bool(stay_rows)
         has_work_left = False
         if archive and work:
             result.archive, must_save = settle_archive(device, work, before, must_save)
@@ -99,6 +105,8 @@ class BatchProcessor:
 
         ends_in_forget = bool(item.entries) and item.entries[-1].kind == EntryKind.FORGET
         result.is_forgotten = ends_in_forget and after.stay == reached
+        if result.is_forgotten and device.patients.has_listed_stays:
+            result.rows.append(forgotten_row(item.device, item.entries[-1].at))
         # An offline device need not stay in memory if its checkpoint is up to date.
         is_saved = bool(result.checkpoint) or not (was_loaded or item.entries)
         result.is_loaded = (after.is_online or not is_saved) and not item.unload
@@ -119,6 +127,16 @@ def _changed(before: Milestones, after: Milestones) -> set[str]:
     if before == after:
         return set()
     return {name for name in Milestones._fields if getattr(before, name) != getattr(after, name)}
+
+
+def _leave_out_erased(result: WorkResult) -> None:
+    """Only the end of an erased stay's alerts is still published, so that no consumer keeps one
+    open."""
+    result.messages = [
+        message
+        for message in result.messages
+        if message.stay not in result.erased_stays or message.channel == "alerts"
+    ]
 
 
 def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay: bool) -> None:
@@ -144,8 +162,11 @@ def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay:
         if isinstance(event.event, Alert) or not is_replay:
             own_stay = device.stay if is_raised else stay
             _add_event(result, event, entry.seq, own_stay if applied.stay is None else applied.stay)
+    result.erased_stays.update(applied.erased_stays)
     if is_replay:
         return
+    if row := audit_command(entry, stay, device.stay, refusal and refusal.code):
+        result.rows.append(row)
     result.backfill_bytes += len(entry.payload) * applied.is_backfill
     if refusal:
         result.refusals.append(refusal)

@@ -18,6 +18,7 @@ from msgspec import field
 from streamer import state
 from streamer.protocol.events import to_json
 from streamer.service.worker.archiving.state import ArchiveState
+from streamer.service.worker.naming import Naming
 from streamer.service.worker.other_alerts import OtherAlerts
 from streamer.service.worker.stays import Stay
 
@@ -30,7 +31,7 @@ _PLACEHOLDER = '{"latest":null}'
 _RENAMED_JSON_KEYS = {"heard_at": "last_message_at", "profile": "profile_digest"}
 
 
-class DeviceState(state.State, tag="device/2"):
+class DeviceState(state.State, tag="device/3"):
     """What the service remembers about a device, beside its monitor and its display state.
 
     Fields that share a name with those of `DeviceSummary` are explained there.
@@ -55,11 +56,15 @@ class DeviceState(state.State, tag="device/2"):
     other_alerts: OtherAlerts = field(default_factory=OtherAlerts)
     archive: ArchiveState | None = None
     """None if the service has never had an archive."""
+    naming: Naming = field(default_factory=Naming)
+    are_stays_listed: bool = False
+    """False until the list of stays has been given `stays`."""
 
 
 @state.upgrades("device/1")
-def _add_archive(old: state.Document) -> state.Document:
-    return old | {"tag": "device/2"}
+@state.upgrades("device/2")
+def _add_new_fields(old: state.Document) -> state.Document:
+    return old | {"tag": "device/3"}
 
 
 class Checkpoint(NamedTuple):
@@ -94,4 +99,4 @@ class Checkpoint(NamedTuple):
 def _from_json(text: str) -> DeviceState:
     fields = {_RENAMED_JSON_KEYS.get(key, key): value for key, value in json.loads(text).items()}
     fields["latest"] = fields["latest"] and to_json(fields["latest"])
-    return state.from_document(_add_archive(fields), DeviceState)
+    return state.from_document(_add_new_fields(fields), DeviceState)

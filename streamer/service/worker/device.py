@@ -1,17 +1,16 @@
 """The device processor: it applies one device's log entries to that device's monitor."""
 
-import hashlib
 import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from streamer.archive.buffer import ArchiveBuffer
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
 from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
-from streamer.protocol.control import Command, decode_command, read_profile
+from streamer.protocol.control import Command, decode_command
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result, format_time, to_json
-from streamer.protocol.fields import ignored
 from streamer.protocol.symptoms import decode_symptom
 from streamer.service.messages import Entry, EntryKind, Outbound
 from streamer.service.summary import DeviceSummary
@@ -22,14 +21,12 @@ from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, Checkpoint, DeviceState
 from streamer.service.worker.frame_router import Applied, FrameRouter
 from streamer.service.worker.other_alerts import OtherAlerts, is_dealt_with, of_earlier_stay
-from streamer.service.worker.stays import MOST_STAYS, Stay
+from streamer.service.worker.patients import Patients
+from streamer.service.worker.stays import Stay, is_erased
 from streamer.service.worker.symptoms import SymptomContext, mark_symptom
 from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View, as_json
 from streamer.views.recorder import ViewRecorder
-
-LOST_PROFILE = "lost"
-"""The `profile_digest` of a device that has lost its checkpoint, and has had no profile since."""
 
 _NEED_NO_WEARER = {kind.name for kind in (DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY)}
 
@@ -52,6 +49,9 @@ class Milestones(NamedTuple):
     n_unseen: int
     has_session: bool
     has_backfill: bool
+    ward: str | None
+    needs_erasure: bool
+    has_stale_profile: bool
 
 
 class DeviceProcessor:
@@ -78,6 +78,7 @@ class DeviceProcessor:
         self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
         if not state.stays:
             state.stays = [Stay(number=state.stay, began_at=0.0, profile=monitor.profile)]
+        self.patients = Patients(device, monitor, recorder, state)
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -100,6 +101,10 @@ class DeviceProcessor:
     def stay(self) -> int:
         return self._state.stay
 
+    @property
+    def stays(self) -> list[Stay]:
+        return self._state.stays
+
     def milestones(self) -> Milestones:
         state = self._state
         return Milestones(
@@ -110,6 +115,9 @@ class DeviceProcessor:
             n_unseen=len(state.other_alerts.unseen) + bool(state.unseen),
             has_session=self._monitor.live_session is not None,
             has_backfill=bool(state.archive and (state.archive.late or state.archive.filled_s)),
+            ward=state.stays[-1].ward,
+            needs_erasure=state.naming.needs_erasure,
+            has_stale_profile=state.naming.has_stale_profile,
         )
 
     def use_archive(self, is_there: bool) -> None:
@@ -142,9 +150,12 @@ class DeviceProcessor:
             case EntryKind.EVENT:
                 return self._apply_symptom(entry)
             case EntryKind.PROFILE:
-                return self._apply_profile(entry)
+                return self.patients.apply_profile(entry)
             case EntryKind.FIRST_PROFILE:
-                return Applied([]) if self._state.profile_digest else self._apply_profile(entry)
+                is_late = self._state.profile_digest
+                return Applied([]) if is_late else self.patients.apply_profile(entry)
+            case EntryKind.ERASE:
+                return self._erase(entry)
             case EntryKind.MQTT_COMMAND:
                 events = self._apply_mqtt_command(entry)
             case EntryKind.API_COMMAND:
@@ -195,7 +206,8 @@ class DeviceProcessor:
     def summary(self, has_work_left: bool = False) -> DeviceSummary:
         state, kinds = self._state, tuple(alert.kind for alert in self.open_alerts)
         has_no_patient = state.latest is None and self._monitor.patient is None
-        is_unused = set(kinds) <= _NEED_NO_WEARER and not (self._is_busy or has_work_left)
+        is_needed = self._is_busy or has_work_left or state.naming.has_stale_profile
+        is_unused = set(kinds) <= _NEED_NO_WEARER and not is_needed
         return DeviceSummary(
             device=self._device,
             is_online=state.is_online,
@@ -209,6 +221,9 @@ class DeviceProcessor:
             result_at=state.result_at if state.latest else None,
             unseen=state.other_alerts.most_pressing_unseen(state.unseen),
             has_work_left=has_work_left,
+            ward=state.stays[-1].ward,
+            needs_erasure=state.naming.needs_erasure,
+            has_stale_profile=state.naming.has_stale_profile,
         )
 
     def status(self) -> str:
@@ -262,6 +277,8 @@ class DeviceProcessor:
         mark = mark_symptom(symptom, context)
         alert, state.last_message_at = mark.alert, entry.at
         is_muted = alert.kind in self._monitor.profile.muted
+        if is_erased(state.stays, mark.stay):
+            return Applied([])
         if is_muted or not state.other_alerts.is_new_symptom(alert.id):
             return Applied([])
         if archive:
@@ -274,29 +291,6 @@ class DeviceProcessor:
         self._recorder.on_symptom(alert)
         self._recorder.on_events(cleared_before)
         return Applied([alert, *cleared_before])
-
-    def _apply_profile(self, entry: Entry) -> Applied:
-        state, monitor = self._state, self._monitor
-        patient, is_discharged = monitor.patient, monitor.is_discharged
-        digest = hashlib.sha256(entry.payload).hexdigest()
-        # The broker repeats a retained profile at each subscription, which must not undo a
-        # discharge. If the last digest is lost, a discharged device takes it for such a repeat.
-        is_repeat = state.profile_digest == digest or (
-            state.profile_digest == LOST_PROFILE and is_discharged
-        )
-        if entry.is_retained and is_repeat:
-            state.profile_digest = digest
-            return Applied([])
-        profile, invalid, unknown = read_profile(entry.payload)
-        events = monitor.set_profile(profile, is_partial=bool(invalid))
-        state.profile_digest, state.last_message_at = digest, entry.at
-        if patient != monitor.patient and (patient is not None or is_discharged):
-            events += self._begin_stay(entry)
-        if state.stays[-1].profile != monitor.profile:
-            state.stays[-1].profile = monitor.profile
-            self._forget_saved_monitor()
-        self._recorder.on_events(muted := state.other_alerts.mute(profile.muted, entry.at))
-        return Applied([*events, *muted], [ignored(error) for error in (*invalid, *unknown)])
 
     def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
         command = decode_command(entry.payload)
@@ -337,28 +331,24 @@ class DeviceProcessor:
             if (changes := state.other_alerts.acknowledge(command)) is not None:
                 self._recorder.on_events(changes)
                 return [*changes]
-        events = self._monitor.execute(command)
+        if command.command == "admit":
+            return self.patients.admit(command, entry)
         if command.command == "discharge":
-            events += self._begin_stay(entry)
-            state.is_online = False
+            return self.patients.discharge(entry)
+        events = self._monitor.execute(command)
         if command.command == "reset_baseline":
-            self._forget_saved_monitor()
+            self.patients.forget_saved_monitor()
         return events
 
-    def _begin_stay(self, entry: Entry) -> list[Alert]:
-        state = self._state
-        state.latest, state.unseen, state.stay = None, None, entry.seq
-        state.stays.append(Stay(number=entry.seq, began_at=entry.at, profile=self._monitor.profile))
-        del state.stays[:-MOST_STAYS]
-        self._forget_saved_monitor()
-        if state.archive:
-            state.archive.filled_s = 0.0
-        return state.other_alerts.discharge()
-
-    def _forget_saved_monitor(self) -> None:
-        """The next gap must be analysed with the settings that hold then."""
-        if self._state.archive:
-            self._state.archive.saved_monitor = None
+    def _erase(self, entry: Entry) -> Applied:
+        events, stays = self.patients.erase(entry)
+        if state := self._state.archive:  # it may be left over from a run with an archive
+            buffer = (
+                self.archive.buffer if self.archive else ArchiveBuffer(self._device, state.buffer)
+            )
+            buffer.erase(stays)
+            state.erase(stays)
+        return Applied(events, erased_stays=stays)
 
 
 def _has_ended_unseen(alert: Alert, entry: Entry) -> bool:

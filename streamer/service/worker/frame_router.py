@@ -24,6 +24,7 @@ class Applied(NamedTuple):
     errors: Sequence[ProtocolError] = ()
     is_backfill: bool = False
     stay: int | None = None
+    erased_stays: Sequence[int] = ()
 
 
 class FrameRouter:

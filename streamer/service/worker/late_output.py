@@ -5,6 +5,7 @@ from streamer.service.backfill.jobs import LateSignalJob, Outcome, SymptomJob
 from streamer.service.messages import Outbound
 from streamer.service.worker.device import DeviceProcessor
 from streamer.service.worker.other_alerts import is_dealt_with, of_earlier_stay
+from streamer.service.worker.stays import is_erased
 from streamer.service.worker.work import AlertEvidence, Count, Refusal, WorkResult
 
 NOT_ANALYSED = Refusal("internal", "some late signal is stored, but could not be analysed")
@@ -15,6 +16,8 @@ def apply_outcome(
 ) -> None:
     archive, job = device.archive, outcome.job
     assert archive
+    if is_erased(device.stays, job.stay):
+        return
     if isinstance(job, LateSignalJob) and job.stay != device.stay and not job.must_clear:
         return  # the patient has left while it ran, so it is done again and leaves nothing open
     archive.planner.apply(outcome, now)
@@ -61,6 +64,8 @@ def _take_alert(device: DeviceProcessor, alert: Alert, stay: int, now: float) ->
             device.display.timeline.add(change)
         return changes
     # The ward's row is the next patient's, if there is one.
-    if alert.state == "cleared" and device.is_vacant and not is_dealt_with(alert):
+    wards = {each.ward for each in device.stays if each.number in (stay, device.stay)}
+    is_own_row = device.is_vacant and len(wards) == 1
+    if alert.state == "cleared" and is_own_row and not is_dealt_with(alert):
         device.other_alerts.add_unseen(alert, now)
     return [of_earlier_stay(alert, stay)]

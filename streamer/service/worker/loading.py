@@ -14,7 +14,8 @@ from streamer.protocol.control import Profile
 from streamer.protocol.events import Alert, Event, to_json
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.checkpoint import Checkpoint, DeviceState
-from streamer.service.worker.device import LOST_PROFILE, DeviceProcessor
+from streamer.service.worker.device import DeviceProcessor
+from streamer.service.worker.patients import LOST_PROFILE
 from streamer.service.worker.stays import Stay
 from streamer.service.worker.work import UNREADABLE, CheckpointDamage, WorkItem
 from streamer.state import LaterFormatError
@@ -91,6 +92,8 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     open_alerts = [alert for alert in open_alerts if alert not in others]
     last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
     events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)
+    profile = monitor.profile
+    state.stays = [Stay(number=state.stay, began_at=0.0, profile=profile, ward=summary.ward)]
     processor = DeviceProcessor(item.device, monitor, recorder, state, timer)
     return Loaded(processor, CheckpointDamage("checkpoint", cause), events)
 

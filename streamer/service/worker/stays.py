@@ -4,18 +4,21 @@ from collections.abc import Sequence
 
 from streamer.protocol.control import Profile
 from streamer.protocol.frames import Frame
-from streamer.state import State
+from streamer.service.stay_list import StayRecord
+from streamer.state import Document, State, upgrades
 
 MOST_STAYS = 64
 
 _ON_TIME_S = 5.0
 
 
-class Stay(State, tag="stay/1", kw_only=True):
+class Stay(State, tag="stay/2", kw_only=True):
     """`began_at` is by the service's clock, and 0 if it is not known.
 
     `live_s` has the Unix times of the first and the last signal that was analysed live, by the
     gateway's clock. That last signal was dated `ahead_s` later than it arrived.
+
+    A stay that `is_erased` keeps only its times, so that its late signal is known and discarded.
     """
 
     number: int
@@ -23,10 +26,32 @@ class Stay(State, tag="stay/1", kw_only=True):
     profile: Profile
     live_s: tuple[float, float] | None = None
     ahead_s: float = 0.0
+    ward: str | None = None
+    is_erased: bool = False
+
+    def to_record(self, device: str) -> StayRecord:
+        return StayRecord(
+            device=device,
+            stay=self.number,
+            patient=self.profile.patient,
+            age=self.profile.age,
+            sex=self.profile.sex,
+            ward=self.ward,
+            is_erased=self.is_erased,
+        )
 
     def add_live(self, from_s: float, to_s: float, arrived: float) -> None:
         self.live_s = (self.live_s[0] if self.live_s else from_s, to_s)
         self.ahead_s = to_s - arrived
+
+
+@upgrades("stay/1")
+def _add_ward(old: Document) -> Document:
+    return old | {"tag": "stay/2"}
+
+
+def is_erased(stays: Sequence[Stay], number: int) -> bool:
+    return any(each.is_erased and each.number == number for each in stays)
 
 
 def stay_at(stays: Sequence[Stay], unix_s: float) -> int:

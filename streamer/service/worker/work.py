@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
-from streamer.service.messages import Entry, Outbound
+from streamer.service.messages import Entry, NewRow, Outbound
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork, SnapshotReply
 
@@ -80,6 +80,10 @@ class WorkResult:
     done: int
     messages: list[Outbound] = field(default_factory=list)
     """Results, alerts and HRV messages, in order."""
+    rows: list[NewRow] = field(default_factory=list)
+    """For the audit trail and the list of stays."""
+    erased_stays: set[int] = field(default_factory=set)
+    """Nothing that waits in the outbox or for the archive is wanted any more for these stays."""
     receipts: list[Outbound] = field(default_factory=list)
     backfill_bytes: int = 0
     """The size of the frames that have brought late signal."""
@@ -103,9 +107,8 @@ class WorkResult:
     @property
     def must_be_stored(self) -> bool:
         """Most work items only add a frame to a window. A replay can repeat that for free."""
-        return bool(
-            self.messages or self.refusals or self.status or self.checkpoint or self.is_forgotten
-        )
+        has_output = self.messages or self.refusals or self.rows
+        return bool(has_output or self.status or self.checkpoint or self.is_forgotten)
 
 
 @dataclass(frozen=True)

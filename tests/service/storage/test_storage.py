@@ -124,7 +124,7 @@ def test_a_database_that_has_lost_every_checkpoint_waits_for_an_operator(
         (lambda sound: sound[: len(sound) // 2], StorageError, "malformed"),
         ("DROP TABLE outbox", StorageError, "the table outbox is missing"),
         ("PRAGMA user_version = 0", StorageError, "not this service's"),
-        ("PRAGMA user_version = 3", StartupError, "has format 3; this version reads 1 to 2"),
+        ("PRAGMA user_version = 4", StartupError, "has format 4; this version reads 1 to 3"),
     ],
 )
 def test_damage_to_the_whole_file_is_named_and_nothing_is_written(state, damage, kind, cause):

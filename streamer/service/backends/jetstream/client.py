@@ -83,6 +83,14 @@ class JetStream:
         payload = base64.b64decode(found.get("data", ""))
         return Message(found["seq"], found["subject"], parse_time(found["time"]), payload)
 
+    async def erase(self, stream: str, seq: int) -> None:
+        """Delete a message, if it is still there, and have its bytes overwritten."""
+        try:
+            await self.api("STREAM.MSG.DELETE", stream, {"seq": seq})
+        except ApiError:
+            if await self.get(stream, seq=seq):
+                raise
+
     async def subjects(self, stream: str, wanted: str) -> list[str]:
         """Return the subjects that match and have a message, from the leader."""
         found: list[str] = []

@@ -1,21 +1,24 @@
-"""The cluster's history: published messages and alert evidence, which every instance can read."""
+"""The cluster's history: its tables and the alerts' evidence, which every instance can read."""
 
 import asyncio
 import hashlib
 import json
+import secrets
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from streamer.protocol.events import parse_time
+from streamer.protocol.fields import INT64_MAX
 from streamer.protocol.topics import is_device_id
 from streamer.service.backends.jetstream.client import JetStream, Message
+from streamer.service.messages import HistoryRow, NewRow, Table
 from streamer.service.metrics import DamagedItem
 from streamer.service.store import (
     AlertHistory,
-    HistoryRow,
     OnDamage,
-    Table,
     is_intact_message,
+    names_patient,
     unpack_evidence,
 )
 from streamer.service.worker.work import WorkResult
@@ -34,7 +37,7 @@ class _Write(NamedTuple):
 
 
 class JetStreamHistory:
-    """A `History` in four streams, whose own limits delete what is old.
+    """A `History` in streams, whose own limits delete what is old.
 
     It is written before the device's record. If the owner dies in between, the next owner writes
     the same messages again, and JetStream drops them by their ids if that is within two minutes.
@@ -46,6 +49,10 @@ class JetStreamHistory:
         self._known_damage: set[tuple[str, int]] = set()
 
     async def write(self, results: Sequence[WorkResult]) -> None:
+        # The bytes of a message that is merely replaced would be out of an erasure's reach.
+        await self.erase_evidence([each.alert_id for r in results for each in r.evidence])
+        for row in (row for result in results for row in result.rows):  # their order matters
+            await self._append(row, f"{row.table}/{row.cause}" if row.cause else None)
         writes = [write for result in results for write in self._writes_of(result)]
         for start in range(0, len(writes), _WRITES_AT_ONCE):
             some = writes[start : start + _WRITES_AT_ONCE]
@@ -80,6 +87,51 @@ class JetStreamHistory:
             self._as_row(m) async for m in self._js.scan("alerts", wanted, 1, _MAX_ALERT_CHANGES)
         ]
         return AlertHistory(list(filter(None, rows)), await self._read_evidence(alert_id))
+
+    async def append(self, rows: Sequence[NewRow]) -> None:
+        for row in rows:
+            await self._append(row, None)
+
+    async def erase_rows(self, table: Table, ids: Collection[int]) -> None:
+        for seq in ids:
+            await self._js.erase(table, seq)
+
+    async def erase_stay(self, table: Table, device: str, stay: int) -> None:
+        """A purge overwrites nothing, so this is for rows that hold no text of the patient's."""
+        wanted = self._js.names.subject(table, device, stay, *["*"] * (table == "alerts"))
+        await self._js.api("STREAM.PURGE", table, {"filter": wanted})
+
+    async def erase_evidence(self, alert_ids: Collection[str]) -> None:
+        async def erase(stream: str, alert_id: str) -> None:
+            subject = self._js.names.subject(stream, alert_id)
+            if message := await self._js.get(stream, last_by_subj=subject):
+                await self._js.erase(stream, message.seq)
+
+        wanted = [(stream, each) for each in alert_ids for stream in _EVIDENCE_STREAMS.values()]
+        for start in range(0, len(wanted), _WRITES_AT_ONCE):
+            await asyncio.gather(
+                *(erase(*each) for each in wanted[start : start + _WRITES_AT_ONCE])
+            )
+
+    async def find_evidence(self, patient: str) -> list[str]:
+        """Only evidence that is older than the list of stays, or than the oldest row of `alerts`,
+        is read. All of it could be a gigabyte."""
+        js, found = self._js, []
+        stays, alerts = [await js.api("STREAM.INFO", each) for each in ("stays", "alerts")]
+        has_rows = alerts["state"]["messages"]
+        oldest_row_at = parse_time(alerts["state"]["first_ts"]) if has_rows else INT64_MAX
+        listed_since = max(parse_time(stays["created"]), oldest_row_at + 1)
+        for stream in _EVIDENCE_STREAMS.values():
+            async for message in js.scan(stream, js.names.subject(stream, "*"), 1):
+                if message.at > listed_since:
+                    break
+                if names_patient(message.payload, patient):
+                    found.append(message.subject.rpartition(".")[2])
+        return found
+
+    async def _append(self, row: NewRow, message_id: str | None) -> None:
+        subject = self._js.names.subject(row.table, row.device, row.stay)
+        await self._js.publish(subject, row.message.encode(), message_id or secrets.token_hex(8))
 
     def _writes_of(self, result: WorkResult) -> Iterator[_Write]:
         subject, numbers = self._js.names.subject, Counter[int]()

@@ -86,6 +86,8 @@ class PartitionRunner:
             return
         entry = as_entry(message, record.skipped_seqs if record else ())
         channel = "profile" if entry.kind == EntryKind.FIRST_PROFILE else entry.kind
+        if channel == EntryKind.API_COMMAND and not registry.has(device):
+            channel = "commands"  # it may admit a patient to a new device
         if channel in INBOUND_CHANNELS:
             if not self._instance.admission.admits(Inbound(device, channel, entry.payload)):
                 return

@@ -133,8 +133,10 @@ class PartitionState:
     async def _write_record(self, device: str) -> None:
         record, name = self.records[device], f"unsent.{device}"
         self._flush_at.pop(device, None)
+        # The present stay goes without saying, so that version 0.1.0 knows these routes too.
         messages = [
-            (each.route, each.payload) for each in self.undelivered.get(device, {}).values()
+            (each.route if each.stay == record.summary.stay else each.stored_route, each.payload)
+            for each in self.undelivered.get(device, {}).values()
         ]
         old, record.undelivered_blob = record.undelivered_blob, None
         payload = replace(record, undelivered=messages).encode()
@@ -162,7 +164,9 @@ class PartitionState:
             )
         self.records[device] = record
         self.undelivered[device] = {
-            next(self._row_ids): RoutedMessage(device, route, text)
+            next(self._row_ids): RoutedMessage.from_stored(device, route, text).or_of_stay(
+                record.summary.stay
+            )
             for route, text in await self._take_undelivered(device, record)
         }
 

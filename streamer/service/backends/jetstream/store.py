@@ -10,11 +10,13 @@ from itertools import chain, count
 from streamer.service.backends.jetstream.client import JetStream
 from streamer.service.backends.jetstream.fencing import FencingToken
 from streamer.service.backends.jetstream.history import JetStreamHistory
+from streamer.service.backends.jetstream.key_values import JetStreamKeyValues
 from streamer.service.backends.jetstream.log import as_entry
 from streamer.service.backends.jetstream.names import partition_of
 from streamer.service.backends.jetstream.partition_state import PartitionState
 from streamer.service.messages import Entry, EntryKind
 from streamer.service.runtime.tasks import until
+from streamer.service.stay_list import StayList
 from streamer.service.store import DeviceCommit, OnDamage
 
 _StateOf = Callable[[str], PartitionState]
@@ -78,6 +80,8 @@ class JetStreamStore:
         self.log = JetStreamLog(js, self._state_of, on_damage)
         self.checkpoints = JetStreamCheckpoints(self._state_of)
         self.history = JetStreamHistory(js, on_damage)
+        self.stays = StayList(self.history.read)
+        self.key_values = JetStreamKeyValues(js, on_damage)
         self.partition_of = lru_cache(1 << 15)(partial(partition_of, partitions=partitions))
         self._has_lease = has_lease
         self._on_damage = on_damage

@@ -70,6 +70,9 @@ async def ensure_streams(js: JetStream, config: ServiceConfig, cluster: Cluster)
         await ensure(stream, count, keep_s, max_msgs=config.keep_rows)
     for stream in ("strips", "technical_strips"):
         await ensure(stream, count, keep_s, max_msgs=config.keep_strips, max_msgs_per_subject=1)
+    await ensure("audit", count, deny_delete=True, deny_purge=True)
+    await ensure("stays", count)
+    await ensure("values", count, max_msgs_per_subject=1, allow_msg_ttl=True)
     shard = f"{{{{partition({count},1)}}}}"
     log = await ensure(
         "log",

@@ -89,7 +89,7 @@ class SqliteCheckpoints(StorePart):
                 continue
             if saved:
                 run("REPLACE INTO checkpoints VALUES (?, ?, ?)", (device, zlib.crc32(saved), saved))
-            if result.summary and (saved or result.status or result.refusals):
+            if result.summary and (saved or result.status or result.refusals or result.rows):
                 fields = json.dumps(result.summary.stored_fields())
                 rows.append((device, result.done, fields, result.status))
         self._database.insert(

@@ -1,11 +1,11 @@
-"""Published messages, in the tables `history` and `alerts`, and alert evidence, in `exhibits`."""
+"""The tables `history`, `alerts`, `audit` and `stays`, and alert evidence, in `exhibits`."""
 
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
-from typing import Any, get_args
+from typing import Any
 
 from streamer.service.backends.sqlite.database import (
     Database,
@@ -14,17 +14,12 @@ from streamer.service.backends.sqlite.database import (
     passes_checksum,
     transaction,
 )
-from streamer.service.store import (
-    AlertHistory,
-    HistoryRow,
-    Table,
-    is_intact_message,
-    unpack_evidence,
-)
+from streamer.service.messages import HistoryRow, NewRow, Table
+from streamer.service.store import AlertHistory, is_intact_message, names_patient, unpack_evidence
 from streamer.service.worker.work import WorkResult
 from streamer.views.encoding import View
 
-# The most that one call of `prune` deletes from each table, so that it never delays a commit long.
+# The most rows of a table in one step of pruning or erasing, so that it never delays a commit long.
 _PRUNED_ROWS, _PRUNED_EVIDENCE = 5000, 20
 _MAX_ALERT_CHANGES = 100
 
@@ -57,6 +52,29 @@ class SqliteHistory(StorePart):
         return AlertHistory(list(self._intact("alerts", rows)), self._read_evidence(alert_id))
 
     @transaction
+    def append(self, rows: Sequence[NewRow]) -> None:
+        self._append(rows)
+
+    @transaction
+    def erase_rows(self, table: Table, ids: Collection[int]) -> None:
+        self._database.delete(table, ids)
+
+    async def erase_stay(self, table: Table, device: str, stay: int) -> None:
+        while await self._erase_some(table, device, stay):
+            pass
+
+    async def erase_evidence(self, alert_ids: Collection[str]) -> None:
+        for alert_id in alert_ids:
+            await self._erase_evidence(alert_id)
+
+    async def find_evidence(self, patient: str) -> list[str]:
+        found, last_id = list[str](), 0
+        while rows := await self._read_evidence_after(last_id):
+            found += [alert for _, alert, packed in rows if names_patient(packed, patient)]
+            last_id = rows[-1][0]
+        return found
+
+    @transaction
     def prune(self, before: float, keep_rows: int, keep_evidence: int) -> None:
         """Delete some of what is older than `before`, or beyond these numbers.
 
@@ -70,7 +88,7 @@ class SqliteHistory(StorePart):
             rows = run(f"{cleared} AND at < ? {limit}", (before,)).fetchall()
             rows += run(f"{cleared} ORDER BY at DESC {limit} OFFSET ?", (keep_evidence,)).fetchall()
             self._database.delete("exhibits", [row_id for (row_id,) in rows])
-        for table in get_args(Table):
+        for table in ("history", "alerts"):
             oldest = run(
                 f"SELECT id, at < ? FROM {table} ORDER BY id LIMIT 1", (before,)
             ).fetchone()
@@ -98,6 +116,29 @@ class SqliteHistory(StorePart):
                 self._db.execute("UPDATE exhibits SET is_open = 0 WHERE alert = ?", (alert_id,))
         for table, own_rows in rows.items():
             self._database.insert(f"INSERT INTO {table} VALUES {{}}", own_rows)
+        self._append([row for result in results for row in result.rows])
+
+    def _append(self, rows: Sequence[NewRow]) -> None:
+        for table, device, stay, message, _ in rows:
+            values = time.time(), device, stay, message
+            self._db.execute(f"INSERT INTO {table} VALUES (NULL, ?, ?, ?, ?)", values)
+
+    @transaction
+    def _erase_some(self, table: Table, device: str, stay: int) -> int:
+        some = f"SELECT id FROM {table} WHERE device = ? AND stay = ? LIMIT {_PRUNED_ROWS}"
+        return self._db.execute(
+            f"DELETE FROM {table} WHERE id IN ({some})", (device, stay)
+        ).rowcount
+
+    @transaction
+    def _erase_evidence(self, alert_id: str) -> None:
+        self._db.execute("DELETE FROM exhibits WHERE alert = ?", (alert_id,))
+
+    @transaction
+    def _read_evidence_after(self, last_id: int) -> list[tuple[int, str, bytes]]:
+        columns = "id, alert, coalesce(CAST(payload AS BLOB), x'')"
+        statement = f"SELECT {columns} FROM exhibits WHERE id > ? ORDER BY id LIMIT ?"
+        return self._db.execute(statement, (last_id, _PRUNED_EVIDENCE)).fetchall()
 
     def _intact(self, table: Table, rows: Iterable[Any]) -> Iterator[HistoryRow]:
         """Leave out damaged rows. They stay in the table until they are pruned."""

@@ -22,8 +22,8 @@ class SqliteOutbox(StorePart):
             device, route, payload = columns
             self._next_row = max(self._next_row, row + 1)
             has_device = isinstance(device, str) and is_device_id(device)
-            if has_device and is_intact_message(payload):
-                messages[row] = RoutedMessage(device, route, payload)
+            if has_device and isinstance(route, str) and is_intact_message(payload):
+                messages[row] = RoutedMessage.from_stored(device, route, payload)
             else:
                 self._database.set_aside(f"outbox-{row}", payload)
                 self._database.on_damage("outbox_message", "it is set aside, and not delivered")
@@ -34,7 +34,10 @@ class SqliteOutbox(StorePart):
         """Store messages, and return their row ids. No id is used twice in one run."""
         rows = range(self._next_row, self._next_row + len(messages))
         self._next_row = rows.stop
-        values = [(row, *message) for row, message in zip(rows, messages, strict=True)]
+        values = [
+            (row, message.device, message.stored_route, message.payload)
+            for row, message in zip(rows, messages, strict=True)
+        ]
         self._database.insert("INSERT INTO outbox VALUES {}", values)
         return rows
 

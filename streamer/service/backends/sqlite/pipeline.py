@@ -134,7 +134,8 @@ class SqlitePipeline(Pipeline):
             entry = QueuedEntry.of(seq, payload_bytes)
             registry.enqueue(registry.reserve(device, entry), entry)
         for row, message in stored.outbox.items():
-            self._outbox.resume(message, row)
+            known = registry.summaries.get(message.device)
+            self._outbox.resume(message.or_of_stay(known.stay if known else 0), row)
 
     def _on_committed(self) -> None:
         self._intake.acknowledge_written()

@@ -8,7 +8,7 @@ from pathlib import Path
 from streamer.durable_files import write_atomically
 from streamer.service.errors import StartupError, StorageError
 
-FORMAT = 2
+FORMAT = 3
 """Covers the tables, `EntryKind`, the stored fields of `DeviceSummary`, and the keys of alert
 evidence. Each part of a checkpoint has a version of its own."""
 
@@ -24,7 +24,7 @@ CREATE TABLE devices (
     device TEXT PRIMARY KEY, done INTEGER NOT NULL, standing TEXT NOT NULL, status TEXT);
 -- Digests of recent commands and profiles, by which a redelivery is recognised.
 CREATE TABLE receipts (digest BLOB PRIMARY KEY);
--- Undelivered messages. `channel` holds the route, which names the sink too.
+-- Undelivered messages. `channel` holds the route, which names the sink too, and the stay.
 CREATE TABLE outbox (
     id INTEGER PRIMARY KEY, device TEXT NOT NULL, channel TEXT NOT NULL, message TEXT NOT NULL);
 CREATE TABLE history (
@@ -45,7 +45,25 @@ CREATE TABLE exhibits (
 CREATE INDEX exhibits_by_age ON exhibits (is_open, is_clinical, at);
 PRAGMA user_version = 2;
 """
-_SCHEMA = _FORMAT_1 + _TO_FORMAT_2
+_TO_FORMAT_3 = """
+CREATE TABLE audit (
+    id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
+    message TEXT NOT NULL);
+CREATE INDEX audit_by_device ON audit (device);
+CREATE TRIGGER audit_is_not_changed BEFORE UPDATE ON audit
+    BEGIN SELECT raise(ABORT, 'the audit trail is append-only'); END;
+CREATE TRIGGER audit_is_not_deleted BEFORE DELETE ON audit
+    BEGIN SELECT raise(ABORT, 'the audit trail is append-only'); END;
+CREATE TABLE stays (
+    id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
+    message TEXT NOT NULL);
+CREATE INDEX stays_by_device ON stays (device);
+-- `name` is [kind, key]. Both columns are JSON.
+CREATE TABLE key_values (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+PRAGMA user_version = 3;
+"""
+_STEPS = (_FORMAT_1, _TO_FORMAT_2, _TO_FORMAT_3)
+_SCHEMA = "".join(_STEPS)
 ESSENTIAL_TABLES = ("journal", "checkpoints", "devices")
 """The tables that every device needs."""
 _PAGE_BYTES = 8192  # fewer system calls than with 4 KiB, and less written than with 16 KiB
@@ -111,7 +129,8 @@ def read_format(connection: sqlite3.Connection, path: Path) -> int:
 def tables(version: int) -> list[str]:
     """Return the tables of a format, with those that matter most for monitoring first."""
     evidence = ["exhibits"] if version >= 2 else []
-    return [*ESSENTIAL_TABLES, "receipts", "outbox", "alerts", *evidence, "history"]
+    people = ["key_values", "stays", "audit"] if version >= 3 else []
+    return [*ESSENTIAL_TABLES, "receipts", "outbox", *people, "alerts", *evidence, "history"]
 
 
 def check(path: Path) -> None:
@@ -129,8 +148,9 @@ def check(path: Path) -> None:
 
 def upgrade(connection: sqlite3.Connection) -> None:
     """Bring an older file to the present format, in one transaction."""
-    if connection.execute("PRAGMA user_version").fetchone() == (1,):
-        connection.executescript(f"BEGIN; {_TO_FORMAT_2} COMMIT;")
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if version < FORMAT:
+        connection.executescript(f"BEGIN; {''.join(_STEPS[version:])} COMMIT;")
 
 
 def is_damage(error: sqlite3.DatabaseError) -> bool:

@@ -9,10 +9,12 @@ from pathlib import Path
 from streamer.service.backends.sqlite.checkpoints import SqliteCheckpoints, StoredDevice
 from streamer.service.backends.sqlite.database import Database, StorePart, transaction
 from streamer.service.backends.sqlite.history import SqliteHistory
+from streamer.service.backends.sqlite.key_values import SqliteKeyValues
 from streamer.service.backends.sqlite.log import EntryHeader, SqliteLog
 from streamer.service.backends.sqlite.outbox import SqliteOutbox
 from streamer.service.backends.sqlite.schema import upgrade
 from streamer.service.messages import RoutedMessage
+from streamer.service.stay_list import StayList
 from streamer.service.store import DeviceCommit, OnDamage
 
 
@@ -34,6 +36,8 @@ class SqliteStore(StorePart):
         self.log = SqliteLog(database)
         self.checkpoints = SqliteCheckpoints(database)
         self.history = SqliteHistory(database)
+        self.stays = StayList(self.history.read)
+        self.key_values = SqliteKeyValues(database)
         self._outbox = SqliteOutbox(database)
 
     @property
@@ -50,6 +54,7 @@ class SqliteStore(StorePart):
             self.log.load_digests(),
         )
         upgrade(self._db)
+        self.key_values.load()
         return stored
 
     @transaction

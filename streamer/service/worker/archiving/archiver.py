@@ -15,7 +15,7 @@ from streamer.service.backfill.saved_monitors import MonitorHeader, to_record
 from streamer.service.worker.archiving.late_signal import LateSignal
 from streamer.service.worker.archiving.sessions import StoredSession
 from streamer.service.worker.archiving.state import ArchiveState
-from streamer.service.worker.stays import Stay
+from streamer.service.worker.stays import Stay, is_erased
 
 _MOST_SESSIONS = 256
 _SEAMLESS_S = 2.0
@@ -140,7 +140,9 @@ class Archiver(Observer):
     ) -> None:
         for part in ranges.missing(known.stored, first, end):
             for stay, low, high in known.split_by_stay(self._stays, *part):
-                if self._store(known, sent, stay, (low, high), is_late=is_due) and is_due:
+                if is_erased(self._stays, stay):
+                    known.add_stored(low, high)  # its receipt makes the gateway delete it too
+                elif self._store(known, sent, stay, (low, high), is_late=is_due) and is_due:
                     self._late(stay, known).add(low + known.offset, high + known.offset, self.now)
 
     def _late(self, stay: int, known: StoredSession) -> LateSignal:

@@ -1,5 +1,7 @@
 """What a checkpoint holds of a device's archive."""
 
+from collections.abc import Collection
+
 from msgspec import field
 
 from streamer.archive.buffer import BufferState
@@ -44,6 +46,11 @@ class ArchiveState(State, tag="device_archive/1", kw_only=True):
     results_since: float | None = None
     saved_monitor: tuple[str, float] | None = None
     filled_s: float = 0.0
+
+    def erase(self, stays: Collection[int]) -> None:
+        """Forget the work that is left on these stays."""
+        self.late = [each for each in self.late if each.stay not in stays]
+        self.marks = [each for each in self.marks if each.stay not in stays]
 
     def find(self, name: str) -> StoredSession | None:
         """Return the latest part of the session that results report as `name`."""

@@ -1,0 +1,1 @@
+"""FHIR R4 resources about alerts, measurements and reports."""
