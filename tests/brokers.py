@@ -184,9 +184,10 @@ class Served:
         assert status or self.process.poll() is None, self.log.read_text()
         return status, text
 
-    def ask(self, method, route, body=None, headers=None):
+    def ask(self, method, route, body=None, headers=None, source="127.0.0.1"):
         """Return the response, with its `body` read. Nothing is followed or added."""
-        with closing(http.client.HTTPConnection("127.0.0.1", self.http, timeout=30)) as connection:
+        connection = http.client.HTTPConnection("127.0.0.1", self.http, 30, (source, 0))
+        with closing(connection):
             connection.request(method, route, body, headers or {})
             response = connection.getresponse()
             response.body = response.read()

@@ -1,10 +1,14 @@
-"""Copying an archive for a backup, and mending one that has damaged files."""
+"""Copying an archive for a backup, mending one that has damaged files, and erasing a stay."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from streamer.archive.names import FileName
 from streamer.archive.records import read_records
 from streamer.archive.storage import Storage
+
+_DELETIONS_AT_ONCE = 16  # a week has 10,000 files, and S3 takes a round trip for each
 
 
 class Checked(NamedTuple):
@@ -12,6 +16,15 @@ class Checked(NamedTuple):
 
     files: int
     damaged: int
+
+
+def delete_stay(storage: Storage, device: str, stay: int, covers: Callable[[float], bool]) -> None:
+    """Delete a stay's files and drafts. `covers` tells its files, by when they arrived, from those
+    of another stay that has had its number."""
+    names = {key: FileName.parse(key) for key in storage.keys(f"{device}/{stay}")}
+    own = [key for key, name in names.items() if name is None or covers(name.arrived)]
+    with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as threads:
+        list(threads.map(storage.delete, own))
 
 
 def copy_archive(source: Storage, target: Storage) -> Checked:

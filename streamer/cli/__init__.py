@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import typer
 
 from streamer.cli.analysis import analyze, compare
-from streamer.cli.service import backup, demo, salvage, serve
+from streamer.cli.service import backup, demo, salvage, serve, user
 from streamer.cli.training import download, evaluate, train
 
 app = typer.Typer(
@@ -29,3 +29,4 @@ for _command in (
     download.download,
 ):
     app.command(context_settings={"auto_envvar_prefix": "STREAMER"})(_command)
+app.add_typer(user.app, name="user")

@@ -1,21 +1,33 @@
 """The service API: everything that the HTTP routes can ask of a running service."""
 
 import asyncio
+import json
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamer.protocol.control import Command
+from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import to_json
+from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
+from streamer.service.audit import Actor
 from streamer.service.backends.pipeline import Pipeline
+from streamer.service.erasure.jobs import Erasure, are_applied
+from streamer.service.erasure.request import start_erasure
 from streamer.service.errors import StorageError, Unavailable
-from streamer.service.messages import EntryKind, HistoryRow, Table
+from streamer.service.messages import EntryKind, HistoryRow, NewRow, Table
 from streamer.service.scheduling.view_requests import WAIT_S
 from streamer.service.service import Service
-from streamer.service.store import AlertHistory
+from streamer.service.stay_list import StayRecord, find_stay
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import DeviceSnapshot
+from streamer.views.encoding import View
+
+NO_DEVICE = "the service has had no frame from this device"
+NO_ALERT = "no alert with this id is kept"
+
+_SEARCH_S = 50.0
 
 
 class NotFound(Exception):
@@ -31,6 +43,15 @@ class AllDevices(NamedTuple):
 
     epoch: str
     summaries: Mapping[str, DeviceSummary]
+
+
+class FoundAlert(NamedTuple):
+    """As `AlertHistory`. `record` is the alert's stay, if the list of stays has it."""
+
+    changes: list[HistoryRow]
+    evidence: View | None
+    device: str | None
+    record: StayRecord | None
 
 
 class ServiceApi:
@@ -54,7 +75,7 @@ class ServiceApi:
     async def device(self, device: str) -> DeviceSummary:
         summary = (await self.devices()).summaries.get(device)
         if summary is None or not summary.version:
-            raise NotFound("the service has had no frame from this device")
+            raise NotFound(NO_DEVICE)
         return summary
 
     async def view(self, device: str) -> str:
@@ -69,24 +90,26 @@ class ServiceApi:
         async with self._pipeline() as pipeline:
             return await pipeline.snapshot(device)
 
-    async def submit_command(self, device: str, command: Command, stay: int | None) -> bool:
+    async def submit_command(
+        self, device: str, command: Command, stay: int | None, actor: Actor
+    ) -> bool:
         """Write a command to the log, for the patient of `stay` or else for the present one.
 
         Return whether it has been carried out. If not, it is waiting behind the device's backlog.
         """
-        summary, deadline = await self.device(device), time.monotonic() + WAIT_S
+        summary, deadline = await self._target(device, command), time.monotonic() + WAIT_S
         stay = summary.stay if stay is None else stay
         _check_stay(stay, summary)
         if command.alert and command.alert not in _acknowledgeable(summary):
             raise Outdated("this alert is not open")
-        payload = to_json(vars(command) | {"stay": stay}).encode()
+        payload = to_json(vars(command) | {"stay": stay, "actor": actor}).encode()
         async with self._pipeline() as pipeline:
             seq = await pipeline.append(device, EntryKind.API_COMMAND, payload)
-        while (summary := await self.device(device)).done < seq:
+        while (summary := await self._target(device, command)).done < seq:
             if time.monotonic() > deadline:
                 return False
             await asyncio.sleep(0.05)
-        if summary.stay != seq:  # a discharge itself begins a new stay
+        if summary.stay != seq:  # a discharge or an admission itself begins a new stay
             _check_stay(stay, summary)
         return True
 
@@ -97,19 +120,64 @@ class ServiceApi:
         async with self._pipeline() as pipeline, self._history_lock:
             return await pipeline.store.history.read(table, before, limit, device, stay)
 
-    async def alert(self, alert_id: str) -> AlertHistory:
+    async def alert(self, alert_id: str) -> FoundAlert:
         async with self._pipeline() as pipeline, self._history_lock:
-            found = await pipeline.store.history.find_alert(alert_id)
-        if not (found.changes or found.evidence):
-            raise NotFound("no alert with this id is kept")
-        return found
+            changes, evidence = await pipeline.store.history.find_alert(alert_id)
+        if not changes:
+            if evidence is None:
+                raise NotFound(NO_ALERT)
+            return FoundAlert(changes, evidence, evidence["alert"]["device"], None)
+        device = json.loads(changes[0].message)["device"]
+        record = find_stay(await self.stays(device), changes[0].stay, changes[0].at)
+        if record and record.is_erased:
+            raise NotFound(NO_ALERT)
+        return FoundAlert(changes, evidence, device, record)
+
+    async def stays(self, device: str) -> list[StayRecord]:
+        """Return what the list of stays has of a device."""
+        async with self._pipeline() as pipeline, self._history_lock:
+            return await pipeline.store.stays.of_device(device)
+
+    async def erase(self, patient: str, actor: Actor) -> Erasure:
+        """Start an erasure. The patient is discharged by then, unless the device has a backlog."""
+        async with self._pipeline(_SEARCH_S) as pipeline:
+            if (erasure := await start_erasure(pipeline, patient, actor)) is None:
+                raise NotFound("nothing is stored under this patient's id")
+            seqs, deadline = await erasure.tell_workers(pipeline), time.monotonic() + WAIT_S
+            while not await are_applied(pipeline, seqs) and time.monotonic() < deadline:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+        return erasure
+
+    async def add_to_audit(self, row: NewRow) -> None:
+        async with self._pipeline() as pipeline:
+            await pipeline.store.history.append([row])
+
+    async def read_values(self, kind: str) -> Mapping[str, Any]:
+        async with self._pipeline() as pipeline:
+            return await pipeline.store.key_values.read(kind)
+
+    async def write_value(self, kind: str, key: str, value: Any) -> None:
+        async with self._pipeline() as pipeline:
+            await pipeline.store.key_values.write(kind, key, value)
+
+    async def _target(self, device: str, command: Command) -> DeviceSummary:
+        """A patient can be admitted to a device that has sent nothing yet."""
+        if command.command != "admit":
+            return await self.device(device)
+        if not is_device_id(device):
+            raise ProtocolError("invalid_device", f"a device id is {DEVICE_ID_RULE}")
+        summaries, most = (await self.devices()).summaries, self._service.config.max_devices
+        is_full = self._service.config.cluster is None and len(summaries) >= most
+        if is_full and device not in summaries:
+            raise ProtocolError("too_many_devices", f"the service has its limit of {most} devices")
+        return summaries.get(device) or DeviceSummary(device=device)
 
     @asynccontextmanager
-    async def _pipeline(self) -> AsyncIterator[Pipeline]:
+    async def _pipeline(self, timeout_s: float = WAIT_S + 1) -> AsyncIterator[Pipeline]:
         if self._service.pipeline is None:
             raise Unavailable(str(self._service.problem))
         try:
-            async with asyncio.timeout(WAIT_S + 1):
+            async with asyncio.timeout(timeout_s):
                 yield self._service.pipeline
         except StorageError as error:
             raise Unavailable(str(error)) from None

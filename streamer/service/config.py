@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -99,9 +100,10 @@ class ServiceConfig:
 
     Without a `broker`, the embedded one listens on `listen`, and admits the `accounts` if they are
     given. With a `cluster`, frames come from JetStream, and the `broker` is only published to.
-    `certificate` serves both the embedded broker and HTTP. `token` guards HTTP. Without a token,
-    HTTP answers only under loopback names and `http_names`. If `archives_results`, the `archive`
-    keeps them with their signal, whatever `keep_days` and `keep_rows` say of the history.
+    `certificate` serves both the embedded broker and HTTP. `token` and the file of `users` guard
+    HTTP. Without either, it answers only under loopback names and `http_names`. If
+    `archives_results`, the `archive` keeps them with their signal, whatever `keep_days` and
+    `keep_rows` say of the history.
     """
 
     broker: Broker | None = None
@@ -112,6 +114,10 @@ class ServiceConfig:
     accounts: Accounts | None = None
     certificate: Certificate | None = None
     token: str | None = field(default=None, repr=False)
+    users: Path | None = None
+    trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
+    user_header: str | None = None
+    private_metrics: bool = False
     allow_anonymous: bool = False
     http_names: tuple[str, ...] = ()
     webhook: WebhookConfig | None = None
@@ -160,6 +166,13 @@ class ServiceConfig:
             raise ValueError("--archive needs --state, which holds the signal until it is archived")
         if self.broker and self.accounts:
             raise ValueError("--accounts is for the embedded broker: leave out it or --broker")
+        if self.user_header is not None:
+            if not (self.users and self.trusted_proxies):
+                raise ValueError("--user-header needs --trusted-proxy, and --users for the roles")
+            if not re.fullmatch(r"[\w-]+", self.user_header, re.ASCII):
+                raise ValueError("--user-header must be a header's name, such as Remote-User")
+        if self.private_metrics and not self.needs_login:
+            raise ValueError("--private-metrics needs --users or a token")
         if self.allow_anonymous:
             return
         if not (self.broker or self.accounts or self.listen.is_loopback):
@@ -167,11 +180,15 @@ class ServiceConfig:
                 f"the embedded broker on {self.listen} would need no password: give --accounts, "
                 f"{_OR_ALLOW} send and read ECGs"
             )
-        if not (self.token or self.http.is_loopback):
+        if not (self.needs_login or self.http.is_loopback):
             raise ValueError(
-                f"HTTP on {self.http} would need no token: give --token-file or STREAMER_TOKEN, "
-                f"{_OR_ALLOW} read patient data"
+                f"HTTP on {self.http} would need no token: give --users, --token-file or "
+                f"STREAMER_TOKEN, {_OR_ALLOW} read patient data"
             )
+
+    @property
+    def needs_login(self) -> bool:
+        return bool(self.token or self.users)
 
     @property
     def max_backlog_bytes(self) -> float:
@@ -199,4 +216,5 @@ class ServiceConfig:
             warnings.append("without --archive, no ECG is kept, and late signal is refused")
         if self.state is None and self.cluster is None:
             warnings.append("without --state, baselines and open alerts end with this process")
+            warnings += ["so do sessions and the audit trail"] * bool(self.users)
         return warnings

@@ -24,6 +24,10 @@ class Unavailable(Exception):
     """The service cannot answer a request at the moment."""
 
 
+class ErasureDelayed(Exception):
+    """A step of an erasure cannot be done at the moment. It is tried again."""
+
+
 class BackgroundFailure(Exception):
     """A call in the background process has raised an unexpected error, or the process has ended."""
 

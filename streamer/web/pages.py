@@ -24,14 +24,19 @@ class Page(NamedTuple):
 
 
 @cache
-def dashboard_page(has_token: bool) -> Page:
-    sign_out = '<form method="post" action="sign-out"><button>Sign out</button></form>' * has_token
-    body = _read("dashboard.html").replace("<!-- sign out -->", sign_out)
-    return build_page("Ward", body, "app.js", more_style=_read("review/review.css"))
+def dashboard_page() -> Page:
+    return build_page(
+        "Ward", _read("dashboard.html"), "app.js", more_style=_read("review/review.css")
+    )
 
 
-def login_page(error: str = "") -> Page:
-    return build_page("Sign in", _read("login.html").replace("<!-- error -->", error))
+def login_page(has_users: bool, has_token: bool, problem: str = "") -> Page:
+    token_form = _read("login-token.html") * has_token
+    if has_users and has_token:
+        token_form = f"<details><summary>Use the service's token</summary>{token_form}</details>"
+    forms = _read("login-user.html") * has_users + token_form
+    body = _read("login.html").replace("<!-- forms -->", forms)
+    return build_page("Sign in", body.replace("<!-- problem -->", escape(problem)))
 
 
 def build_page(title: str, body: str, entry: str | None = None, more_style: str = "") -> Page:

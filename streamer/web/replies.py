@@ -13,6 +13,10 @@ class BadRequest(Exception):
     """A request is invalid. The text says what is wrong with it."""
 
 
+class Forbidden(Exception):
+    """A request is beyond its caller's rights."""
+
+
 def failure(status: int, text: str) -> web.Response:
     return web.json_response({"error": text}, status=status)
 
@@ -31,6 +35,11 @@ def number(request: web.Request, name: str, default: int, largest: int, least: i
 
 def page_size(request: web.Request) -> int:
     return number(request, "limit", _PAGE, _LARGEST_PAGE)
+
+
+def device_filter(request: web.Request) -> str | None:
+    """SQLite refuses invalid Unicode, so that is escaped."""
+    return ascii(request.query["device"])[1:-1] if "device" in request.query else None
 
 
 def page_of(name: str, rows: list[tuple[str, str]], limit: int, **more: object) -> web.Response:

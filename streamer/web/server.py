@@ -1,4 +1,4 @@
-"""The HTTP server. The probes and the metrics are public, and all else needs the token."""
+"""The HTTP server, and the list of all its routes."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -7,6 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from streamer.archive.errors import SpanError
+from streamer.config.users import Role
 from streamer.protocol.addresses import Address
 from streamer.protocol.errors import ProtocolError
 from streamer.service.api import NotFound, Outdated, ServiceApi
@@ -14,12 +15,17 @@ from streamer.service.config import ServiceConfig
 from streamer.service.errors import Unavailable
 from streamer.service.review import Review
 from streamer.service.service import Service
-from streamer.web.access import Access
+from streamer.web.access.guard import Guard
+from streamer.web.access.identity import Identity
+from streamer.web.access.logins import LoginRoutes
+from streamer.web.access.routes import Route
+from streamer.web.access.trail import Trail
+from streamer.web.administration import AdminRoutes
 from streamer.web.alerts import AlertRoutes
 from streamer.web.connections import listening
 from streamer.web.devices import DeviceRoutes
 from streamer.web.pages import dashboard_page
-from streamer.web.replies import BadRequest, failure, html
+from streamer.web.replies import BadRequest, Forbidden, failure, html
 from streamer.web.stays import StayRoutes
 from streamer.web.ward import WardRoutes
 
@@ -29,6 +35,7 @@ _STATUSES: dict[type[Exception], int] = {
     BadRequest: 400,
     ProtocolError: 400,
     SpanError: 400,
+    Forbidden: 403,
     NotFound: 404,
     Outdated: 409,
     Unavailable: 503,
@@ -44,6 +51,12 @@ _HEADERS = {
 @asynccontextmanager
 async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[Address]:
     """Serve the routes, and yield the address. If `config` has port 0, a free port is chosen."""
+    context = config.certificate.serving() if config.certificate else None
+    async with listening(make_app(service, config), config.http, context) as address:
+        yield address
+
+
+def make_app(service: Service, config: ServiceConfig) -> web.Application:
 
     async def metrics(_: web.Request) -> web.Response:
         return web.Response(body=service.metrics.render(), headers={"Content-Type": _METRICS_TYPE})
@@ -56,26 +69,27 @@ async def http_server(service: Service, config: ServiceConfig) -> AsyncIterator[
         return web.Response(status=503 if problem else 200, text=f"{problem or 'ready'}\n")
 
     async def dashboard(_: web.Request) -> web.Response:
-        return html(dashboard_page(bool(config.token)))
+        return html(dashboard_page())
 
-    api, access = ServiceApi(service), Access(config)
-    app = web.Application(
-        middlewares=[access.guard(), _errors_as_json], client_max_size=_LARGEST_REQUEST
-    )
+    api = ServiceApi(service)
+    identity, trail = Identity(config, api, service.metrics), Trail(api)
+    routes = [
+        Route("GET", "/healthz", healthz, None),
+        Route("GET", "/readyz", readyz, None),
+        Route("GET", "/metrics", metrics, Role.viewer if config.private_metrics else None),
+        Route("GET", "/", dashboard, Role.viewer, "nobody"),
+        *LoginRoutes(config, identity, trail, service.metrics).routes(),
+        *DeviceRoutes(api).routes(),
+        *StayRoutes(api, Review(service, api)).routes(),
+        *AlertRoutes(api).routes(),
+        *WardRoutes(api, config.monitor.hop_s).routes(),
+        *AdminRoutes(api).routes(),
+    ]
+    guard = Guard(config, api, identity, trail).middleware(routes)
+    app = web.Application(middlewares=[_errors_as_json, guard], client_max_size=_LARGEST_REQUEST)
     app.on_response_prepare.append(_add_headers)
-    app.add_routes(web.get(f"/{route.__name__}", route) for route in (metrics, healthz, readyz))
-    app.add_routes([web.get("/", dashboard)])
-    for part in (
-        access,
-        DeviceRoutes(api),
-        StayRoutes(api, Review(service, api)),
-        AlertRoutes(api),
-        WardRoutes(api, config.monitor.hop_s),
-    ):
-        app.add_routes(part.routes())
-    context = config.certificate.serving() if config.certificate else None
-    async with listening(app, config.http, context) as address:
-        yield address
+    app.add_routes(web.route(route.method, route.path, route.handler) for route in routes)
+    return app
 
 
 @web.middleware

@@ -10,16 +10,19 @@ import msgspec
 from aiohttp import web
 
 from streamer.archive.spans import ALWAYS, Span
+from streamer.config.users import Role
 from streamer.protocol.fields import INT64_MAX
 from streamer.reports.pdf import pdf_report
 from streamer.reports.summary import json_report
-from streamer.service.api import ServiceApi
+from streamer.service.api import NO_DEVICE, NotFound, ServiceApi
 from streamer.service.archiving.stay_records import Stored, StoredStay
 from streamer.service.errors import Unavailable
 from streamer.service.messages import HistoryRow
 from streamer.service.review import Review
 from streamer.views.overview import overview
 from streamer.views.stay import Excerpt
+from streamer.web.access.guard import before_sending
+from streamer.web.access.routes import CALLER, Route
 from streamer.web.exports.common import SignalChanged
 from streamer.web.exports.edf import edf_chunks
 from streamer.web.exports.wfdb import wfdb_chunks
@@ -41,19 +44,22 @@ class StayRoutes:
         self._api = api
         self._review = review
 
-    def routes(self) -> list[web.RouteDef]:
-        handlers = {
-            "stays": self._stays,
-            "ecg": self._ecg,
-            "history": self._history,
-            "overview": self._overview,
-            "report.json": self._json_report,
-            "report.pdf": self._pdf_report,
-        }
-        return [web.get(f"/api/devices/{{device}}/{name}", each) for name, each in handlers.items()]
+    def routes(self) -> list[Route]:
+        under, role = "/api/devices/{device}", Role.viewer
+        return [
+            Route("GET", f"{under}/stays", self._stays, role, "filtered"),
+            Route("GET", f"{under}/history", self._history, role, "stay", "open"),
+            Route("GET", f"{under}/overview", self._overview, role, "stay", "open"),
+            Route("GET", f"{under}/ecg", self._ecg, role, "stay", "export"),
+            Route("GET", f"{under}/report.json", self._json_report, role, "stay", "export"),
+            Route("GET", f"{under}/report.pdf", self._pdf_report, role, "stay", "export"),
+        ]
 
     async def _stays(self, request: web.Request) -> web.Response:
-        return web.json_response({"stays": await self._review.stays(request.match_info["device"])})
+        stays = await self._review.stays(request.match_info["device"])
+        if not (stays := [each for each in stays if request[CALLER].user.sees(each["ward"])]):
+            raise NotFound(NO_DEVICE)
+        return web.json_response({"stays": stays})
 
     async def _ecg(self, request: web.Request) -> web.StreamResponse:
         refuse_unknown_keys(request, ["format"])
@@ -85,6 +91,7 @@ class StayRoutes:
         """If the archive fails midway, the connection is cut: half a file must not look whole."""
         response = web.StreamResponse(headers=headers)
         chunk = await self._review.read(stored, lambda: next(chunks, None))
+        await before_sending(request)
         with suppress(ConnectionError):
             await response.prepare(request)
             try:

@@ -5,14 +5,17 @@ a browser, and a slow browser just misses some intermediate states.
 """
 
 import time
+import zlib
 from operator import attrgetter
 from typing import Any
 
 from aiohttp import web
 
+from streamer.config.users import Role
 from streamer.protocol.events import OLD_SIGNAL_S, to_json
 from streamer.service.api import ServiceApi
 from streamer.service.summary import DeviceSummary
+from streamer.web.access.routes import CALLER, Route
 from streamer.web.replies import page_of, page_size
 
 _SHOWN = ("time", "end_s", "heart_rate_bpm", "quality", "score", "positive")
@@ -25,21 +28,29 @@ class WardRoutes:
     def __init__(self, api: ServiceApi, hop_s: float) -> None:
         self._api = api
         self._hop_s = hop_s
-        self._rows: dict[str, tuple[str, str]] = {}
+        self._epoch = ""
+        self._rows: dict[str, tuple[int, str]] = {}
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/api/ward", self._changes)]
+    def routes(self) -> list[Route]:
+        return [Route("GET", "/api/ward", self._changes, Role.viewer, "filtered")]
 
     async def _changes(self, request: web.Request) -> web.Response:
-        (epoch, summaries), limit = await self._api.devices(), page_size(request)
+        (epoch, everyone), limit = await self._api.devices(), page_size(request)
+        summaries, caller = everyone, request[CALLER]
+        if len(self._rows) > len(everyone):
+            self._rows = {device: row for device, row in self._rows.items() if device in everyone}
+        if epoch != self._epoch:
+            self._epoch, self._rows = epoch, {}
+        if wards := caller.user.wards:
+            seen = set(filter(caller.user.sees, {each.ward for each in everyone.values()}))
+            summaries = {device: each for device, each in everyone.items() if each.ward in seen}
+            epoch += f"{zlib.crc32(ascii(wards).encode()):08x}"  # other wards need a new start
         cursor_epoch, _, digits = request.query.get("cursor", "").partition("-")
         is_resumed = cursor_epoch == epoch and digits.isdecimal() and len(digits) < 20
         since = int(digits) if is_resumed else 0
         changed = [summary for summary in summaries.values() if summary.version > since]
         changed.sort(key=attrgetter("version"))
-        rows = [self._row(epoch, summary) for summary in changed[: limit + 1]]
-        if len(self._rows) > len(summaries):
-            self._rows = {device: row for device, row in self._rows.items() if device in summaries}
+        rows = [(f"{epoch}-{each.version}", self._row(each)) for each in changed[: limit + 1]]
         return page_of(
             "rows",
             rows,
@@ -52,13 +63,14 @@ class WardRoutes:
             stale_after_s=2 * self._hop_s + _GRACE_S,
             old_after_s=OLD_SIGNAL_S,
             problem=self._api.problem,
+            user=caller.describe(),
         )
 
-    def _row(self, epoch: str, summary: DeviceSummary) -> tuple[str, str]:
-        cursor, row = f"{epoch}-{summary.version}", self._rows.get(summary.device)
-        if row is None or row[0] != cursor:
-            row = self._rows[summary.device] = cursor, to_json(_make_row(summary))
-        return row
+    def _row(self, summary: DeviceSummary) -> str:
+        row = self._rows.get(summary.device)
+        if row is None or row[0] != summary.version:
+            row = self._rows[summary.device] = summary.version, to_json(_make_row(summary))
+        return row[1]
 
 
 def _make_row(summary: DeviceSummary) -> dict[str, Any]:
@@ -68,6 +80,7 @@ def _make_row(summary: DeviceSummary) -> dict[str, Any]:
         "device": summary.device,
         "patient": summary.patient,
         "stay": summary.stay,
+        "ward": summary.ward,
         "online": status["online"],
         "lag_s": status.get("lag_s"),
         "battery_pc": status.get("battery_pc"),

@@ -2,6 +2,7 @@
 
 import logging
 from enum import StrEnum
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from streamer.cli import options
 from streamer.cli.service.archives import archive_location
 from streamer.cli.service.logins import describe_brokers
 from streamer.config.credentials import Certificate, read_accounts, read_secret
+from streamer.config.users import read_users
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
@@ -135,6 +137,18 @@ def serve(
     token_file: Annotated[
         Path | None, _access("File with the token for HTTP. Or set STREAMER_TOKEN.")
     ] = None,
+    users: Annotated[
+        Path | None, _access("File of named users, as 'streamer user add' writes it.")
+    ] = None,
+    trusted_proxy: Annotated[
+        str, _access("Addresses or networks of the proxies in front, such as a,b/24.")
+    ] = "",
+    user_header: Annotated[
+        str | None, _access("Header in which a trusted proxy names the user, for single sign-on.")
+    ] = None,
+    private_metrics: Annotated[
+        bool, _access("Make /metrics need a login that sees all wards.", "--private-metrics")
+    ] = False,
     accounts: Annotated[
         Path | None, _access("TOML file with the embedded broker's accounts.")
     ] = None,
@@ -243,6 +257,8 @@ def serve(
         if (fhir_token_file or fhir_patient_system) and not fhir:
             raise ValueError("--fhir-token-file and --fhir-patient-system need --fhir")
         fhir_token = read_secret(fhir_token_file, "STREAMER_FHIR_TOKEN")
+        if users:
+            read_users(users)
         location = archive_location(archive, None if cluster else state)
         kept = (
             ArchiveConfig(location, keep_ecg_days, max_archive_gb)
@@ -259,6 +275,10 @@ def serve(
             accounts=read_accounts(accounts) if accounts else None,
             certificate=Certificate.of(server_cert, server_key),
             token=read_secret(token_file, "STREAMER_TOKEN"),
+            users=users,
+            trusted_proxies=_networks(trusted_proxy),
+            user_header=user_header,
+            private_metrics=private_metrics,
             allow_anonymous=allow_anonymous,
             http_names=tuple(http_names.lower().replace(",", " ").split()),
             webhook=WebhookConfig(webhook.strip(), token, webhook_repeat) if webhook else None,
@@ -300,6 +320,16 @@ def serve(
     except Exception:
         _log.exception("the service failed")
         raise typer.Exit(1) from None
+
+
+def _networks(text: str) -> tuple[IPv4Network | IPv6Network, ...]:
+    try:
+        networks = tuple(map(ip_network, text.replace(",", " ").split()))
+    except ValueError as error:
+        raise ValueError(f"--trusted-proxy takes IP addresses or networks: {error}") from None
+    if any(not network.prefixlen for network in networks):
+        raise ValueError("--trusted-proxy must not be every address: anyone could be any user")
+    return networks
 
 
 def _fail(error: Exception, status: int) -> typer.Exit:

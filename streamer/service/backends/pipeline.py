@@ -19,10 +19,12 @@ from streamer.service.archive_writer import ArchiveWriter
 from streamer.service.archiving.backfill_runner import BackfillRunner
 from streamer.service.archiving.background import BackgroundProcess
 from streamer.service.config import ServiceConfig
+from streamer.service.erasure.eraser import Eraser
+from streamer.service.errors import ErasureDelayed
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
-from streamer.service.runtime.folder import Identity
+from streamer.service.runtime.folder import ARCHIVE, Identity
 from streamer.service.runtime.tasks import until
 from streamer.service.scheduling.dispatcher import Dispatcher
 from streamer.service.scheduling.registry import DeviceRegistry
@@ -106,6 +108,7 @@ class Pipeline(ABC):
             Dispatcher(config, metrics, store, registry, each, *outputs, self._on_committed)
             for each in registry.schedulers
         ]
+        self._eraser = Eraser(self, registry.summaries, _archive_location(config), metrics)
         self._is_stopping = False
         self._announced_at = 0.0
         metrics.connected.set_function(lambda: mqtt.subscribed_since is not None)
@@ -129,6 +132,14 @@ class Pipeline(ABC):
     @abstractmethod
     async def snapshot(self, device: str) -> DeviceSnapshot:
         """Return any device's snapshot. Raises `Unavailable`."""
+
+    @abstractmethod
+    async def delete_set_aside(self, patient: str, devices: list[str]) -> None:
+        """Delete the damaged data that was set aside, where it may be about this patient."""
+
+    @abstractmethod
+    async def rewrite_files(self) -> None:
+        """Remove what has been deleted from the stored bytes too. Raises `ErasureDelayed`."""
 
     @abstractmethod
     def _backend_tasks(self) -> list[Task]:
@@ -160,9 +171,16 @@ class Pipeline(ABC):
             self._outbox.run(),
             *self._archive_tasks(),
             self.reviewing.run(),
+            self._eraser.run(),
             self._tick(),
             self._stop_when(stop),
         ]
+
+    async def delete_retained_profile(self, device: str) -> None:
+        """Raises `ErasureDelayed`."""
+        deletion = Publication(self._config.topics.of(device, "profile"), "", True)
+        if not await self._mqtt.publish([deletion]):
+            raise ErasureDelayed("the broker cannot be reached")
 
     def may_read(self) -> bool:
         return True
@@ -240,3 +258,10 @@ class Pipeline(ABC):
             body |= {"hop_s": self._config.monitor.hop_s, "metrics": self._metrics.totals()}
             body |= self._announcement_extras()
         return Publication(self._config.topics.service(self._instance_id), to_json(body), True)
+
+
+def _archive_location(config: ServiceConfig) -> str | None:
+    """If the archive is off, the state folder may still have one from an earlier run."""
+    if config.archive:
+        return config.archive.location
+    return str(config.state / ARCHIVE) if config.state else None

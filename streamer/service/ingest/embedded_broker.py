@@ -10,16 +10,20 @@ import socket
 import sysconfig
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
+
+from nats import errors
+from nats.aio.client import Client
 
 from streamer.durable_files import write_atomically
 from streamer.protocol.addresses import Address, Broker
 from streamer.service.config import ServiceConfig
-from streamer.service.errors import StartupError, StorageError, socket_failure
-from streamer.service.ingest.embedded_config import ACK_WAIT_S, LIMITS_USER, describe_broker
+from streamer.service.errors import ErasureDelayed, StartupError, StorageError, socket_failure
+from streamer.service.ingest.embedded_config import ACK_WAIT_S, UPKEEP_USER, describe_broker
 from streamer.service.ingest.queue_limit import brief_connection, limit_queues
+from streamer.service.ingest.retained_files import rewrite_retained
 from streamer.service.runtime.cores import usable_cores
 from streamer.service.runtime.folder import disk_errors, lock
 from streamer.service.runtime.processes import child_options
@@ -122,14 +126,15 @@ class EmbeddedBroker:
 
     async def limit_queues(self) -> None:
         """Apply `--max-broker-queue-mb`. The broker stores it, so it outlasts a restart."""
+        await limit_queues(self._connect_over_nats, self._max_queue_bytes, replace=True)
 
-        def nats_login() -> Broker:
-            assert self._nats_address
-            return Broker(self._nats_address, username=LIMITS_USER, password=self.broker.password)
-
-        await limit_queues(
-            lambda: brief_connection(nats_login()), self._max_queue_bytes, replace=True
-        )
+    async def rewrite_retained(self) -> None:
+        """Leave no trace of deleted retained messages. Raises `ErasureDelayed`."""
+        try:
+            async with self._connect_over_nats() as client:
+                await rewrite_retained(client)
+        except (errors.Error, OSError):
+            raise ErasureDelayed("the embedded broker does not answer") from None
 
     async def keep_running(self) -> None:
         """Start the broker again whenever it ends."""
@@ -150,6 +155,11 @@ class EmbeddedBroker:
         with suppress(ProcessLookupError):
             self._process.kill()
         await self._process.wait()
+
+    def _connect_over_nats(self) -> AbstractAsyncContextManager[Client]:
+        assert self._nats_address
+        password = self.broker.password
+        return brief_connection(Broker(self._nats_address, username=UPKEEP_USER, password=password))
 
 
 async def _watch_output(process: asyncio.subprocess.Process) -> None:

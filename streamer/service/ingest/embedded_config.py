@@ -10,14 +10,15 @@ from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.fields import MAX_PAYLOAD_BYTES
 from streamer.protocol.topics import Topics
 from streamer.service.config import ServiceConfig
-from streamer.service.ingest import queue_limit
+from streamer.service.ingest import queue_limit, retained_files
 
 ACK_WAIT_S = 2
 """nats-server sends an unacknowledged message again after this time, not on reconnection."""
 
 _SERVICE, _ANYONE = "_service", "_anyone"
-LIMITS_USER = "_limits"
-"""The only account of the NATS port. It has the service's password, and can only set one limit."""
+UPKEEP_USER = "_upkeep"
+"""The only account of the NATS port. It has the service's password, and can only limit the queues
+and rewrite the retained messages."""
 
 _OUTPUT = ("results", "alerts", "hrv", "status", "errors", "late_results", "receipts")
 _FROM_GATEWAY, _TO_GATEWAY = ("frames", "profile", "events"), ("errors", "receipts")
@@ -27,8 +28,9 @@ _WILDCARD_HOSTS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 def describe_broker(config: ServiceConfig, address: Address, store: Path) -> tuple[Broker, str]:
     """Return how the service reaches the broker, and the text of the broker's configuration."""
     password, certificate = secrets.token_hex(16), config.certificate
-    limits = _user(LIMITS_USER, password, [queue_limit.INFO, queue_limit.UPDATE], ["_INBOX.>"])
-    users = [_user(_SERVICE, password), limits | {"allowed_connection_types": ["STANDARD"]}]
+    needed = [queue_limit.INFO, queue_limit.UPDATE, *retained_files.NEEDED_SUBJECTS]
+    upkeep = _user(UPKEEP_USER, password, needed, ["_INBOX.>"])
+    users = [_user(_SERVICE, password), upkeep | {"allowed_connection_types": ["STANDARD"]}]
     mqtt: dict[str, Any] = {
         "listen": str(address),
         "max_ack_pending": 1024,

@@ -25,6 +25,8 @@ class Naming(State, tag="naming/1", kw_only=True):
     sex: str | None = None
     """What the staff gave for the present patient. Both win over a profile."""
     erased: list[str] = []
+    erasures: list[str] = []
+    """The ids of the latest erasures, whose entries may come again."""
     has_stale_profile: bool = False
     """The last profile names an erased patient, and the broker may have retained it."""
     needs_erasure: bool = False
@@ -43,11 +45,15 @@ class Naming(State, tag="naming/1", kw_only=True):
     def discharge(self) -> None:
         self.age = self.sex = None
 
-    def erase(self, digest: str | None) -> None:
+    def erase(self, erasure: str, digest: str | None) -> bool:
+        """Tell whether there is a patient to look for, as there is only the first time."""
         self.needs_erasure = False
-        if digest and digest not in self.erased:
-            self.erased = [*self.erased, digest][-_MOST_ERASED:]
-            self.has_stale_profile |= self.last_named == digest
+        if digest is None or erasure in self.erasures:
+            return False
+        self.erasures = [*self.erasures, erasure][-_MOST_ERASED:]
+        self.erased = [*(each for each in self.erased if each != digest), digest][-_MOST_ERASED:]
+        self.has_stale_profile |= self.last_named == digest
+        return True
 
     def note_profile(self, digest: str | None) -> None:
         """Remember whom a profile names, if anyone."""

@@ -102,12 +102,12 @@ class Patients:
     def erase(self, entry: Entry) -> tuple[list[Event], list[int]]:
         """Return the events of any discharge, and the numbers of all erased stays.
 
-        The entry has the patient's digest, and the stays that are known to be theirs. Those count
-        too if this state has lost their name.
+        The entry has the erasure's id, the patient's digest, and the stays that are known to be
+        theirs. Those count too if this state has lost their name.
         """
-        digest, numbers = json.loads(entry.payload)
+        erasure, digest, numbers = json.loads(entry.payload)
         state, events = self._state, []
-        self._naming.erase(digest)
+        digest = digest if self._naming.erase(erasure, digest) else None
         for stay in list(state.stays):
             patient = stay.profile.patient
             if stay.number in numbers if patient is None else self._digest(patient) == digest:

@@ -2,11 +2,13 @@
 
 import { alertPage } from "./alert.js";
 import { deviceLink } from "./api.js";
+import { auditPage } from "./audit.js";
 import { fill, h, refill } from "./dom.js";
 import { Feed } from "./feed.js";
 import { logPage } from "./log.js";
 import { patientPage } from "./patient.js";
 import { reviewPage } from "./review/page.js";
+import { hasLeft, hasRole } from "./user.js";
 import { wardPage } from "./ward.js";
 import { timeOfDay } from "./words.js";
 
@@ -23,6 +25,7 @@ function startDashboard() {
     if (place === "device" && name) page = patientPage(feed, name);
     else if (place === "alert" && name) page = alertPage(feed, name);
     else if (place === "review" && name) page = reviewPage(feed, name, new URLSearchParams(query));
+    else if (place === "audit" && hasRole("admin")) page = auditPage();
     else page = place === "alerts" ? logPage(feed) : ward;
     fill(main, page.element);
     update();
@@ -31,10 +34,11 @@ function startDashboard() {
   }
 
   function update() {
+    if (hasLeft()) return void (document.title = "Signed out · ECG");
+    if (page === ward && location.hash === "#/audit" && hasRole("admin")) return navigate();
     const words = troubleWords(feed);
-    const isSignedOut = feed.failure?.status === 401;
     document.body.classList.toggle("lost", feed.isLost);
-    refill(trouble, words, () => [words, isSignedOut && h("button", { type: "button", click: () => location.reload() }, "Sign in")]);
+    refill(trouble, words, () => words);
     refill(pulse, [feed.isLost, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
     const isUnseen = ({ severity, state }) => severity === "urgent" && state === "raised";
     const devices = [...feed.rows.values()].filter((row) => row.alerts.some(isUnseen)).map((row) => row.device).sort();
@@ -57,7 +61,6 @@ function startDashboard() {
 }
 
 function troubleWords({ isLost, failure, service }) {
-  if (failure?.status === 401) return "Signed out. Nothing on this page is current.";
   if (failure?.status) return `The service is not monitoring: ${failure.message}. Nothing on this page is current.`;
   if (isLost) return "Connection lost. Nothing on this page is current, and new alerts will not show.";
   return service?.problem ? `The service is not monitoring: ${service.problem}.` : null;

@@ -1,6 +1,7 @@
 // This page's copy of the ward, and how far it can be trusted.
 
 import { ask } from "./api.js";
+import { followUser } from "./user.js";
 import { lasting } from "./words.js";
 
 const EVERY_MS = 1000;
@@ -35,6 +36,7 @@ export class Feed {
     let [rows, page] = [this.rows, null];
     do {
       page = await ask(`ward?limit=1000&cursor=${encodeURIComponent(page?.next ?? this.#cursor)}`);
+      followUser(page.user);
       if (page.from_start) rows = new Map();
       for (const row of page.rows) {
         if (alertKey(row) !== alertKey(this.rows.get(row.device))) this.alertChanges++;

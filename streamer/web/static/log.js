@@ -3,6 +3,7 @@
 import { alertLink, ask, deviceLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
 import { acknowledge, markSeen } from "./orders.js";
+import { hasRole } from "./user.js";
 import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
 
 const LOG_ROWS = 50;
@@ -23,7 +24,7 @@ export function changeWords(alert, recorded) {
 }
 
 export const acknowledgeButton = (row, alert) =>
-  h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
+  hasRole("nurse") && h("button", { type: "button", class: "primary", "data-key": `seen-${alert.id}`, click: () => acknowledge(row, alert) }, "Acknowledge");
 
 export function unseenLink(unseen) {
   if (!unseen) return null;
@@ -34,7 +35,7 @@ export function unseenLink(unseen) {
 }
 
 export const seenButton = (row, unseen) =>
-  h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
+  hasRole("nurse") && h("button", { type: "button", class: "mark-seen", "data-key": `seen-${unseen.id}`, click: () => markSeen(row, unseen) }, "Mark as seen");
 
 export function openAlerts(row) {
   return worstFirst(row.alerts).map((alert) =>
@@ -67,7 +68,7 @@ export function alertLog(query) {
         h("span", { class: "when" }, dated(recorded[i])),
         !query.device && h("a", { href: deviceLink(alert.device) }, alert.device),
         h("a", { href: alertLink(alert.id), "data-key": alert.id + alert.state }, badge(alert)),
-        changeWords(alert, recorded[i])))) : note("None."),
+        changeWords(alert, recorded[i])))) : note(next ? "None among the latest." : "None."),
       h("div", { class: "tools pager" }, cursors.length > 1 && step("Newer", () => cursors.pop()), next && step("Older", () => cursors.push(next))),
     ];
   }

@@ -2,6 +2,7 @@
 
 import { ask, deviceRoute } from "./api.js";
 import { h } from "./dom.js";
+import { userName } from "./user.js";
 import { KINDS } from "./words.js";
 
 let lastName = "";
@@ -33,6 +34,7 @@ function confirmOrder(row, title, text, verb, makeCommand, field) {
 }
 
 function confirmSeen(row, alert, verb, text) {
+  if (userName()) return confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, () => ({ command: "acknowledge", alert: alert.id }));
   const name = h("input", { required: true, pattern: ".*\\S.*", maxlength: 256, value: lastName, autocomplete: "name" });
   const command = () => ({ command: "acknowledge", alert: alert.id, by: (lastName = name.value.trim()) });
   confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, command, h("label", null, "Your name ", name));

@@ -13,6 +13,7 @@ import { paperScores } from "./papers.js";
 import { rhythmTotals } from "./rhythm.js";
 import { tellingLeads } from "./strip.js";
 import { trendsPanel } from "./trends.js";
+import { hasRole } from "./user.js";
 import { verdictOf } from "./verdict.js";
 import { VITAL_NAMES, vitalsOf } from "./vitals.js";
 import { KINDS, clockOf, profileWords } from "./words.js";
@@ -42,7 +43,7 @@ function stayOf(feed, { device, stay }) {
   const [live, trends, loops, log] = [liveEcg(), trendsPanel(), loopsPanel(), alertLog({ device, stay })];
   const [profile, vitals, alerts, beats, verdict, hrv, rhythm] = Array.from({ length: 7 }, () => h("div"));
   const asOf = h("p", { class: "overlay" });
-  const order = (text, give) => h("button", { type: "button", click: () => give(row) }, text);
+  const order = (text, give) => hasRole("nurse") && h("button", { type: "button", click: () => give(row) }, text);
   const element = h("div", null,
     h("div", { class: "heading" }, profile, h("div", { class: "tools" }, h("a", { href: reviewLink(device, { stay }) }, "Review"), order("Reset baseline", resetBaseline), order("Discharge", discharge))),
     alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element, panel("rhythm", "Rhythm during this stay", rhythm),

@@ -43,7 +43,7 @@ export function wardPage(feed) {
 
     const step = (text, by) => h("button", { type: "button", "data-key": text, disabled: page + by < 0 || page + by >= pages, click: () => turnTo(page + by) }, text);
     const range = `${page * PAGE_ROWS + 1} to ${Math.min(found.length, (page + 1) * PAGE_ROWS)} of ${found.length}`;
-    const summary = found.length ? range : entries.length ? "No device matches." : feed.service ? "No device has sent anything yet." : "Loading…";
+    const summary = found.length ? range : entries.length ? "No device matches." : feed.service ? (feed.service.user.wards ? "No device is on your wards." : "No device has sent anything yet.") : "Loading…";
     refill(pager, [summary, pages], () => [pages > 1 && step("Previous", -1), h("span", null, summary), pages > 1 && step("Next", 1)]);
   }
 

@@ -46,6 +46,8 @@ class Message(NamedTuple):
     subject: str
     at: float
     payload: bytes
+    expires: bool = False
+    """It has a time to live of its own. Only `get` sets this."""
 
 
 class JetStream:
@@ -81,7 +83,8 @@ class JetStream:
                 return None
             raise
         payload = base64.b64decode(found.get("data", ""))
-        return Message(found["seq"], found["subject"], parse_time(found["time"]), payload)
+        expires = b"Nats-TTL" in base64.b64decode(found.get("hdrs", ""))
+        return Message(found["seq"], found["subject"], parse_time(found["time"]), payload, expires)
 
     async def erase(self, stream: str, seq: int) -> None:
         """Delete a message, if it is still there, and have its bytes overwritten."""

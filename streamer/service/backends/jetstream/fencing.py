@@ -58,6 +58,18 @@ class FencingToken:
         async with self.lock:
             await self.put("owner", json.dumps({"member": None}).encode())
 
+    async def rewrite(self, last_seq: int, ttl_s: int) -> None:
+        """Write each message up to `last_seq` again as it is, and the token too. One that was to
+        expire gets `ttl_s` anew."""
+        start = self._subject("")
+        for subject in await self._js.subjects("state", f"{start}>"):
+            async with self.lock:
+                message = await self._js.get("state", last_by_subj=subject)
+                if message and message.payload and message.seq <= last_seq:
+                    name = subject.removeprefix(start)
+                    seq = await self.put(name, message.payload, ttl_s if message.expires else None)
+                    self.seq = seq if name == "owner" else self.seq
+
     async def put(self, name: str, payload: bytes, ttl_s: int | None = None) -> int:
         """Replace the message of this name. Raises `Replaced`."""
         # With an id, a delayed retry of this write cannot overwrite a later write.

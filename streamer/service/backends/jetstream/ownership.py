@@ -66,7 +66,8 @@ class Ownership:
                     del running[partition]
                     task.result()
                 token = None if hand_over.is_set() else self.tokens.get(partition)
-                if token and members.owners[partition].token_seq > token.seq:
+                token_seq, owner = members.owners[partition]
+                if token and token_seq > token.seq and owner != members.me:
                     raise Replaced(partition)
             share = members.fair_share()
             if share is not None and may_acquire():

@@ -10,7 +10,9 @@ from streamer.service.backends.jetstream.client import JetStream, Message
 from streamer.service.backends.jetstream.log import PartitionReader, as_entry
 from streamer.service.backends.jetstream.partition_state import PartitionState
 from streamer.service.backends.jetstream.records import DeviceRecord
+from streamer.service.backends.jetstream.rewriting import Limits
 from streamer.service.backends.jetstream.store import JetStreamStore
+from streamer.service.backends.jetstream.streams import LOG_AGE_S
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError
 from streamer.service.ingest.admission import Admission
@@ -31,6 +33,7 @@ class Instance:
     """The parts of an instance that all its partition runners share.
 
     `schedule_soon` schedules a device after a short wait, so that a batch can hold several.
+    `limits` gives those that an erasure has asked for.
     """
 
     config: ServiceConfig
@@ -41,6 +44,7 @@ class Instance:
     admission: Admission
     submit: Submit
     schedule_soon: Callable[[DeviceQueue], None]
+    limits: Callable[[], Limits]
 
     def has_room(self) -> bool:
         return self.registry.backlog_bytes <= self.config.max_backlog_bytes
@@ -108,12 +112,19 @@ class PartitionRunner:
 
     async def _housekeep(self, hand_over: asyncio.Event) -> None:
         instance, reader, state = self._instance, self._reader, self._state
-        committed_at = time.monotonic()
+        committed_at, rewritten_seq = time.monotonic(), 0
         while not hand_over.is_set():
             await asyncio.sleep(_TICK_S)
+            limits = instance.limits()
+            for queue in self._queues() if limits.log else ():
+                queue.wants_checkpoint |= bool(queue.applied) and queue.applied[0].seq <= limits.log
             span = reader.connected_since, reader.caught_up_at
             run_timers(instance.config, instance.registry, self._queues(), instance.submit, *span)
             await state.flush()
+            if limits.state > rewritten_seq:
+                rewritten_seq = limits.state
+                await state.flush(everything=True)
+                await state.token.rewrite(limits.state, round(LOG_AGE_S))
             if time.monotonic() - committed_at > _COMMIT_OFFSET_S:
                 committed_at = time.monotonic()
                 await state.commit_offset(self._safe_offset())

@@ -17,6 +17,7 @@ from streamer.service.backends.jetstream.names import Names
 from streamer.service.backends.jetstream.ownership import Ownership
 from streamer.service.backends.jetstream.partition_runner import Instance
 from streamer.service.backends.jetstream.remote_views import RemoteViews
+from streamer.service.backends.jetstream.rewriting import Limits, read_limits, rewrite_streams
 from streamer.service.backends.jetstream.store import JetStreamStore
 from streamer.service.backends.jetstream.streams import Layout, ensure_streams
 from streamer.service.backends.jetstream.summaries import ClusterSummaries
@@ -25,6 +26,7 @@ from streamer.service.config import ServiceConfig
 from streamer.service.errors import ClusterError, StartupError, StorageError
 from streamer.service.ingest.admission import Admission
 from streamer.service.ingest.queue_limit import limit_queues
+from streamer.service.ingest.retained_files import rewrite_retained
 from streamer.service.messages import EntryKind, Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.folder import Identity, open_state_folder
@@ -38,6 +40,7 @@ _log = logging.getLogger(__name__)
 _BATCH_S = 0.1  # a batch of one frame would cost more than its analysis
 _UNHEALTHY_S, _AFTER_DEVICE_CRASH_S = 10.0, 60.0
 _APPENDS_AT_ONCE = 64
+_LIMITS_S = 1.0
 
 
 class JetStreamBackend(Backend):
@@ -94,6 +97,7 @@ class JetStreamPipeline(Pipeline):
         self._views = RemoteViews(js, self._view_requests, self._registry, members.has_lease)
         self._submitted: asyncio.Queue[tuple[str, str, bytes]] = asyncio.Queue()
         self._to_schedule: dict[str, DeviceQueue] = {}
+        self._limits = Limits()
         instance = Instance(
             config=config,
             js=js,
@@ -103,11 +107,13 @@ class JetStreamPipeline(Pipeline):
             admission=Admission(config, metrics, self._registry, self._outbox, self._submit),
             submit=self._submit,
             schedule_soon=self._schedule_soon,
+            limits=lambda: self._limits,
         )
         self._ownership = Ownership(instance, members, self._views, metrics)
         self._outbox.may_send = lambda: members.has_lease() or not self._ownership.tokens
         if self._archive:
             self._archive.may_prune = lambda: 0 in self._ownership.tokens
+        self._eraser.is_in_charge = lambda: 0 in self._ownership.tokens
         self._healthy_at = time.monotonic()
         metrics.backpressure.set_function(lambda: not instance.has_room())
         metrics.connected.set_function(
@@ -135,6 +141,15 @@ class JetStreamPipeline(Pipeline):
     async def snapshot(self, device: str) -> DeviceSnapshot:
         return await self._views.ask_snapshot(self._store.partition_of(device), device)
 
+    async def delete_set_aside(self, patient: str, devices: list[str]) -> None:
+        for device in devices:
+            wanted = self._js.names.subject("state", "*", "set_aside", device, ">")
+            await self._js.api("STREAM.PURGE", "state", {"filter": wanted})
+
+    async def rewrite_files(self) -> None:
+        await rewrite_retained(self._js.client)
+        await rewrite_streams(self._js, self._store.key_values, len(self.members.owners))
+
     def on_message(self, message: Inbound) -> None:
         is_valid = is_device_id(message.device) and 0 < len(message.payload) < MAX_MESSAGE_BYTES
         if message.is_retained and is_valid:
@@ -149,7 +164,17 @@ class JetStreamPipeline(Pipeline):
 
     def _backend_tasks(self) -> list[Task]:
         limiting = self._once_connected(self._limit_queues)
-        return [self._join_when_healthy(), self._append_submitted(), limiting]
+        return [
+            self._join_when_healthy(),
+            self._append_submitted(),
+            self._follow_limits(),
+            limiting,
+        ]
+
+    async def _follow_limits(self) -> None:
+        while True:
+            await asyncio.sleep(_LIMITS_S)
+            self._limits = await read_limits(self._store.key_values)
 
     async def _limit_queues(self) -> None:
         max_bytes = self._config.max_broker_queue_bytes

@@ -29,7 +29,8 @@ _ROWS_PER_INSERT = 32
 class Database:
     """`state.db`, or a temporary database if there is no path.
 
-    `open`, `close` and `run` are for the event loop. Everything else runs inside a transaction.
+    `open`, `close`, `run` and `replace_file` are for the event loop. Everything else runs inside a
+    transaction.
     """
 
     connection: sqlite3.Connection
@@ -38,7 +39,7 @@ class Database:
         self.on_damage = on_damage
         self.salvaged_at = 0.0
         """The monotonic time at which the last salvage ended. Nothing is written during one."""
-        self._path = path
+        self.path = path
         self._thread = thread
 
     async def open(self) -> None:
@@ -52,6 +53,20 @@ class Database:
     def run(self, work: Callable[[], _T]) -> Awaitable[_T]:
         """Run `work` as one transaction. If it meets a corrupt page, salvage and run it again."""
         return asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
+
+    def replace_file(self, replace: Callable[[], None]) -> Awaitable[None]:
+        """Run a function that may close the connection, and connect again whatever it does."""
+
+        def run() -> None:
+            try:
+                with schema.database_errors(self.path):
+                    replace()
+            finally:
+                self.connection.close()
+                with schema.database_errors(self.path):
+                    self.connection = schema.connect(self.path)
+
+        return asyncio.get_running_loop().run_in_executor(self._thread, run)
 
     def insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
         """Run a statement whose `{}` stands for the rows' values.
@@ -72,17 +87,17 @@ class Database:
 
     def set_aside(self, name: str, content: object) -> None:
         """Keep a damaged value as a file beside the database. A temporary database keeps none."""
-        if self._path is None:
+        if self.path is None:
             return
         if not isinstance(content, bytes):
             content = str(content).encode(errors="surrogateescape")
-        folder = self._path.parent / SET_ASIDE
+        folder = self.path.parent / SET_ASIDE
         with disk_errors(folder):
             folder.mkdir(exist_ok=True, mode=0o700)
             write_atomically(folder / f"{name}-{zlib.crc32(content):08x}.bin", content)
 
     def _open(self) -> None:
-        if path := self._path:
+        if path := self.path:
             finish_replacing(path)
             with disk_errors(path.parent):
                 if not path.exists():
@@ -96,15 +111,15 @@ class Database:
 
     def _run(self, work: Callable[[], _T]) -> _T:
         try:
-            with schema.database_errors(self._path), self.connection:
+            with schema.database_errors(self.path), self.connection:
                 return work()
         except schema.CorruptPage as error:
-            if self._path is None:
+            if self.path is None:
                 raise
             self.connection.close()
-            self._salvage(self._path, error)
-        with schema.database_errors(self._path):
-            self.connection = schema.connect(self._path)
+            self._salvage(self.path, error)
+        with schema.database_errors(self.path):
+            self.connection = schema.connect(self.path)
             with self.connection:
                 return work()
 

@@ -9,6 +9,7 @@ from functools import partial
 
 from streamer.protocol.events import DAY_S
 from streamer.service.backends.pipeline import Backend, Pipeline, Task
+from streamer.service.backends.sqlite.set_aside import delete_naming
 from streamer.service.backends.sqlite.store import SqliteStore, StoredState, open_store
 from streamer.service.config import ServiceConfig
 from streamer.service.ingest.embedded_broker import EmbeddedBroker, embedded_broker
@@ -113,6 +114,15 @@ class SqlitePipeline(Pipeline):
 
     async def snapshot(self, device: str) -> DeviceSnapshot:
         return (await request_snapshot(self._registry, device)).snapshot
+
+    async def delete_set_aside(self, patient: str, devices: list[str]) -> None:
+        await asyncio.to_thread(delete_naming, self._folder.path, patient)
+
+    async def rewrite_files(self) -> None:
+        await self._store.delete_finished(self._outbox.take_finished_rows(), ())
+        await self._store.rewrite_file()
+        if self._embedded:
+            await self._embedded.rewrite_retained()
 
     def may_read(self) -> bool:
         return self._intake.has_room()

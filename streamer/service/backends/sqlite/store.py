@@ -12,6 +12,7 @@ from streamer.service.backends.sqlite.history import SqliteHistory
 from streamer.service.backends.sqlite.key_values import SqliteKeyValues
 from streamer.service.backends.sqlite.log import EntryHeader, SqliteLog
 from streamer.service.backends.sqlite.outbox import SqliteOutbox
+from streamer.service.backends.sqlite.rewriting import rewrite
 from streamer.service.backends.sqlite.schema import upgrade
 from streamer.service.messages import RoutedMessage
 from streamer.service.stay_list import StayList
@@ -71,6 +72,11 @@ class SqliteStore(StorePart):
         """Delete delivered messages, and the digests of messages that cannot be redelivered."""
         self._outbox.delete(outbox_rows)
         self.log.delete_digests(digests)
+
+    async def rewrite_file(self) -> None:
+        """Leave no trace of deleted rows. A temporary database has no file that could be read."""
+        if self._database.path:
+            await rewrite(self._database, self._database.path)
 
 
 @asynccontextmanager

@@ -1,0 +1,1 @@
+"""Erasing a patient: the request, and the work that follows it."""
