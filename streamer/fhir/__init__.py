@@ -1,1 +1,1 @@
-"""FHIR R4 resources about alerts, measurements and reports."""
+"""FHIR R4 resources, as plain dictionaries. The same input always gives the same resource ids."""
