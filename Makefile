@@ -17,7 +17,7 @@ test: $(VENV)/.installed-dev lint-js
 	$(BIN)/python -c 'import streamer.monitor.monitor'  # compiles the kernels, once for all tests
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
-# biome.jsonc says which scripts are linted.
+# biome.jsonc says which scripts are linted. This also installs the tests' FHIR validator.
 ifneq ($(shell command -v node >/dev/null && command -v npm),)
 lint-js: node_modules/.installed
 	node_modules/.bin/biome lint --error-on-warnings --no-errors-on-unmatched

@@ -187,6 +187,26 @@ tests:
         exp_alerts:
           - exp_labels: {severity: page}
             exp_annotations: {summary: "Some of a cluster's devices have no instance."}
+  # Instance a fails once, b keeps failing and then drops, and c fails only for another sink.
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_sink_messages_total{instance="a", sink="fhir", outcome="failed"}', values: 0x5 1x40}
+      - {series: 'ecg_sink_messages_total{instance="b", sink="fhir", outcome="failed"}', values: 0x5 2+2x40}
+      - {series: 'ecg_sink_messages_total{instance="b", sink="fhir", outcome="dropped"}', values: 0x30 1+1x15}
+      - {series: 'ecg_sink_messages_total{instance="c", sink="mqtt", outcome="failed"}', values: 0+2x45}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: EcgFhirFailing, exp_alerts: []}
+      - eval_time: 25m
+        alertname: EcgFhirFailing
+        exp_alerts:
+          - exp_labels: {severity: warn, instance: b}
+            exp_annotations: {summary: "Messages do not reach the FHIR server."}
+      - {eval_time: 25m, alertname: EcgFhirDropping, exp_alerts: []}
+      - eval_time: 35m
+        alertname: EcgFhirDropping
+        exp_alerts:
+          - exp_labels: {severity: page, instance: b}
+            exp_annotations: {summary: "Too much waits for the FHIR server, so observations are lost."}
   # One refusal while an instance runs, and one as another starts.
   - interval: 1m
     input_series:

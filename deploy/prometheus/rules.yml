@@ -60,6 +60,20 @@ groups:
           and ignoring (outcome) time() - process_start_time_seconds < 900)
         labels: {severity: page}
         annotations: {summary: "The webhook refused an alert, which will not be sent again."}
+      - alert: EcgFhirFailing
+        # A daily report is tried again only every ten minutes.
+        expr: >-
+          sum without (outcome, sink)
+          (increase(ecg_sink_messages_total{sink="fhir", outcome="failed"}[12m])) > 0
+        for: 15m
+        labels: {severity: warn}
+        annotations: {summary: "Messages do not reach the FHIR server."}
+      - alert: EcgFhirDropping
+        expr: >-
+          sum without (outcome, sink)
+          (increase(ecg_sink_messages_total{sink="fhir", outcome="dropped"}[15m])) > 0
+        labels: {severity: page}
+        annotations: {summary: "Too much waits for the FHIR server, so observations are lost."}
       - alert: EcgManyDevicesSilent
         expr: (ecg_alerts_open{kind="device_silent"} >= 5) > ignoring (kind) ecg_devices_active
         for: 2m

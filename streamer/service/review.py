@@ -1,8 +1,5 @@
 """The service API for looking back: a stay's ECG, its results, and what is made of them."""
 
-import asyncio
-import json
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,23 +9,18 @@ from typing import Any, TypeVar
 from streamer.archive.errors import ArchiveError
 from streamer.archive.spans import ALWAYS, Span
 from streamer.dsp.windows import WINDOW_S
-from streamer.protocol.control import Profile
-from streamer.protocol.events import DAY_S, parse_time
+from streamer.protocol.events import DAY_S
 from streamer.service.api import NotFound, ServiceApi
-from streamer.service.archiving.history_rows import pages_before
+from streamer.service.archiving.stay_loader import StayLoader
 from streamer.service.archiving.stay_records import StoredStay
 from streamer.service.errors import BackgroundFailure, Unavailable
-from streamer.service.messages import HistoryRow
 from streamer.service.service import Service
 from streamer.service.worker.archiving.requests import DeviceSnapshot
-from streamer.service.worker.stays import Stay
 from streamer.views.stay import Excerpt, StayRecords
 
 _T = TypeVar("_T")
 
-_STORED_LATER_S = 60.0  # a result may be stored this long after its frame arrived, as a rule
 _MOST_WAITING_CALLS = 8
-_MARGIN_S = 600.0
 
 
 class Review:
@@ -37,11 +29,13 @@ class Review:
     def __init__(self, service: Service, api: ServiceApi) -> None:
         self._service = service
         self._api = api
+        self._loader = StayLoader(service.config, service.metrics, api.history)
 
     async def stays(self, device: str) -> list[dict[str, Any]]:
         snapshot, rows = await self._api.snapshot(device), []
-        for stay in (each for each in snapshot.stays if not each.is_erased):
-            stored = self._stored(device, stay, ALWAYS, snapshot)
+        for stay in snapshot.stays:
+            if (stored := self._loader.open(device, stay.number, ALWAYS, snapshot)) is None:
+                continue
             from_s, to_s = await self.read(stored, stored.extent) or (None, None)
             rows.append(
                 {
@@ -59,12 +53,10 @@ class Review:
     async def open_stay(self, device: str, number: int | None, span: Span) -> StoredStay:
         """Return a stay with what the archive has of it, and nothing from the history."""
         snapshot = await self._api.snapshot(device)
-        stay = snapshot.stays[-1] if number is None else snapshot.stay(number)
-        if stay is None and number is not None and number < snapshot.stays[0].number:
-            stay = Stay(number=number, began_at=0.0, profile=Profile())
-        if stay is None or stay.is_erased:
+        stored = self._loader.open(device, number, _as_reported(span, snapshot), snapshot)
+        if stored is None:
             raise NotFound("this device has had no such stay")
-        return self._stored(device, stay, _as_reported(span, snapshot), snapshot)
+        return stored
 
     async def may_have_older_results(self) -> bool:
         """Tell whether the archive takes results, and the history has deleted its first one."""
@@ -86,7 +78,7 @@ class Review:
     async def results(self, device: str, stay: int | None, span: Span) -> StoredStay:
         """Return a stay that can give its results and HRV messages. Use `read` for them."""
         stored = await self.open_stay(device, stay, span)
-        return await self._with_rows(stored)
+        return await self._loader.with_results(stored)
 
     async def derive(
         self,
@@ -102,8 +94,7 @@ class Review:
             stored = replace(stored, span=await self.read(stored, partial(_last_day, stored)))
         if await self.read(stored, lambda: stored.span_origin_s) is None:
             raise NotFound("nothing of this session is kept")
-        pages = pages_before(self._api.history, "alerts", device, stored.stay.number, math.inf)
-        stored.alert_rows = [row async for page in pages for row in page][::-1]
+        await self._loader.add_alerts(stored)
         pipeline = self._service.pipeline
         if pipeline is None or pipeline.reviewing.waiting_calls >= _MOST_WAITING_CALLS:
             raise Unavailable(self._service.problem or "too many reports are being asked for")
@@ -116,28 +107,7 @@ class Review:
 
     async def read(self, stored: StoredStay, function: Callable[[], _T]) -> _T:
         """Call a function that reads the stay's archive."""
-        try:
-            return await asyncio.to_thread(function)
-        except ArchiveError as error:
-            raise Unavailable(str(error)) from None
-        finally:
-            while stored.damaged:
-                self._service.metrics.report_damaged_file(stored.damaged.pop())
-
-    def _stored(self, device: str, stay: Stay, span: Span, snapshot: DeviceSnapshot) -> StoredStay:
-        if (archive := self._service.config.archive) is None:
-            return StoredStay(device, stay, span, None, snapshot)
-        expired_at = time.time() - archive.keep_days * DAY_S
-        return StoredStay(device, stay, span, archive.location, snapshot, expired_at)
-
-    async def _with_rows(self, stored: StoredStay) -> StoredStay:
-        """Add the history's rows from before the archive had them."""
-        before_at = await self.read(stored, stored.archived_since) + _STORED_LATER_S
-        rows: list[HistoryRow] = []
-        where = stored.device, stored.stay.number, before_at
-        async for page in pages_before(self._api.history, "history", *where):
-            rows += await asyncio.to_thread(_near, page, stored.span)
-        return replace(stored, rows=rows[::-1])
+        return await self._loader.read(stored, function)
 
 
 def _as_reported(span: Span, snapshot: DeviceSnapshot) -> Span:
@@ -146,18 +116,6 @@ def _as_reported(span: Span, snapshot: DeviceSnapshot) -> Span:
     if place is None or not place.offset_s:
         return span
     return Span(span.from_s + place.offset_s, span.to_s + place.offset_s, place.name)
-
-
-def _near(rows: list[HistoryRow], span: Span) -> list[HistoryRow]:
-    """Leave out the rows that are plainly outside a span."""
-
-    def is_near(message: dict[str, Any]) -> bool:
-        if span.session is not None:
-            return bool(message["session"] == span.session)
-        end_s = parse_time(message["time"]) if message["time"] else None
-        return end_s is None or span.overlaps(end_s - _MARGIN_S, end_s + _MARGIN_S)
-
-    return [row for row in rows if is_near(json.loads(row.message))]
 
 
 def _last_day(stored: StoredStay) -> Span:

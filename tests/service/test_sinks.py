@@ -11,7 +11,6 @@ from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound, RoutedMessage
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.tasks import cancel_all, until
-from streamer.service.sinks import delivery
 from streamer.service.sinks.base import DeliveryError, Sink, SinkContext
 from streamer.service.sinks.error_limiter import ErrorLimiter
 from streamer.service.sinks.mqtt import MqttSink
@@ -147,7 +146,7 @@ def test_urgent_alerts_go_first_errors_last_and_only_the_newest_status():
 
 
 def test_a_sink_that_hangs_holds_up_no_other_and_keeps_every_alert(monkeypatch):
-    monkeypatch.setattr(delivery, "_MAX_STORED", 3)
+    monkeypatch.setattr(Recorder, "max_stored", 3)
 
     async def scenario():
         hung, healthy, metrics = Recorder("hung"), Recorder("healthy"), Metrics()
@@ -199,7 +198,7 @@ def test_what_the_broker_has_not_confirmed_is_sent_again_in_order():
         return 1
 
     async def scenario():
-        sink = MqttSink(SinkContext(ServiceConfig(), Metrics(), {}, broker, None))
+        sink = MqttSink(SinkContext(ServiceConfig(), Metrics(), {}, broker, None, None))
         async with running(sink) as outbox:
             send(outbox, "a", 1, "alerts")
             send(outbox, "a", 2, "alerts")

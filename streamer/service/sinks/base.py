@@ -19,16 +19,20 @@ Delivery is at least once: after a failure or a crash, a sink may get a message 
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+from streamer.fhir.reports import DailyPdf
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection
 from streamer.service.store import Store
 from streamer.service.summary import DeviceSummary
+
+ALERT_CHANNELS = ("alerts", "refreshes")
+"""A refresh has the `id` of an alert that has not changed, but has gained strips."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class SinkContext:
     summaries: Mapping[str, DeviceSummary]
     mqtt: MqttConnection
     store: Store
+    make_pdf: Callable[[str, int, float, float], Awaitable[DailyPdf | None]]
+    """Makes the report on a device's stay between two Unix times, in the background process."""
 
 
 class DeliveryError(Exception):
@@ -77,9 +83,16 @@ class Sink(ABC):
     """How many calls of `deliver` may run at once. No device is in two of them."""
     retry_s: ClassVar[tuple[float, float]] = (0.5, 30.0)
     """The first and the longest wait before a device's messages are tried again."""
+    keeps_order: ClassVar[bool] = True
+    """If false, a device's alerts go before its other messages, and a message that has failed waits
+    for its retry without holding up later ones."""
+    max_stored: ClassVar[int] = 20_000
+    """The backlog is full at this many messages."""
     pauses_analysis: ClassVar[bool] = False
     """What happens when the sink's backlog is full. If true, the analysis waits for the sink.
     If false, the sink misses new results and HRV messages, but still gets every alert."""
+    wants_refreshes: ClassVar[bool] = False
+    """Whether the sink is offered the channel `refreshes`."""
     stored_routes: ClassVar[Mapping[str, str]] = {}
     """By channel, the routes under which messages are stored, where not `name:channel`."""
 
@@ -99,6 +112,10 @@ class Sink(ABC):
     @abstractmethod
     def accepts(self, message: Outbound) -> bool:
         """Tell whether the sink wants this message."""
+
+    def to_stored(self, message: Outbound) -> Outbound:
+        """Return what to store of an accepted message. `deliver` gets that in its place."""
+        return message
 
     @abstractmethod
     async def deliver(self, batch: Sequence[Outbound]) -> None:

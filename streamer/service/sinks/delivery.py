@@ -11,11 +11,11 @@ from typing import NamedTuple
 from streamer.service.messages import Outbound
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.tasks import until_first_ends
-from streamer.service.sinks.base import DeliveryError, Sink
+from streamer.service.sinks.base import ALERT_CHANNELS, DeliveryError, Sink
+from streamer.service.sinks.retry_list import RetryList
 
 _log = logging.getLogger(__name__)
 
-_MAX_STORED = 20_000
 _MAX_ERRORS = 5000
 _ERRORS = ""  # the key of the one queue that the `errors` of all devices share
 _URGENT, _NORMAL, _LAST = range(3)
@@ -27,6 +27,7 @@ class _Waiting(NamedTuple):
     message: Outbound
     row: int | None
     is_urgent: bool
+    failures: int = 0
 
 
 @dataclass(eq=False)
@@ -51,7 +52,9 @@ class SinkQueue:
     """The messages that wait for one sink, and the tasks that deliver them.
 
     Devices are served round robin. Those with an urgent alert go first, and errors go last, so
-    that a flood of errors delays no alert. A failure holds up only the device whose message failed.
+    that a flood of errors delays no alert. A failure holds up only the device whose message failed,
+    and not even that if the sink needs no order.
+
     `may_send` is asked before each delivery, and `on_finished` is told each stored row that needs
     no further attempt.
     """
@@ -68,6 +71,7 @@ class SinkQueue:
         self._on_finished = on_finished
         self._devices: dict[str, _DeviceMessages] = {}
         self._due: list[dict[str, _DeviceMessages]] = [{}, {}, {}]  # by priority, oldest first
+        self._retries = RetryList[_Waiting](sink.retry_s, self._enqueue)
         self._in_flight = 0
         self._stored_rows: set[int] = set()
         self._has_work = asyncio.Event()
@@ -81,20 +85,21 @@ class SinkQueue:
 
     def __len__(self) -> int:
         queued = sum(len(each.waiting) + bool(each.status) for each in self._devices.values())
-        return queued + self._in_flight
+        return queued + self._in_flight + len(self._retries)
 
     @property
     def is_full(self) -> bool:
-        return len(self._stored_rows) >= _MAX_STORED
+        return len(self._stored_rows) >= self.sink.max_stored
 
     def has_messages_for(self, device: str) -> bool:
-        return device in self._devices
+        return device in self._devices or device in self._retries.devices
 
     def admits(self, message: Outbound) -> bool:
         """Tell whether to store a copy of a new message for this sink."""
-        if not self.sink.accepts(message):
+        is_offered = message.channel != "refreshes" or self.sink.wants_refreshes
+        if not (is_offered and self.sink.accepts(message)):
             return False
-        if not self.is_full or self.sink.pauses_analysis or message.channel == "alerts":
+        if not self.is_full or self.sink.pauses_analysis or message.channel in ALERT_CHANNELS:
             return True
         if not self._is_dropping:
             self._is_dropping = True
@@ -104,21 +109,14 @@ class SinkQueue:
 
     def add(self, message: Outbound, row: int | None = None) -> None:
         """Queue a message. `row` is its id in the store, if it is stored."""
-        key = _ERRORS if message.channel == "errors" else message.device
-        device = self._devices.get(key) or self._devices.setdefault(key, _DeviceMessages(key))
-        waiting = _Waiting(message, row, _is_urgent(message))
-        if message.channel == "status":
-            device.status = waiting
-        elif key != _ERRORS or len(device.waiting) < _MAX_ERRORS:
-            device.waiting.append(waiting)
-            device.urgent_count += waiting.is_urgent
         if row is not None:
             self._stored_rows.add(row)
-        if not device.is_busy:
-            self._schedule(device)
+        self._enqueue(_Waiting(message, row, _is_urgent(message)))
 
     def drop(self, devices: Container[str]) -> None:
         """Stop delivering these devices' messages. Stored ones stay in the store."""
+        for key in [key for key in self._retries.devices if key in devices]:
+            self._retry_all(key)
         for key in [key for key in self._devices if key in devices]:
             self._stored_rows -= {each.row for each in self._devices.pop(key).waiting}
             for due in self._due:
@@ -126,6 +124,7 @@ class SinkQueue:
 
     def erase(self, key: str, stays: Container[int]) -> None:
         """Give up the stored messages of a device's stays, even those that are being delivered."""
+        self._retry_all(key)
         if (device := self._devices.get(key)) is None:
             return
         for waiting in (*device.in_flight, *device.waiting):
@@ -147,6 +146,23 @@ class SinkQueue:
         """Deliver until cancelled."""
         senders = [self._keep_delivering() for _ in range(self.sink.concurrency)]
         await until_first_ends([self.sink.run(self), *senders])
+
+    def _enqueue(self, waiting: _Waiting) -> None:
+        channel = waiting.message.channel
+        key = _ERRORS if channel == "errors" else waiting.message.device
+        device = self._devices.get(key) or self._devices.setdefault(key, _DeviceMessages(key))
+        if channel == "status":
+            device.status = waiting
+        elif key != _ERRORS or len(device.waiting) < _MAX_ERRORS:
+            goes_first = channel in ALERT_CHANNELS and not self.sink.keeps_order
+            (device.waiting.appendleft if goes_first else device.waiting.append)(waiting)
+            device.urgent_count += waiting.is_urgent
+        if not device.is_busy:
+            self._schedule(device)
+
+    def _retry_all(self, key: str) -> None:
+        for waiting in self._retries.take(key):
+            self._enqueue(waiting._replace(failures=0))
 
     async def _keep_delivering(self) -> None:
         while True:
@@ -188,6 +204,11 @@ class SinkQueue:
         for device, waiting in batch[:finished]:
             device.retry_s = 0.0
             self._finish(waiting)
+            if waiting.failures:  # what made it fail has passed, so the others may succeed too
+                self._retry_all(device.key)
+        if finished < len(batch) and not self.sink.keeps_order:
+            self._set_aside(*batch[finished])
+            finished, error = finished + 1, None
         for device, waiting in reversed(batch[finished:]):
             self._put_back(device, waiting)
         # A sink that is not ready has lost its connection, which is no device's fault.
@@ -217,6 +238,13 @@ class SinkQueue:
 
     def _is_wanted(self, waiting: _Waiting) -> bool:
         return waiting.row is None or waiting.row in self._stored_rows
+
+    def _set_aside(self, device: _DeviceMessages, waiting: _Waiting) -> None:
+        if self._devices.get(device.key) is not device:  # it was dropped during the delivery
+            self._stored_rows -= {waiting.row}
+        elif self._is_wanted(waiting):
+            failed = waiting._replace(failures=waiting.failures + 1)
+            self._retries.add(device.key, failed, failed.failures)
 
     def _put_back(self, device: _DeviceMessages, waiting: _Waiting) -> None:
         if self._devices.get(device.key) is not device:  # it was dropped during the delivery
@@ -249,7 +277,7 @@ class SinkQueue:
             if self._problem:
                 _log.info("the %s sink works again", name)
             self._problem = None
-            self._is_dropping &= len(self._stored_rows) > _MAX_STORED // 2
+            self._is_dropping &= len(self._stored_rows) > self.sink.max_stored // 2
         elif error.is_permanent:
             self._counters["refused"].inc()
             _log.error("the %s sink refuses a message, which is not sent again: %s", name, error)

@@ -57,7 +57,7 @@ class Outbox:
         self._destinations = {
             _route(queue.sink, channel): _Destination(queue, channel)
             for queue in self._queues
-            for channel in DURABLE_CHANNELS
+            for channel in (*DURABLE_CHANNELS, "refreshes")
         }
 
     @property
@@ -72,7 +72,7 @@ class Outbox:
     def copy_for_sinks(self, messages: Iterable[Outbound]) -> list[Copy]:
         """Return the copies to store: one of each message for each sink that accepts it."""
         return [
-            Copy(_route(queue.sink, message.channel), message)
+            Copy(_route(queue.sink, message.channel), queue.sink.to_stored(message))
             for message in messages
             for queue in self._queues
             if queue.admits(message)
