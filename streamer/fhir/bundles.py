@@ -21,7 +21,7 @@ def transaction(resources: Sequence[Json], wearer: Wearer) -> Json:
     A patient whose id is of the health record's own system may be there already. That `Patient` is
     created only if it is missing, and is never changed.
     """
-    bundle = collection(resources, wearer) | {"type": "transaction"}
+    bundle: Json = collection(resources, wearer) | {"type": "transaction"}
     for entry in bundle["entry"]:
         resource, kind = entry["resource"], entry["resource"]["resourceType"]
         if kind == "Patient" and wearer.patient and wearer.identifier_system:

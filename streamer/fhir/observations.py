@@ -62,7 +62,7 @@ def periodic_observations(measurements: Json, recorded_at: float, wearer: Wearer
 
     found = []
     if rate_bpm := measurements.get("heart_rate_bpm"):
-        value = {"valueQuantity": quantity(rate_bpm, "/min")}
+        value: Json = {"valueQuantity": quantity(rate_bpm, "/min")}
         found.append(measured("heart_rate", codes.HEART_RATE) | value)
     if rhythm := measurements.get("rhythm"):
         value = {"valueCodeableConcept": concept(code_words(rhythm), *codes.rhythm_codings(rhythm))}

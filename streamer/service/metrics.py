@@ -139,6 +139,8 @@ class Metrics:
         ):
             for label in labels:
                 metric.labels(label)
+        for outcome in ("failed", "dropped"):
+            self.sink_messages.labels("fhir", outcome)
 
     def time_stage(self, stage: str) -> AbstractContextManager[object]:
         """Return a context manager that times one run of a stage."""

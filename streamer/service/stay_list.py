@@ -37,6 +37,7 @@ class StayRecord(msgspec.Struct, frozen=True, kw_only=True):
     patient: str | None = None
     age: float | None = None
     sex: str | None = None
+    utc_offset_min: float | None = None
     ward: str | None = None
     is_erased: bool = False
     since: float = 0.0
@@ -52,10 +53,11 @@ class StayRecord(msgspec.Struct, frozen=True, kw_only=True):
         return self.since <= at and (self.until is None or at <= self.until + _STORED_LATER_S)
 
     def erased(self) -> "StayRecord":
-        return replace(self, patient=None, age=None, sex=None, is_erased=True)
+        return replace(self, patient=None, age=None, sex=None, utc_offset_min=None, is_erased=True)
 
     def to_row(self) -> NewRow:
-        keys = ("is_erased", "until") if self.is_erased else ("patient", "age", "sex")
+        details = ("patient", "age", "sex", "utc_offset_min")
+        keys = ("is_erased", "until") if self.is_erased else details
         message = {key: getattr(self, key) for key in ("stay", *keys, "ward")}
         return NewRow("stays", self.device, self.stay, to_json(message | {"device": self.device}))
 

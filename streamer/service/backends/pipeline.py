@@ -18,6 +18,8 @@ from streamer.protocol.frames import VERSION
 from streamer.service.archive_writer import ArchiveWriter
 from streamer.service.archiving.backfill_runner import BackfillRunner
 from streamer.service.archiving.background import BackgroundProcess
+from streamer.service.archiving.daily_pdf import DailyPdfMaker
+from streamer.service.archiving.stay_loader import StayLoader
 from streamer.service.config import ServiceConfig
 from streamer.service.erasure.eraser import Eraser
 from streamer.service.errors import ErasureDelayed
@@ -96,10 +98,12 @@ class Pipeline(ABC):
             before_connecting=before_connecting,
         )
         self._mqtt = mqtt = MqttConnection(broker, options, self)
-        context = SinkContext(config, metrics, registry.summaries, mqtt, store)
-        self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
         self.reviewing = BackgroundProcess(metrics)
         """Makes reports and overviews."""
+        loader = StayLoader(config, metrics, store.history.read)
+        pdfs = DailyPdfMaker(loader, self.snapshot, self.reviewing)
+        context = SinkContext(config, metrics, registry.summaries, mqtt, store, pdfs.make)
+        self._outbox = Outbox([sink(context) for sink in SINKS if sink.is_enabled(config)], metrics)
         self._archive: ArchiveWriter | None = None
         if config.archive:
             self._archive = ArchiveWriter(config.archive, metrics, registry.on_file_written)

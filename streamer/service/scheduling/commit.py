@@ -42,7 +42,7 @@ async def commit_batch(
             metrics.report_damage(part, f"{cause}. It is set aside, and {_CONSEQUENCES[part]}")
 
     # 2. Copy each message for every sink that accepts it.
-    copies = [outbox.copy_for_sinks(result.messages) for _, result in to_store]
+    copies = [outbox.copy_for_sinks(each.messages + each.refreshes) for _, each in to_store]
 
     # 3. Write each device's history, outbox messages, checkpoint and summary. The log can then
     #    drop the entries that a new checkpoint includes.

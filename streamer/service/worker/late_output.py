@@ -27,6 +27,8 @@ def apply_outcome(
         result.refusals.append(NOT_ANALYSED)
     if isinstance(job, SymptomJob) and outcome.strips:
         result.evidence.append(AlertEvidence(job.alert.id, True, outcome.strips))
+        refresh = to_json({"id": job.alert.id})
+        result.refreshes.append(Outbound(result.device, "refreshes", refresh, stay=job.stay))
         if all(each.id != job.alert.id for each in device.open_alerts):
             result.cleared_alert_ids.append(job.alert.id)
     _add_results(device, outcome, now, result)

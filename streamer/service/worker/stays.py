@@ -36,6 +36,7 @@ class Stay(State, tag="stay/2", kw_only=True):
             patient=self.profile.patient,
             age=self.profile.age,
             sex=self.profile.sex,
+            utc_offset_min=self.profile.utc_offset_min,
             ward=self.ward,
             is_erased=self.is_erased,
         )

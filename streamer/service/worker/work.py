@@ -80,6 +80,8 @@ class WorkResult:
     done: int
     messages: list[Outbound] = field(default_factory=list)
     """Results, alerts and HRV messages, in order."""
+    refreshes: list[Outbound] = field(default_factory=list)
+    """For the sinks alone: the alerts whose strips have come later than they did."""
     rows: list[NewRow] = field(default_factory=list)
     """For the audit trail and the list of stays."""
     erased_stays: set[int] = field(default_factory=set)
