@@ -31,6 +31,7 @@ from tests.support import frames_of, only, push_all, simulated, with_asystole
 START_S = 1_800_014_400  # 2027-01-15 12:00 UTC
 NOW_S = START_S + 7200.0
 WEARER = Wearer("bed:1", 7, "Jane Roe", "F")
+BACKWARDS = {"start": "2027-01-15T12:00:00Z", "end": "2027-01-15T11:00:00Z"}
 BOTH = ["models", "definitions"]
 ANY_TEXT = st.text(st.characters(exclude_categories=()), min_size=1, max_size=12)
 
@@ -200,6 +201,8 @@ def test_any_text_is_valid_and_finds_the_same_patient_again(errors_of, text):
         ("DetectedIssue", {"status": None}, BOTH),
         ("DetectedIssue", {"colour": "red"}, BOTH),
         ("Observation", {"valueQuantity": {"value": "fast"}}, BOTH),
+        ("DetectedIssue", {"severity": "urgent"}, ["definitions"]),  # a required value set
+        ("DetectedIssue", {"identifiedPeriod": BACKWARDS}, ["definitions"]),  # invariant per-1
         ("Patient", {"id": "Jane Roe"}, ["models"]),
         ("Observation", {"dataAbsentReason": {"text": "none"}}, ["definitions"]),  # invariant obs-6
         ("Observation", {"effectiveDateTime": None}, ["definitions"]),  # the heart rate's profile

@@ -1,7 +1,6 @@
 """`streamer serve --fhir`, on one machine and in a cluster, with a receiver that comes and goes."""
 
 import base64
-import json
 import threading
 import time
 from dataclasses import replace
@@ -90,4 +89,3 @@ def test_two_stays_reach_the_record_through_an_outage_and_a_kill(
     assert len(receiver.of_type("Patient")) == 2 and len(receiver.of_type("Device")) == 1
     assert [error for bundle in receiver.applied for error in model_errors(bundle)] == []
     assert {headers["Authorization"] for _, headers in receiver.requests} == {"Bearer sesame"}
-    (tmp_path / "applied.json").write_text(json.dumps(receiver.applied))

@@ -1,9 +1,10 @@
 // Checks FHIR resources against the R4 StructureDefinitions and their invariants.
-// Reads one resource as JSON from each line, and answers each with a line: a list of errors.
+// Reads one bundle as JSON from each line, and answers each with a line: a list of errors.
 
 import { createInterface } from "node:readline";
 import { indexStructureDefinitionBundle, validateResource } from "@medplum/core";
 import { readJson } from "@medplum/definitions";
+import { invariantErrors } from "./invariants.mjs";
 
 const HEART_RATE_CODE = "8867-4";
 
@@ -35,5 +36,5 @@ function profileOf(resource) {
 for await (const line of createInterface({ input: process.stdin })) {
   const bundle = JSON.parse(line);
   const ofEntries = bundle.entry.flatMap(({ resource }) => errorsOf(resource, profileOf(resource)));
-  console.log(JSON.stringify([...errorsOf(bundle), ...ofEntries]));
+  console.log(JSON.stringify([...errorsOf(bundle), ...ofEntries, ...invariantErrors(bundle)]));
 }

@@ -24,8 +24,8 @@ def model_errors(bundle):
 @contextmanager
 def definition_validator():
     """Yield a function that checks against the StructureDefinitions and invariants of R4."""
-    if not (ROOT / "node_modules/@medplum/definitions").exists():
-        pytest.skip("needs Medplum's validator, which `npm ci` installs")
+    if not all((ROOT / "node_modules" / name).exists() for name in ("@medplum", "fhirpath")):
+        pytest.skip("needs node, and the FHIR validator that `make lint-js` installs")
     command = [installed("node"), Path(__file__).with_name("validate.mjs")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, text=True, **pipes) as process:
