@@ -15,6 +15,8 @@ from tests.fhir.validators import model_errors
 from tests.support import frames_of, push_all, simulated
 
 FS = 250
+WAITING = 'ecg_sink_waiting{sink="fhir"}'
+FAILED = 'ecg_sink_messages_total{outcome="failed",sink="fhir"}'
 
 
 def dated(signal, start_s, session):
@@ -27,7 +29,7 @@ def text_of(report):
     return pages[0].get_textpage().get_text_range()
 
 
-def test_two_stays_reach_the_record_through_an_outage_and_a_kill(
+def test_each_stay_reaches_the_record_through_a_kill_unless_it_is_erased(
     where, serve, connect, receiver, tmp_path
 ):
     def hang(bundle):
@@ -69,7 +71,7 @@ def test_two_stays_reach_the_record_through_an_outage_and_a_kill(
     peer.stream("bed", frames[30:])
     wait_for(lambda: len(of("Max 2", receiver.coded("131328"))) == 3, "the symptom's strips")
     wait_for(lambda: len(receiver.of_type("DiagnosticReport")) == 2, "both days' reports")
-    wait_for(lambda: service.metric('ecg_sink_waiting{sink="fhir"}') == 0, "the outbox to empty")
+    wait_for(lambda: service.metric(WAITING) == 0, "the outbox to empty")
 
     issues = of("Zoë 1", receiver.of_type("DetectedIssue"))
     assert sorted(each["identifier"][0]["value"] for each in issues) == sorted(a.id for a in alerts)
@@ -89,3 +91,18 @@ def test_two_stays_reach_the_record_through_an_outage_and_a_kill(
     assert len(receiver.of_type("Patient")) == 2 and len(receiver.of_type("Device")) == 1
     assert [error for bundle in receiver.applied for error in model_errors(bundle)] == []
     assert {headers["Authorization"] for _, headers in receiver.requests} == {"Bearer sesame"}
+
+    # What waits when its patient is erased is given up, and so is their last day's report.
+    receiver.answer = lambda bundle: (500, {}) if "Max 2" in str(bundle) else receiver.apply(bundle)
+    peer.send("bed", "events", {"event": "symptom", "text": "again"})
+    wait_for(lambda: service.metric(WAITING) and service.metric(FAILED), "a refusal")
+    assert service.ask("DELETE", "/api/patients/Max%202").status < 300
+    wait_for(lambda: service.metric(WAITING) == 0, "the outbox to empty")
+    peer.send("bed", "profile", {"patient": "Eve 3"})
+    peer.stream("bed", dated(simulated(15, FS), midnight_s + 1200, "third"))
+    wait_for(lambda: of("Eve 3", receiver.coded("8867-4")), "the next patient")
+    peer.send("bed", "commands", {"command": "discharge"})
+    wait_for(lambda: of("Eve 3", receiver.of_type("DiagnosticReport")), "her report")
+    patients = [each["identifier"][0]["value"] for each in receiver.of_type("Patient")]
+    assert patients == ["Zoë 1", "Max 2", "Eve 3"]
+    assert len(receiver.of_type("DiagnosticReport")) == 3
