@@ -1,11 +1,12 @@
 """The administrators' routes: the audit trail, and erasing a patient."""
 
 import json
+from datetime import UTC, datetime
 
 from aiohttp import web
 
 from streamer.config.users import Role
-from streamer.protocol.events import format_time, to_json
+from streamer.protocol.events import to_json
 from streamer.protocol.fields import INT64_MAX
 from streamer.service.api import ServiceApi
 from streamer.service.messages import HistoryRow
@@ -38,7 +39,8 @@ class AdminRoutes:
                 stays[device] = await self._api.stays(device)
             record = find_stay(stays[device], row.stay, row.at)
         who = {"patient": record and record.patient, "erased": bool(record and record.is_erased)}
-        return to_json({"time": format_time(row.at * 1e6)} | entry | who)
+        time = datetime.fromtimestamp(row.at, UTC).isoformat(timespec="milliseconds")  # sortable
+        return to_json({"time": time.replace("+00:00", "Z")} | entry | who)
 
     async def _erase(self, request: web.Request) -> web.Response:
         erasure = await self._api.erase(request.match_info["patient"], request[CALLER].actor)
