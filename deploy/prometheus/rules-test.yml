@@ -275,3 +275,29 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warn}
             exp_annotations: {summary: "Late signal waits to be analysed."}
+  - interval: 1m
+    input_series:
+      - {series: ecg_erasure_age_seconds, values: 0x8 30 0 0+60x20}
+      - {series: ecg_users_file_ok, values: 1x10 0x20}
+      - {series: 'ecg_logins_total{outcome="accepted"}', values: 0+9x30}
+      - {series: 'ecg_logins_total{outcome="failed"}', values: 0+1x30}
+      - {series: 'ecg_logins_total{outcome="throttled"}', values: 0x10 0+9x20}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: EcgErasureStuck, exp_alerts: []}
+      - {eval_time: 9m, alertname: EcgUsersFileBroken, exp_alerts: []}
+      - {eval_time: 9m, alertname: EcgPasswordGuessing, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgErasureStuck
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "An erasure does not finish."}
+      - eval_time: 20m
+        alertname: EcgUsersFileBroken
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "The users' file cannot be read."}
+      - eval_time: 20m
+        alertname: EcgPasswordGuessing
+        exp_alerts:
+          - exp_labels: {severity: warn}
+            exp_annotations: {summary: "Many attempts to sign in fail."}

@@ -101,6 +101,19 @@ groups:
         for: 30m
         labels: {severity: warn}
         annotations: {summary: "Late signal waits to be analysed."}
+      - alert: EcgErasureStuck
+        expr: ecg_erasure_age_seconds > 300
+        labels: {severity: warn}
+        annotations: {summary: "An erasure does not finish."}
+      - alert: EcgUsersFileBroken
+        expr: ecg_users_file_ok == 0
+        for: 1m
+        labels: {severity: warn}
+        annotations: {summary: "The users' file cannot be read."}
+      - alert: EcgPasswordGuessing
+        expr: sum without (outcome) (increase(ecg_logins_total{outcome!="accepted"}[10m])) > 20
+        labels: {severity: warn}
+        annotations: {summary: "Many attempts to sign in fail."}
       - alert: EcgAnalysisFailing
         expr: increase(ecg_errors_total{code="internal"}[15m]) > 0
         labels: {severity: warn}

@@ -50,7 +50,7 @@ class FoundAlert(NamedTuple):
 
     changes: list[HistoryRow]
     evidence: View | None
-    device: str | None
+    device: str
     record: StayRecord | None
 
 

@@ -2,13 +2,17 @@
 
 import asyncio
 import json
+import time
 
 from aiohttp import web
 
 from streamer.config.users import Role, User
+from streamer.fhir.alerts import Change, alert_bundle
+from streamer.fhir.wearer import Wearer
 from streamer.protocol.events import format_time
 from streamer.protocol.fields import INT64_MAX
 from streamer.service.api import NotFound, ServiceApi
+from streamer.service.config import FhirConfig
 from streamer.service.messages import HistoryRow
 from streamer.service.stay_list import StayRecord, find_stay
 from streamer.service.summary import DeviceSummary
@@ -27,14 +31,16 @@ _MOST_DEVICES = 20_000
 class AlertRoutes:
     """The routes under `/api/alerts`."""
 
-    def __init__(self, api: ServiceApi) -> None:
+    def __init__(self, api: ServiceApi, fhir: FhirConfig | None) -> None:
         self._api = api
+        self._identifier_system = fhir.identifier_system if fhir else None
         self._stays: dict[str, tuple[object, list[StayRecord]]] = {}
 
     def routes(self) -> list[Route]:
         return [
             Route("GET", "/api/alerts", self._list, Role.viewer, "filtered"),
             Route("GET", _ALERT, self._alert, Role.viewer, "alert", "open"),
+            Route("GET", f"{_ALERT}/fhir", self._fhir, Role.viewer, "alert", "export"),
             Route("GET", f"{_ALERT}/{_STRIP}", self._download, Role.viewer, "alert", "export"),
         ]
 
@@ -87,6 +93,19 @@ class AlertRoutes:
             for _, at, stay, message in rows
         ]
         return web.json_response(text=as_json({"changes": changes, "exhibit": evidence}))
+
+    async def _fhir(self, request: web.Request) -> web.Response:
+        rows, evidence, device, record = await self._api.alert(request.match_info["alert"])
+        changes = [Change(json.loads(row.message), row.at) for row in rows]
+        if evidence and not rows:
+            changes = [Change(evidence["alert"], time.time())]
+        profile = evidence["profile"] if evidence else {}  # for a stay from before their list
+        patient, sex = (
+            (record.patient, record.sex) if record else (profile.get("patient"), profile.get("sex"))
+        )
+        wearer = Wearer(device, rows[0].stay if rows else 0, patient, sex, self._identifier_system)
+        text = await asyncio.to_thread(lambda: json.dumps(alert_bundle(changes, evidence, wearer)))
+        return web.Response(text=text, content_type="application/fhir+json")
 
     async def _download(self, request: web.Request) -> web.Response:
         alert, which, form = (request.match_info[key] for key in ("alert", "strip", "form"))

@@ -81,7 +81,7 @@ def make_app(service: Service, config: ServiceConfig) -> web.Application:
         *LoginRoutes(config, identity, trail, service.metrics).routes(),
         *DeviceRoutes(api).routes(),
         *StayRoutes(api, Review(service, api)).routes(),
-        *AlertRoutes(api).routes(),
+        *AlertRoutes(api, config.fhir).routes(),
         *WardRoutes(api, config.monitor.hop_s).routes(),
         *AdminRoutes(api).routes(),
     ]

@@ -106,7 +106,7 @@ def test_an_erased_patient_leaves_no_trace_and_nobody_else_loses_anything(site, 
 
         assert admin.row("present")["patient"] is None and admin.erase(ANN).status == 404
         for (_, patient), alert in alerts.items():
-            routes = [f"/api/alerts/{alert}{rest}" for rest in ("",)]
+            routes = [f"/api/alerts/{alert}{rest}" for rest in ("", "/fhir")]
             assert {admin.status(route) for route in routes} == {404 if patient == ANN else 200}
         assert not any((site.archive / device / "0").exists() for device in ("reused", "present"))
         assert admin.status("/api/devices/reused/history?stay=0") == 404
@@ -181,3 +181,19 @@ def test_a_patient_from_the_first_release_is_found_by_their_alerts(mosquitto, se
     assert "retained profile" in remainder and remainder in service.log.read_text()
     assert admin.status(f"/api/alerts/{alert}") == 404 and files_naming("simulated", state) == []
     assert [path.name for path in (state / "set-aside").iterdir()] == ["another.bin"]
+
+
+def test_an_erasure_says_so_if_an_absent_client_keeps_a_file_of_the_broker(
+    serve, connect, tmp_path
+):
+    service = serve("--state", tmp_path / "state", env=ENV).wait_until_ready()
+    connect(service.port, session="absent").close()
+    peer, admin = connect(service.port), Client(service)
+    mark_symptom(peer, "other")
+    peer.send("bed-1", "profile", {"patient": ANN})
+    mark_symptom(peer, "bed-1")
+    (remainder,) = admin.wait_for_erasure(admin.erase(ANN))["remains"]
+    assert "absent client" in remainder
+    assert {path.parts[-3] for path in files_naming(ANN, tmp_path)} == {"$MQTT_msgs"}
+    connect(service.port, session="absent")
+    wait_for(lambda: not files_naming(ANN, tmp_path), "the queue to be delivered")

@@ -142,8 +142,9 @@ class Pipeline(ABC):
         """Delete the damaged data that was set aside, where it may be about this patient."""
 
     @abstractmethod
-    async def rewrite_files(self) -> None:
-        """Remove what has been deleted from the stored bytes too. Raises `ErasureDelayed`."""
+    async def rewrite_files(self) -> list[str]:
+        """Remove what has been deleted from the stored bytes too, and say where some may remain.
+        Raises `ErasureDelayed`."""
 
     @abstractmethod
     def _backend_tasks(self) -> list[Task]:

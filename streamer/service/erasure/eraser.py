@@ -15,7 +15,7 @@ from streamer.protocol.events import DAY_S
 from streamer.service.archiving.history_rows import pages_before
 from streamer.service.audit import audit_row
 from streamer.service.erasure.jobs import Erasure, Site, are_applied, pending_erasures
-from streamer.service.errors import ErasureDelayed
+from streamer.service.errors import ErasureDelayed, StorageError
 from streamer.service.messages import Table
 from streamer.service.metrics import Metrics
 from streamer.service.stay_list import StayRecord
@@ -61,16 +61,18 @@ class Eraser:
         """Work until cancelled."""
         while True:
             await asyncio.sleep(_POLL_S)
-            await self._notice_stale_profiles()
-            pending = await pending_erasures(self._store.key_values)
-            self._oldest_at = pending[0].requested_at if pending else math.inf
             try:
+                await self._notice_stale_profiles()
+                pending = await pending_erasures(self._store.key_values)
+                self._oldest_at = pending[0].requested_at if pending else math.inf
                 if pending and self.is_in_charge():
                     await self._carry_out(pending)
-            except (ErasureDelayed, ArchiveError) as error:
-                if str(error) != self._problem:
-                    _log.error("an erasure cannot be finished yet: %s", error)
-                self._problem = str(error)
+            except Exception as error:  # no failure here may stop the monitoring
+                is_explained = isinstance(error, ErasureDelayed | ArchiveError | StorageError)
+                cause = str(error) if is_explained else f"it raises {type(error).__name__}"
+                if cause != self._problem and self._oldest_at < math.inf:
+                    _log.error("an erasure cannot be finished yet: %s", cause)
+                self._problem = cause
                 await asyncio.sleep(_RETRY_S)
 
     async def _notice_stale_profiles(self) -> None:
@@ -97,8 +99,9 @@ class Eraser:
                 await self._erase_history(erasure)
 
             # 3. Deleted data is still in the files, until they are rewritten.
-            await self._site.rewrite_files()
-            self._only_archive_left |= zip((each.id for each in fresh), remains, strict=True)
+            in_files = await self._site.rewrite_files()
+            for erasure, own in zip(fresh, remains, strict=True):
+                self._only_archive_left[erasure.id] = own + in_files
 
         # 4. The archive comes last, so that its failure holds up nothing else.
         for erasure in pending:

@@ -22,7 +22,7 @@ from streamer.protocol.addresses import Address, Broker
 from streamer.service.config import ServiceConfig
 from streamer.service.errors import ErasureDelayed, StartupError, StorageError, socket_failure
 from streamer.service.ingest.embedded_config import ACK_WAIT_S, UPKEEP_USER, describe_broker
-from streamer.service.ingest.queue_limit import brief_connection, limit_queues
+from streamer.service.ingest.queue_limit import brief_connection, limit_queues, oldest_queued_s
 from streamer.service.ingest.retained_files import rewrite_retained
 from streamer.service.runtime.cores import usable_cores
 from streamer.service.runtime.folder import disk_errors, lock
@@ -32,6 +32,7 @@ _log = logging.getLogger(__name__)
 
 _START_S, _STOP_S, _PORT_WAIT_S = 60.0, 5.0, 2.0
 _REDELIVERY_S = ACK_WAIT_S + 0.5
+_QUEUED = "the embedded broker has a queue for an absent client, whose file may hold a profile"
 _NATS_PORT_LINE = b"Listening for client connections on "
 
 
@@ -128,11 +129,13 @@ class EmbeddedBroker:
         """Apply `--max-broker-queue-mb`. The broker stores it, so it outlasts a restart."""
         await limit_queues(self._connect_over_nats, self._max_queue_bytes, replace=True)
 
-    async def rewrite_retained(self) -> None:
-        """Leave no trace of deleted retained messages. Raises `ErasureDelayed`."""
+    async def rewrite_files(self) -> list[str]:
+        """As `Pipeline.rewrite_files`. The queue's files cannot be rewritten, but each is deleted
+        as soon as its messages are all delivered."""
         try:
             async with self._connect_over_nats() as client:
                 await rewrite_retained(client)
+                return [_QUEUED] * (await oldest_queued_s(client) > _REDELIVERY_S)
         except (errors.Error, OSError):
             raise ErasureDelayed("the embedded broker does not answer") from None
 

@@ -19,6 +19,7 @@ from nats import errors
 from nats.aio.client import Client
 
 from streamer.protocol.addresses import Broker
+from streamer.protocol.events import parse_time
 
 _log = logging.getLogger(__name__)
 
@@ -52,6 +53,14 @@ async def limit_queues(
                 _log.warning("cannot limit the stream %s (%s); trying again", _STREAM, cause)
             has_warned = True
         await asyncio.sleep(_RETRY_S)
+
+
+async def oldest_queued_s(client: Client) -> float:
+    """Return for how long the oldest message has been waiting for some client."""
+    answer = await _request(client, INFO)
+    if "error" in answer or not answer["state"]["messages"]:
+        return 0.0
+    return parse_time(answer["ts"]) - parse_time(answer["state"]["first_ts"])
 
 
 @asynccontextmanager

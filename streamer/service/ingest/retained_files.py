@@ -7,15 +7,13 @@ one is written again. Subscribers notice none of this.
 
 import base64
 import json
+import os
 from typing import Any
 
 from nats import errors
 from nats.aio.client import Client
 
 from streamer.service.errors import ErasureDelayed
-
-FILLER = (bytes(1_000_000),) * 9
-"""Messages that are larger together than any file of a stream, which has at most 8 MiB."""
 
 _STREAM, _SUBJECTS = "$MQTT_rmsgs", "$MQTT.rmsgs.>"
 _INFO, _GET, _PURGE = (f"$JS.API.STREAM.{name}.{_STREAM}" for name in ("INFO", "MSG.GET", "PURGE"))
@@ -26,11 +24,17 @@ _NO_MESSAGE, _NO_STREAM, _WRONG_SEQUENCE = 10037, 10059, 10071
 _ANSWER_S = 5.0
 
 
+def fillers() -> list[bytes]:
+    """Return messages that fill any file of a stream, which has at most 8 MiB. That much also makes
+    replicas compact their Raft logs. They would compress anything but random bytes."""
+    return [os.urandom(1_000_000)] * 9
+
+
 async def rewrite_retained(client: Client) -> None:
     """Raises `ErasureDelayed`."""
     if await _ask(client, _INFO, b"", _NO_STREAM) is None:
         return  # the MQTT clients use another broker
-    for filler in FILLER:
+    for filler in fillers():
         end = (await _ask(client, _FILLER_SUBJECT, filler))["seq"]
     await _ask(client, _PURGE, json.dumps({"filter": _FILLER_SUBJECT}).encode())
     seq = 0

@@ -17,7 +17,7 @@ from streamer.web.spans import stay_of
 class Subject(NamedTuple):
     """A stay is None if only an alert's evidence is left, which does not say."""
 
-    device: str | None
+    device: str
     stay: int | None
     alert: str | None = None
 

@@ -62,13 +62,17 @@ class FencingToken:
         """Write each message up to `last_seq` again as it is, and the token too. One that was to
         expire gets `ttl_s` anew."""
         start = self._subject("")
-        for subject in await self._js.subjects("state", f"{start}>"):
+
+        async def write_again(subject: str) -> None:
             async with self.lock:
                 message = await self._js.get("state", last_by_subj=subject)
                 if message and message.payload and message.seq <= last_seq:
                     name = subject.removeprefix(start)
                     seq = await self.put(name, message.payload, ttl_s if message.expires else None)
                     self.seq = seq if name == "owner" else self.seq
+
+        for subject in await self._js.subjects("state", f"{start}>"):
+            await asyncio.shield(write_again(subject))  # a new token must not go unnoticed
 
     async def put(self, name: str, payload: bytes, ttl_s: int | None = None) -> int:
         """Replace the message of this name. Raises `Replaced`."""

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from streamer.protocol.fields import INT64_MAX
 from streamer.protocol.topics import is_device_id
 from streamer.service.backends.jetstream.client import JetStream, Message
 from streamer.service.backends.jetstream.log import PartitionReader, as_entry
@@ -26,6 +27,7 @@ from streamer.service.summary import DeviceSummary
 
 _TICK_S, _COMMIT_OFFSET_S = 0.5, 5.0
 _UNLOAD_S, _DELIVER_S = 30.0, 3.0
+_TURNS = 32  # over which the partitions spread their checkpoints, lest those delay any result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +69,9 @@ class PartitionRunner:
     async def run(self, hand_over: asyncio.Event) -> None:
         """Work until `hand_over` is set, and then leave the partition without an owner."""
         self._take_over()
-        await until_first_ends([self._reader.run(), self._housekeep(hand_over)])
+        await until_first_ends(
+            [self._reader.run(), self._pass_limits(), self._housekeep(hand_over)]
+        )
         await self._hand_over()
 
     def _take_over(self) -> None:
@@ -112,19 +116,12 @@ class PartitionRunner:
 
     async def _housekeep(self, hand_over: asyncio.Event) -> None:
         instance, reader, state = self._instance, self._reader, self._state
-        committed_at, rewritten_seq = time.monotonic(), 0
+        committed_at = time.monotonic()
         while not hand_over.is_set():
             await asyncio.sleep(_TICK_S)
-            limits = instance.limits()
-            for queue in self._queues() if limits.log else ():
-                queue.wants_checkpoint |= bool(queue.applied) and queue.applied[0].seq <= limits.log
             span = reader.connected_since, reader.caught_up_at
             run_timers(instance.config, instance.registry, self._queues(), instance.submit, *span)
             await state.flush()
-            if limits.state > rewritten_seq:
-                rewritten_seq = limits.state
-                await state.flush(everything=True)
-                await state.token.rewrite(limits.state, round(LOG_AGE_S))
             if time.monotonic() - committed_at > _COMMIT_OFFSET_S:
                 committed_at = time.monotonic()
                 await state.commit_offset(self._safe_offset())
@@ -132,10 +129,27 @@ class PartitionRunner:
                     if state.records[device].checkpoint_seq <= reader.position:
                         state.discard(device)
 
+    async def _pass_limits(self) -> None:
+        """Do this partition's part when an erasure has the streams rewritten."""
+        state, passed = self._state, Limits()
+        while True:
+            await asyncio.sleep(_TICK_S)
+            if (limits := self._instance.limits()) in (passed, Limits()):
+                continue
+            await asyncio.sleep(state.token.partition % _TURNS * _TICK_S)
+            while behind := [q for q in self._queues() if _oldest_needed(q) <= limits.log]:
+                for queue in behind:
+                    queue.wants_checkpoint = True
+                await asyncio.sleep(_TICK_S)
+            await state.flush(everything=True)
+            await state.token.rewrite(limits.state, round(LOG_AGE_S))
+            await state.commit_offset(self._safe_offset())
+            passed = limits
+
     def _safe_offset(self) -> int:
         """Return the `seq` up to which every entry is in a checkpoint, or was refused."""
-        needed = (queue.applied or queue.waiting for queue in self._queues())
-        return min((each[0].seq - 1 for each in needed if each), default=self._reader.position)
+        oldest = min(map(_oldest_needed, self._queues()), default=INT64_MAX)
+        return self._reader.position if oldest == INT64_MAX else oldest - 1
 
     async def _hand_over(self) -> None:
         """Checkpoint every device, so that the next owner has nothing to replay."""
@@ -160,3 +174,8 @@ class PartitionRunner:
             instance.registry.remove(queue)
         instance.store.close_partition(state)
         await state.token.release()
+
+
+def _oldest_needed(queue: DeviceQueue) -> int:
+    needed = queue.applied or queue.waiting
+    return needed[0].seq if needed else INT64_MAX

@@ -146,9 +146,10 @@ class JetStreamPipeline(Pipeline):
             wanted = self._js.names.subject("state", "*", "set_aside", device, ">")
             await self._js.api("STREAM.PURGE", "state", {"filter": wanted})
 
-    async def rewrite_files(self) -> None:
+    async def rewrite_files(self) -> list[str]:
         await rewrite_retained(self._js.client)
         await rewrite_streams(self._js, self._store.key_values, len(self.members.owners))
+        return []
 
     def on_message(self, message: Inbound) -> None:
         is_valid = is_device_id(message.device) and 0 < len(message.payload) < MAX_MESSAGE_BYTES

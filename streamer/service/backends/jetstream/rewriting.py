@@ -12,10 +12,12 @@ from typing import NamedTuple
 from streamer.service.backends.jetstream.client import JetStream
 from streamer.service.backends.jetstream.log import trim_log
 from streamer.service.errors import ErasureDelayed
-from streamer.service.ingest.retained_files import FILLER
+from streamer.service.ingest.retained_files import fillers
 from streamer.service.store import KeyValues
 
 _KIND, _KEY = "rewriting", "before"
+# In these streams the patient's messages are overwritten. Only the Raft logs still have them.
+_OVERWRITTEN = ("stays", "alerts", "strips", "technical_strips")
 _POLL_S, _LONGEST_S = 1.0, 120.0
 
 
@@ -33,6 +35,8 @@ async def read_limits(key_values: KeyValues) -> Limits:
 
 async def rewrite_streams(js: JetStream, key_values: KeyValues, partitions: int) -> None:
     """Ask the owners to pass new limits, and wait for that. Raises `ErasureDelayed`."""
+    for stream in _OVERWRITTEN:
+        await _fill_last_file(js, stream)
     limits = Limits(*[await _fill_last_file(js, stream) for stream in Limits._fields])
     await key_values.write(_KIND, _KEY, limits)
     deadline = time.monotonic() + _LONGEST_S
@@ -47,9 +51,10 @@ async def rewrite_streams(js: JetStream, key_values: KeyValues, partitions: int)
 
 async def _fill_last_file(js: JetStream, stream: str) -> int:
     subject = js.names.subject(stream, "filler")
-    for filler in FILLER:
+    for filler in fillers():
         seq = await js.publish(subject, filler)
-    await js.api("STREAM.PURGE", stream, {"filter": subject})
+        # At once, because in a stream that is at its limit, each one pushes out a message.
+        await js.api("STREAM.PURGE", stream, {"filter": subject})
     return seq
 
 

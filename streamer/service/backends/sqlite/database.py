@@ -54,13 +54,13 @@ class Database:
         """Run `work` as one transaction. If it meets a corrupt page, salvage and run it again."""
         return asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
 
-    def replace_file(self, replace: Callable[[], None]) -> Awaitable[None]:
+    def replace_file(self, replace: Callable[[], _T]) -> Awaitable[_T]:
         """Run a function that may close the connection, and connect again whatever it does."""
 
-        def run() -> None:
+        def run() -> _T:
             try:
                 with schema.database_errors(self.path):
-                    replace()
+                    return replace()
             finally:
                 self.connection.close()
                 with schema.database_errors(self.path):

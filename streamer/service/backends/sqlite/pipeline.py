@@ -118,11 +118,10 @@ class SqlitePipeline(Pipeline):
     async def delete_set_aside(self, patient: str, devices: list[str]) -> None:
         await asyncio.to_thread(delete_naming, self._folder.path, patient)
 
-    async def rewrite_files(self) -> None:
+    async def rewrite_files(self) -> list[str]:
         await self._store.delete_finished(self._outbox.take_finished_rows(), ())
         await self._store.rewrite_file()
-        if self._embedded:
-            await self._embedded.rewrite_retained()
+        return await self._embedded.rewrite_files() if self._embedded else []
 
     def may_read(self) -> bool:
         return self._intake.has_room()

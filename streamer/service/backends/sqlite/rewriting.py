@@ -11,6 +11,7 @@ import shutil
 import sqlite3
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from streamer.durable_files import sync_to_disk
 from streamer.service.backends.sqlite import schema
@@ -32,7 +33,8 @@ async def rewrite(database: Database, path: Path) -> None:
     try:
         connection = await database.run(lambda: _note_changes(database.connection, path))
         await asyncio.to_thread(_copy, path, draft)
-        await database.replace_file(lambda: _switch(database.connection, connection, path))
+        old = await database.replace_file(lambda: _switch(database.connection, connection, path))
+        await asyncio.to_thread(old.close)
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -85,8 +87,11 @@ def _copy(path: Path, draft: Path) -> None:
         raise ErasureDelayed(str(error)) from None
 
 
-def _switch(connection: sqlite3.Connection, noting: sqlite3.Connection, path: Path) -> None:
-    """Bring the copy up to date, close the connection, and put the copy in the file's place."""
+def _switch(connection: sqlite3.Connection, noting: sqlite3.Connection, path: Path) -> BinaryIO:
+    """Bring the copy up to date, close the connection, and put the copy in the file's place.
+
+    Return the old file, open. Closing it frees its blocks, which is too slow to do here.
+    """
     if connection is not noting:
         raise ErasureDelayed("the database has been salvaged meanwhile")
     draft = _draft_of(path)
@@ -111,5 +116,7 @@ def _switch(connection: sqlite3.Connection, noting: sqlite3.Connection, path: Pa
     connection.close()
     with disk_errors(path.parent):
         sync_to_disk(draft)
+        old = path.open("rb")
         draft.replace(path)
         sync_to_disk(path.parent)
+    return old
