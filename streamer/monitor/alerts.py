@@ -1,7 +1,7 @@
 """The life of an alert: raised, perhaps acknowledged or superseded, then cleared."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 
 from streamer.monitor.episodes import AlertEpisode
@@ -38,6 +38,8 @@ class AlertTracker(Stateful[AlertTrackerState]):
     """Keeps one device's open alerts, at most one of each kind. Methods return the changes."""
 
     def __init__(self, device: str) -> None:
+        self.paused: Container[str] = ()
+        """No alert of these kinds is raised, not even to supersede one. This is not saved."""
         self._device = device
         self._state = AlertTrackerState()
 
@@ -68,6 +70,9 @@ class AlertTracker(Stateful[AlertTrackerState]):
             return []
         if isinstance(report, Recovery):
             return self.clear([kind.name], report.message, now, report.ended_s_ago)
+        if kind.name in self.paused:
+            episode.add(report)
+            return []
         if is_orphaned:  # it must not hide a new episode of its kind
             cleared = self.clear([kind.name], "A new alert replaces it.", now)
             return cleared + self.raise_alert(kind, report, now)
@@ -80,9 +85,12 @@ class AlertTracker(Stateful[AlertTrackerState]):
     def raise_alert(
         self, kind: AlertKind, finding: Finding, now: SignalTime, occurrence: int = 0
     ) -> list[Alert]:
-        """Raise an alert, unless its kind is open or muted. `occurrence` goes into its id."""
+        """Raise an alert, unless its kind is open, muted or paused.
+
+        `occurrence` goes into its id.
+        """
         state = self._state
-        if kind.name in state.open or kind.name in state.muted:
+        if kind.name in state.open or kind.name in state.muted or kind.name in self.paused:
             return []
         episode = AlertEpisode(as_of=now, age_s=finding.duration_s, worse=finding.worse)
         episode.add(finding)

@@ -19,7 +19,7 @@ from streamer.monitor.detectors.serial_change import is_comparable, name_differe
 from streamer.monitor.observation import Observation
 from streamer.monitor.rhythm.analyser import RhythmAnalyser
 from streamer.monitor.session import Session
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Limits, Profile
 from streamer.protocol.frames import Frame
 from streamer.protocol.leads import lead_order
 from streamer.records.recording import RecordError
@@ -55,7 +55,7 @@ def observations(
         session.add(frame)
         for window in session.windows(final=False):
             analysis, rhythm = analyser.analyse(window, session.has_had_window)
-            yield session.observe(window, analysis, rhythm, profile, None)
+            yield session.observe(window, analysis, rhythm, profile, None, Limits())
 
 
 def read_excerpt(frames: Iterable[Frame]) -> Excerpt:

@@ -1,6 +1,6 @@
 """The whole clinical path for one device."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Self
 
@@ -30,7 +30,7 @@ from streamer.protocol.alert_kinds import (
     STATE_LOST,
     AlertKind,
 )
-from streamer.protocol.control import Command, Profile
+from streamer.protocol.control import Command, Limits, Profile
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import Alert, Event
 from streamer.protocol.frames import Frame
@@ -72,6 +72,11 @@ class Monitor:
     def profile(self) -> Profile:
         """The last profile, with the present `patient`."""
         return replace(self._patient.profile, patient=self.patient)
+
+    @property
+    def limits(self) -> Limits:
+        """What `set_limits` has set, until discharge. It wins over the settings and the profile."""
+        return self._patient.limits
 
     @property
     def now(self) -> SignalTime:
@@ -172,6 +177,11 @@ class Monitor:
                 return self._acknowledge(command)
             case "admit":
                 return self.set_profile(self._admitted(command))
+            case "set_limits":
+                settings = self._configuration.settings
+                default_bpm = settings.min_rate_bpm, settings.max_rate_bpm
+                self._patient.limits = self.limits.changed(command.limits or {}, *default_bpm)
+                return []
             case "discharge":
                 return self._discharge()
             case "reset_baseline":
@@ -181,6 +191,11 @@ class Monitor:
                 kinds = [*self._patient.baseline_kinds, STATE_LOST.name]
                 return self._clear(kinds, "The baseline was reset.")
         raise ProtocolError("invalid_field", f"there is no command {quote(command.command)}")
+
+    def pause_alerts(self, kinds: Container[str]) -> None:
+        """Raise none of these kinds until the next call, a discharge or a restore. Open alerts
+        stay. The caller keeps the clock."""
+        self._alerts.paused = kinds
 
     def report_silence(self, silent_s: float) -> list[Event]:
         """Raise `device_silent`, unless the device is out of use since a discharge. The caller
@@ -318,6 +333,7 @@ class Monitor:
         for observer in self._observers:
             observer.on_patient(self._patient)
         self._alerts.mute((), self.now)
+        self._alerts.paused = ()
         return self._announce(self._alerts.clear_all("The patient was discharged.", self.now))
 
     def _take(self, frame: Frame, arrived_s: float | None) -> list[Event]:
@@ -359,7 +375,9 @@ class Monitor:
             )
 
         # 3. Show the window to each detector, and collect its beats for heart-rate variability.
-        observation = session.observe(window, analysis, rhythm, patient.profile, scored)
+        observation = session.observe(
+            window, analysis, rhythm, patient.profile, scored, patient.limits
+        )
         observation.measurements.paper_scores = patient.paper_scorer.score(observation, self._timer)
         with self._timer("change"):
             reports = [

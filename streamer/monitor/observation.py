@@ -6,7 +6,7 @@ from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import Window
 from streamer.monitor.rhythm.naming import WindowRhythm
 from streamer.monitor.scoring import WindowScore
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Limits, Profile
 
 
 @dataclass
@@ -38,6 +38,7 @@ class Observation:
     lost_s: float
     unix_s: float | None
     profile: Profile
+    limits: Limits = field(default_factory=Limits)
     scored: WindowScore | None = None
     measurements: Measurements = field(default_factory=Measurements)
 

@@ -15,13 +15,13 @@ from streamer.monitor.detectors.st_episode import StEpisode
 from streamer.monitor.hrv.reporting import HrvReporter, HrvReporterState
 from streamer.monitor.paper_scores import PaperScorer, PaperScorerState
 from streamer.monitor.rhythm.analyser import RhythmAnalyser, RhythmState
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Limits, Profile
 from streamer.state import Document, State, from_document, upgrades
 
 _IN_USE_S = 300.0  # after this much of a heartbeat, a discharged device has a wearer again
 
 
-class SavedPatientState(State, tag="patient/2", kw_only=True):
+class SavedPatientState(State, tag="patient/3", kw_only=True):
     """`detectors` holds each detector's own state, by the name of its kind.
 
     `patient` and the fields of `profile` are stored as they were given, whatever their types.
@@ -36,11 +36,17 @@ class SavedPatientState(State, tag="patient/2", kw_only=True):
     detectors: dict[str, Any]
     paper_scorer: PaperScorerState = field(default_factory=PaperScorerState)
     since_discharge_s: float | None = None
+    limits: Limits = field(default_factory=Limits)
 
 
 @upgrades("patient/1")
 def _add_rhythm(old: Document) -> Document:
     return old | {"tag": "patient/2", "rhythm": None}
+
+
+@upgrades("patient/2")
+def _add_limits(old: Document) -> Document:
+    return old | {"tag": "patient/3"}
 
 
 class PatientState:
@@ -54,6 +60,7 @@ class PatientState:
         self.patient: str | None = None
         self.since_discharge_s: float | None = None
         self.profile = Profile()
+        self.limits = Limits()
         self.analyser = WindowAnalyser()
         self.rhythm = RhythmAnalyser(configuration.rhythm_models, self.analyser)
         self.explainer = Explainer()
@@ -91,6 +98,7 @@ class PatientState:
             patient=self.patient,
             since_discharge_s=self.since_discharge_s,
             profile=asdict(self.profile),
+            limits=self.limits,
             analyser=self.analyser.snapshot(),
             rhythm=self.rhythm.snapshot(),
             explainer=self.explainer.snapshot(),
@@ -102,7 +110,7 @@ class PatientState:
     def restore(self, state: SavedPatientState) -> None:
         """Carry on from a decoded snapshot. A detector that it does not mention starts afresh."""
         self.patient, self.profile = state.patient, Profile(**state.profile)
-        self.since_discharge_s = state.since_discharge_s
+        self.since_discharge_s, self.limits = state.since_discharge_s, state.limits
         self.analyser.restore(state.analyser)
         self.rhythm.restore(state.rhythm or RhythmState())
         self.explainer.restore(state.explainer)

@@ -20,7 +20,7 @@ from streamer.monitor.ordering import ReorderBuffer, ReorderBufferState
 from streamer.monitor.reports import SignalTime
 from streamer.monitor.rhythm.naming import WindowRhythm
 from streamer.monitor.scoring import WindowScore
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Limits, Profile
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame
@@ -234,6 +234,7 @@ class Session:
         rhythm: WindowRhythm,
         profile: Profile,
         scored: WindowScore | None,
+        limits: Limits,
     ) -> Observation:
         """Place the next window in time. Call this once for each window, in order."""
         last_s, self._window_end_s = self._window_end_s, window.end_s
@@ -249,6 +250,7 @@ class Session:
             lost_s=lost_s,
             unix_s=self.unix_s_at(window.end_s),
             profile=profile,
+            limits=limits,
             scored=scored,
         )
 

@@ -1,8 +1,9 @@
 """Profiles and commands: the messages in which gateways and operators configure a device."""
 
 import hashlib
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 from msgspec import Meta, Struct
@@ -13,11 +14,25 @@ from streamer.protocol.errors import ProtocolError, quote
 
 _SEXES = {"m": True, "male": True, "f": False, "female": False}
 
-_CommandName = Literal["reset_baseline", "acknowledge", "discharge", "admit"]
+VERDICTS = ("true", "false", "unsure")
+LONGEST_PAUSE_MIN = 120
+
+_CommandName = Literal[
+    "reset_baseline",
+    "acknowledge",
+    "discharge",
+    "admit",
+    "set_limits",
+    "pause_alerts",
+    "resume_alerts",
+    "review",
+]
+_COMMON_KEYS = ("command", "by", "stay", "actor", "v")
 _LONGEST_TEXT = 256
 _NUMBERS = ("age", "lvef", "utc_offset_min", "st_threshold_uv")
 _Text = Annotated[str, fields.text(_LONGEST_TEXT)]
 _Age = Annotated[float, fields.number_from(0, 300)]
+_Threshold = Annotated[float, fields.number_from(1, 10_000)]
 _AlertKinds = Annotated[
     tuple[Annotated[str, fields.text(64)], ...],
     Meta(max_length=32, description="a list of up to 32 alert kinds, of 1 to 64 characters each"),
@@ -37,10 +52,33 @@ class Profile:
     muted: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """The limits that the staff have set for one patient. None leaves the default."""
+
+    min_rate_bpm: float | None = None
+    max_rate_bpm: float | None = None
+    st_threshold_uv: float | None = None
+
+    def rate_range(self, min_bpm: float, max_bpm: float) -> tuple[float, float]:
+        """Return the limits of the rate, given their defaults."""
+        low = min_bpm if self.min_rate_bpm is None else self.min_rate_bpm
+        return low, self.max_rate_bpm or max_bpm
+
+    def changed(self, changes: Mapping[str, float | None], *default_bpm: float) -> "Limits":
+        """Return these limits with some replaced. Raises `ProtocolError` if they would cross."""
+        limits = replace(self, **changes)
+        low, high = limits.rate_range(*default_bpm)
+        if low >= high:
+            text = f"the lower rate limit, {low:g} bpm, must be below the upper one, {high:g} bpm"
+            raise ProtocolError("invalid_field", text)
+        return limits
+
+
 @dataclass(frozen=True)
 class Command:
-    """An operator's instruction. `alert`, `by` and `at` go with `acknowledge`, and `patient`,
-    `age`, `sex` and `ward` with `admit`.
+    """An operator's instruction. Each field goes with the commands that have its key, except that
+    `limits` holds the keys of `set_limits`.
 
     `at` is when the command was given, in ISO 8601. The service sets it for commands from its
     dashboard.
@@ -54,6 +92,11 @@ class Command:
     age: float | None = None
     sex: str | None = None
     ward: str | None = None
+    limits: Mapping[str, float | None] | None = None
+    minutes: float | None = None
+    kinds: tuple[str, ...] | None = None
+    verdict: str | None = None
+    note: str | None = None
 
 
 class ReadProfile(NamedTuple):
@@ -70,7 +113,7 @@ class _ProfileSchema(Struct):
     sex: _Text | None = None
     lvef: Annotated[float, fields.number_from(0, 100)] | None = None
     utc_offset_min: Annotated[float, fields.number_from(-1440, 1440)] | None = None
-    st_threshold_uv: Annotated[float, fields.number_from(1, 10_000)] | None = None
+    st_threshold_uv: _Threshold | None = None
     muted: _AlertKinds | None = None
 
 
@@ -90,6 +133,29 @@ class _AdmitSchema(Struct):
     age: _Age | None = None
     sex: _Text | None = None
     ward: _Text | None = None
+
+
+class _LimitsSchema(Struct):
+    min_rate_bpm: Annotated[float, fields.number_from(0, 300)] | None = None
+    max_rate_bpm: Annotated[float, fields.number_from(20, 350)] | None = None
+    st_threshold_uv: _Threshold | None = None
+
+
+class _PauseSchema(Struct):
+    minutes: Annotated[
+        float,
+        Meta(gt=0, le=LONGEST_PAUSE_MIN, description=f"above 0, and at most {LONGEST_PAUSE_MIN}"),
+    ]
+    kinds: _AlertKinds | None = None
+
+
+class _ReviewSchema(Struct):
+    alert: _Text
+    verdict: Annotated[
+        Literal["true", "false", "unsure"], Meta(description="true, false or unsure")
+    ]
+    note: Annotated[str, fields.text(2000)] | None = None
+    by: _Text | None = None
 
 
 def is_male(sex: str | None) -> bool | None:
@@ -145,17 +211,67 @@ def decode_command(payload: bytes) -> Command:
     """Decode a command, or raise `ProtocolError`."""
     document = fields.parse_json_object(payload)
     name = fields.validate(document, _CommandSchema).command
-    if name == "admit":
-        for key in ("patient", "sex", "ward"):
-            if isinstance(document.get(key), str):
-                document[key] = document[key].strip()
-        document = _with_tidy_text(document, "patient", "sex", "ward")
-        who = fields.validate(document | {"age": _as_number(document.get("age"))}, _AdmitSchema)
-        return Command(name, patient=who.patient, age=who.age, sex=who.sex, ward=who.ward)
-    if name != "acknowledge":
-        return Command(name)
-    checked = fields.validate(_with_tidy_text(document, "by"), _AcknowledgeSchema)
-    return Command(name, checked.alert, checked.by)
+    match name:
+        case "acknowledge":
+            checked = fields.validate(_with_tidy_text(document, "by"), _AcknowledgeSchema)
+            return Command(name, checked.alert, checked.by)
+        case "admit":
+            return _read_admission(document)
+        case "set_limits":
+            return _read_limits(document)
+        case "pause_alerts":
+            return _read_pause(document)
+        case "review":
+            if isinstance(document.get("verdict"), bool):
+                document["verdict"] = str(document["verdict"]).lower()
+            review = fields.validate(_with_tidy_text(document, "by", "note"), _ReviewSchema)
+            return Command(name, review.alert, review.by, verdict=review.verdict, note=review.note)
+    return Command(name)
+
+
+def command_document(command: Command) -> dict[str, Any]:
+    """Return the JSON object that `decode_command` reads."""
+    document = {key: value for key, value in vars(command).items() if value is not None}
+    return document.pop("limits", {}) | document
+
+
+def _read_admission(document: dict[str, Any]) -> Command:
+    for key in ("patient", "sex", "ward"):
+        if isinstance(document.get(key), str):
+            document[key] = document[key].strip()
+    document = _with_tidy_text(document, "patient", "sex", "ward")
+    who = fields.validate(document | {"age": _as_number(document.get("age"))}, _AdmitSchema)
+    return Command("admit", patient=who.patient, age=who.age, sex=who.sex, ward=who.ward)
+
+
+def _read_limits(document: dict[str, Any]) -> Command:
+    names = _LimitsSchema.__struct_fields__
+    _refuse_other_keys(document, names)
+    if not (given := {key: _as_number(document[key]) for key in names if key in document}):
+        raise ProtocolError("invalid_field", f"'set_limits' needs any of {', '.join(names)}")
+    checked = fields.validate(given, _LimitsSchema)
+    return Command("set_limits", limits={key: getattr(checked, key) for key in given})
+
+
+def _read_pause(document: dict[str, Any]) -> Command:
+    _refuse_other_keys(document, _PauseSchema.__struct_fields__)
+    pause = fields.validate(
+        document | {"minutes": _as_number(document.get("minutes"))}, _PauseSchema
+    )
+    if pause.kinds == ():
+        raise ProtocolError("invalid_field", "'kinds' is empty: name some, or leave it out")
+    for kind in pause.kinds or ():
+        if kind not in ALERT_KINDS:
+            raise ProtocolError("invalid_field", f"there is no kind of alert named {quote(kind)}")
+    return Command("pause_alerts", minutes=pause.minutes, kinds=pause.kinds)
+
+
+def _refuse_other_keys(document: dict[str, Any], own: tuple[str, ...]) -> None:
+    """A misspelt key could leave a limit as it was, or pause every alert instead of one."""
+    for key in document:
+        if key not in (*own, *_COMMON_KEYS):
+            text = f"{document['command']!r} has no key {quote(key)}, only {', '.join(own)}"
+            raise ProtocolError("invalid_field", text)
 
 
 def _as_number(value: object) -> object:

@@ -21,6 +21,8 @@ Rhythm = Literal[
     "other",
 ]
 
+ALERT_ID = "[0-9A-Za-z_-]{1,64}"
+"""A pattern that every alert's id matches."""
 DAY_S = 86_400
 
 OLD_SIGNAL_S = 30.0

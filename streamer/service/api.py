@@ -2,14 +2,15 @@
 
 import asyncio
 import json
+import re
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
 
-from streamer.protocol.control import Command
+from streamer.protocol.control import Command, Limits, command_document
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import to_json
+from streamer.protocol.events import ALERT_ID, to_json
 from streamer.protocol.topics import DEVICE_ID_RULE, is_device_id
 from streamer.service.audit import Actor
 from streamer.service.backends.pipeline import Pipeline
@@ -17,6 +18,7 @@ from streamer.service.erasure.jobs import Erasure, are_applied
 from streamer.service.erasure.request import start_erasure
 from streamer.service.errors import StorageError, Unavailable
 from streamer.service.messages import EntryKind, HistoryRow, NewRow, Table
+from streamer.service.notes import Verdict, notes_on
 from streamer.service.scheduling.view_requests import WAIT_S
 from streamer.service.service import Service
 from streamer.service.stay_list import StayRecord, find_stay
@@ -91,27 +93,41 @@ class ServiceApi:
             return await pipeline.snapshot(device)
 
     async def submit_command(
-        self, device: str, command: Command, stay: int | None, actor: Actor
+        self,
+        device: str,
+        command: Command,
+        stay: int | None,
+        actor: Actor,
+        may_be_over: bool = False,
     ) -> bool:
         """Write a command to the log, for the patient of `stay` or else for the present one.
 
         Return whether it has been carried out. If not, it is waiting behind the device's backlog.
+        With `may_be_over`, an alert that has been cleared can be acknowledged too.
         """
         summary, deadline = await self._target(device, command), time.monotonic() + WAIT_S
-        stay = summary.stay if stay is None else stay
+        is_review = command.command == "review"  # it is about an alert, whoever's that was
+        stay = summary.stay if stay is None or is_review else stay
         _check_stay(stay, summary)
-        if command.alert and command.alert not in _acknowledgeable(summary):
-            raise Outdated("this alert is not open")
-        payload = to_json(vars(command) | {"stay": stay, "actor": actor}).encode()
+        await self._check_command(command, summary, may_be_over)
+        payload = to_json(command_document(command) | {"stay": stay, "actor": actor}).encode()
         async with self._pipeline() as pipeline:
             seq = await pipeline.append(device, EntryKind.API_COMMAND, payload)
         while (summary := await self._target(device, command)).done < seq:
             if time.monotonic() > deadline:
                 return False
             await asyncio.sleep(0.05)
-        if summary.stay != seq:  # a discharge or an admission itself begins a new stay
+        if summary.stay < seq and not is_review:  # a stay that began later has not stopped it
             _check_stay(stay, summary)
         return True
+
+    async def notes(self, found: FoundAlert, alert_id: str) -> list[dict[str, Any]]:
+        since = found.changes[0].at if found.changes else 0.0
+        return await notes_on(self.history, found.device, alert_id, since)
+
+    async def verdicts(self) -> Mapping[str, Verdict]:
+        async with self._pipeline() as pipeline:
+            return await pipeline.verdicts.latest()
 
     async def history(
         self, table: Table, before: int, limit: int, device: str | None, stay: int | None
@@ -121,6 +137,8 @@ class ServiceApi:
             return await pipeline.store.history.read(table, before, limit, device, stay)
 
     async def alert(self, alert_id: str) -> FoundAlert:
+        if not re.fullmatch(ALERT_ID, alert_id):
+            raise NotFound(NO_ALERT)
         async with self._pipeline() as pipeline, self._history_lock:
             changes, evidence = await pipeline.store.history.find_alert(alert_id)
         if not changes:
@@ -159,6 +177,28 @@ class ServiceApi:
     async def write_value(self, kind: str, key: str, value: Any) -> None:
         async with self._pipeline() as pipeline:
             await pipeline.store.key_values.write(kind, key, value)
+
+    async def _check_command(
+        self, command: Command, summary: DeviceSummary, may_be_over: bool
+    ) -> None:
+        """Refuse what the worker would, since its refusal would not reach the caller."""
+        if command.limits:
+            settings, present = (
+                self._service.config.monitor,
+                summary.parsed_status().get("limits", {}),
+            )
+            Limits(**present).changed(command.limits, settings.min_rate_bpm, settings.max_rate_bpm)
+        if command.command == "review" and command.alert:
+            found = await self.alert(command.alert)
+            if found.device != summary.device or not found.changes:
+                raise NotFound(NO_ALERT)
+        elif command.alert and command.alert not in _acknowledgeable(summary):
+            with suppress(NotFound):
+                found = await self.alert(command.alert)
+                places = {(found.device, row.stay) for row in found.changes}
+                if may_be_over and (summary.device, summary.stay) in places:
+                    return
+            raise Outdated("this alert is not open")
 
     async def _target(self, device: str, command: Command) -> DeviceSummary:
         """A patient can be admitted to a device that has sent nothing yet."""

@@ -14,9 +14,9 @@ DURABLE_CHANNELS = ("results", "alerts", "hrv", "late_results")
 `errors` and `receipts`, are kept only in memory."""
 
 
-Table = Literal["history", "alerts", "audit", "stays"]
-"""`history` holds results and HRV messages, and `alerts` every change of an alert. The audit trail
-and the list of stays are never pruned."""
+Table = Literal["history", "alerts", "notes", "audit", "stays"]
+"""`history` holds results and HRV messages, `alerts` every change of an alert, and `notes` what
+people have said of one. The audit trail and the list of stays are never pruned."""
 
 
 class EntryKind:
@@ -34,6 +34,8 @@ class EntryKind:
     """The device has sent nothing for `--silent-after` seconds."""
     SESSION_TIMEOUT = "timeout"
     """A session's last frame has arrived, and the wait for earlier frames is over."""
+    PAUSE_END = "resume"
+    """A pause of the alerts has run out."""
     FORGET = "forget"
     """Discharge the device and delete its state."""
     ERASE = "erase"
@@ -129,7 +131,7 @@ class HistoryRow(NamedTuple):
 
 
 class NewRow(NamedTuple):
-    """A row for the audit trail or the list of stays. `cause` is as in `Outbound`."""
+    """A row for the notes, the audit trail or the list of stays. `cause` is as in `Outbound`."""
 
     table: Table
     device: str

@@ -63,6 +63,10 @@ class Metrics:
         self.alerts = counter("alerts", "Alerts raised", "kind")
         self.errors = counter("errors", "Messages refused", "code")
         self.open_alerts = gauge("alerts_open", "Alerts not yet cleared", "kind")
+        self.reviews = gauge("alerts_reviewed", "Alerts by their latest verdict", "kind", "verdict")
+        self.false_share = gauge(
+            "alerts_false_ratio", "Of the alerts found true or false, the share found false", "kind"
+        )
         self.active_devices = gauge("devices_active", "Devices that are sending")
         self.known_devices = gauge("devices_known", "Devices that count against --max-devices")
 

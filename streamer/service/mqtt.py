@@ -31,6 +31,7 @@ _log = logging.getLogger(__name__)
 _RETRY_S = (0.25, 4.0)
 _READ_S = 0.01  # the longest that one round of reading may hold the event loop
 _POLL_S = 0.025
+_NOT_ACCEPTED = "closed the connection before accepting it"
 _LOGIN_HINT = ": check the user name, the password and any client certificate"
 _REFUSAL_HINTS = {
     "Not authorized": _LOGIN_HINT,
@@ -165,7 +166,7 @@ class MqttConnection:
         client.will_set(options.will.topic, options.will.payload, qos=1, retain=options.will.retain)
         await asyncio.to_thread(client.connect_to, broker, options.keepalive_s)
         hint = "need a client certificate" if broker.tls else f"need {broker.tls_scheme}://"
-        self._cause = f"{broker} closed the connection before accepting it: it may {hint}"
+        self._cause = f"{broker} {_NOT_ACCEPTED}: it may {hint}"
         if (sock := client.socket()) is None:
             raise ConnectionAbortedError
         client.on_log = self._on_log
@@ -184,7 +185,13 @@ class MqttConnection:
         return client
 
     async def _keep_alive(self, client: Client) -> None:
+        started, address = time.monotonic(), self._broker
         while not self._lost.is_set():
+            is_waiting = self._cause.startswith(f"{address} {_NOT_ACCEPTED}")
+            if is_waiting and time.monotonic() - started > self._options.keepalive_s - 1:
+                self._cause = (
+                    f"{address} has taken the connection, but does not answer: it may hang"
+                )
             client.loop_misc()
             with suppress(TimeoutError):
                 async with asyncio.timeout(0.5):

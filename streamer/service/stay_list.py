@@ -12,20 +12,17 @@ A device that has been forgotten starts at stay 0 again if it returns. So the st
 """
 
 import json
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import msgspec
 from msgspec.structs import replace
 
 from streamer.protocol.events import to_json
-from streamer.protocol.fields import INT64_MAX, REFUSALS
-from streamer.service.messages import HistoryRow, NewRow, Table
+from streamer.protocol.fields import REFUSALS
+from streamer.service.messages import HistoryRow, NewRow
+from streamer.service.rows import ReadPage, newest_first
 
-ReadPage = Callable[[Table, int, int, str | None, int | None], Awaitable[list[HistoryRow]]]
-"""`History.read`."""
-
-_PAGE = 500
 _STORED_LATER_S = 5.0  # the alerts that end when a device is forgotten are stored just after that
 
 
@@ -84,25 +81,17 @@ class StayList:
 
     async def of_device(self, device: str) -> list[StayRecord]:
         """Return a device's stays, oldest first."""
-        rows = [row async for row in self._rows(device)]
+        rows = [row async for row in newest_first(self._read, "stays", device)]
         return _fold(device, reversed(rows))
 
     async def of_patient(self, patient: str) -> list[StayRecord]:
         """This reads the whole list."""
-        messages = (json.loads(row.message) async for row in self._rows(None))
+        messages = (
+            json.loads(row.message) async for row in newest_first(self._read, "stays", None)
+        )
         devices = {str(m.get("device")) async for m in messages if m.get("patient") == patient}
         records = [record for device in sorted(devices) for record in await self.of_device(device)]
         return [record for record in records if record.patient == patient]
-
-    async def _rows(self, device: str | None) -> AsyncIterator[HistoryRow]:
-        before = INT64_MAX
-        while True:
-            page = await self._read("stays", before, _PAGE, device, None)
-            for row in page:
-                yield row
-            if len(page) < _PAGE:
-                return
-            before = page[-1].id
 
 
 def _fold(device: str, rows: Iterable[HistoryRow]) -> list[StayRecord]:

@@ -24,9 +24,10 @@ _STORED_KEYS = {
     "ward": "ward",
     "has_stale_profile": "has_stale_profile",
     "needs_erasure": "needs_erasure",
+    "paused_until": "paused_until",
 }
 # These are left out while they are unset: during an upgrade, version 0.1.0 could not read them.
-_NEWER_KEYS = ("has_work_left", "ward", "has_stale_profile", "needs_erasure")
+_NEWER_KEYS = ("has_work_left", "ward", "has_stale_profile", "needs_erasure", "paused_until")
 
 
 class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
@@ -64,6 +65,7 @@ class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
     has_stale_profile: bool = False
     needs_erasure: bool = False
     """`Naming` explains these two."""
+    paused_until: float | None = None
 
     def stored_fields(self) -> dict[str, Any]:
         """Return the fields that a store keeps beside `done` and `status`."""

@@ -4,6 +4,7 @@ import numpy as np
 from msgspec import structs
 
 from streamer.dsp.signal import Floats
+from streamer.protocol.alert_kinds import DEVICE_SILENT
 from streamer.protocol.events import DAY_S, Alert, Event, Hrv, HrvSummary, Result, parse_time
 from streamer.state import Document, State, Stateful, upgrades
 from streamer.views.encoding import View
@@ -12,22 +13,29 @@ _MOST_EPISODES = 200
 _HRV_SERIES = ("sdrr_ms", "rmssd_ms")
 
 
-class Episode(State, tag="episode/1"):
-    """An alert's place on the timeline. `to_s` is None while it is open."""
+class Episode(State, tag="episode/2"):
+    """An alert's place on the timeline. `to_s` is None while it is open. A silence that has ended
+    has `silent_s`, its length by the service's clock."""
 
     id: str
     kind: str
     severity: str
     from_s: float
     to_s: float | None = None
+    silent_s: float | None = None
 
 
-class TimelineState(State, tag="timeline/2", kw_only=True):
+@upgrades("episode/1")
+def _add_silence(old: Document) -> Document:
+    return old | {"tag": "episode/2"}
+
+
+class TimelineState(State, tag="timeline/3", kw_only=True):
     """`clock_s` is the end of the latest window, and `origin_unix_s` the Unix time of 0.
 
     `sessions` holds the last two sessions' names, each with the clock at its sample 0. A row of
     `hrv_series` is the clock at a segment's end, followed by its `_HRV_SERIES`. `resets_s` has the
-    clock at the latest resets of the baseline.
+    clock at the latest resets of the baseline. `break_s` is the silence since the latest window.
     """
 
     clock_s: float = 0.0
@@ -38,16 +46,19 @@ class TimelineState(State, tag="timeline/2", kw_only=True):
     hrv_summary: HrvSummary | None = None
     hrv_series: Floats
     resets_s: list[float] = []
+    break_s: float = 0.0
 
 
 @upgrades("timeline/1")
-def _add_resets(old: Document) -> Document:
-    return old | {"tag": "timeline/2"}
+@upgrades("timeline/2")
+def _add_new_fields(old: Document) -> Document:
+    return old | {"tag": "timeline/3"}
 
 
 class Timeline(Stateful[TimelineState]):
     """The clock counts seconds as the first session does. A later session follows on after the
-    break that the frames' times give, or at once. What is older than `span_s` may be dropped."""
+    break that the frames' times give, or else after any silence. What is older than `span_s` may be
+    dropped."""
 
     def __init__(self, span_s: float = DAY_S, most_episodes: int = _MOST_EPISODES) -> None:
         self._span_s = span_s
@@ -67,8 +78,13 @@ class Timeline(Stateful[TimelineState]):
             end_s = state.clock_s + result.end_s - result.start_s
             if unix_s is not None and state.origin_unix_s is not None:
                 end_s = max(end_s, unix_s - state.origin_unix_s)
+            else:
+                end_s += state.break_s
             state.sessions = [state.sessions[-1], (result.session, end_s - result.end_s)]
-        state.clock_s = self._clock_at(result.session, result.end_s)
+        silence = self._last_silence() if state.break_s else None
+        if silence and silence.to_s is not None and silence.from_s >= state.clock_s:
+            silence.to_s = max(silence.to_s, self._clock_at(result.session, result.start_s))
+        state.clock_s, state.break_s = self._clock_at(result.session, result.end_s), 0.0
         state.origin_unix_s = None if unix_s is None else unix_s - state.clock_s
         return state.clock_s
 
@@ -93,6 +109,12 @@ class Timeline(Stateful[TimelineState]):
         if time is None or state.origin_unix_s is None:
             return None
         return round(parse_time(time) - state.origin_unix_s, 3)
+
+    def note_silence(self, silent_s: float) -> None:
+        """Call this before each frame that may end a silence."""
+        self._state.break_s = silent_s
+        if (silence := self._last_silence()) and silence.to_s is None:
+            silence.silent_s = round(silent_s, 1)
 
     def mark_reset(self) -> None:
         state = self._state
@@ -133,6 +155,10 @@ class Timeline(Stateful[TimelineState]):
             for episode in episodes:
                 if episode.id == alert.id:
                     episode.to_s = at_s
+
+    def _last_silence(self) -> Episode | None:
+        episodes = reversed(self._state.episodes)
+        return next((each for each in episodes if each.kind == DEVICE_SILENT.name), None)
 
     def _importance(self, episode: Episode) -> tuple[bool, bool]:
         """Rank an episode for dropping: first those older than the span, then technical ones."""

@@ -7,7 +7,7 @@ from aiohttp import web
 from streamer.config.users import Role, User
 from streamer.protocol.control import Command, decode_command
 from streamer.protocol.fields import integer, parse_json_object
-from streamer.service.api import NO_DEVICE, NotFound, ServiceApi
+from streamer.service.api import NO_ALERT, NO_DEVICE, NotFound, ServiceApi
 from streamer.web.access.routes import CALLER, Route
 from streamer.web.replies import Forbidden, failure, page_of, page_size
 
@@ -48,21 +48,35 @@ class DeviceRoutes:
         if request.content_type != "application/json":
             return failure(415, "send the header 'Content-Type: application/json'")
         payload = await request.read()
-        command, stay = decode_command(payload), parse_json_object(payload).get("stay")
-        stay = None if stay is None else integer("stay", stay, 0)
+        command, document = decode_command(payload), parse_json_object(payload)
+        stay = None if document.get("stay") is None else integer("stay", document["stay"], 0)
         device, caller = request.match_info["device"], request[CALLER]
         if caller.is_named:
             command = replace(command, by=caller.user.name)
         if caller.user.wards is not None:
             command, stay = await self._within_wards(caller.user, device, command, stay)
-        is_done = await self._api.submit_command(device, command, stay, caller.actor)
-        return web.json_response({"done": is_done}, status=200 if is_done else 202)
+        answer = await self._earlier_acknowledgement(device, command)
+        may_be_over = document.get("even_if_cleared") is True
+        is_done = await self._api.submit_command(device, command, stay, caller.actor, may_be_over)
+        return web.json_response({"done": is_done, **answer}, status=200 if is_done else 202)
+
+    async def _earlier_acknowledgement(self, device: str, command: Command) -> dict[str, object]:
+        if command.command == "acknowledge":
+            for alert in (await self._api.device(device)).parsed_status()["alerts"]:
+                if (alert["id"], alert["state"]) == (command.alert, "acknowledged"):
+                    return {"already_acknowledged_by": alert["evidence"]["acknowledged_by"]}
+        return {}
 
     async def _within_wards(
         self, user: User, device: str, command: Command, stay: int | None
     ) -> tuple[Command, int]:
         """Check a limited user's command, and tie it to the stay that was checked."""
         assert user.wards
+        if command.command == "review" and command.alert:
+            record = (await self._api.alert(command.alert)).record
+            if not user.sees(record.ward if record else None):
+                raise NotFound(NO_ALERT)
+            return command, 0
         summary = (await self._api.devices()).summaries.get(device)
         if not (user.sees(summary.ward) if summary else command.command == "admit"):
             raise NotFound(NO_DEVICE)

@@ -21,6 +21,7 @@ from streamer.web.access.logins import LoginRoutes
 from streamer.web.access.routes import Route
 from streamer.web.access.trail import Trail
 from streamer.web.administration import AdminRoutes
+from streamer.web.alert_list import AlertList
 from streamer.web.alerts import AlertRoutes
 from streamer.web.connections import listening
 from streamer.web.devices import DeviceRoutes
@@ -81,8 +82,9 @@ def make_app(service: Service, config: ServiceConfig) -> web.Application:
         *LoginRoutes(config, identity, trail, service.metrics).routes(),
         *DeviceRoutes(api).routes(),
         *StayRoutes(api, Review(service, api)).routes(),
+        *AlertList(api).routes(),
         *AlertRoutes(api, config.fhir).routes(),
-        *WardRoutes(api, config.monitor.hop_s).routes(),
+        *WardRoutes(api, config.monitor).routes(),
         *AdminRoutes(api).routes(),
     ]
     guard = Guard(config, api, identity, trail).middleware(routes)

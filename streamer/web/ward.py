@@ -12,6 +12,8 @@ from typing import Any
 from aiohttp import web
 
 from streamer.config.users import Role
+from streamer.monitor.settings import Settings
+from streamer.protocol.control import Limits
 from streamer.protocol.events import OLD_SIGNAL_S, to_json
 from streamer.service.api import ServiceApi
 from streamer.service.summary import DeviceSummary
@@ -25,9 +27,13 @@ _GRACE_S = 5.0
 class WardRoutes:
     """The route `/api/ward`. Each row is built once, and cached until its device changes."""
 
-    def __init__(self, api: ServiceApi, hop_s: float) -> None:
+    def __init__(self, api: ServiceApi, settings: Settings) -> None:
         self._api = api
-        self._hop_s = hop_s
+        self._hop_s = settings.hop_s
+        self._default_limits = {
+            "min_rate_bpm": settings.min_rate_bpm,
+            "max_rate_bpm": settings.max_rate_bpm,
+        }
         self._epoch = ""
         self._rows: dict[str, tuple[int, str]] = {}
 
@@ -62,6 +68,7 @@ class WardRoutes:
             hop_s=self._hop_s,
             stale_after_s=2 * self._hop_s + _GRACE_S,
             old_after_s=OLD_SIGNAL_S,
+            default_limits=self._default_limits,
             problem=self._api.problem,
             user=caller.describe(),
         )
@@ -84,6 +91,10 @@ def _make_row(summary: DeviceSummary) -> dict[str, Any]:
         "online": status["online"],
         "lag_s": status.get("lag_s"),
         "battery_pc": status.get("battery_pc"),
+        "limits": status.get("limits") or vars(Limits()),
+        "paused_until": summary.paused_until,
+        "paused": status.get("paused", []),
+        "muted": status.get("muted", []),
         "latest": latest and _shorten(latest, summary.result_at or summary.last_message_at),
         "alerts": status["alerts"],
         "unseen": summary.unseen,

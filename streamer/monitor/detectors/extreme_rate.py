@@ -44,11 +44,8 @@ class ExtremeRate(Detector[ExtremeRateState]):
 
     def observe(self, observation: Observation) -> Report:
         settings, state = self._configuration.settings, self._state
-        rate, low, high = (
-            observation.analysis.heart_rate_bpm,
-            settings.min_rate_bpm,
-            settings.max_rate_bpm,
-        )
+        rate = observation.analysis.heart_rate_bpm
+        low, high = observation.limits.rate_range(settings.min_rate_bpm, settings.max_rate_bpm)
         if rate is None:
             return None
         if found := _throughout(observation, rate, low, high) or _in_a_row(observation, low, high):

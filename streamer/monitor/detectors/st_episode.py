@@ -103,7 +103,7 @@ class StEpisode(Detector[StEpisodeState]):
         return bool(abs(new_uv) >= max(2 * abs(old_uv), abs(old_uv) + _WORSE_UV))
 
     def observe(self, observation: Observation) -> Report:
-        own_uv = observation.profile.st_threshold_uv
+        own_uv = observation.limits.st_threshold_uv or observation.profile.st_threshold_uv
         thresholds = Thresholds(own_uv, own_uv) if own_uv else None
         changes_uv, report = self.compare(observation, thresholds)
         observation.measurements.st_change_uv = changes_uv

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 
 from streamer.protocol.fields import INT64_MAX
 from streamer.service.messages import HistoryRow, Table
-from streamer.service.stay_list import ReadPage
+from streamer.service.rows import ReadPage
 
 _PAGE = 500
 

@@ -18,7 +18,7 @@ from streamer.service.config import ServiceConfig
 from streamer.service.errors import Unavailable
 from streamer.service.messages import HistoryRow
 from streamer.service.metrics import Metrics
-from streamer.service.stay_list import ReadPage
+from streamer.service.rows import ReadPage
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 from streamer.service.worker.stays import Stay
 

@@ -26,6 +26,7 @@ from streamer.service.errors import ErasureDelayed
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
+from streamer.service.notes import Verdicts
 from streamer.service.runtime.folder import ARCHIVE, Identity
 from streamer.service.runtime.tasks import until
 from streamer.service.scheduling.dispatcher import Dispatcher
@@ -112,6 +113,7 @@ class Pipeline(ABC):
             Dispatcher(config, metrics, store, registry, each, *outputs, self._on_committed)
             for each in registry.schedulers
         ]
+        self.verdicts = Verdicts(store.history.read, metrics)
         self._eraser = Eraser(self, registry.summaries, _archive_location(config), metrics)
         self._is_stopping = False
         self._announced_at = 0.0
@@ -177,6 +179,7 @@ class Pipeline(ABC):
             *self._archive_tasks(),
             self.reviewing.run(),
             self._eraser.run(),
+            self.verdicts.run(),
             self._tick(),
             self._stop_when(stop),
         ]

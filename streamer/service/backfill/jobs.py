@@ -10,7 +10,7 @@ from typing import NamedTuple
 from streamer.archive.names import ArchiveFile
 from streamer.archive.ranges import Range
 from streamer.monitor.settings import Settings
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Limits, Profile
 from streamer.protocol.events import Alert, Result
 from streamer.state import FrozenState
 from streamer.views.rhythm_tally import RhythmTally
@@ -72,6 +72,7 @@ class LateSignalJob(Job):
     that earlier jobs have left open. With `must_clear`, none may stay open.
     """
 
+    limits: Limits
     due: list[Range]
     resumptions: list[Resumption]
     conditions: Conditions

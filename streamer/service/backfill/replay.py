@@ -8,6 +8,8 @@ from streamer.archive.buffer import monitor_file
 from streamer.archive.reader import StayReader
 from streamer.dsp.windows import LOOK_AHEAD_S
 from streamer.monitor.monitor import Monitor
+from streamer.protocol.control import Command
+from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, Result
 from streamer.protocol.frames import Frame
 from streamer.service.backfill import saved_monitors
@@ -100,6 +102,8 @@ class Replay:
                 return Monitor.restore(saved.saved, around.settings), saved
         monitor = Monitor(around.device, around.settings)
         monitor.set_profile(job.profile)
+        with suppress(ProtocolError):  # the service's own limits may have crossed them since
+            monitor.execute(Command("set_limits", limits=vars(job.limits)))
         return monitor, None
 
     def _as_raised(self, alert: Alert) -> Alert:

@@ -146,6 +146,7 @@ class Eraser:
         await history.erase_evidence(erasure.alert_ids)
         for record in await self._erased_stays(erasure):
             await self._erase_rows("alerts", record)
+            await self._erase_rows("notes", record)
             if record.is_only_use_of_number:
                 await history.erase_stay("alerts", record.device, record.stay)
                 await history.erase_stay("history", record.device, record.stay)

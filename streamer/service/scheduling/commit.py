@@ -7,6 +7,7 @@ from streamer.service.archive_writer import ArchiveWriter
 from streamer.service.metrics import Metrics
 from streamer.service.scheduling.queue import Assignment
 from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.scheduling.reviews import add_reviews
 from streamer.service.sinks.outbox import Copy, Outbox
 from streamer.service.store import DeviceCommit, Store
 from streamer.service.worker.work import BatchResult, WorkResult
@@ -41,7 +42,10 @@ async def commit_batch(
             part, cause = result.damage
             metrics.report_damage(part, f"{cause}. It is set aside, and {_CONSEQUENCES[part]}")
 
-    # 2. Copy each message for every sink that accepts it.
+    # 2. Look up the alerts that were reviewed. Copy each message for every sink that accepts it.
+    for _, result in to_store:
+        if result.reviews:
+            await add_reviews(result, store)
     copies = [outbox.copy_for_sinks(each.messages + each.refreshes) for _, each in to_store]
 
     # 3. Write each device's history, outbox messages, checkpoint and summary. The log can then

@@ -1,10 +1,11 @@
-"""What the passing of time means for devices: checkpoints, silence and expiry.
+"""What the passing of time means for devices: checkpoints, pauses, silence and expiry.
 
 A decision that changes a device's output is written to the log as an entry. So it waits behind
 the frames that came first, and a replay repeats it.
 """
 
 import json
+import math
 import time
 from collections.abc import Callable, Iterable
 
@@ -37,7 +38,8 @@ def run_timers(
     known to have been getting through. Return whether a device would count as silent if `until`
     were now. The caller should then check that the broker is still there.
     """
-    now, expired_at = time.monotonic(), time.time() - config.keep_days * DAY_S
+    now, unix_now = time.monotonic(), time.time()
+    expired_at = unix_now - config.keep_days * DAY_S
     shortest_limit_s = min(config.silent_s, REORDER_S)
     recently, should_check_broker = max(now, until) - shortest_limit_s, False
     for queue in queues:
@@ -51,6 +53,9 @@ def run_timers(
         if queue.wants_checkpoint or queue.archive.closing or queue.crashes.paused_until:
             registry.schedule(queue)
         summary = queue.summary
+        if (summary.paused_until or math.inf) <= unix_now and not queue.has_timer_entry:
+            payload = json.dumps(summary.paused_until).encode()
+            queue.timer_seq = submit(queue.device, EntryKind.PAUSE_END, payload)
         is_awaited = _is_awaited(queue)
         queue.awaited_since = (queue.awaited_since or now) if is_awaited else None
         is_sending = summary.is_online and max(queue.last_frame_arrived, since) > recently

@@ -11,7 +11,6 @@ from streamer.service.messages import Entry, EntryKind, Outbound
 from streamer.service.stay_list import forgotten_row
 from streamer.service.worker.archive_step import settle_archive, take_outcome
 from streamer.service.worker.archiving.requests import SnapshotReply
-from streamer.service.worker.command_audit import audit_command
 from streamer.service.worker.device import DeviceProcessor, Milestones, SerialisedEvent
 from streamer.service.worker.frame_router import Applied
 from streamer.service.worker.loading import load_device
@@ -34,8 +33,23 @@ _FAILED = Refusal("internal", "the service failed on this message; its log has t
 
 # Which `Milestones` call for a checkpoint when they change, and which for a status. The API waits
 # for its command to be committed, and a new status ensures that there is a commit.
-_CHECKPOINT_ON = {"stay", "patient", "n_unseen", "needs_erasure", "has_stale_profile"}
-_STATUS_ON = {"stay", "ward", "is_online", "api_commands", "n_unseen", "has_backfill"}
+_CHECKPOINT_ON = {
+    "stay",
+    "patient",
+    "n_unseen",
+    "needs_erasure",
+    "has_stale_profile",
+    "alert_settings",
+}
+_STATUS_ON = {
+    "stay",
+    "ward",
+    "is_online",
+    "api_commands",
+    "n_unseen",
+    "has_backfill",
+    "alert_settings",
+}
 
 
 class BatchProcessor:
@@ -67,6 +81,8 @@ class BatchProcessor:
             archive.begin(work, item.entries[0].at if item.entries else work.now)
         for entry in item.entries:
             self._on_progress(Progress(Step.APPLYING, item.device, entry.seq))
+            for event in device.record(device.end_pause(entry), entry):
+                _add_event(result, event, entry.seq, device.stay)
             _apply(device, entry, result, is_replay=entry.seq <= item.done)
         result.receipts = device.take_receipts()
         if work:
@@ -163,10 +179,11 @@ def _apply(device: DeviceProcessor, entry: Entry, result: WorkResult, is_replay:
             own_stay = device.stay if is_raised else stay
             _add_event(result, event, entry.seq, own_stay if applied.stay is None else applied.stay)
     result.erased_stays.update(applied.erased_stays)
+    rows, reviews = device.commands.take_records()
     if is_replay:
         return
-    if row := audit_command(entry, stay, device.stay, refusal and refusal.code):
-        result.rows.append(row)
+    result.rows += rows
+    result.reviews += reviews
     result.backfill_bytes += len(entry.payload) * applied.is_backfill
     if refusal:
         result.refusals.append(refusal)

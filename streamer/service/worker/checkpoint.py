@@ -20,6 +20,7 @@ from streamer.protocol.events import to_json
 from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.naming import Naming
 from streamer.service.worker.other_alerts import OtherAlerts
+from streamer.service.worker.pauses import Pause
 from streamer.service.worker.stays import Stay
 
 MAX_SHORT_SESSIONS = 20.0
@@ -57,6 +58,9 @@ class DeviceState(state.State, tag="device/3"):
     archive: ArchiveState | None = None
     """None if the service has never had an archive."""
     naming: Naming = field(default_factory=Naming)
+    pause: Pause | None = None
+    silent_since: float | None = None
+    """The Unix time of the last frame, from when a silence is reported until the next frame."""
     are_stays_listed: bool = False
     """False until the list of stays has been given `stays`."""
 

@@ -8,9 +8,9 @@ from streamer.archive.buffer import ArchiveBuffer
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
 from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
-from streamer.protocol.control import Command, decode_command
+from streamer.protocol.control import Limits
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Result, format_time, to_json
+from streamer.protocol.events import Alert, Event, Result, to_json
 from streamer.protocol.symptoms import decode_symptom
 from streamer.service.messages import Entry, EntryKind, Outbound
 from streamer.service.summary import DeviceSummary
@@ -19,15 +19,18 @@ from streamer.service.worker.archiving.planner import MOST_MARKS, Situation
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, Checkpoint, DeviceState
+from streamer.service.worker.commands import Commands
 from streamer.service.worker.frame_router import Applied, FrameRouter
 from streamer.service.worker.other_alerts import OtherAlerts, is_dealt_with, of_earlier_stay
 from streamer.service.worker.patients import Patients
+from streamer.service.worker.pausing import Pausing
 from streamer.service.worker.stays import Stay, is_erased
 from streamer.service.worker.symptoms import SymptomContext, mark_symptom
 from streamer.views.display_state import DisplayState
 from streamer.views.encoding import View, as_json
 from streamer.views.recorder import ViewRecorder
 
+_NO_LIMITS = Limits()
 _NEED_NO_WEARER = {kind.name for kind in (DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY)}
 
 
@@ -52,6 +55,7 @@ class Milestones(NamedTuple):
     ward: str | None
     needs_erasure: bool
     has_stale_profile: bool
+    alert_settings: tuple[object, ...]
 
 
 class DeviceProcessor:
@@ -74,11 +78,12 @@ class DeviceProcessor:
         self._recorder = recorder
         self._state = state
         self._router = FrameRouter(monitor, state, timer)
-        self._api_commands = 0
         self._alerts_json: tuple[tuple[Alert, ...], str] = (), ""
         if not state.stays:
             state.stays = [Stay(number=state.stay, began_at=0.0, profile=monitor.profile)]
         self.patients = Patients(device, monitor, recorder, state)
+        self._pausing = Pausing(monitor, recorder, state)
+        self.commands = Commands(monitor, recorder, state, self.patients, self._pausing)
 
     @property
     def open_alerts(self) -> tuple[Alert, ...]:
@@ -111,13 +116,14 @@ class DeviceProcessor:
             stay=state.stay,
             patient=self._monitor.patient,
             is_online=state.is_online,
-            api_commands=self._api_commands,
+            api_commands=self.commands.count,
             n_unseen=len(state.other_alerts.unseen) + bool(state.unseen),
             has_session=self._monitor.live_session is not None,
             has_backfill=bool(state.archive and (state.archive.late or state.archive.filled_s)),
             ward=state.stays[-1].ward,
             needs_erasure=state.naming.needs_erasure,
             has_stale_profile=state.naming.has_stale_profile,
+            alert_settings=(*self._alert_settings().items(),),
         )
 
     def use_archive(self, is_there: bool) -> None:
@@ -132,13 +138,21 @@ class DeviceProcessor:
 
     def situation(self, now: float) -> Situation:
         live, alerts = self._monitor.live_session, self.other_alerts.retrospective
-        return Situation(now, live, self._state.is_online, alerts)
+        held = [each.id for each in self._state.pause.symptoms] if self._state.pause else ()
+        return Situation(now, live, self._state.is_online, alerts, held)
 
     def snapshot(self) -> DeviceSnapshot:
         return self.archive.snapshot() if self.archive else DeviceSnapshot(stays=self._state.stays)
 
     def take_receipts(self) -> list[Outbound]:
         return self._router.take_receipts(self._device)
+
+    def end_pause(self, entry: Entry) -> list[Event]:
+        """Call this before applying an entry. The timer's entry counts even if clocks differ."""
+        if (pause := self._state.pause) is None:
+            return []
+        is_timer = entry.kind == EntryKind.PAUSE_END and json.loads(entry.payload) == pause.until
+        return self._pausing.resume(entry.at) if is_timer or entry.at >= pause.until else []
 
     def apply(self, entry: Entry) -> Applied:
         """Apply an entry. Raises `ProtocolError` if it is refused; call `report_refusal` then."""
@@ -156,14 +170,14 @@ class DeviceProcessor:
                 return Applied([]) if is_late else self.patients.apply_profile(entry)
             case EntryKind.ERASE:
                 return self._erase(entry)
-            case EntryKind.MQTT_COMMAND:
-                events = self._apply_mqtt_command(entry)
-            case EntryKind.API_COMMAND:
-                events = self._apply_api_command(entry)
+            case EntryKind.MQTT_COMMAND | EntryKind.API_COMMAND:
+                events = self.commands.apply(entry)
+            case EntryKind.PAUSE_END:
+                events = []
             case EntryKind.SILENCE | EntryKind.SESSION_TIMEOUT:
                 events = self._apply_silence(entry)
             case EntryKind.FORGET:
-                events = [] if self._is_busy else self._execute(Command("discharge"), entry)
+                events = [] if self._is_busy else self.patients.discharge(entry)
             case _:  # the entry is skipped, or its kind is damaged
                 events = self._monitor.report_failure()
         return Applied(events)
@@ -221,6 +235,7 @@ class DeviceProcessor:
             result_at=state.result_at if state.latest else None,
             unseen=state.other_alerts.most_pressing_unseen(state.unseen),
             has_work_left=has_work_left,
+            paused_until=state.pause.until if state.pause else None,
             ward=state.stays[-1].ward,
             needs_erasure=state.naming.needs_erasure,
             has_stale_profile=state.naming.has_stale_profile,
@@ -232,6 +247,7 @@ class DeviceProcessor:
         link: dict[str, Any] = {
             "lag_s": None if lag_s is None else round(lag_s),
             "battery_pc": battery_pc,
+            **self._alert_settings(),
         }
         if self.archive and self.milestones().has_backfill:
             waiting_s, filled_s = self.archive.planner.waiting_s, self.archive.state.filled_s
@@ -257,8 +273,20 @@ class DeviceProcessor:
         )
         return bool(self._state.is_online or has_signal)
 
+    def _alert_settings(self) -> dict[str, Any]:
+        """Return the keys of the status that say how this patient's alerts are not the usual."""
+        limits, pause, profile = self._monitor.limits, self._state.pause, self.stays[-1].profile
+        settings: dict[str, Any] = {"muted": profile.muted} if profile.muted else {}
+        if limits != _NO_LIMITS or profile.st_threshold_uv:
+            threshold_uv = limits.st_threshold_uv or profile.st_threshold_uv
+            settings["limits"] = vars(limits) | {"st_threshold_uv": threshold_uv}
+        return settings | ({"paused_until": pause.until, "paused": pause.kinds} if pause else {})
+
     def _apply_frame(self, entry: Entry) -> Applied:
+        if (state := self._state).silent_since is not None:
+            self.display.timeline.note_silence(entry.at - state.silent_since)
         applied, others = self._router.apply(entry), self.other_alerts
+        state.silent_since = None if state.is_online else state.silent_since
         if not (applied.events and others.open):
             return applied
         is_followed = self.archive.planner.is_following if self.archive else None
@@ -287,25 +315,7 @@ class DeviceProcessor:
             mark.alert = alert = of_earlier_stay(alert, mark.stay)
             cleared = replace(alert, state="cleared", message="That patient has left.")
             return Applied([alert, cleared], stay=mark.stay)
-        _, *cleared_before = state.other_alerts.raise_symptom(alert)
-        self._recorder.on_symptom(alert)
-        self._recorder.on_events(cleared_before)
-        return Applied([alert, *cleared_before])
-
-    def _apply_mqtt_command(self, entry: Entry) -> list[Event]:
-        command = decode_command(entry.payload)
-        if entry.is_retained:
-            # It would be carried out again at every reconnection, perhaps on another patient.
-            raise ProtocolError("retained_command", "a retained command is not carried out again")
-        return self._execute(command, entry)
-
-    def _apply_api_command(self, entry: Entry) -> list[Event]:
-        """Carry out the command, unless the patient for whom it was meant has left."""
-        self._api_commands += 1
-        if json.loads(entry.payload)["stay"] != self._state.stay:
-            return []
-        command = replace(decode_command(entry.payload), at=format_time(entry.at * 1e6))
-        return self._execute(command, entry)
+        return Applied(self._pausing.raise_symptom(alert))
 
     def _apply_silence(self, entry: Entry) -> list[Event]:
         """The entry names the last frame that the timer knew of. A newer frame cancels it."""
@@ -317,27 +327,10 @@ class DeviceProcessor:
         if entry.kind == EntryKind.SESSION_TIMEOUT:
             return events
         self._state.is_online = False
+        self._state.silent_since = self._state.silent_since or entry.at - silent_s
         events += self._monitor.report_silence(silent_s)
         if self._monitor.is_discharged and not self.open_alerts:
             self._state.latest = None  # so that the ward shows the device as not in use
-        return events
-
-    def _execute(self, command: Command, entry: Entry) -> list[Event]:
-        state = self._state
-        if command.command == "acknowledge":
-            if state.unseen and state.unseen["id"] == command.alert:
-                state.unseen = None
-                return []
-            if (changes := state.other_alerts.acknowledge(command)) is not None:
-                self._recorder.on_events(changes)
-                return [*changes]
-        if command.command == "admit":
-            return self.patients.admit(command, entry)
-        if command.command == "discharge":
-            return self.patients.discharge(entry)
-        events = self._monitor.execute(command)
-        if command.command == "reset_baseline":
-            self.patients.forget_saved_monitor()
         return events
 
     def _erase(self, entry: Entry) -> Applied:

@@ -1,6 +1,7 @@
 """Building a device processor: for a new device, from a checkpoint, or after losing that."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
@@ -10,7 +11,8 @@ from streamer.monitor.monitor import Monitor
 from streamer.monitor.reports import SignalTime
 from streamer.monitor.settings import Settings
 from streamer.protocol.alert_kinds import SYMPTOM
-from streamer.protocol.control import Profile
+from streamer.protocol.control import Command, Profile
+from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event, to_json
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.checkpoint import Checkpoint, DeviceState
@@ -67,7 +69,7 @@ def _new_state(item: WorkItem) -> DeviceState:
 
 
 def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: str) -> Loaded:
-    """Start a new monitor, and carry over the patient, the stay and the open alerts."""
+    """Start a new monitor, and carry over the patient, the stay, limits and open alerts."""
     summary = item.summary or DeviceSummary(device=item.device)
     status = summary.parsed_status()
     latest = status["latest"]
@@ -92,8 +94,18 @@ def _start_afresh(item: WorkItem, settings: Settings, timer: StageTimer, cause: 
     open_alerts = [alert for alert in open_alerts if alert not in others]
     last_time = latest and SignalTime(latest["session"], latest["end_s"], latest["time"])
     events = monitor.report_state_lost(open_alerts, occurrence=item.done, last_time=last_time)
+    with suppress(ProtocolError, TypeError):
+        monitor.execute(Command("set_limits", limits=status.get("limits")))
     profile = monitor.profile
-    state.stays = [Stay(number=state.stay, began_at=0.0, profile=profile, ward=summary.ward)]
+    state.stays = [
+        Stay(
+            number=state.stay,
+            began_at=0.0,
+            profile=profile,
+            limits=monitor.limits,
+            ward=summary.ward,
+        )
+    ]
     processor = DeviceProcessor(item.device, monitor, recorder, state, timer)
     return Loaded(processor, CheckpointDamage("checkpoint", cause), events)
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 
 from streamer.monitor.monitor import Monitor
-from streamer.protocol.control import Command, Profile, read_profile
+from streamer.protocol.control import Command, Limits, Profile, read_profile
 from streamer.protocol.errors import ProtocolError
 from streamer.protocol.events import Alert, Event
 from streamer.protocol.fields import ignored
@@ -112,7 +112,8 @@ class Patients:
             patient = stay.profile.patient
             if stay.number in numbers if patient is None else self._digest(patient) == digest:
                 events += self.discharge(entry) if stay is state.stays[-1] else []
-                stay.profile, stay.is_erased, self._has_changed = Profile(), True, True
+                stay.profile, stay.limits = Profile(), Limits()
+                stay.is_erased = self._has_changed = True
         if self._monitor.is_discharged and state.stays[-2:][0].is_erased:
             state.other_alerts.unseen = []
         others = {stay.number for stay in state.stays if not stay.is_erased}
@@ -139,6 +140,7 @@ class Patients:
     def _begin_stay(self, entry: Entry) -> list[Alert]:
         state, profile = self._state, self._monitor.profile
         state.latest, state.unseen, state.stay = None, None, entry.seq
+        state.pause = state.silent_since = None
         ward = state.stays[-1].ward
         state.stays.append(Stay(number=entry.seq, began_at=entry.at, profile=profile, ward=ward))
         del state.stays[:-MOST_STAYS]

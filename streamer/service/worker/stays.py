@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from streamer.protocol.control import Profile
+from msgspec import field
+
+from streamer.protocol.control import Limits, Profile
 from streamer.protocol.frames import Frame
 from streamer.service.stay_list import StayRecord
 from streamer.state import Document, State, upgrades
@@ -26,6 +28,7 @@ class Stay(State, tag="stay/2", kw_only=True):
     profile: Profile
     live_s: tuple[float, float] | None = None
     ahead_s: float = 0.0
+    limits: Limits = field(default_factory=Limits)
     ward: str | None = None
     is_erased: bool = False
 

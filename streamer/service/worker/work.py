@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple
 
+from streamer.protocol.control import Command
+from streamer.service.audit import Actor
 from streamer.service.messages import Entry, NewRow, Outbound
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork, SnapshotReply
@@ -58,6 +60,15 @@ class Refusal(NamedTuple):
     message: str
 
 
+class PendingReview(NamedTuple):
+    """A `review` command, who gave it, its details for the audit trail, and its entry."""
+
+    command: Command
+    actor: Actor
+    details: dict[str, object]
+    seq: int
+
+
 class Count(NamedTuple):
     """One increment of a counter in `Metrics`."""
 
@@ -83,7 +94,7 @@ class WorkResult:
     refreshes: list[Outbound] = field(default_factory=list)
     """For the sinks alone: the alerts whose strips have come later than they did."""
     rows: list[NewRow] = field(default_factory=list)
-    """For the audit trail and the list of stays."""
+    reviews: list[PendingReview] = field(default_factory=list)
     erased_stays: set[int] = field(default_factory=set)
     """Nothing that waits in the outbox or for the archive is wanted any more for these stays."""
     receipts: list[Outbound] = field(default_factory=list)
@@ -109,7 +120,7 @@ class WorkResult:
     @property
     def must_be_stored(self) -> bool:
         """Most work items only add a frame to a window. A replay can repeat that for free."""
-        has_output = self.messages or self.refusals or self.rows
+        has_output = self.messages or self.refusals or self.rows or self.reviews
         return bool(has_output or self.status or self.checkpoint or self.is_forgotten)
 
 

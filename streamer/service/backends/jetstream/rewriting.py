@@ -17,7 +17,7 @@ from streamer.service.store import KeyValues
 
 _KIND, _KEY = "rewriting", "before"
 # In these streams the patient's messages are overwritten. Only the Raft logs still have them.
-_OVERWRITTEN = ("stays", "alerts", "strips", "technical_strips")
+_OVERWRITTEN = ("stays", "alerts", "notes", "strips", "technical_strips")
 _POLL_S, _LONGEST_S = 1.0, 120.0
 
 

@@ -66,7 +66,7 @@ async def ensure_streams(js: JetStream, config: ServiceConfig, cluster: Cluster)
         )
     keep_s = max(1.0, min(config.keep_days, 36_500) * DAY_S)
     await ensure("members", count, HEARTBEAT_TTL_S, max_msgs_per_subject=1)
-    for stream in ("history", "alerts"):
+    for stream in ("history", "alerts", "notes"):
         await ensure(stream, count, keep_s, max_msgs=config.keep_rows)
     for stream in ("strips", "technical_strips"):
         await ensure(stream, count, keep_s, max_msgs=config.keep_strips, max_msgs_per_subject=1)

@@ -1,4 +1,4 @@
-"""The tables `history`, `alerts`, `audit` and `stays`, and alert evidence, in `exhibits`."""
+"""Each `Table`, and alert evidence, in `exhibits`."""
 
 import time
 import zlib
@@ -88,7 +88,7 @@ class SqliteHistory(StorePart):
             rows = run(f"{cleared} AND at < ? {limit}", (before,)).fetchall()
             rows += run(f"{cleared} ORDER BY at DESC {limit} OFFSET ?", (keep_evidence,)).fetchall()
             self._database.delete("exhibits", [row_id for (row_id,) in rows])
-        for table in ("history", "alerts"):
+        for table in ("history", "alerts", "notes"):
             oldest = run(
                 f"SELECT id, at < ? FROM {table} ORDER BY id LIMIT 1", (before,)
             ).fetchone()

@@ -58,6 +58,10 @@ CREATE TABLE stays (
     id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
     message TEXT NOT NULL);
 CREATE INDEX stays_by_device ON stays (device);
+CREATE TABLE notes (
+    id INTEGER PRIMARY KEY, at REAL NOT NULL, device TEXT NOT NULL, stay INTEGER NOT NULL,
+    message TEXT NOT NULL);
+CREATE INDEX notes_by_device ON notes (device);
 -- `name` is [kind, key]. Both columns are JSON.
 CREATE TABLE key_values (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = 3;
@@ -129,7 +133,7 @@ def read_format(connection: sqlite3.Connection, path: Path) -> int:
 def tables(version: int) -> list[str]:
     """Return the tables of a format, with those that matter most for monitoring first."""
     evidence = ["exhibits"] if version >= 2 else []
-    people = ["key_values", "stays", "audit"] if version >= 3 else []
+    people = ["key_values", "stays", "audit", "notes"] if version >= 3 else []
     return [*ESSENTIAL_TABLES, "receipts", "outbox", *people, "alerts", *evidence, "history"]
 
 

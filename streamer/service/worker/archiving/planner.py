@@ -1,6 +1,6 @@
 """Planning one device's jobs for the backfill process, and recording what they have done."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from streamer.archive import ranges
@@ -30,12 +30,14 @@ _UNPLACED_S = 3600.0  # a mark in no live session is looked for this long, as li
 
 
 class Situation(NamedTuple):
-    """`live` is the monitor's live session. `open_alerts` are the retrospective ones."""
+    """`live` is the monitor's live session. `open_alerts` are the retrospective ones.
+    `held_symptoms` are the ids of those that wait for a pause to end."""
 
     now: float
     live: Session | None
     is_online: bool
     open_alerts: Sequence[Alert]
+    held_symptoms: Collection[str] = ()
 
 
 class Planner:
@@ -87,7 +89,7 @@ class Planner:
             if (due_at := late.due_at(self._conditions(late, situation))) is not None:
                 yield due_at, late
         for mark in self._state.marks:
-            if mark.needs_late_signal:
+            if mark.needs_late_signal or mark.alert.id in situation.held_symptoms:
                 continue
             job, live = self._symptom_job(mark), situation.live
             if job and job.n_stored > mark.n_stored:
@@ -130,7 +132,8 @@ class Planner:
             stay=late.stay,
             session=late.session,
             fs_hz=late.fs_hz,
-            profile=self._profile(late.stay),
+            profile=self._stay(late.stay).profile,
+            limits=self._stay(late.stay).limits,
             due=list(late.due),
             resumptions=list(late.resumptions),
             conditions=conditions,
@@ -159,11 +162,12 @@ class Planner:
             stay=mark.stay,
             session=known.name,
             fs_hz=known.fs_hz,
-            profile=self._profile(mark.stay),
+            profile=self._stay(mark.stay).profile,
             alert=mark.alert,
             at_s=at_s,
             n_stored=sum(ranges.count(p.stored, first - p.offset, end - p.offset) for p in parts),
         )
 
-    def _profile(self, stay: int) -> Profile:
-        return next((each.profile for each in self._stays if each.number == stay), Profile())
+    def _stay(self, number: int) -> Stay:
+        found = (each for each in self._stays if each.number == number)
+        return next(found, None) or Stay(number=number, began_at=0.0, profile=Profile())
