@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 
 from streamer.archive.records import read_records
-from tests.brokers import ROOT, Neighbour, free_port, wait_for
-from tests.clinic.staff import TOKEN, Client, mark_symptom, signal, write_users
-from tests.cluster.servers import owned
+from tests.brokers import ROOT, Neighbour, wait_for
+from tests.clinic.staff import TOKEN, Client, mark_symptom, signal
 
 ANN, BEN = "MRN/4711 O'Neil", "MRN-0815"
 ENV = {"STREAMER_TOKEN": TOKEN}
@@ -30,42 +29,6 @@ def files_naming(patient, folder):
         if patient.encode() in content:
             found.append(path)
     return found
-
-
-class Site:
-    """One machine, or two instances of a cluster. `service` is one that is alive."""
-
-    def __init__(self, request, serve, folder):
-        self.kind, self.broker, self.archive = request.param, None, folder / "archive"
-        options = ["--users", write_users(folder), "--archive", self.archive, "--silent-after", 600]
-        options += ["--webhook", f"http://127.0.0.1:{free_port()}"]  # nothing listens there
-        if self.kind == "cluster":
-            where = request.getfixturevalue("nats").where
-            self.all = [serve(*options, "--partitions", 4, env=ENV, **where) for _ in range(2)]
-            wait_for(lambda: owned(self.all) == [2, 2], "even shares", 150)
-        else:
-            self.broker = (
-                request.getfixturevalue(self.kind).start() if self.kind != "embedded" else None
-            )
-            port = self.broker and self.broker.port
-            self.all = [serve(*options, "--state", folder / "state", env=ENV, broker_port=port)]
-        self.service = self.all[-1].wait_until_ready()
-
-    def kill(self):
-        """Kill the service, and go on with it restarted, or with the other instance."""
-        self.service.kill()
-        self.service = self.all[0] if self.kind == "cluster" else self.service.start()
-        self.service.wait_until_ready()
-        if self.kind == "cluster":
-            wait_for(lambda: owned([self.service]) == [4], "the failover")
-
-
-@pytest.fixture(params=["embedded", "mosquitto", "cluster"])
-def site(request, tmp_path):
-    if request.param != "embedded":  # first, so that it stops last
-        request.getfixturevalue("nats" if request.param == "cluster" else request.param)
-    yield (site := Site(request, request.getfixturevalue("serve"), tmp_path))
-    assert not any("Traceback" in each.log.read_text() for each in site.all)
 
 
 def retained_profiles(connect, port):
@@ -88,6 +51,8 @@ def test_an_erased_patient_leaves_no_trace_and_nobody_else_loses_anything(site, 
             peer.stream(device, frames[:3] + frames[4:])
             wait_for(lambda d=device, s=session: s in str(peer.got(d, "results")), "a result")
             alerts[device, patient] = mark_symptom(peer, device, f"{patient} feels faint")
+            verdict = {"verdict": "true", "note": f"{patient} is pale"}
+            admin.command(device, "review", alert=alerts[device, patient], **verdict)
         admin.admit("present", ANN, ward="East")
         assert admin.status(f"/api/alerts/{alerts['reused', ANN]}") == 200
         wait_for(lambda: files_naming(ANN, site.archive), "a saved monitor in the archive")

@@ -1,4 +1,6 @@
-"""A real Chromium, found on the PATH."""
+"""A real browser, found on the PATH: Chromium, or the Firefox that `ECG_FIREFOX` names."""
+
+import os
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -30,9 +32,12 @@ class Tab:
 
 @pytest.fixture(scope="module")
 def browser():
-    program = installed("chromium")
+    program = installed(name := os.environ.get("ECG_FIREFOX", "") or "chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        if name == "chromium":
+            yield playwright.chromium.launch(executable_path=program)
+        else:
+            yield playwright.firefox.launch(channel="moz-firefox", executable_path=program)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from playwright.sync_api import expect
 
 from tests.brokers import Peer, Served
 from tests.clinic.staff import TOKEN, Client, mark_symptom, password_of, signal, write_users
+from tests.web.shift import DESK, PHONE, check_page
 
 MARKUP = "<img src=x onerror=alert(1)>/#?"
 
@@ -52,11 +53,12 @@ def test_a_viewer_reads_and_is_offered_no_command(tab, ward):
     expect(page.locator("tbody tr")).to_have_count(3)
     page.get_by_role("link", name="east-1").click()
     expect(page.get_by_role("link", name="See its ECG")).to_be_visible()
-    for name in ("Acknowledge", "Discharge", "Reset baseline"):
+    for name in ("Acknowledge", "Discharge", "Reset baseline", "Limits", "Pause alerts", "Admit"):
         expect(page.get_by_role("button", name=name)).to_have_count(0)
     expect(page.get_by_role("link", name="Audit")).to_be_hidden()
-    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    check_page(page)
     sign_out(tab, page)
+    check_page(page)
 
     page.get_by_label("User").fill("vera")
     page.get_by_label("Password").fill("a guess")
@@ -111,4 +113,7 @@ def test_an_administrator_reads_the_trail_and_erases(tab, ward):
     page.reload()
     expect(page.locator(".trail")).to_contain_text("Erasure finished")
     expect(opened).to_contain_text("west-2 erased")
+    for width in (PHONE, DESK):
+        page.set_viewport_size({"width": width, "height": 900})
+        check_page(page)
     sign_out(tab, page)

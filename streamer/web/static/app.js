@@ -5,9 +5,12 @@ import { deviceLink } from "./api.js";
 import { auditPage } from "./audit.js";
 import { fill, h, refill } from "./dom.js";
 import { Feed } from "./feed.js";
+import { queuePage } from "./judging.js";
 import { logPage } from "./log.js";
 import { patientPage } from "./patient.js";
 import { reviewPage } from "./review/page.js";
+import { enterPlace, leavePlace, watchScrolling } from "./scrolling.js";
+import { alarmSound } from "./sound.js";
 import { hasLeft, hasRole } from "./user.js";
 import { wardPage } from "./ward.js";
 import { timeOfDay } from "./words.js";
@@ -18,19 +21,24 @@ function startDashboard() {
   const [main, trouble, urgent, pulse] = ["main", "#trouble", "#urgent", "#pulse"].map((query) => document.querySelector(query));
   const feed = new Feed();
   const ward = wardPage(feed);
+  const sound = alarmSound(feed, document.querySelector("#sound"));
   let page = ward;
 
   function navigate() {
+    for (const dialog of document.querySelectorAll("dialog")) dialog.remove();
+    leavePlace();
+    ward.leave();
     const [, place, name, query] = /^#\/(\w+)(?:\/([\w:-]+))?(?:\?(.*))?$/.exec(location.hash.replaceAll(/%3A/gi, ":")) ?? [];
     if (place === "device" && name) page = patientPage(feed, name);
     else if (place === "alert" && name) page = alertPage(feed, name);
     else if (place === "review" && name) page = reviewPage(feed, name, new URLSearchParams(query));
     else if (place === "audit" && hasRole("admin")) page = auditPage();
+    else if (place === "verdicts") page = queuePage(feed);
     else page = place === "alerts" ? logPage(feed) : ward;
     fill(main, page.element);
     update();
     main.querySelector("h1").focus({ preventScroll: true });
-    scrollTo(0, 0);
+    enterPlace();
   }
 
   function update() {
@@ -39,20 +47,28 @@ function startDashboard() {
     const words = troubleWords(feed);
     document.body.classList.toggle("lost", feed.isLost);
     refill(trouble, words, () => words);
-    refill(pulse, [feed.isLost, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
+    refill(pulse, [words, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : words ? "Not monitoring at" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
+    sound(Boolean(words));
     const isUnseen = ({ severity, state }) => severity === "urgent" && state === "raised";
     const devices = [...feed.rows.values()].filter((row) => row.alerts.some(isUnseen)).map((row) => row.device).sort();
     refill(urgent, devices, () => devices.length > 0 && [
       "▲ Urgent:", devices.slice(0, NAMED_DEVICES).map((device) => h("a", { href: deviceLink(device), "data-key": device }, device)),
-      devices.length > NAMED_DEVICES && h("a", { href: "#/" }, `and ${devices.length - NAMED_DEVICES} more`),
+      devices.length > NAMED_DEVICES && h("a", { href: "#/", "data-key": "more", click: showWard }, `and ${devices.length - NAMED_DEVICES} more`),
     ]);
     document.title = `${words ? "NOT LIVE · " : ""}${devices.length ? `(${devices.length} urgent) ` : ""}${page.title} · ECG`;
     page.update();
   }
 
+  function showWard() {
+    ward.showAll();
+    if (page === ward) scrollTo(0, 0);
+  }
+
+  document.querySelector("nav a").addEventListener("click", showWard);
+  watchScrolling();
   addEventListener("hashchange", navigate);
   addEventListener("keydown", (event) => {
-    if (event.key !== "/" || page !== ward || event.target.matches("input")) return;
+    if (event.key !== "/" || page !== ward || event.target.matches("input, dialog *")) return;
     event.preventDefault();
     document.querySelector("#search").focus();
   });

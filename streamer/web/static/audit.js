@@ -16,13 +16,15 @@ const ACTION_WORDS = {
   denied: "Was refused",
   open: "Opened",
   export: "Exported",
+  escalate: "Escalated",
   erase: "Asked for erasure",
   erasure_finished: "Erasure finished",
 };
 
 function auditLine(entry) {
   const outcome = entry.outcome && entry.outcome !== "done" && `not done (${entry.outcome})`;
-  const details = [entry.what, entry.ward, entry.by && `as ${entry.by}`, outcome, ...(entry.remains ?? []), entry.via === "mqtt" ? "over MQTT" : entry.address];
+  const limits = Object.entries(entry.limits ?? {}).map(([key, value]) => `${key} ${value ?? "default"}`);
+  const details = [entry.what, entry.ward, ...limits, entry.minutes && `${entry.minutes} min`, entry.verdict, entry.step && `receiver ${entry.step}`, entry.by && `as ${entry.by}`, outcome, ...(entry.remains ?? []), entry.via === "mqtt" ? "over MQTT" : entry.address];
   const cells = [
     dated(entry.time),
     h("bdi", null, entry.user),

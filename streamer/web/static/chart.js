@@ -5,15 +5,19 @@ import { s } from "./dom.js";
 export const MARGIN = 44;
 
 const TIME_STEPS_S = [10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 604800];
-const LABEL_WIDTH = 72;
+const [DIGIT_WIDTH, LABEL_GAP] = [7.7, 12]; // enough for the widest usual font
 
 export function timeAxis(fromS, toS, width, clock) {
   const perS = (width - MARGIN - 8) / (toS - fromS);
-  const step = TIME_STEPS_S.find((each) => each * perS >= LABEL_WIDTH) ?? (toS - fromS) / 2;
+  const label = (at, step) => (step >= 86400 ? clock.full(at + 0.001).replace(/ .*/, "") : clock.at(at + 0.001).slice(0, step >= 60 && !clock.isElapsed ? -3 : undefined));
+  const room = (step) => Math.max(7, label(toS, step).length) * DIGIT_WIDTH + LABEL_GAP;
+  const step = TIME_STEPS_S.find((each) => each * perS >= room(each)) ?? (toS - fromS) / 2;
   const ticks = [];
   for (let number = Math.ceil((fromS + clock.shift) / step); ticks.length < 50 && number * step - clock.shift <= toS; number++) {
     const at = number * step - clock.shift;
-    ticks.push([at, step >= 86400 ? clock.full(at + 0.001).replace(/ .*/, "") : clock.at(at + 0.001).slice(0, step >= 60 && !clock.isElapsed ? -3 : undefined)]);
+    // A label that would be cut off at the edge is left out: moving it would run it into the one before.
+    const text = label(at, step);
+    ticks.push([at, MARGIN + (at - fromS) * perS + (text.length * DIGIT_WIDTH) / 2 > width ? "" : text]);
   }
   const x = (seconds) => +(MARGIN + (Math.max(fromS, Math.min(toS, seconds)) - fromS) * perS).toFixed(1);
   return { fromS, toS, width, ticks, x, secondsAt: (pixels) => fromS + (pixels - MARGIN) / perS };
@@ -39,7 +43,7 @@ export function chart(label, axis, ticks, height, draw) {
     ]),
     axis.ticks.map(([at, text]) => [
       s("path", { class: "rule", d: `M${axis.x(at)} ${top}V${bottom + 4}` }),
-      s("text", { x: axis.x(at), y: height - 3, "text-anchor": axis.x(at) > axis.width - 30 ? "end" : "middle" }, text),
+      s("text", { x: axis.x(at), y: height - 3, "text-anchor": "middle" }, text),
     ]),
     draw(y, top, bottom));
 }

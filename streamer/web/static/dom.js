@@ -25,9 +25,18 @@ export function refill(element, state, make) {
   const key = JSON.stringify(state);
   if (shownKeys.get(element) === key) return;
   shownKeys.set(element, key);
-  const focused = element.contains(document.activeElement) && document.activeElement.dataset.key;
+  const focused = element.contains(document.activeElement) && document.activeElement;
   fill(element, make());
-  if (focused) [...element.querySelectorAll("[data-key]")].find((each) => each.dataset.key === focused)?.focus();
+  if (focused && focused !== document.activeElement) refocus(element, focused.dataset.key);
+}
+
+/** Focus the control with this key, or else the nearest link, or else the page's heading. */
+export function refocus(element, key) {
+  const within = [element, element.closest("tr, section, header")].filter((each) => each?.isConnected);
+  const link = within.map((each) => each.querySelector("a[href]")).find(Boolean);
+  const same = key && within.flatMap((each) => [...each.querySelectorAll("[data-key]")]).find((each) => each.dataset.key === key);
+  // Never another command's button: a second Enter would give that command.
+  (same || link || document.querySelector("main h1"))?.focus({ preventScroll: true });
 }
 
 export const panel = (name, title, ...children) =>

@@ -6,7 +6,6 @@ import { lasting } from "./words.js";
 
 const EVERY_MS = 1000;
 const LOST_AFTER_MS = 4000;
-const UNSEEN_S = 3600;
 const LATE_S = 90;
 
 export class Feed {
@@ -58,9 +57,9 @@ export class Feed {
     return this.service.now + Math.max(0, Date.now() - this.heardMs) / 1000;
   }
 
-  /** Return the urgent alert that has come and gone unacknowledged within the hour, if any. */
-  unseen({ unseen }) {
-    return unseen && (unseen.retrospective || unseen.others || this.#now - unseen.ended < UNSEEN_S) ? unseen : null;
+  /** Return for how long a device has sent nothing, or 0 if it is sending. */
+  silentS({ online, latest }) {
+    return online || !latest ? 0 : this.#now - latest.arrived;
   }
 
   /** Return why a row's figures are not those of the present, or null if they are. */

@@ -17,7 +17,7 @@ export function liveEcg() {
   const [legend, printed] = [h("div"), h("div", { class: "printed" })];
   const freeze = h("button", { type: "button", "aria-pressed": "false", click: () => setFrozen(!isFrozen) }, "Freeze");
   const element = panel("live", "ECG", h("div", { class: "tools" }, leadTools, freeze), warning, frame, printed, legend);
-  let [strips, rooms, wanted, clock, shownLeads] = [[], [], [], null, ""];
+  let [newest, rooms, wanted, clock, shownLeads] = [[], [], [], null, ""];
   let [isAll, isFrozen, staleWords, behindS, lastTick] = [false, false, null, 0, null];
   let drawn = null;
 
@@ -47,7 +47,14 @@ export function liveEcg() {
     element.classList.toggle("stale", Boolean(staleWords));
   }
 
-  function draw() {
+  function chooseLeads(value) {
+    isAll = value;
+    const left = rolling.scrollLeft;
+    draw(isFrozen && drawn ? drawn.strips : newest);
+    if (isFrozen) rolling.scrollLeft = left;
+  }
+
+  function draw(strips = newest) {
     drawn = null;
     if (!strips.length) return fill(frame, note("No window has been analysed yet. The first needs 12 s of signal."));
     const { leads: every, quality } = strips.at(-1);
@@ -85,16 +92,16 @@ export function liveEcg() {
     },
     /** `leads` are those of most interest. With `atOnce`, the newest signal does not wait its turn. */
     add(strip, timeline, hopS, leads, atOnce) {
-      const last = strips.at(-1);
+      const last = newest.at(-1);
       if (strip && strip.clock_s === last?.clock_s) return;
       if (strip && strip.leads.length !== last?.leads.length) {
         isAll = false;
-        fill(leadTools, leadChoice(strip.leads.length, (value) => ((isAll = value), setFrozen(false))));
+        fill(leadTools, leadChoice(strip.leads.length, chooseLeads));
       }
       const isStill = atOnce || !last || matchMedia("(prefers-reduced-motion: reduce)").matches;
       behindS = isStill || !strip ? 0 : Math.max(0, Math.min(behindS + strip.clock_s - last.clock_s, hopS + SLACK_S));
       const isRecent = (old) => old.clock_s < strip.clock_s && old.clock_s > strip.clock_s - SPAN_S + WINDOW_S / 2;
-      strips = strip ? [...strips.filter(isRecent), strip] : [];
+      newest = strip ? [...newest.filter(isRecent), strip] : [];
       [clock, wanted] = [timeline, leads];
       fill(legend, strip && stripLegend(`It is drawn once analysed, about ${hopS + 3} s late. Times: ${clock.name}.`));
       if (isFrozen) return;

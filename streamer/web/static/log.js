@@ -1,10 +1,10 @@
 // Alerts in lists: those that are open, and the log of those that were.
 
-import { alertLink, ask, deviceLink } from "./api.js";
+import { alertLink, ask, deviceLink, reviewLink } from "./api.js";
 import { fill, h, note, refill } from "./dom.js";
 import { acknowledge, markSeen } from "./orders.js";
 import { hasRole } from "./user.js";
-import { KINDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
+import { KINDS, VERDICT_WORDS, badge, dated, elapsed, microvolts, timeOfDay, worstFirst } from "./words.js";
 
 const LOG_ROWS = 50;
 const APART_MS = 45000;
@@ -44,8 +44,17 @@ export function openAlerts(row) {
       h("div", { class: "tools" }, h("a", { href: alertLink(alert.id), "data-key": alert.id }, "See its ECG"), alert.state === "raised" && acknowledgeButton(row, alert))));
 }
 
+/** Name an alert's device and patient. For a patient who has left, it leads to their stay and not to the next wearer. */
+export function wearerLink(feed, device, stay, patient) {
+  const isPresent = !feed.service || feed.rows.get(device)?.stay === stay;
+  return [
+    h("a", { href: isPresent ? deviceLink(device) : reviewLink(device, { stay }) }, device), " ", h("bdi", { class: "patient" }, patient),
+    !isPresent && [" ", h("span", { class: "tag" }, "Earlier wearer")],
+  ];
+}
+
 /** A page of the log, narrowed by `query`. The newest page is read again when `update`'s key changes. */
-export function alertLog(query) {
+export function alertLog(query, feed) {
   const [element, cursors] = [h("div"), [null]];
   let [readKey, readMs] = [null, 0];
 
@@ -54,20 +63,21 @@ export function alertLog(query) {
     readMs = Date.now();
     try {
       const page = await ask(`alerts?${new URLSearchParams({ ...query, limit: LOG_ROWS, ...(cursor && { cursor }) })}`);
-      if (cursor === cursors.at(-1)) refill(element, page, () => draw(page));
+      if (cursor === cursors.at(-1)) refill(element, [page, page.alerts.map(({ device }) => feed.rows.get(device)?.stay)], () => draw(page));
     } catch (failure) {
       readKey = null;
       refill(element, null, () => note(`The alerts cannot be read: ${failure.message}.`));
     }
   }
 
-  function draw({ alerts, recorded, next }) {
+  function draw({ alerts, recorded, stays, patients, verdicts, next }) {
     const step = (text, move) => h("button", { type: "button", "data-key": text, click: () => (move(), read()) }, text);
     return [
       alerts.length ? h("ol", { class: "log" }, alerts.map((alert, i) => h("li", null,
         h("span", { class: "when" }, dated(recorded[i])),
-        !query.device && h("a", { href: deviceLink(alert.device) }, alert.device),
+        !query.device && h("span", null, wearerLink(feed, alert.device, stays[i], patients[i])),
         h("a", { href: alertLink(alert.id), "data-key": alert.id + alert.state }, badge(alert)),
+        verdicts[i] && h("span", { class: "tag" }, VERDICT_WORDS[verdicts[i]]),
         changeWords(alert, recorded[i])))) : note(next ? "None among the latest." : "None."),
       h("div", { class: "tools pager" }, cursors.length > 1 && step("Newer", () => cursors.pop()), next && step("Older", () => cursors.push(next))),
     ];
@@ -84,7 +94,7 @@ export function alertLog(query) {
 }
 
 export function logPage(feed) {
-  const log = alertLog({});
+  const log = alertLog({}, feed);
   const element = h("div", null, h("div", { class: "heading" }, h("h1", { tabindex: -1 }, "Alerts")), h("section", { class: "panel" }, log.element));
   // An alert may come and go between two looks at the ward, so the time counts too.
   return { title: "Alerts", element, update: () => log.update(`${feed.alertChanges} ${Math.floor(Date.now() / 15000)}`) };

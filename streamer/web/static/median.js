@@ -2,7 +2,7 @@
 
 import { h, note, own, s } from "./dom.js";
 import { MM_PER_S, MM_PER_UV, isAbsent, roomFor, rowsOf, sheet, trace } from "./paper.js";
-import { signed } from "./words.js";
+import { TOO_FAST_WORDS, isTooFastForSt, signed } from "./words.js";
 
 const CELL_MM = 25;
 const SKIPPED_S = 0.04;
@@ -42,7 +42,7 @@ export function medianBeats(window, clock) {
       h("span", { class: "key now" }), `The median of ${median.beats} beats. `,
       median.baseline
         ? [h("span", { class: "key before" }), `The baseline, learned by ${clock.full(median.baseline_clock_s)}. `]
-        : "There is no baseline yet: it takes a minute of good signal. ",
+        : `There is no baseline yet: ${isTooFastForSt(window.result) ? `none is learned at a ${TOO_FAST_WORDS}` : "it takes a minute of good signal"}. `,
       `Small squares are 40 ms by 100 µV. ST is read at the dot, J + ${ms("j_s", "st_s")} ms, in µV. `,
       median.baseline && "Δ is its change, without what slow drift and posture have added, so it can be less than the gap between the beats. ",
       `QRS ${ms("qrs_onset_s", "j_s")} ms, QT ${ms("qrs_onset_s", "t_end_s")} ms, measured automatically.`),

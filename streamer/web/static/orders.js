@@ -1,43 +1,57 @@
 // Commands from the page. Each names the stay that it was meant for, so none reaches a later patient.
 
 import { ask, deviceRoute } from "./api.js";
-import { h } from "./dom.js";
+import { h, refocus } from "./dom.js";
 import { userName } from "./user.js";
 import { KINDS } from "./words.js";
 
 let lastName = "";
 
-function confirmOrder(row, title, text, verb, makeCommand, field) {
+/** `makeCommand` returns nothing if there is nothing to do. `target` gives the row where the dialog chooses it. */
+export function confirmOrder(row, title, text, verb, makeCommand, field, target = () => row) {
   const problem = h("p", { class: "problem", role: "alert" });
   const confirm = h("button", { class: "primary" }, verb);
   const cancel = h("button", { type: "button", autofocus: !field, click: () => dialog.close() }, "Cancel");
+  const opener = document.activeElement;
+  const around = opener.closest("tr, section, main > *") ?? document.querySelector("main");
 
   async function submit(event) {
     event.preventDefault();
+    const [command, { device, stay }] = [makeCommand(), target()];
+    if (!command) return dialog.close();
     confirm.disabled = true;
     try {
-      const { done } = await ask(deviceRoute(row.device, "commands"), { ...makeCommand(), stay: row.stay });
-      if (done) return dialog.close();
-      problem.textContent = "The command is stored, and waits behind this device's backlog.";
+      const answer = await ask(deviceRoute(device, "commands"), { ...command, stay });
+      const isSecond = "already_acknowledged_by" in answer;
+      if (answer.done && !isSecond) return dialog.close();
+      problem.textContent = answer.done
+        ? `${answer.already_acknowledged_by ?? "Someone"} had acknowledged this alert already. That you have seen it too is kept with it.`
+        : "The command is stored, and waits behind this device's backlog.";
       cancel.textContent = "Close";
     } catch (failure) {
       problem.textContent = `${failure.status >= 400 && failure.status < 500 ? "Not done" : "Not confirmed"}: ${failure.message}.`;
       confirm.disabled = failure.status === 409;
     }
+    (confirm.disabled ? cancel : confirm).focus();
   }
 
-  const dialog = h("dialog", { "aria-label": title, close: () => dialog.remove() },
-    h("form", { submit }, h("h2", null, title), h("p", null, h("b", null, row.device), " ", h("bdi", null, row.patient)), h("p", null, text), field, problem,
+  function close() {
+    dialog.remove();
+    if (!opener.isConnected || opener === document.body) refocus(around, opener.dataset.key);
+  }
+
+  const dialog = h("dialog", { "aria-label": title, close },
+    h("form", { submit }, h("h2", null, title), row && h("p", null, h("b", null, row.device), " ", h("bdi", null, row.patient)), h("p", null, text), field, problem,
       h("div", { class: "tools" }, cancel, confirm)));
   document.body.append(dialog);
   dialog.showModal();
 }
 
 function confirmSeen(row, alert, verb, text) {
-  if (userName()) return confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, () => ({ command: "acknowledge", alert: alert.id }));
-  const name = h("input", { required: true, pattern: ".*\\S.*", maxlength: 256, value: lastName, autocomplete: "name" });
-  const command = () => ({ command: "acknowledge", alert: alert.id, by: (lastName = name.value.trim()) });
-  confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, command, h("label", null, "Your name ", name));
+  const name = !userName() && h("input", { required: true, pattern: ".*\\S.*", maxlength: 256, value: lastName, autocomplete: "name" });
+  // The alert may end while the dialog is open.
+  const command = () => ({ command: "acknowledge", alert: alert.id, even_if_cleared: true, by: name ? (lastName = name.value.trim()) : null });
+  confirmOrder(row, `${verb}: ${KINDS[alert.kind]}`, text, verb, command, name && h("label", null, "Your name ", name));
 }
 
 export function acknowledge(row, alert) {

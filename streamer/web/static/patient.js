@@ -1,6 +1,7 @@
 // One patient, live.
 
 import { ask, deviceRoute, reviewLink } from "./api.js";
+import { admit, pauseAlerts, resumeAlerts, setLimits, settingTags } from "./care.js";
 import { facts, fill, h, note, panel, refill } from "./dom.js";
 import { alertKey } from "./feed.js";
 import { variability } from "./hrv.js";
@@ -16,7 +17,7 @@ import { trendsPanel } from "./trends.js";
 import { hasRole } from "./user.js";
 import { verdictOf } from "./verdict.js";
 import { VITAL_NAMES, vitalsOf } from "./vitals.js";
-import { KINDS, clockOf, profileWords } from "./words.js";
+import { clockOf, profileWords } from "./words.js";
 
 const VIEW_LATE_MS = 5000;
 
@@ -40,13 +41,14 @@ export function patientPage(feed, device) {
 }
 
 function stayOf(feed, { device, stay }) {
-  const [live, trends, loops, log] = [liveEcg(), trendsPanel(), loopsPanel(), alertLog({ device, stay })];
-  const [profile, vitals, alerts, beats, verdict, hrv, rhythm] = Array.from({ length: 7 }, () => h("div"));
+  const [live, trends, loops, log] = [liveEcg(), trendsPanel(), loopsPanel(), alertLog({ device, stay }, feed)];
+  const [profile, vitals, alerts, beats, verdict, hrv, rhythm, settings] = Array.from({ length: 8 }, () => h("div"));
   const asOf = h("p", { class: "overlay" });
-  const order = (text, give) => hasRole("nurse") && h("button", { type: "button", click: () => give(row) }, text);
+  const order = (text, give) => hasRole("nurse") && h("button", { type: "button", "data-key": text, click: () => give(row) }, text);
+  const orders = h("div", { class: "tools" });
   const element = h("div", null,
-    h("div", { class: "heading" }, profile, h("div", { class: "tools" }, h("a", { href: reviewLink(device, { stay }) }, "Review"), order("Reset baseline", resetBaseline), order("Discharge", discharge))),
-    alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element, panel("rhythm", "Rhythm during this stay", rhythm),
+    h("div", { class: "heading" }, profile, orders),
+    settings, alerts, vitals, live.element, asOf, panel("beats", "Median beat", beats), trends.element, panel("rhythm", "Rhythm during this stay", rhythm),
     h("div", { class: "columns" }, loops.element, panel("verdict", "Why this score", verdict)),
     h("div", { class: "columns" }, panel("history", "This patient's alerts", log.element), panel("hrv", "Heart-rate variability", hrv)));
   let [row, shownRow, wantedMs, isAsking, shownAlerts, leads, until] = [null, null, null, false, null, [], null];
@@ -70,8 +72,7 @@ function stayOf(feed, { device, stay }) {
     const isNews = alertKey(asked) !== shownAlerts;
     if (isNews) leads = tellingLeads(window?.result);
     [shownRow, wantedMs, shownAlerts, until] = [asked, null, alertKey(asked), window && clock.full(view.clock_s)];
-    const muted = view.profile.muted.map((kind) => KINDS[kind]).filter(Boolean);
-    fill(profile, h("bdi", null, profileWords(view.profile)), muted.length > 0 && h("b", { class: "need technical" }, `Muted: ${muted.join(", ")}`));
+    fill(profile, h("bdi", null, [profileWords(view.profile), asked.ward].filter(Boolean).join(", ")));
     live.add(view.strips.latest, clock, feed.service.hop_s, leads, isNews);
     fill(beats, window ? medianBeats(window, clock) : note("No window has been analysed yet."));
     trends.show(view, clock, window?.threshold, false);
@@ -94,7 +95,14 @@ function stayOf(feed, { device, stay }) {
       refill(asOf, [doubt && until], () => doubt && until && `What follows is as of ${until}.`);
       const figures = vitalsOf(row, staleness);
       refill(vitals, figures, () => facts(Object.entries(VITAL_NAMES).map(([key, title]) => [title, figures[key]])));
-      refill(alerts, [row.alerts, feed.unseen(row)], () => [openAlerts(row), unseenLink(feed.unseen(row)), feed.unseen(row) && seenButton(row, row.unseen)]);
+      refill(orders, row.paused_until !== null, () => [
+        h("a", { href: reviewLink(device, { stay }) }, "Review"), order("Limits", () => setLimits(feed, row)), order("Pause alerts", pauseAlerts),
+        row.paused_until !== null && order("Resume alerts", resumeAlerts),
+        order("Reset baseline", resetBaseline), order("Admit", () => admit(feed, row)), order("Discharge", discharge),
+      ]);
+      refill(settings, [row.limits, row.muted, row.paused, row.paused_until], () => settingTags(row));
+      refill(alerts, [row.alerts, row.unseen], () => [openAlerts(row), unseenLink(row.unseen), row.unseen && seenButton(row, row.unseen)]);
+      trends.setSilence(feed.silentS(row));
       log.update(`${alertKey(row)} ${Math.floor(Date.now() / 15000)}`);
     },
   };

@@ -9,9 +9,11 @@ const RECENT_S = 1800;
 const LEAST_SPAN_S = 60;
 const LONGEST_HOP_S = 10.5;
 const LANE = 20;
+const SILENCE_STEP_S = 2;
 
 export function trendsPanel() {
   let [view, clock, threshold, isLong, pickedLead, drawnWidth, data, axis, cursor] = [];
+  let silentS = 0;
   const [spans, leads, charts, legend] = [h("span"), h("span"), h("div"), h("div")];
   const readout = h("p", { class: "readout screen", "aria-live": "polite" });
   const plot = h("div", {
@@ -46,7 +48,7 @@ export function trendsPanel() {
     refill(leads, names, () => names.length > 1 && h("label", null, "ST lead ",
       h("select", { change: (event) => ((pickedLead = names[event.target.selectedIndex - 1]), draw()) },
         h("option", null, "largest change"), names.map((name) => h("option", { selected: name === pickedLead }, name)))));
-    axis = timeAxis(Math.min(Math.max(0, times[0] - gapS), view.clock_s - LEAST_SPAN_S), view.clock_s, drawnWidth || 960, clock);
+    axis = timeAxis(Math.min(Math.max(0, times[0] - gapS), view.clock_s - LEAST_SPAN_S), view.clock_s + silentS, drawnWidth || 960, clock);
     const episodes = view.episodes.filter((each) => (each.to_s ?? Infinity) > axis.fromS);
     const resets = view.baseline_resets_s.filter((at) => at >= axis.fromS);
     const papers = Object.keys(low.paper_scores).map((name) => [name, paperSeries(name, times, low, high)]).filter(([, [at]]) => at.length);
@@ -66,7 +68,7 @@ export function trendsPanel() {
     ];
     const hasScore = high.score.some((value) => value != null);
     fill(charts,
-      lanes(episodes, axis, clock),
+      lanes(episodes, axis, clock, silentS),
       !lead ? h("h3", null, "ST change: unknown, for want of a baseline") : one(`ST change in ${lead}, µV`, ["st_episode", "st_elevation"], scaleFor([...lowest, ...highest], -100, 100), 150,
         (line) => [line("others", lowest, highest), line("main", low.st_change_uv[lead], high.st_change_uv[lead])]),
       !hasScore ? h("h3", null, "Score: no window was scored") : one("Score", ["ischemia_pattern"], [0, 0.5, 1], 100,
@@ -85,6 +87,12 @@ export function trendsPanel() {
 
   return {
     element,
+    /** While the device is silent, the time goes on without it. */
+    setSilence(seconds) {
+      if (seconds === silentS || (seconds && Math.abs(seconds - silentS) < SILENCE_STEP_S)) return;
+      silentS = seconds;
+      if (view) draw();
+    },
     /** With `isWhole`, it opens on the whole course if that is longer than the recent part. */
     show(newView, newClock, newThreshold, isWhole) {
       [view, clock, threshold] = [newView, newClock, newThreshold ?? threshold];
@@ -115,13 +123,15 @@ function stretch(episode, axis, name, y, height, ...children) {
 }
 
 /** A named lane for each kind, so that no episode is told from another by colour alone. */
-function lanes(episodes, axis, clock) {
+function lanes(episodes, axis, clock, silentS) {
   const kinds = Object.keys(KINDS).filter((kind) => episodes.some((each) => each.kind === kind));
   return kinds.length > 0 && s("svg", { class: "chart lanes", viewBox: `0 0 ${axis.width} ${kinds.length * (LANE + 4)}`, role: "img", "aria-label": "Episodes" },
     kinds.map((kind, row) => {
       const [some, top] = [episodes.filter((each) => each.kind === kind), row * (LANE + 4)];
+      const lengthsS = kind === "device_silent" ? some.map((each) => (each.to_s == null ? silentS : each.silent_s)).filter(Boolean) : [];
+      const length = lengthsS.length ? ` for ${lasting(lengthsS.reduce((sum, each) => sum + each))}${lengthsS.length > 1 ? " in all" : ""}` : "";
       return [
-        s("text", { x: axis.x(axis.fromS), y: top + 12 }, `${SIGNS[some[0].severity]} ${KINDS[kind]}`),
+        s("text", { x: axis.x(axis.fromS), y: top + 12 }, `${SIGNS[some[0].severity]} ${KINDS[kind]}${length}`),
         s("path", { class: "rule", d: `M${axis.x(axis.fromS)} ${top + 18}H${axis.x(axis.toS)}` }),
         some.map((each) => stretch(each, axis, "bar", top + 15, 6,
           s("title", null, `${KINDS[kind]} from ${clock.at(each.from_s)}${each.to_s == null ? ", still open" : ` to ${clock.at(each.to_s)}`}`))),

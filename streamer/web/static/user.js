@@ -10,6 +10,9 @@ let isLeaving = false;
 /** The user's name, or null for the service's token and where nobody signs in. */
 export const userName = () => signedIn?.name ?? null;
 
+/** The wards to which the user is limited, or null. */
+export const userWards = () => signedIn?.wards ?? null;
+
 export const hasRole = (role) => ROLES.indexOf(signedIn?.role) >= ROLES.indexOf(role);
 
 /** Take every patient off the screen, and load what the service shows now, such as the sign-in page. */

@@ -10,6 +10,8 @@ export const KINDS = ALERT_LABELS;
 // Each severity has a shape and a word as well as a colour.
 export const SIGNS = { urgent: "▲", warning: "◆", technical: "■" };
 
+export const VERDICT_WORDS = { true: "True alert", false: "False alert", unsure: "Unsure" };
+
 const gravity = ({ severity }) => Object.keys(SIGNS).indexOf(severity);
 export const worstFirst = (alerts) => [...alerts].sort((a, b) => gravity(a) - gravity(b));
 
@@ -68,6 +70,10 @@ export function signalWords({ ok, reasons, bad_leads: bad }) {
   if (!ok) return `Not judged: ${reasons.map(spaced).join(", ")}`;
   return bad.length ? `Good, without ${bad.join(", ")}` : "Good";
 }
+
+const HIGHEST_ST_RATE_BPM = 150; // above it, the monitor neither learns a baseline nor judges a change
+export const TOO_FAST_WORDS = `rate over ${HIGHEST_ST_RATE_BPM} bpm`;
+export const isTooFastForSt = ({ heart_rate_bpm: rate, quality }) => rate > HIGHEST_ST_RATE_BPM || quality.reasons.includes("rate_too_high");
 
 export const profileWords = ({ age, sex, lvef }) =>
   [age != null && (age > 120 ? "over 89 years" : `${age} years`), sex, lvef != null && `LVEF ${lvef}%`].filter(Boolean).join(", ");
