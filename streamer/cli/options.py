@@ -65,7 +65,9 @@ def _apply_settings(context: typer.Context, path: Path | None) -> None:
         for name, command in group.commands.items()
     }
     with explained(ValueError):
-        context.default_map = read_settings(path, str(context.command.name), options)
+        values = read_settings(path, str(context.command.name), options)
+    repeatable = {each.name for each in context.command.params if each.multiple}
+    context.default_map = {key: [v] if key in repeatable else v for key, v in values.items()}
 
 
 Config = Annotated[
