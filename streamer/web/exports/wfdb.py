@@ -36,7 +36,7 @@ def wfdb_chunks(excerpt: Excerpt, name: str, *, filters: str = "") -> Iterator[b
     highest = 2 ** (bits - 1) - 1
     firsts, sums = np.zeros(n_leads, np.int64), np.zeros(n_leads, np.int64)
     is_large = excerpt.n_samples * n_leads * bits / 8 > zipfile.ZIP64_LIMIT / 2
-    output = _Output()
+    output = StreamedOutput()
     with zipfile.ZipFile(output, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         with archive.open(f"{name}.dat", "w", force_zip64=is_large) as file:
             for number, piece in enumerate(pieces_of(excerpt, PIECE_VALUES // n_leads)):
@@ -69,7 +69,7 @@ def wfdb_chunks(excerpt: Excerpt, name: str, *, filters: str = "") -> Iterator[b
     yield from output.take()
 
 
-class _Output(io.RawIOBase):
+class StreamedOutput(io.RawIOBase):
     """A file that cannot seek, and holds what was written until that is taken."""
 
     def __init__(self) -> None:
