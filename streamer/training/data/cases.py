@@ -113,13 +113,12 @@ def number_patients(cases: Sequence[Case]) -> Indices:
     return np.array([numbers.setdefault(c.patient, len(numbers)) for c in cases], dtype=np.intp)
 
 
-def describe_shortage(cases: Sequence[Case], *, both: bool = False) -> str | None:
+def describe_shortage(cases: Sequence[Case]) -> str | None:
     """Say why these cases are too few to train on, or return None if they are enough.
 
-    With `both`, a patient who has cases of both classes counts in each.
+    A patient who has cases of both classes counts in each.
     """
-    positive = _patients(cases, True)
-    counts = len(positive), len(_patients(cases, False) - (set() if both else positive))
+    counts = len(_patients(cases, True)), len(_patients(cases, False))
     if min(counts) >= MIN_TRAINING_PATIENTS:
         return None
     return (

@@ -51,14 +51,12 @@ class SerialTable:
 
 
 def serial_table(pairs: PairSet, noise: Noise | None, seed: int, shuffle: bool) -> SerialTable:
-    if problem := describe_shortage(
-        [pair.new for pair in pairs.pairs if not pair.new.is_test], both=True
-    ):
+    if problem := describe_shortage([pair.new for pair in pairs.pairs if not pair.new.is_test]):
         raise DataError(problem)
     rows, is_scored = tabulate_pairs(pairs.pairs, noise, seed)
     kept = [pair for pair, is_kept in zip(pairs.pairs, is_scored, strict=True) if is_kept]
     cases = [pair.new for pair in kept]
-    if problem := describe_shortage([case for case in cases if not case.is_test], both=True):
+    if problem := describe_shortage([case for case in cases if not case.is_test]):
         raise DataError(
             f"{problem} ({(~is_scored).sum()} pairs lack 12 or Frank leads, are too poor to "
             "measure, or differ too much in heart rate)"
