@@ -27,6 +27,7 @@ from streamer.web.connections import listening
 from streamer.web.devices import DeviceRoutes
 from streamer.web.pages import dashboard_page
 from streamer.web.replies import BadRequest, Forbidden, failure, html
+from streamer.web.review_export import ReviewExport
 from streamer.web.stays import StayRoutes
 from streamer.web.ward import WardRoutes
 
@@ -84,6 +85,7 @@ def make_app(service: Service, config: ServiceConfig) -> web.Application:
         *StayRoutes(api, Review(service, api)).routes(),
         *AlertList(api).routes(),
         *AlertRoutes(api, config.fhir).routes(),
+        *ReviewExport(api, trail).routes(),
         *WardRoutes(api, config.monitor).routes(),
         *AdminRoutes(api).routes(),
     ]

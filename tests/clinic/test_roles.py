@@ -30,7 +30,8 @@ LEAST = {
         GET /api/devices/{device}/history, GET /api/devices/{device}/overview,
         GET /api/devices/{device}/ecg, GET /api/devices/{device}/report.json,
         GET /api/devices/{device}/report.pdf, GET /api/alerts, GET /api/alerts/{alert},
-        GET /api/alerts/{alert}/{strip}.{form}, GET /api/alerts/{alert}/fhir""",
+        GET /api/alerts/{alert}/{strip}.{form}, GET /api/alerts/{alert}/fhir,
+        GET /api/reviews/export.zip""",
     "nina": "POST /api/devices/{device}/commands",
     "adam": "GET /api/audit, DELETE /api/patients/{patient}, DELETE /api/users/{user}/sessions",
 }
