@@ -5,7 +5,7 @@ COPY pyproject.toml README.md LICENSE ./
 COPY streamer streamer
 COPY device_sim device_sim
 COPY models models
-RUN python -m venv /opt/ecg-streamer && /opt/ecg-streamer/bin/pip install --no-cache-dir '.[s3]'
+RUN python -m venv /opt/ecg-streamer && /opt/ecg-streamer/bin/pip install --no-cache-dir '.[apprise,s3]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --no-create-home streamer \

@@ -301,3 +301,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warn}
             exp_annotations: {summary: "Many attempts to sign in fail."}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_escalations_total{outcome="delivered"}', values: 0+1x40}
+      - {series: 'ecg_escalations_total{outcome="failed"}', values: 0x5 1x10 2+1x10 12x15}
+    alert_rule_test:
+      - {eval_time: 7m, alertname: EcgEscalationFailing, exp_alerts: []}
+      - {eval_time: 10m, alertname: EcgEscalationFailing, exp_alerts: []}
+      - eval_time: 22m
+        alertname: EcgEscalationFailing
+        exp_alerts:
+          - exp_labels: {severity: page}
+            exp_annotations: {summary: "An escalation does not reach its receiver."}
+      - {eval_time: 35m, alertname: EcgEscalationFailing, exp_alerts: []}

@@ -60,6 +60,12 @@ groups:
           and ignoring (outcome) time() - process_start_time_seconds < 900)
         labels: {severity: page}
         annotations: {summary: "The webhook refused an alert, which will not be sent again."}
+      - alert: EcgEscalationFailing
+        # A failed step is tried again at least once a minute.
+        expr: sum without (outcome) (increase(ecg_escalations_total{outcome="failed"}[2m])) > 0
+        for: 3m
+        labels: {severity: page}
+        annotations: {summary: "An escalation does not reach its receiver."}
       - alert: EcgFhirFailing
         # A daily report is tried again only every ten minutes.
         expr: >-

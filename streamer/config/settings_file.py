@@ -51,5 +51,9 @@ def _tidy(value: Any) -> Any:
     if isinstance(value, list):
         return ",".join(map(str, value))
     if isinstance(value, str) and any(character < " " for character in value):
+        if "://" in value:  # a URL may be a secret
+            raise ValueError(
+                "a URL holds a line break or a backslash escape: write several as a list"
+            )
         raise ValueError(f"{value!r} holds a backslash escape: put Windows paths in single quotes")
     return str(value).strip()

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from streamer.config.credentials import Accounts, Certificate
+from streamer.config.escalation import Step
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address, Broker
 from streamer.protocol.topics import Topics
@@ -40,6 +41,21 @@ class FhirConfig:
         _check_receiver("--fhir", "the FHIR server", self.url, self.token)
         if not re.fullmatch(r"[a-z][a-z0-9+.-]*:[!-~]+", self.identifier_system or "urn:none"):
             raise ValueError("--fhir-patient-system must be a URI, such as urn:oid:1.2.3")
+
+
+@dataclass(frozen=True)
+class EscalationConfig:
+    """After `unmonitored_s`, unless that is 0, an unmonitored patient counts as an urgent alert."""
+
+    steps: tuple[Step, ...]
+    unmonitored_s: float = 600.0
+
+    def __post_init__(self) -> None:
+        for step in self.steps:
+            if step.is_webhook:
+                _check_receiver(f"step {step.number} of --escalate", "", step.url, None)
+        if not 0 <= self.unmonitored_s < 1e9:
+            raise ValueError(f"--escalate-unmonitored must be 0 or more, not {self.unmonitored_s}")
 
 
 def _check_receiver(option: str, name: str, url: str, token: str | None) -> None:
@@ -121,6 +137,7 @@ class ServiceConfig:
     allow_anonymous: bool = False
     http_names: tuple[str, ...] = ()
     webhook: WebhookConfig | None = None
+    escalation: EscalationConfig | None = None
     fhir: FhirConfig | None = None
     state: Path | None = None
     archive: ArchiveConfig | None = None
@@ -208,6 +225,9 @@ class ServiceConfig:
         for name, receiver in (("webhook", self.webhook), ("FHIR server", self.fhir)):
             if receiver and _is_unencrypted(receiver.url):
                 warnings.append(f"traffic to the {name} is not encrypted")
+        for step in self.escalation.steps if self.escalation else ():
+            if step.is_webhook and _is_unencrypted(step.url):
+                warnings.append(f"traffic to step {step.number} of --escalate is not encrypted")
         if self.cluster and self.client_id:
             warnings.append(
                 "each instance needs its own --client-id, or they disconnect each other"

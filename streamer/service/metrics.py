@@ -115,6 +115,7 @@ class Metrics:
         self.mqtt_waiting = gauge("outbox_messages", "Messages not yet confirmed by the broker")
         self.webhook_calls = counter("webhook_calls", "Calls of the webhook", "outcome")
         self.webhook_waiting = gauge("webhook_waiting", "Alerts not yet delivered to the webhook")
+        self.escalations = counter("escalations", "Attempts at a step of an escalation", "outcome")
 
         self.stages = Histogram(
             "ecg_stage_seconds",
@@ -133,6 +134,7 @@ class Metrics:
             (self.frames, _FRAME_LABELS),
             (self.errors, CODES),
             (self.webhook_calls, ("delivered", "failed", "refused")),
+            (self.escalations, ("delivered", "failed")),
             (self.logins, ("accepted", "failed", "throttled")),
             (self.windows, ("ok", "poor")),
             (self.late_windows, ("ok", "poor")),

@@ -13,11 +13,18 @@ from streamer.cli import options
 from streamer.cli.service.archives import archive_location
 from streamer.cli.service.logins import describe_brokers
 from streamer.config.credentials import Certificate, read_accounts, read_secret
+from streamer.config.escalation import parse_steps
 from streamer.config.users import read_users
 from streamer.monitor.settings import Settings
 from streamer.protocol.addresses import Address
 from streamer.protocol.topics import Topics
-from streamer.service.config import ArchiveConfig, FhirConfig, ServiceConfig, WebhookConfig
+from streamer.service.config import (
+    ArchiveConfig,
+    EscalationConfig,
+    FhirConfig,
+    ServiceConfig,
+    WebhookConfig,
+)
 from streamer.service.errors import StartupError, UnusableSettings
 from streamer.service.runtime.cores import MOST_DEFAULT_WORKERS, default_workers
 from streamer.service.runtime.logs import set_up_logging
@@ -44,6 +51,10 @@ def _cluster(metavar: str, text: str, **limits: Any) -> Any:
 
 def _webhook(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, rich_help_panel="Webhook")
+
+
+def _escalation(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, rich_help_panel="Escalation")
 
 
 def _fhir(metavar: str, text: str) -> Any:
@@ -172,6 +183,20 @@ def serve(
     webhook_repeat: Annotated[
         float, _webhook("S", "Repeat an urgent alert this often, until it is acknowledged.")
     ] = WebhookConfig.repeat_s,
+    escalate: Annotated[
+        list[str] | None,
+        _escalation(
+            "S=URL,...",
+            "Tell each receiver once an urgent alert has gone unacknowledged for S seconds. A URL "
+            "is a webhook's or one of Apprise's. S@WARD=URL is for one ward.",
+        ),
+    ] = None,
+    escalate_unmonitored: Annotated[
+        float,
+        _escalation(
+            "S", "Treat a patient who is unmonitored for this long like an urgent alert. 0: never."
+        ),
+    ] = EscalationConfig.unmonitored_s,
     fhir: Annotated[
         str | None,
         _fhir("URL", "Send alerts, observations and daily reports to this FHIR R4 base URL."),
@@ -282,6 +307,7 @@ def serve(
             allow_anonymous=allow_anonymous,
             http_names=tuple(http_names.lower().replace(",", " ").split()),
             webhook=WebhookConfig(webhook.strip(), token, webhook_repeat) if webhook else None,
+            escalation=_read_escalation(" ".join(escalate or ()), escalate_unmonitored),
             fhir=FhirConfig(fhir.strip(), fhir_token, fhir_patient_system) if fhir else None,
             state=state,
             archive=kept,
@@ -320,6 +346,16 @@ def serve(
     except Exception:
         _log.exception("the service failed")
         raise typer.Exit(1) from None
+
+
+def _read_escalation(text: str, unmonitored_s: float) -> EscalationConfig | None:
+    from streamer.service.escalation.receivers import check_receivers
+
+    config = EscalationConfig(parse_steps(text), unmonitored_s)
+    if not config.steps and unmonitored_s not in (0, EscalationConfig.unmonitored_s):
+        raise ValueError("--escalate-unmonitored needs --escalate")
+    check_receivers(config.steps)
+    return config if config.steps else None
 
 
 def _networks(text: str) -> tuple[IPv4Network | IPv6Network, ...]:

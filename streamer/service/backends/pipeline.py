@@ -23,6 +23,7 @@ from streamer.service.archiving.stay_loader import StayLoader
 from streamer.service.config import ServiceConfig
 from streamer.service.erasure.eraser import Eraser
 from streamer.service.errors import ErasureDelayed
+from streamer.service.escalation.escalator import Escalator
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
@@ -180,6 +181,7 @@ class Pipeline(ABC):
             self.reviewing.run(),
             self._eraser.run(),
             self.verdicts.run(),
+            *self._escalation_tasks(),
             self._tick(),
             self._stop_when(stop),
         ]
@@ -212,6 +214,12 @@ class Pipeline(ABC):
             return []
         backfill = BackfillRunner(self._config, self._metrics, self._registry, self.store.history)
         return [self._archive.run(), backfill.run()]
+
+    def _escalation_tasks(self) -> list[Task]:
+        if (config := self._config.escalation) is None:
+            return []
+        own, may_send = self._registry.summaries, self._outbox.may_send
+        return [Escalator(config, own, self.store, self._metrics, may_send).run()]
 
     def _on_committed(self) -> None:  # noqa: B027
         """A batch is committed, so the backlog is shorter."""

@@ -13,10 +13,9 @@ from streamer.protocol.events import to_json
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import Outbound
 from streamer.service.sinks.base import Backlog, DeliveryError, Sink, SinkContext
+from streamer.service.sinks.posting import open_session, post_json
 
-_TIMEOUT_S = 10.0
 _REPEAT_CHECK_S = 0.5
-_PERMANENT_STATUSES = (400, 409, 413, 415, 422)  # about the message itself, so no retry can help
 
 
 class _Repeats(NamedTuple):
@@ -59,8 +58,9 @@ class WebhookSink(Sink):
         if repeat and alert not in self._unacknowledged_urgent_alerts(message.device):
             return  # it was acknowledged or cleared while the repeat waited
         calls = self.context.metrics.webhook_calls
+        assert self._session
         try:
-            await self._post(to_json(alert | {"repeat": repeat}))
+            await post_json(self._session, self._config.url, to_json(alert | {"repeat": repeat}))
         except DeliveryError as error:
             calls.labels("refused" if error.is_permanent else "failed").inc()
             raise
@@ -68,29 +68,10 @@ class WebhookSink(Sink):
 
     async def run(self, backlog: Backlog) -> None:
         self.context.metrics.webhook_waiting.set_function(backlog.__len__)
-        token = {"Authorization": f"Bearer {self._config.token}"} if self._config.token else {}
-        async with aiohttp.ClientSession(
-            headers={"Content-Type": "application/json", "User-Agent": "ecg-streamer", **token},
-            timeout=aiohttp.ClientTimeout(total=_TIMEOUT_S),
-            cookie_jar=aiohttp.DummyCookieJar(),
-        ) as self._session:
+        async with open_session(self._config.token) as self._session:
             while True:
                 await asyncio.sleep(_REPEAT_CHECK_S)
                 self._queue_repeats(backlog)
-
-    async def _post(self, body: str) -> None:
-        assert self._session
-        try:
-            async with self._session.post(
-                self._config.url, data=body, allow_redirects=False
-            ) as response:
-                status = response.status
-        except TimeoutError:
-            raise DeliveryError(f"it gives no answer within {_TIMEOUT_S:g} s") from None
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise DeliveryError(f"it cannot be reached ({type(error).__name__})") from None
-        if not 200 <= status < 300:
-            raise DeliveryError(f"it answers {status}", is_permanent=status in _PERMANENT_STATUSES)
 
     def _queue_repeats(self, backlog: Backlog) -> None:
         """The alerts to repeat are read from the statuses, so repeats go on after a restart."""
