@@ -72,16 +72,18 @@ class Timeline(Stateful[TimelineState]):
     def advance(self, result: Result, unix_s: float | None) -> float:
         """Move to the end of a window, which is at `unix_s` if that is known. Return the clock."""
         state = self._state
+        silence = self._last_silence() if state.break_s else None
         if not state.sessions:
             state.sessions.append((result.session, 0.0))
         elif state.sessions[-1][0] != result.session:
             end_s = state.clock_s + result.end_s - result.start_s
             if unix_s is not None and state.origin_unix_s is not None:
                 end_s = max(end_s, unix_s - state.origin_unix_s)
+            elif silence:  # it began where the signal ended, which is after the last window
+                end_s += state.break_s + max(0.0, silence.from_s - state.clock_s)
             else:
                 end_s += state.break_s
             state.sessions = [state.sessions[-1], (result.session, end_s - result.end_s)]
-        silence = self._last_silence() if state.break_s else None
         if silence and silence.to_s is not None and silence.from_s >= state.clock_s:
             silence.to_s = max(silence.to_s, self._clock_at(result.session, result.start_s))
         state.clock_s, state.break_s = self._clock_at(result.session, result.end_s), 0.0

@@ -1,4 +1,4 @@
-"""A ward of its own for each test of the dashboard, on one service, with a nurse who is signed in."""
+"""For each test of the dashboard: a ward of its own on one service, and a signed-in nurse."""
 
 import secrets
 from dataclasses import replace

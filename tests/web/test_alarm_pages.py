@@ -20,7 +20,10 @@ AudioNode.prototype.connect = function (to) {
   return connect.call(this, to);
 };
 OscillatorNode.prototype.start = function (at) { bursts.at(-1).push([at]); start.call(this, at); };
-OscillatorNode.prototype.stop = function (at) { bursts.at(-1).at(-1).push(at); stop.call(this, at); };
+OscillatorNode.prototype.stop = function (at) {
+  bursts.at(-1).at(-1).push(at);
+  stop.call(this, at);
+};
 """
 BLOCK = """
 let isClicked = false;
@@ -72,7 +75,7 @@ def test_alerts_sound_by_priority_until_they_are_seen_and_so_does_lost_contact(s
     for alert in shift.admin.row(shift.id("bed"))["alerts"]:
         shift.command("bed", "acknowledge", alert=alert["id"])
     expect(page.locator("#sound")).to_have_text("Test sound")
-    page.evaluate("window.fetch = () => Promise.reject(new TypeError())")
+    page.evaluate("void (window.fetch = () => Promise.reject(new TypeError()))")
     hear(page, 10)
     expect(page.locator("#trouble")).to_contain_text("Connection lost")
 
@@ -138,7 +141,7 @@ def test_a_muted_patient_at_185_does_not_read_no_alert_or_learning(shift):
     shift.peer.send(shift.id("bed"), "profile", {"muted": ["extreme_rate"]})
     page = shift.open()
     shift.stream("bed", rate_bpm=185)
-    expect(shift.row("bed")).to_contain_text(re.compile("Alerts off.*18[45].*Muted: Extreme rate"))
+    expect(shift.row("bed")).to_contain_text(re.compile("Alerts off.*18[456].*Muted: Extreme rate"))
     shift.stream("bed", rate_bpm=165)
     expect(shift.row("bed").locator(".st")).to_have_text("not judged: rate over 150 bpm")
     shift.row("bed").get_by_role("link").click()

@@ -100,7 +100,7 @@ def test_silence_is_counted_beside_an_urgent_alert_and_has_a_length(impatient, t
     wait_for(lambda: bar_widths()[-1] > 12, "the open silence to grow")
     shift.stream("a-silent", session="next")
     expect(page.locator(".lanes")).to_contain_text(re.compile(r"for \d+ s in all"))
-    assert bar_widths()[-2] > 8
+    assert bar_widths()[-2] > 12
 
 
 def test_search_finds_names_as_they_are_typed_and_hides_no_new_urgent_alert(shift):
@@ -145,12 +145,13 @@ def test_a_frozen_strip_outlasts_a_change_of_leads_and_no_time_labels_collide(sh
     shift.press("Freeze")
     expect(paper).to_have_attribute("aria-label", re.compile("until 0:01:00"))
 
-    edges = """chart => [...chart.querySelectorAll("text")].filter(t => t.textContent.includes(":"))
+    edges = """[...document.querySelectorAll("[aria-label='Heart rate, bpm'] text")]
+        .filter(t => t.textContent.includes(":"))
         .map(t => t.getBoundingClientRect()).map(box => [box.left, box.right])"""
     for width in range(shift.width - 55, shift.width + 200, 17):
         page.set_viewport_size({"width": width, "height": 900})
         page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 30)))")
-        labels = page.get_by_role("img", name="Heart rate, bpm").evaluate(edges)
+        labels = page.evaluate(edges)
         assert len(labels) >= 2 and all(a[1] + 4 < b[0] for a, b in pairwise(labels)), width
 
 

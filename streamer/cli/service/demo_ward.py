@@ -1,6 +1,7 @@
 """The demo: its patients, and a service and gateways that run in one process."""
 
 import asyncio
+import json
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from importlib.resources import files
@@ -21,6 +22,7 @@ from streamer.service.service import Service
 from streamer.web.server import http_server
 
 _EPISODE_S = (20.0, 120.0)
+_LIMITS = {"bed-4": {"max_rate_bpm": 120}}
 ANY_PORT = Address("127.0.0.1", 0)
 
 
@@ -74,6 +76,19 @@ def _make_ward(duration_s: float) -> list[gateway.Device]:
     ]
 
 
+async def _admit(client: aiomqtt.Client, ward: list[gateway.Device], config: ServiceConfig) -> None:
+    """Do what a nurse would: admit each patient, and give one of them a limit of their own."""
+    for device in ward:
+        commands: list[dict[str, object]] = [
+            {"command": "admit", "patient": device.patient, "ward": "Demo"}
+        ]
+        if device.name in _LIMITS:
+            commands.append({"command": "set_limits", **_LIMITS[device.name]})
+        for command in commands:
+            topic = config.topics.of(device.name, "commands")
+            await client.publish(topic, json.dumps(command | {"by": "the demo"}), qos=1)
+
+
 async def _play(
     client: aiomqtt.Client, ward: list[gateway.Device], speed: float, config: ServiceConfig
 ) -> None:
@@ -88,6 +103,7 @@ async def _play(
                 return
 
     await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
+    await _admit(client, ward, config)
     with WardTable({device.name: device.patient for device in ward}) as table:
         playback = gateway.Playback(speed=speed)
         await asyncio.gather(watch(table), gateway.replay(client, ward, playback))

@@ -10,7 +10,7 @@ let reviewerName = "";
 
 function noteWords(entry) {
   const who = [h("bdi", null, entry.by ?? "someone unnamed"), entry.by && !entry.verified && " (name not verified)"];
-  if (entry.type === "escalation") return `Escalated to receiver ${entry.step}.`;
+  if (entry.type === "escalation") return entry.outcome === "failed" ? `Receiver ${entry.step} could not be reached.` : `Escalated to receiver ${entry.step}.`;
   if (entry.type === "seen") return ["Seen by ", who, "."];
   return [h("b", null, VERDICT_WORDS[entry.verdict]), ", says ", who, entry.note ? [": ", h("bdi", { class: "typed" }, entry.note)] : "."];
 }

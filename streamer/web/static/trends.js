@@ -48,7 +48,8 @@ export function trendsPanel() {
     refill(leads, names, () => names.length > 1 && h("label", null, "ST lead ",
       h("select", { change: (event) => ((pickedLead = names[event.target.selectedIndex - 1]), draw()) },
         h("option", null, "largest change"), names.map((name) => h("option", { selected: name === pickedLead }, name)))));
-    axis = timeAxis(Math.min(Math.max(0, times[0] - gapS), view.clock_s - LEAST_SPAN_S), view.clock_s + silentS, drawnWidth || 960, clock);
+    const silentFromS = silentS && view.episodes.findLast((each) => each.kind === "device_silent" && each.to_s == null)?.from_s;
+    axis = timeAxis(Math.min(Math.max(0, times[0] - gapS), view.clock_s - LEAST_SPAN_S), Math.max(view.clock_s, silentFromS || 0) + silentS, drawnWidth || 960, clock);
     const episodes = view.episodes.filter((each) => (each.to_s ?? Infinity) > axis.fromS);
     const resets = view.baseline_resets_s.filter((at) => at >= axis.fromS);
     const papers = Object.keys(low.paper_scores).map((name) => [name, paperSeries(name, times, low, high)]).filter(([, [at]]) => at.length);
