@@ -20,7 +20,7 @@ _NO_RECORDINGS = "recordings under ECG_DATA"
 # These files start first, so that no process is left with a long one at the end.
 _SLOWEST = [
     *("test_accuracy", "test_failover", "test_recipes", "test_damage", "test_rhythm"),
-    *("test_receipts", "test_backfill", "test_erasure"),
+    *("test_receipts", "test_backfill", "test_erasure", "test_limits"),
     *("test_durability", "test_networks", "test_faults", "test_variability", "test_episodes"),
     *("test_dashboard", "test_evaluation", "test_webhook", "test_contract", "test_brokers"),
 ]

@@ -86,7 +86,9 @@ class Timeline(Stateful[TimelineState]):
             state.sessions = [state.sessions[-1], (result.session, end_s - result.end_s)]
         if silence and silence.to_s is not None and silence.from_s >= state.clock_s:
             silence.to_s = max(silence.to_s, self._clock_at(result.session, result.start_s))
-        state.clock_s, state.break_s = self._clock_at(result.session, result.end_s), 0.0
+        state.clock_s = self._clock_at(result.session, result.end_s)
+        if not silence or state.clock_s > silence.from_s:  # else this window was from before it
+            state.break_s = 0.0
         state.origin_unix_s = None if unix_s is None else unix_s - state.clock_s
         return state.clock_s
 

@@ -154,6 +154,7 @@ def test_the_patient_s_page_prints_the_newest_ecg_to_scale(serve, connect, tab):
     assert page.locator(".live .scroller").evaluate("paper => paper.scrollLeft") > 1000
 
     page.get_by_role("button", name="All 12").click()
+    page.get_by_role("button", name="Freeze").click()
     text, traces = printed_strips(page, "Letter")
     assert "From 0:00:50" in text and "Frozen" not in text and len(traces) == 12
     span_uv = np.ptp(only(signal, "II")[50 * 125 : 60 * 125])

@@ -269,7 +269,7 @@ def test_an_alert_from_late_data_waits_on_the_ward_until_it_is_seen(ward, tab):
     expect(page.locator(".happening")).to_contain_text("Extreme rate, found in late data")
 
     page.get_by_role("link", name="Ward").click()
-    expect(row.locator(".attention")).to_contain_text("Warning")
+    expect(row.locator(".attention")).to_contain_text("Ended unseen")
     row.get_by_role("button", name="Mark as seen").click()
     page.get_by_label("Your name").fill("Grace")
     page.keyboard.press("Enter")
