@@ -41,13 +41,15 @@ class Playback:
     """How recordings are sent.
 
     `speed` is seconds of signal per second. 0 sends as fast as the broker accepts frames.
-    `faults` are the network's random ones, and `named_faults` all others.
+    `faults` are the network's random ones, and `named_faults` all others. Without
+    `names_patient`, the profiles leave it to the staff to admit one.
     """
 
     speed: float = 1.0
     frame_s: float = 1.0
     faults: Faults = field(default_factory=Faults)
     named_faults: Sequence[Fault] = ()
+    names_patient: bool = True
     seed: int = 0
     topics: Topics = field(default_factory=Topics)
 
@@ -87,7 +89,8 @@ def messages_of(device: Device, playback: Playback, session: str, seed: int) -> 
     )
     arriving = playback.faults.apply(apply_to_frames(playback.named_faults, frames, seed), seed)
     # Each run names a new patient, so that no baseline carries over from an earlier run.
-    profile = Message(0, "profile", {"patient": f"{device.patient[:200]} [{session}]"})
+    patient = f"{device.patient[:200]} [{session}]"
+    profile = Message(0, "profile", {"patient": patient} if playback.names_patient else {})
     return apply_to_messages(playback.named_faults, chain([profile], map(Message.of, arriving)))
 
 

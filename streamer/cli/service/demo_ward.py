@@ -105,5 +105,5 @@ async def _play(
     await client.subscribe([(config.topics.of("+", c), 1) for c in ("alerts", "status")])
     await _admit(client, ward, config)
     with WardTable({device.name: device.patient for device in ward}) as table:
-        playback = gateway.Playback(speed=speed)
+        playback = gateway.Playback(speed=speed, names_patient=False)
         await asyncio.gather(watch(table), gateway.replay(client, ward, playback))
