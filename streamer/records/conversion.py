@@ -25,6 +25,8 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
         )
 
     sizes_uv = [microvolts_per(hints.unit) if hints.unit else c.uv_per_unit for c in channels]
+    if hints.gain_uv:
+        sizes_uv = [hints.gain_uv * c.gain / c.step for c in channels]
     inferred_uv = 0.0
     unknown = [column for column, size in zip(columns, sizes_uv, strict=True) if not size]
     if unknown and n_samples:
@@ -40,6 +42,7 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
         n_samples=n_samples,
         read=lambda: (piece * scales for piece in contents.read(columns)),
         start_time_us=contents.start_time_us,
+        start_clock=contents.start_clock,
         highpass_hz=max(corners_hz, default=None),
         notes=tuple(notes),
     )

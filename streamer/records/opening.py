@@ -14,7 +14,11 @@ from streamer.records.units import microvolts_per
 
 
 def open_recording(
-    path: str | Path, *, fs_hz: float | None = None, unit: str | None = None
+    path: str | Path,
+    *,
+    fs_hz: float | None = None,
+    unit: str | None = None,
+    gain_uv: float | None = None,
 ) -> Recording:
     """Open a WFDB record (with or without `.hea`), or an EDF, DICOM, CSV or TSV file.
 
@@ -24,7 +28,7 @@ def open_recording(
     if unit is not None and not microvolts_per(unit):
         raise RecordError(f"{unit!r} is not a unit of voltage: use mV or uV")
     with _as_record_errors():
-        path, hints = _find_file(Path(path)), Hints(fs_hz, unit)
+        path, hints = _find_file(Path(path)), Hints(fs_hz, unit, gain_uv)
         found = _choose_reader(path).open(path, hints)
         recording = to_recording(path.stem, found, hints) if isinstance(found, Contents) else found
     if not recording.n_samples:

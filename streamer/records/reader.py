@@ -8,6 +8,7 @@ microvolts and explaining errors happen once for all formats, in `conversion.py`
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import ClassVar
 
@@ -34,7 +35,11 @@ class Channel:
     """One signal in a file, which need not be an ECG.
 
     A stored value is `value / gain * uv_per_unit` microvolts. `units.microvolts_per` gives
-    `uv_per_unit` for the name of a unit. If it is None, the unit is inferred from the signal.
+    `uv_per_unit` for the name of a unit. If it is None, the unit is inferred from the signal,
+    unless the file says that the values are a converter's counts: then set `is_counts`.
+
+    `--gain` replaces both factors, so `value` should be the number as the file stores it. A reader
+    that yields something else gives the size of one stored step in it as `step`.
     """
 
     label: str
@@ -42,6 +47,8 @@ class Channel:
     n_samples: int
     uv_per_unit: float | None = None
     gain: float = 1.0
+    step: float = 1.0
+    is_counts: bool = False
     highpass_hz: float | None = None
 
 
@@ -62,6 +69,8 @@ class Contents:
     """(samples, all channels) from which to infer a missing unit, if the first piece that `read`
     yields may be too short for that."""
     start_time_us: int | None = None
+    start_clock: datetime | None = None
+    """The start by a clock whose time zone is unknown, if there is no `start_time_us`."""
     notes: Sequence[str] = ()
     """Warnings for the user."""
 

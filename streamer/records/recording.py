@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +20,14 @@ class RecordError(ValueError):
 
 @dataclass(frozen=True)
 class Hints:
-    """A sampling rate and a unit from the user, which override those in the file."""
+    """What the user says of a file, which overrides what the file says.
+
+    `gain_uv` is the microvolts in one step of the stored numbers.
+    """
 
     fs_hz: float | None = None
     unit: str | None = None
+    gain_uv: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +36,9 @@ class Recording:
 
     Each call of `read` starts over, and yields (samples, leads) arrays in microvolts, with NaN
     where a sample is missing. `notes` are warnings for the user.
+
+    A start whose time zone is unknown is in `start_clock`, and not in `start_time_us`. If the
+    recording is not `is_calibrated`, its file gives no gain, and its size is only a guess.
     """
 
     name: str
@@ -39,6 +47,8 @@ class Recording:
     n_samples: int
     read: Callable[[], Iterator[Samples]]
     start_time_us: int | None = None
+    start_clock: datetime | None = None
+    is_calibrated: bool = True
     highpass_hz: float | None = None
     notes: tuple[str, ...] = ()
 

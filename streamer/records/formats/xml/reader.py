@@ -1,0 +1,14 @@
+from pathlib import Path
+
+from streamer.records.reader import Contents, Head, Reader
+from streamer.records.recording import Hints
+
+
+class XmlReader(Reader):
+    name = "XML of GE MUSE, Philips or HL7 aECG"
+
+    def recognises(self, head: Head) -> bool:
+        return False
+
+    def open(self, path: Path, hints: Hints) -> Contents:
+        raise NotImplementedError
