@@ -1,5 +1,6 @@
 """Options that the commands share, and how a command fails."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ from typer import Argument, Option
 
 from streamer.config.settings_file import read_settings
 from streamer.records.opening import open_recording
-from streamer.records.recording import RecordError, Recording
+from streamer.records.recording import Hints, RecordError, Recording
 
 LOCAL_BROKER = "mqtt://127.0.0.1:1883"
 
@@ -19,10 +20,10 @@ def fail(cause: object, status: int = 2) -> typer.Exit:
     return typer.Exit(status)
 
 
-def open_record(path: Path, fs_hz: float | None, unit: str | None) -> Recording:
+def open_record(path: Path, hints: Hints) -> Recording:
     """Open a recording, and print its reader's warnings. Raises `ValueError`."""
     try:
-        recording = open_recording(path, fs_hz=fs_hz, unit=unit)
+        recording = open_recording(path, **asdict(hints))
     except RecordError as error:
         raise ValueError(f"{path}: {error}") from None
     for note in recording.notes:
@@ -57,6 +58,7 @@ FrameMs = Annotated[float, Option(help="Milliseconds of signal in each frame.")]
 Name = Annotated[str, Option(help="Devices are named NAME-1, NAME-2 and so on.")]
 Prefix = Annotated[str, Option(help="The first level of every MQTT topic.")]
 Unit = Annotated[str | None, Option(help="mV or uV, for files that do not state their unit.")]
+Gain = Annotated[float | None, Option(help="Microvolts in one count, for files without a gain.")]
 Username = Annotated[str | None, _login("The user name.")]
 PasswordFile = Annotated[
     Path | None, _login("A file that holds the password. Or set STREAMER_PASSWORD.")

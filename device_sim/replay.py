@@ -16,7 +16,7 @@ from device_sim.synthetic import FOREVER_S, Patient
 from streamer.config.credentials import Certificate, describe_login
 from streamer.protocol.addresses import Broker
 from streamer.protocol.topics import Topics
-from streamer.records.recording import Recording
+from streamer.records.recording import Hints, Recording
 
 
 def _simulated(text: str) -> Any:
@@ -45,6 +45,7 @@ def replay(
         float | None, Option(help="Sampling rate in Hz, for files that do not state it.")
     ] = None,
     unit: options.Unit = None,
+    gain: options.Gain = None,
     rate: Annotated[float, _simulated("Heart rate, in beats per minute.")] = 70.0,
     variability: Annotated[float, _simulated("Relative spread of the RR intervals.")] = 0.04,
     noise: Annotated[float, _simulated("White noise, in microvolts RMS.")] = 10.0,
@@ -79,12 +80,14 @@ def replay(
     key_file: options.KeyFile = None,
     config: options.Config = None,
 ) -> None:
-    """Stream recordings (WFDB, EDF, DICOM, CSV) or simulated 12-lead patients as devices."""
+    """Stream recordings or simulated 12-lead patients as devices."""
     try:
         if records and rhythm != Rhythm.SINUS:
             raise ValueError("--rhythm is for simulated patients: leave out the records")
         episode_s = None if episode_at is None else (episode_at, episode_at + episode_for)
-        recordings = [_open(path, fs, unit, loop, duration) for path in records or []] or [
+        recordings = [
+            _open(path, Hints(fs, unit, gain), loop, duration) for path in records or []
+        ] or [
             Patient(
                 rate_bpm=rate,
                 variability=variability,
@@ -118,10 +121,8 @@ def replay(
     typer.echo(f"Sent {sent} frames from {len(fleet)} device(s) to {target}.")
 
 
-def _open(
-    path: Path, fs_hz: float | None, unit: str | None, loop: bool, duration_s: float | None
-) -> Recording:
-    recording = options.open_record(path, fs_hz, unit)
+def _open(path: Path, hints: Hints, loop: bool, duration_s: float | None) -> Recording:
+    recording = options.open_record(path, hints)
     longest_s = FOREVER_S if loop else recording.duration_s
     return gateway.looped(recording, min(duration_s or longest_s, longest_s))
 

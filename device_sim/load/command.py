@@ -25,7 +25,7 @@ from streamer.config.credentials import Certificate, describe_login
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
 from streamer.protocol.leads import TWELVE_LEADS
 from streamer.protocol.topics import Topics
-from streamer.records.recording import RecordError
+from streamer.records.recording import Hints, RecordError
 
 _SIMULATED_HZ = 500.0
 _RAMP_P99_S = 1.0
@@ -62,6 +62,7 @@ def load(
         ),
     ] = None,
     unit: options.Unit = None,
+    gain: options.Gain = None,
     frame_ms: options.FrameMs = 1000.0,
     hop: Annotated[
         float | None,
@@ -103,7 +104,7 @@ def load(
         target = describe_login(broker, username, password_file, ca_file, certificate)
         scraper = MetricsScraper(http, target.context)
         plan = Plan(
-            signals=_make_signals(records or [], leads, fs, unit),
+            signals=_make_signals(records or [], leads, Hints(fs, unit, gain)),
             devices=devices,
             duration_s=duration,
             frame_s=frame_ms / 1000,
@@ -159,18 +160,16 @@ def _step(
     return report, None if report.windows.received else "no result came"
 
 
-def _make_signals(
-    paths: list[Path], leads: str | None, fs_hz: float | None, unit: str | None
-) -> list[LoopedSignal]:
+def _make_signals(paths: list[Path], leads: str | None, hints: Hints) -> list[LoopedSignal]:
     wanted = [lead.strip() for lead in (leads or "").split(",") if lead.strip()]
-    if fs_hz is not None and not MIN_FS_HZ <= fs_hz <= MAX_FS_HZ:
+    if not paths and hints.fs_hz is not None and not MIN_FS_HZ <= hints.fs_hz <= MAX_FS_HZ:
         raise ValueError(f"--fs must be from {MIN_FS_HZ:g} to {MAX_FS_HZ:g} Hz")
     signals, source = [], "a simulated patient"
     try:
         for path in paths:
-            source, recording = str(path), options.open_record(path, fs_hz, unit)
+            source, recording = str(path), options.open_record(path, hints)
             signals.append(LoopedSignal(recording.select(wanted) if wanted else recording))
-        return signals or simulate_signals(fs_hz or _SIMULATED_HZ, wanted or TWELVE_LEADS)
+        return signals or simulate_signals(hints.fs_hz or _SIMULATED_HZ, wanted or TWELVE_LEADS)
     except RecordError as error:
         raise ValueError(f"{source}: {error}") from None
 

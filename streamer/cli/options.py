@@ -111,6 +111,10 @@ Unit = Annotated[
     str | None,
     Option(metavar="mV|uV", help="The unit of the samples. It overrides the one in the files."),
 ]
+Gain = Annotated[
+    float | None,
+    Option(metavar="UV_PER_COUNT", help="Microvolts in one count. It overrides the files' gain."),
+]
 Features = Annotated[bool, Option("--features", help="Add every feature to each result.")]
 MinRate = Annotated[float, Option(metavar="BPM", help="Alert below this heart rate.")]
 MaxRate = Annotated[float, Option(metavar="BPM", help="Alert above this heart rate.")]

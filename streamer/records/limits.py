@@ -1,5 +1,6 @@
 """The largest files that are read. Each limit lies well above real use, and is checked early."""
 
+from streamer.protocol.frames import MIN_FS_HZ
 from streamer.records.recording import RecordError
 
 HIGHEST_FS_HZ = 8192.0
@@ -20,6 +21,16 @@ def check_channels(count: int) -> None:
         raise RecordError(f"it has {count} channels or columns; the limit is {MOST_CHANNELS}")
 
 
+def check_rate(fs_hz: float, is_given: bool) -> None:
+    """`is_given` says that the rate is the user's, and not the file's."""
+    if not MIN_FS_HZ <= fs_hz <= HIGHEST_FS_HZ:
+        whose = "the given" if is_given else "its"
+        raise RecordError(
+            f"{whose} sampling rate of {fs_hz:g} Hz is outside {MIN_FS_HZ:g} to "
+            f"{HIGHEST_FS_HZ:g} Hz" + ("" if is_given else ": export it at a rate within that")
+        )
+
+
 def check_duration(seconds: float) -> None:
     if not seconds <= LONGEST_DAYS * 86_400:
         raise RecordError(
@@ -29,9 +40,8 @@ def check_duration(seconds: float) -> None:
 
 def check_whole_size(n_bytes: int) -> None:
     if n_bytes > LARGEST_WHOLE_BYTES:
-        raise RecordError(
-            f"it holds {n_bytes >> 20} MB; the limit for its format is {LARGEST_WHOLE_BYTES >> 20} MB"
-        )
+        size_mb, limit_mb = n_bytes >> 20, LARGEST_WHOLE_BYTES >> 20
+        raise RecordError(f"it holds {size_mb} MB; the limit for its format is {limit_mb} MB")
 
 
 def check_whole_values(count: int) -> None:

@@ -24,6 +24,11 @@ class Head:
     path: Path
     data: bytes
 
+    @classmethod
+    def of(cls, path: Path) -> "Head":
+        with path.open("rb") as file:
+            return cls(path, file.read(HEAD_BYTES))
+
     @property
     def suffix(self) -> str:
         """The file name's extension in lower case, such as `.csv`."""
@@ -82,6 +87,8 @@ class Reader(ABC):
     """The format's name, for the list that the user sees when no reader knows a file."""
     optional_suffix: ClassVar[str] = ""
     """An extension that users may leave off the file's name."""
+    is_zip: ClassVar[bool] = False
+    """Whether its files may be zip archives. Other readers are asked only about what is in one."""
 
     @abstractmethod
     def recognises(self, head: Head) -> bool:

@@ -39,6 +39,7 @@ class Recording:
 
     A start whose time zone is unknown is in `start_clock`, and not in `start_time_us`. If the
     recording is not `is_calibrated`, its file gives no gain, and its size is only a guess.
+    The file's own rate is `decimation` times `fs_hz`.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Recording:
     start_time_us: int | None = None
     start_clock: datetime | None = None
     is_calibrated: bool = True
+    decimation: int = 1
     highpass_hz: float | None = None
     notes: tuple[str, ...] = ()
 

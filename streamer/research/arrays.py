@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from streamer.dsp.windows import WINDOW_S, window_size
 from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
 from streamer.protocol.leads import canonical_lead
-from streamer.records.recording import RecordError, Recording, Samples
-from streamer.records.units import infer_unit, microvolts_per
+from streamer.records.recording import Recording, Samples
+from streamer.records.scaling import fitting_unit, swing_of
+from streamer.records.units import microvolts_per
 
 
 def to_recording(
@@ -67,11 +68,8 @@ def _name_leads(leads: Sequence[str] | str | None, samples: Samples) -> tuple[st
 
 
 def _warn_of_another_unit(samples: Samples, fs_hz: float, unit: str) -> None:
-    try:
-        fitting_uv, _ = infer_unit(samples, fs_hz)
-    except RecordError:
-        return  # no unit fits, and the results will say what is wrong with the signal
-    if fitting_uv != microvolts_per(unit):
-        other = next(name for name in ("uV", "mV", "V") if microvolts_per(name) == fitting_uv)
+    # If no unit fits, the results will say what is wrong with the signal.
+    other = fitting_unit(swing_of(samples, fs_hz))
+    if other and microvolts_per(other) != microvolts_per(unit):
         message = f"the signal has the size of an ECG in {other}, but its unit is given as {unit!r}"
         warnings.warn(message, stacklevel=4)

@@ -14,7 +14,7 @@ from streamer.monitor.settings import Settings
 def analyze(
     records: Annotated[
         list[Path],
-        Argument(metavar="RECORD|FOLDER...", help="WFDB, EDF, DICOM or CSV, or folders of them."),
+        Argument(metavar="RECORD|FOLDER...", help="Recordings, or folders of them."),
     ],
     json: Annotated[
         bool, Option("--json", help="Print results and alerts as the service would.")
@@ -33,6 +33,7 @@ def analyze(
     leads: options.Leads = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
+    gain: options.Gain = None,
     profile: Annotated[
         Path | None,
         Option(metavar="FILE.json", help="The patient's profile, as a gateway sends it."),
@@ -53,16 +54,21 @@ def analyze(
 ) -> None:
     """Run the monitor on recordings. The exit status is 2 if any of them could not be used."""
     from streamer.cli.analysis.annotations import AnnotationFolder
-    from streamer.cli.analysis.inputs import list_inputs, open_input, read_profile_and_start
+    from streamer.cli.analysis.inputs import (
+        list_inputs,
+        open_input,
+        read_profile_and_start,
+        with_start,
+    )
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
-    from streamer.cli.analysis.progress import monitor_recording
+    from streamer.cli.analysis.progress import monitor_for, monitor_recording
     from streamer.cli.analysis.reporting import open_report
     from streamer.cli.analysis.summary import SummaryOutput
     from streamer.inference.cards import ModelError
     from streamer.inference.catalog import find_models
-    from streamer.monitor.monitor import Monitor
     from streamer.protocol.errors import ProtocolError
-    from streamer.records.recording import RecordError
+    from streamer.records.folders import distinct_names
+    from streamer.records.recording import Hints, RecordError
 
     with options.explained(ValueError):
         if json and csv:
@@ -98,13 +104,17 @@ def analyze(
             report_file.add_failure(f"{path.name}: {error}")
 
     with options.explained(ModelError):
-        for path in list_inputs(records, fs, unit, fail):
+        hints = Hints(fs, unit, gain)
+        paths = list(list_inputs(records, hints, fail))
+        names = distinct_names(paths)
+        for path in paths:
             try:
-                recording = open_input(path, leads, fs, unit)
-                if start_us is not None:
-                    recording = replace(recording, start_time_us=start_us)
-                monitor = Monitor(recording.name, settings)
-                events = monitor_recording(recording, monitor, patient, prints_at_end=not json)
+                recording = with_start(open_input(path, leads, hints), start_us, patient)
+                if path in names:
+                    recording = replace(recording, name=names[path])
+                    options.print_error(f"{path}: warning: its name is taken: using {names[path]}")
+                monitor, told = monitor_for(recording, settings, patient)
+                events = monitor_recording(recording, monitor, told, prints_at_end=not json)
                 if report_file:
                     events = report_file.follow(recording, monitor, events, patient)
                 if annotation_folder:

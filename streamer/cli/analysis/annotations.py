@@ -94,10 +94,10 @@ class _Marks:
             wfdb.wrann(
                 "draft",
                 _ANNOTATOR,
-                samples.astype(np.int64),
+                samples.astype(np.int64) * recording.decimation,
                 [*symbols],
                 aux_note=[*notes],
-                fs=recording.fs_hz,
+                fs=recording.fs_hz * recording.decimation,
                 write_dir=folder,
             )
             (Path(folder) / f"draft.{_ANNOTATOR}").replace(path)

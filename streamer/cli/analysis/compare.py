@@ -26,6 +26,7 @@ def compare(
     leads: options.Leads = None,
     fs: options.Fs = None,
     unit: options.Unit = None,
+    gain: options.Gain = None,
     serial_model: options.SerialModel = "serial",
     config: options.Config = None,
 ) -> None:
@@ -35,14 +36,17 @@ def compare(
     from streamer.monitor import comparison
     from streamer.protocol.events import to_json
     from streamer.protocol.frames import VERSION
-    from streamer.records.recording import RecordError
+    from streamer.records.recording import Hints, RecordError
 
     with options.explained(ValueError):
         options.check_rate(fs)
         network, excerpts = find_network(serial_model, "serial"), []
         for path in (old, new):
             try:
-                excerpts.append(comparison.read_excerpt(open_input(path, leads, fs, unit).frames()))
+                recording = open_input(path, leads, Hints(fs, unit, gain))
+                if not recording.is_calibrated:
+                    raise RecordError("sizes cannot be compared without its gain: give --gain")
+                excerpts.append(comparison.read_excerpt(recording.frames()))
             except ValueError as error:
                 raise RecordError(f"{path}: {error}") from None
         outcome = comparison.compare(excerpts[0], excerpts[1], network)

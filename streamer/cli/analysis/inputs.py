@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,21 +11,18 @@ from streamer.cli.options import print_error
 from streamer.config.text_files import read_text
 from streamer.protocol.control import Profile, decode_profile
 from streamer.protocol.errors import ProtocolError
-from streamer.records.folders import TABLE_SUFFIXES, find_recordings
+from streamer.records.folders import find_recordings, may_hold_anything
 from streamer.records.opening import open_recording
-from streamer.records.recording import RecordError, Recording
+from streamer.records.recording import Hints, RecordError, Recording
 
 
 def list_inputs(
-    paths: list[Path],
-    fs_hz: float | None,
-    unit: str | None,
-    fail: Callable[[Path, Exception], None],
+    paths: list[Path], hints: Hints, fail: Callable[[Path, Exception], None]
 ) -> Iterator[Path]:
     """Yield each file, and the recordings of each folder. Call `fail` for a folder without any.
 
     A database often has tables of labels beside its records. In a folder with other recordings, a
-    table that holds no ECG is passed over with a warning.
+    table or a like file that cannot be read is passed over with a warning.
     """
     for path in paths:
         try:
@@ -33,22 +30,25 @@ def list_inputs(
         except RecordError as error:
             fail(path, error)
             continue
-        tables = {file for file in found if file.suffix.lower() in TABLE_SUFFIXES}
+        doubtful = set(filter(may_hold_anything, found)) if found != [path] else set()
+        tables = {file for file in doubtful if file.suffix.lower() in (".csv", ".tsv")}
+        if len(doubtful) == len(found):  # then its tables are meant as recordings
+            doubtful -= tables or doubtful
         for file in found:
             try:
-                if file in tables and len(tables) < len(found):
-                    open_recording(file, fs_hz=fs_hz, unit=unit)
+                if file in doubtful:
+                    open_recording(file, **asdict(hints))
             except RecordError as error:
                 print_error(f"{file}: warning: passed over, because {error}")
             else:
                 yield file
 
 
-def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | None) -> Recording:
+def open_input(path: Path, leads: str | None, hints: Hints) -> Recording:
     """Open a recording and print its warnings. It is refused if it is shorter than a window."""
     from streamer.dsp.windows import WINDOW_S, window_size
 
-    recording = open_recording(path, fs_hz=fs_hz, unit=unit)
+    recording = open_recording(path, **asdict(hints))
     if wanted := [name.strip() for name in (leads or "").split(",") if name.strip()]:
         recording = recording.select(wanted)
     if recording.n_samples < window_size(recording.fs_hz):
@@ -57,6 +57,18 @@ def open_input(path: Path, leads: str | None, fs_hz: float | None, unit: str | N
     for note in recording.notes:
         print_error(f"{path}: warning: {note}")
     return recording
+
+
+def with_start(recording: Recording, start_us: int | None, profile: Profile) -> Recording:
+    """Date a recording by `--start`, or else by its file. A clock without a zone is local time."""
+    if start_us is None and recording.start_time_us is None and recording.start_clock:
+        start_us = _local_to_unix_us(recording.start_clock, profile)
+    return recording if start_us is None else replace(recording, start_time_us=start_us)
+
+
+def _local_to_unix_us(clock: datetime, profile: Profile) -> int:
+    unix_s = clock.replace(tzinfo=UTC).timestamp() - 60 * (profile.utc_offset_min or 0)
+    return round(unix_s * 1e6)
 
 
 def read_profile_and_start(path: Path | None, start: str | None) -> tuple[Profile, int | None]:
@@ -78,8 +90,7 @@ def read_profile_and_start(path: Path | None, start: str | None) -> tuple[Profil
     except ValueError:
         raise ValueError(f"--start {start!r} is no time like 2026-01-05T10:00+01:00") from None
     if (offset := moment.utcoffset()) is None:
-        unix_s = moment.replace(tzinfo=UTC).timestamp() - 60 * (profile.utc_offset_min or 0)
-        return profile, round(unix_s * 1e6)
+        return profile, _local_to_unix_us(moment, profile)
     if profile.utc_offset_min is None:
         profile = replace(profile, utc_offset_min=offset.total_seconds() / 60)
     return profile, round(moment.timestamp() * 1e6)

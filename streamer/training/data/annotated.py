@@ -19,9 +19,15 @@ class Annotations:
     notes: list[str]
 
 
+def list_headers(folder: Path) -> list[Path]:
+    """Return the headers under `folder`, but not those in MIT-BIH's `x_mitdb`, which repeats the
+    first ten minutes of 23 records."""
+    return sorted(h for h in folder.rglob("*.hea") if "x_mitdb" not in h.relative_to(folder).parts)
+
+
 def find_records(folder: Path, companion: str) -> list[Path]:
     """Return the headers under `folder` that have a file with the suffix `companion`."""
-    headers = sorted(h for h in folder.rglob("*.hea") if h.with_suffix(companion).is_file())
+    headers = [h for h in list_headers(folder) if h.with_suffix(companion).is_file()]
     if not headers:
         raise DataError(f"{folder} holds no WFDB record with a {companion} file")
     return headers

@@ -13,6 +13,7 @@ from streamer.dsp.signal import Floats
 from streamer.training.data import ptbxl
 from streamer.training.data.annotated import (
     BEAT_SYMBOLS,
+    list_headers,
     read_annotations,
     read_header_text,
 )
@@ -123,7 +124,7 @@ def _list_records(folder: Path) -> Iterator[RhythmRecord]:
             codes = frozenset(ast.literal_eval(row["scp_codes"]))
             yield RhythmRecord(database, header, f"ptbxl/{row['patient_id']}", codes)
         return
-    for header in sorted(folder.rglob("*.hea")):
+    for header in list_headers(folder):
         part = _PATIENT[database].match(header.stem) if database in _PATIENT else None
         patient = f"{database}/{part[0] if part else header.stem}"
         if (found := _read_codes(database, header)) is not None:
