@@ -25,7 +25,8 @@ _HEADER = np.dtype(
     }
 )
 # Codes 0 and 1 are an unknown lead and a generic bipolar one.
-_LEAD_BY_CODE = dict(enumerate("X Y Z I II III aVR aVL aVF V1 V2 V3 V4 V5 V6 ES AS AI".split(), 2))
+_NAMES_FROM_CODE_2 = "X Y Z I II III aVR aVL aVF V1 V2 V3 V4 V5 V6 ES AS AI"
+_LEAD_BY_CODE = dict(enumerate(_NAMES_FROM_CODE_2.split(), 2))
 
 
 class IshneReader(Reader):
@@ -43,11 +44,10 @@ class IshneReader(Reader):
         stored = (path.stat().st_size - data_at) // (2 * n_leads)
         declared = _samples_per_lead(int(header["size"]), stored, n_leads)
         n_samples = min(stored, declared)
-        limits.check_duration(n_samples / fs_hz)
+        limits.check_duration(stored / fs_hz)
         notes = []
-        if stored - n_samples >= fs_hz:
+        if stored - n_samples >= fs_hz:  # less than a second is padding
             n_samples = stored
-            limits.check_duration(n_samples / fs_hz)
             notes.append(f"its header declares {declared} samples; reading all {stored} it holds")
 
         def read(columns: list[int]) -> Iterator[Samples]:
@@ -94,7 +94,7 @@ def _read_header(path: Path) -> np.void:
 
 
 def _samples_per_lead(size: int, stored: int, n_leads: int) -> int:
-    """Interpret the header's size, which writers give for one lead, for all leads, or not at all."""
+    """Writers give the header's size for one lead, for all leads together, or not at all."""
     if size == 0:
         return stored
     return size // n_leads if abs(size / n_leads - stored) < abs(size - stored) else size

@@ -10,6 +10,8 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from xml.etree.ElementTree import Element
 
+import numpy as np
+
 from streamer.protocol.frames import MAX_LEAD_NAME
 from streamer.records import limits
 from streamer.records.formats.carts import Strip, contents_of, start_of
@@ -129,11 +131,9 @@ def _add(strips: list[Strip], strip: Strip) -> None:
             raise RecordError("a lead has a scale in only some of its sequences")
         counts = strip.counts * (strip.uv_per_count / uv_per_count)
         strip = replace(strip, counts=counts, uv_per_count=uv_per_count)
-    if strips and (strip.onset_s, len(strip.counts)) == (
-        strips[-1].onset_s,
-        len(strips[-1].counts),
-    ):
-        if (strip.counts != strips[-1].counts).any():
+    if strips and strip.onset_s == strips[-1].onset_s:
+        shared = min(len(strip.counts), len(strips[-1].counts))
+        if not np.allclose(strip.counts[:shared], strips[-1].counts[:shared], atol=1):
             raise RecordError("it holds two different signals for one lead at the same time")
     strips.append(strip)
 

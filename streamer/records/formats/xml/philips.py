@@ -16,7 +16,7 @@ from streamer.records.formats.xml.document import attribute_at, number, text_at
 from streamer.records.reader import Contents
 from streamer.records.recording import Hints, RecordError, Samples
 
-_TWELVE_LEADS = "I II III aVR aVL aVF V1 V2 V3 V4 V5 V6".split()
+_TWELVE_LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 _TWELVE_LEAD_ACQUISITIONS = {"STD-12", "10-WIRE"}
 _N_LIMB_LEADS = 6
 _RESIDUAL_SHARE = 0.1
