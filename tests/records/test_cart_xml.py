@@ -132,6 +132,7 @@ REFUSED = {
     "only a median beat": lambda: muse(counts(3), kinds=["Median"]),
     "400 of the 500 samples": lambda: MUSE.replace("Total>400", "Total>500"),
     "not valid Base64": lambda: MUSE.replace("<WaveFormData>", "<WaveFormData>?"),
+    "not a possible number": lambda: MUSE.replace("4.88", "1e308"),
     "2 ECGs": lambda: "<!-- --><all>" + MUSE[MUSE.index("<RestingECG>") :] * 2 + "</all>",
     "compression is not XLI": lambda: philips(counts(12)).replace('"XLI"', '"Huffman"'),
     "damaged or cut off": lambda: philips(counts(12), data=carts.xli(counts(12))[:-9]),

@@ -12,8 +12,8 @@ from streamer.records.formats.scp import huffman
 from streamer.records.formats.scp.sections import Lead, Section
 from streamer.records.recording import RecordError, Samples
 
-MOST_HUFFMAN_BYTES = 2 << 20
-"""Of one section. Sixteen leads of the largest size that the format allows take half of it."""
+MOST_HUFFMAN_BYTES = 1 << 20
+"""Of one section. Sixteen leads of the largest size that the format allows fit in it."""
 MOST_BEATS = 4096
 
 _VERSION_3 = 30

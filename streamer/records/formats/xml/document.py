@@ -4,7 +4,6 @@ Element names lose their namespace and are put in lower case, since writers vary
 """
 
 import base64
-import math
 import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -22,10 +21,12 @@ _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _BLANK = "\ufeff \t\r\n"
 _DECLARATION = re.compile(r"\A<\?xml\s[^>]*>")
 # XML forbids these, but carts copy them from what was typed, and pad files with zero bytes.
-_CONTROL_CHARACTERS = dict.fromkeys(set(range(32)) - set(b"\t\r\n"))
+_CONTROL_CHARACTERS = bytes(set(range(32)) - set(b"\t\r\n"))
 # The parser copies a default attribute or a namespace into every element that it applies to.
-_MULTIPLIED = re.compile(r"""<!ATTLIST|xmlns(:[^\s=:]*)?\s*=\s*("[^"]{256}|'[^']{256})""")
+_MULTIPLIED = re.compile(rb"""<!ATTLIST|xmlns(:[^\s=:]*)?\s*=\s*("[^"]{256}|'[^']{256})""")
 _BATCH_CHARACTERS = 1 << 20
+# No real number in these files is larger, or smaller than its inverse, and products stay finite.
+_LARGEST_NUMBER = 1e15
 
 
 def decode(data: bytes) -> str:
@@ -42,8 +43,9 @@ def decode(data: bytes) -> str:
 def parse(path: Path) -> Element:
     """Return the root element. A document type may be named, but is never fetched."""
     limits.check_whole_size(path.stat().st_size)
-    text = _DECLARATION.sub("", decode(path.read_bytes())).translate(_CONTROL_CHARACTERS)
-    if text.count("<") + text.count("=") > MOST_TAGS_AND_ATTRIBUTES:
+    text = _DECLARATION.sub("", decode(path.read_bytes())).encode()
+    text = text.translate(None, _CONTROL_CHARACTERS)
+    if text.count(b"<") + text.count(b"=") > MOST_TAGS_AND_ATTRIBUTES:
         raise RecordError(f"it has over {MOST_TAGS_AND_ATTRIBUTES:,} XML tags and attributes")
     if _MULTIPLIED.search(text):
         raise RecordError("it declares default XML attributes or a huge namespace, which is unsafe")
@@ -71,7 +73,7 @@ def number(text: str, what: str, default: float = 0.0) -> float:
     """Parse a header's number, which has a decimal comma if the cart's language has."""
     value = optional_number(text) if text else default
     if value is None:
-        raise RecordError(f"its {what} is not a number")
+        raise RecordError(f"its {what} is not a possible number")
     return value
 
 
@@ -80,7 +82,7 @@ def optional_number(text: str) -> float | None:
         value = float(text.replace(",", "."))
     except ValueError:
         return None
-    return value if math.isfinite(value) else None
+    return value if value == 0 or 1 / _LARGEST_NUMBER < abs(value) < _LARGEST_NUMBER else None
 
 
 def listed_samples(text: str) -> Samples:
@@ -97,14 +99,14 @@ def listed_samples(text: str) -> Samples:
             raise RecordError("its list of samples holds something that is not a number") from None
         begin = end + 1
     samples = np.concatenate(batches)
-    samples[np.isinf(samples)] = np.nan
+    samples[(samples > _LARGEST_NUMBER) | (samples < -_LARGEST_NUMBER)] = np.nan
     return samples
 
 
 def base64_bytes(text: str) -> bytes:
-    packed = text.translate(dict.fromkeys(map(ord, _BLANK))).rstrip("=")
+    packed = text.encode().translate(None, b" \t\r\n").rstrip(b"=")
     try:
-        return base64.b64decode(packed + "=" * (-len(packed) % 4), validate=True)
+        return base64.b64decode(packed + b"=" * (-len(packed) % 4), validate=True)
     except ValueError:
         raise RecordError("its samples are not valid Base64") from None
 
