@@ -7,8 +7,9 @@ HIGHEST_FS_HZ = 8192.0
 LONGEST_DAYS = 45
 MOST_CHANNELS = 1024
 LONGEST_LINE_BYTES = 4 << 20
+LARGEST_XML_BYTES = 32 << 20
 LARGEST_WHOLE_BYTES = 128 << 20
-"""For a format that must be held in memory whole, such as XML or a spreadsheet, once unpacked."""
+"""For a format that must be held in memory whole, such as a spreadsheet, once unpacked."""
 MOST_WHOLE_VALUES = 64_000_000
 """Samples of all channels that such a format may expand to."""
 LARGEST_UNPACKED_BYTES = 8 << 30
@@ -38,9 +39,9 @@ def check_duration(seconds: float) -> None:
         )
 
 
-def check_whole_size(n_bytes: int) -> None:
-    if n_bytes > LARGEST_WHOLE_BYTES:
-        size_mb, limit_mb = n_bytes >> 20, LARGEST_WHOLE_BYTES >> 20
+def check_whole_size(n_bytes: int, limit_bytes: int = LARGEST_WHOLE_BYTES) -> None:
+    if n_bytes > limit_bytes:
+        size_mb, limit_mb = n_bytes >> 20, limit_bytes >> 20
         raise RecordError(f"it holds {size_mb} MB; the limit for its format is {limit_mb} MB")
 
 

@@ -42,7 +42,7 @@ def decode(data: bytes) -> str:
 
 def parse(path: Path) -> Element:
     """Return the root element. A document type may be named, but is never fetched."""
-    limits.check_whole_size(path.stat().st_size)
+    limits.check_whole_size(path.stat().st_size, limits.LARGEST_XML_BYTES)
     text = _DECLARATION.sub("", decode(path.read_bytes())).encode()
     text = text.translate(None, _CONTROL_CHARACTERS)
     if text.count(b"<") + text.count(b"=") > MOST_TAGS_AND_ATTRIBUTES:
