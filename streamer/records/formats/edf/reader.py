@@ -1,70 +1,165 @@
-"""EDF and EDF+ files."""
+"""EDF, EDF+, BDF and BDF+ files, with or without pauses."""
 
 import re
-import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamer.config.text_files import LEGACY_ENCODING
+from streamer.records import limits
+from streamer.records.channels import names_ecg
+from streamer.records.formats.edf import header as edf
 from streamer.records.reader import Channel, Contents, Head, Reader
-from streamer.records.recording import Hints, RecordError, Samples, spans
+from streamer.records.recording import PIECE_SAMPLES, Hints, RecordError, Samples, spans
 from streamer.records.units import microvolts_per
 
-if TYPE_CHECKING:
-    from edfio import Edf
-
-_VERSION_FIELD = b"0       "
-_HIGHPASS = re.compile(r"(?i)HP:? ?(\d*\.?\d+) ?Hz")
+_ONSET = re.compile(rb"([-+]\d{1,20}(?:\.\d*)?)[\x14\x15]")
+_ONSET_BYTES = 64
+_SHORTEST_PAUSE_S = 0.002  # a smaller step is rounding in the records' times
+_MOST_TIMED_RECORDS = 4_000_000
+_MOST_PIECE_BYTES = 64 << 20  # the specification recommends at most 61,440 bytes for a record
+_OTHER_UNITS = re.compile(r"(?i)%|mm ?hg|cm ?h2o|k?pa|bpm|deg.*|°.|m?g|l/.*|k?ohms?|boolean")
+_DATE_AND_TIME = re.compile(rb"(\d\d\D\d\d\D\d\d){2}")
 
 
 class EdfReader(Reader):
-    """Reads continuous EDF and EDF+ files, which often hold EEG and other signals too."""
+    """Reads EDF files and their 24-bit kin, which often hold EEG and other signals too."""
 
-    name = "EDF"
+    name = "EDF, BDF"
 
     def recognises(self, head: Head) -> bool:
-        return head.suffix == ".edf" or head.data.startswith(_VERSION_FIELD)
+        if head.data.startswith(edf.BDF_MARK):
+            return True
+        # A table of numbers may begin with EDF's mark too, so one sign is not enough.
+        signs = (
+            head.data.startswith(edf.EDF_MARK),
+            edf.is_edf_layout(head.data),
+            _DATE_AND_TIME.fullmatch(head.data[168:184]) is not None
+            and b"\n" not in head.data[:256],
+            head.suffix in (".edf", ".bdf"),
+        )
+        return sum(signs) >= 2
 
     def open(self, path: Path, hints: Hints) -> Contents:
-        edf, notes = _map_file(path)
-        if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
-            raise RecordError("it is an EDF+ file with pauses (EDF+D): export it as continuous EDF")
-        channels = [
-            Channel(
-                label=signal.label,
-                fs_hz=signal.sampling_frequency,
-                n_samples=edf.num_data_records * signal.samples_per_data_record,
-                uv_per_unit=microvolts_per(signal.physical_dimension),
-                highpass_hz=_highpass_hz(signal.prefiltering),
+        header = edf.read_header(path)
+        if header.n_records and header.record_bytes > _MOST_PIECE_BYTES:
+            limits.check_whole_size(header.record_bytes)
+        signals = [signal for signal in header.signals if _may_be_ecg(signal)]
+        if not signals:
+            raise RecordError("none of its channels is an ECG")
+        if not header.n_records:
+            raise RecordError("it ends before its first data record does")
+        first_onset_s, runs = _find_runs(path, header)
+        limits.check_duration(header.n_records * header.record_s + runs[-1].paused_s)
+        channels = []
+        for signal in signals:
+            fs_hz = signal.per_record / header.record_s
+            channels.append(
+                Channel(
+                    label=signal.label,
+                    fs_hz=fs_hz,
+                    n_samples=header.n_records * signal.per_record
+                    + round(runs[-1].paused_s * fs_hz),
+                    uv_per_unit=microvolts_per(signal.unit) if signal.is_calibrated else None,
+                    step=abs(signal.step),
+                    is_counts=not signal.is_calibrated,
+                    highpass_hz=signal.highpass_hz,
+                )
             )
-            for signal in edf.signals
-        ]
 
         def read(columns: list[int]) -> Iterator[Samples]:
-            first = channels[columns[0]]
-            for start, stop in spans(first.n_samples):
-                # Mapping the file again frees the memory of the pieces that were already read.
-                signals = _map_file(path)[0].signals
-                span_s = start / first.fs_hz, stop / first.fs_hz
-                yield np.column_stack([signals[i].get_data_slice(*span_s) for i in columns])
+            paused = 0
+            for run in runs:
+                pause = round(run.paused_s * channels[columns[0]].fs_hz) - paused
+                for start, stop in spans(pause):
+                    yield np.full((stop - start, len(columns)), np.nan)
+                paused += pause
+                yield from _read_run(path, header, [signals[i] for i in columns], run)
 
-        return Contents(channels=channels, read=read, mostly_ecg=False, notes=notes)
-
-
-def _map_file(path: Path) -> tuple["Edf", list[str]]:
-    """Map the file into memory. Return it with a warning if its length is not the declared one."""
-    import edfio
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        edf = edfio.read_edf(path, lazy_load_data=True, header_encoding=LEGACY_ENCODING)
-    is_cut = any("data record" in str(warning.message) for warning in caught)
-    return edf, ["its length is not the declared one; reading what is there"] if is_cut else []
+        is_cut = not header.is_complete
+        return Contents(
+            channels=channels,
+            read=read,
+            mostly_ecg=False,
+            start_clock=header.start + timedelta(seconds=first_onset_s) if header.start else None,
+            notes=["its length is not the declared one; reading what is there"] if is_cut else [],
+        )
 
 
-def _highpass_hz(prefiltering: str) -> float | None:
-    match = _HIGHPASS.search(prefiltering)
-    return float(match[1]) if match else None
+@dataclass
+class _Run:
+    """Data records that follow each other directly, and the length of all pauses before them."""
+
+    start: int
+    stop: int
+    paused_s: float
+
+
+def _may_be_ecg(signal: edf.Signal) -> bool:
+    if signal.is_annotations or not signal.per_record:
+        return False
+    return names_ecg(signal.label) or not _OTHER_UNITS.fullmatch(signal.unit)
+
+
+def _find_runs(path: Path, header: edf.Header) -> tuple[float, list[_Run]]:
+    """Return the time of the first record after the header's start, and the runs of records.
+
+    In EDF+, the first annotation of each record gives the time at which that record starts.
+    """
+    runs = [_Run(0, header.n_records, 0.0)]
+    clock = next((signal for signal in header.signals if signal.is_annotations), None)
+    if clock is None:
+        if header.has_pauses:
+            raise RecordError("it has pauses (EDF+D), but not the annotations that time them")
+        return 0.0, runs
+    if header.has_pauses and header.n_records > _MOST_TIMED_RECORDS:
+        raise RecordError(f"the limit for a file with pauses is {_MOST_TIMED_RECORDS:,} records")
+    first_s = 0.0
+    with path.open("rb") as file:
+        for record in range(header.n_records if header.has_pauses else 1):
+            file.seek(header.header_bytes + record * header.record_bytes + clock.offset_bytes)
+            onset = _ONSET.match(
+                file.read(min(_ONSET_BYTES, clock.per_record * header.sample_bytes))
+            )
+            if not onset:
+                if header.has_pauses:
+                    raise RecordError(f"it has pauses, and its record {record + 1} has no time")
+                break
+            if not record:
+                first_s = float(onset[1])
+            paused_s = float(onset[1]) - first_s - record * header.record_s
+            if paused_s > runs[-1].paused_s + _SHORTEST_PAUSE_S:
+                runs[-1].stop = record
+                runs.append(_Run(record, header.n_records, paused_s))
+            elif paused_s < runs[-1].paused_s - header.record_s / 2:
+                raise RecordError(f"its record {record + 1} starts before the one before it ends")
+    return first_s, runs
+
+
+def _read_run(
+    path: Path, header: edf.Header, signals: list[edf.Signal], run: _Run
+) -> Iterator[Samples]:
+    per_piece = min(
+        PIECE_SAMPLES // signals[0].per_record, _MOST_PIECE_BYTES // header.record_bytes
+    )
+    per_piece = max(1, per_piece)
+    with path.open("rb") as file:
+        file.seek(header.header_bytes + run.start * header.record_bytes)
+        for start in range(run.start, run.stop, per_piece):
+            data = file.read(min(per_piece, run.stop - start) * header.record_bytes)
+            records = np.frombuffer(data, np.uint8).reshape(-1, header.record_bytes)
+            stored = [
+                records[
+                    :, s.offset_bytes : s.offset_bytes + s.per_record * header.sample_bytes
+                ].reshape(-1, header.sample_bytes)
+                for s in signals
+            ]
+            for first, last in spans(len(stored[0])):
+                # The last byte of a sample is its highest, and holds the sign.
+                cells = np.stack([signal[first:last] for signal in stored], axis=1)
+                counts = cells[..., -1].astype(np.int8).astype(np.float64)
+                for byte in reversed(range(header.sample_bytes - 1)):
+                    counts = counts * 256 + cells[..., byte]
+                yield (counts + [s.zero for s in signals]) * [s.step for s in signals]
