@@ -30,7 +30,9 @@ def test_each_layout_gives_the_signal(tmp_path, name):
 @pytest.mark.parametrize("storage", [8, 16, 24, 32, 61, 80, 160, 212, 310, 311, "16x3", "212:5+6"])
 def test_wfdb_formats_agree_with_the_wfdb_package(tmp_path, storage):
     n_frames = 30_000 if storage == "16x3" else 70_001
-    header = binary.wfdb_record(tmp_path, storage, NOISE, first_line=f"r 2 {FS} {n_frames}")
+    used_bits = 0x3FFFFFFF if storage == 311 else 0xFFFFFFFF
+    data = (np.frombuffer(NOISE, "<u4") & used_bits).tobytes()
+    header = binary.wfdb_record(tmp_path, storage, data, first_line=f"r 2 {FS} {n_frames}")
     expected = wfdb.rdrecord(str(tmp_path / "r"), smooth_frames=False).e_p_signal
     recording = open_recording(header)
     assert recording.fs_hz == (3 * FS if storage == "16x3" else FS)
