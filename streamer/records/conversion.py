@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamer.records import limits
-from streamer.records.channels import pick_ecg
+from streamer.records.channels import pick_ecg, turn_upright
 from streamer.records.reader import Contents
 from streamer.records.recording import Hints, RecordError, Recording, Samples
 from streamer.records.scaling import Guess, guess_unit
@@ -45,11 +45,14 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
         notes.append(guess.warning)
     scales = np.array([size or guess.uv_per_unit for size in sizes_uv]) / [c.gain for c in channels]
 
+    names, signs = turn_upright(list(leads.values()))
+    scales *= signs
+
     corners_hz = [c.highpass_hz for c in channels if c.highpass_hz is not None]
     return Recording(
         name=name,
         fs_hz=fs_hz,
-        leads=tuple(leads.values()),
+        leads=names,
         n_samples=n_samples,
         read=lambda: (piece * scales for piece in contents.read(columns)),
         start_time_us=contents.start_time_us,

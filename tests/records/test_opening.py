@@ -123,3 +123,10 @@ def test_a_folder_lists_a_record_once_and_an_evaluation_leaves_out_the_excerpts(
         (tmp_path / name).write_text("x")
     assert [path.name for path in find_recordings(tmp_path)] == ["100.hea", "x_100.hea"]
     assert find_records(tmp_path, ".atr") == [tmp_path / "100.hea"]
+
+
+def test_a_reversed_lead_is_turned_upright(tmp_path):
+    (path := tmp_path / "a.csv").write_text(TABLE.replace("II (mV)", "RA-LA (mV)"))
+    recording = open_recording(path)
+    assert recording.leads == ("I",)
+    np.testing.assert_allclose(recording.load()[:, 0], -1000 * SIGNAL_MV)

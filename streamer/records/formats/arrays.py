@@ -23,6 +23,7 @@ class NpyReader(Reader):
     """Reads one array in either orientation, a structured array, or an archive of arrays."""
 
     name = "NumPy"
+    is_zip = True
 
     def recognises(self, head: Head) -> bool:
         if head.data.startswith(_ZIP_MARK):

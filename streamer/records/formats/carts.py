@@ -7,12 +7,9 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 
 from streamer.records import limits
+from streamer.records.formats.placeholder_dates import real_start
 from streamer.records.reader import Channel, Contents
 from streamer.records.recording import RecordError, Samples, spans
-
-# Unset clocks and anonymisers give the first day of 1970, 1980 or 2000, or a year far away.
-_PLACEHOLDER_DAYS = {(1970, 1, 1), (1980, 1, 1), (2000, 1, 1)}
-_PLAUSIBLE_YEARS = range(1970, 2100)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +31,7 @@ def start_of(fields: Sequence[int], utc_offset_min: int | None = None) -> dateti
         start = datetime(year, month, day, hour, minute, second, tzinfo=zone)
     except (ValueError, OverflowError):
         return None
-    is_real = year in _PLAUSIBLE_YEARS and (year, month, day) not in _PLACEHOLDER_DAYS
-    return start if is_real else None
+    return real_start(start)
 
 
 def contents_of(
