@@ -21,7 +21,15 @@ def detect_encoding(path: Path) -> str:
     agree on digits and separators.
     """
     with path.open("rb") as file:
-        head = file.read(_SAMPLE_BYTES)
+        return _encoding_of(file.read(_SAMPLE_BYTES))
+
+
+def decode_start(head: bytes) -> str:
+    """Return the text of a file's first bytes, which may end within a character."""
+    return head.decode(_encoding_of(head[:_SAMPLE_BYTES]), errors="replace")
+
+
+def _encoding_of(head: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding

@@ -7,9 +7,10 @@ import numpy as np
 from streamer.records.recording import RecordError, Samples
 
 # A wrong code page often garbles the micro sign, so any odd characters before a V count as one.
+# The escapes are mV and uV in Cyrillic.
 _UNITS = (
-    (re.compile(r"m ?v|milli ?volts?"), 1e3),
-    (re.compile(r"(u|mc|\?|[^\x00-\x7f]{1,3}) ?v|mi[ck]ro ?volts?"), 1.0),
+    (re.compile(r"m ?v|milli ?volts?|\u043c\u0432"), 1e3),
+    (re.compile(r"(u|mc|\?|[^\x00-\x7f]{1,3}) ?v|mi[ck]ro ?volts?|\u043c\u043a\u0432"), 1.0),
     (re.compile(r"n ?v|nano ?volts?"), 1e-3),
     (re.compile(r"v|volts?"), 1e6),
 )

@@ -1,20 +1,23 @@
 """The preamble: the lines that devices write above their samples.
 
-Only the sampling rate, the unit or gain, and the lead are taken from it. It may name the patient.
+It may name the patient, so only the rate, the unit or gain, the lead, the start and the high-pass
+corner are taken from it.
 """
 
 import re
 from dataclasses import dataclass
+from datetime import datetime
 
 from streamer.protocol.frames import MIN_FS_HZ
 from streamer.protocol.leads import STANDARD_LEADS
 from streamer.records.channels import lead_name
+from streamer.records.formats.table.cells import parse_moment
 from streamer.records.units import microvolts_per
 
 _VALUE = re.compile(r"\d+(?:[.,]\d+)*")
 _RATE = re.compile(
     r"(?i)sampl\w*[ _-]?(rate|freq)|\b(fs|s?rate|sfreq)\b|abtast|messrate|chantillon|muestreo"
-    r"|campionamento"
+    r"|campionamento|sample_rate"
 )
 _HERTZ = re.compile(r"(?i)\d\W*(hz|hertz)\b")
 _OTHER_FREQUENCY = re.compile(r"(?i)filt|pass|notch|mains|power|line|band|heart|pulse|resp")
@@ -23,6 +26,9 @@ _LEAD = re.compile(r"(?i)\W*(lead|ableitung|d.{1,2}riva\w*|afleiding) ?\W?[\t,;:
 _COUNTS = r"(?:digit|count|lsb|adu|bit|unit)s?"
 _COUNTS_PER_UNIT = re.compile(rf"(?i){_COUNTS} ?(?:/|per) ?([^\s\W]+)")
 _UNIT_PER_COUNT = re.compile(rf"(?i)([^\W\d]+) ?(?:/|per) ?{_COUNTS}")
+_START = re.compile(r"(?i)\W*(start\w*|record\w*|acqui\w*|date|time)([ _](date|time|at|on))*\W+\d")
+_HIGHPASS = re.compile(r"(?i)(?:high.?pass|\bHPF?\b)\D{0,20}(\d+(?:[.,]\d+)?) ?hz")
+_LONGEST_LINE = 300
 _PUNCTUATION = " \t,;:=|\"'"
 
 
@@ -34,12 +40,20 @@ class Preamble:
     uv_per_unit: float | None = None
     uv_per_count: float | None = None
     lead: str | None = None
+    start: datetime | None = None
+    highpass_hz: float | None = None
 
 
 def read_preamble(lines: list[str]) -> Preamble:
     """Find the sampling rate, the unit or gain, and the lead, in the lines above the samples."""
     found = Preamble()
     for line in lines:
+        line = line[:_LONGEST_LINE]
+        if _START.match(line):
+            found.start = found.start or parse_moment(line)
+        if corner := _HIGHPASS.search(line):
+            found.highpass_hz = _decimal(corner[1])
+            continue
         value = _VALUE.search(line)
         is_rate = _RATE.search(line) or (_HERTZ.search(line) and found.fs_hz is None)
         if value and is_rate and not _OTHER_FREQUENCY.search(line):
