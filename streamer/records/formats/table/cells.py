@@ -5,14 +5,36 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import datetime
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "!", "-nan", "inf", "-inf", "ovf", "leads off", "leads off!"}
+_MISSING = {
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "-",
+    "--",
+    "!",
+    "-nan",
+    "inf",
+    "-inf",
+    "ovf",
+    "leads off",
+    "leads off!",
+}
 _LONGEST_CELL = 64
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u066b": "."} | dict.fromkeys(" '\u2019\xa0\u202f\u200e\u200f\u061c"))
+_TIDY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u066b": "."}
+    | dict.fromkeys(" '\u2019\xa0\u202f\u200e\u200f\u061c")
+)
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)(?: ?([AaPp])[Mm])?\]?$")
 _MOMENT = re.compile(
- r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _](\d\d?):(\d\d?):(\d\d?)([.,]\d+)?" r" ?(Z|UTC|[-+]\d\d:?\d\d|[AaPp][Mm])?")
+    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)[T _](\d\d?):(\d\d?):(\d\d?)([.,]\d+)?"
+    r" ?(Z|UTC|[-+]\d\d:?\d\d|[AaPp][Mm])?"
+)
 _PLACEHOLDER_YEARS = 2000  # clocks that were never set start in this year or before it
 
 _FAR_MIDNIGHT = datetime.fromisoformat("2060-01-01")

@@ -47,7 +47,9 @@ def classify_columns(layout: Layout) -> tuple[dict[int, str], dict[int, str]]:
         elif _rises(steps := _steps(cells)):
             if not _COUNTER.fullmatch(label):
                 time_units[column] = ""
-        elif not _counts(steps) and not (_COUNTER.fullmatch(label) and (steps < 0).sum() < len(steps) / 10):
+        elif not _counts(steps) and not (
+            _COUNTER.fullmatch(label) and (steps < 0).sum() < len(steps) / 10
+        ):
             others[column] = label
 
     def rank(column: int) -> tuple[bool, bool, bool]:
@@ -94,7 +96,8 @@ def live_columns(spool: Spool, names: list[str]) -> list[int]:
         for i, name in enumerate(names)
         if name in STANDARD_LEADS
         or not changes.any()
-        or changes[i] > (0 if re.match("(?i)e[ck]g", name) or is_ecg_name(name) else changes.max() / 20)
+        or changes[i]
+        > (0 if re.match("(?i)e[ck]g", name) or is_ecg_name(name) else changes.max() / 20)
     ]
 
 

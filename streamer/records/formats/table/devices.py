@@ -41,7 +41,9 @@ def _opensignals(layout: Layout, header: str) -> Layout:
     text = header[header.index("{") :]
     try:
         # A spreadsheet doubles the quotes when it saves the header again.
-        devices = json.JSONDecoder().raw_decode(text.replace('""', '"') if text[1:3] == '""' else text)
+        devices = json.JSONDecoder().raw_decode(
+            text.replace('""', '"') if text[1:3] == '""' else text
+        )
         return _opensignals_columns(layout, list(devices[0].values()))
     except RecordError:
         raise

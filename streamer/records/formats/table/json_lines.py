@@ -19,9 +19,21 @@ from streamer.records.recording import Hints, RecordError
 
 _LARGEST_DOCUMENT_BYTES = 64 << 20  # parsed JSON takes some ten times the memory of its text
 _DEEPEST = 12
-_OTHER_SENSOR = re.compile(r"(meas|array)?(acc\w*|gyro\w*|magn\w*|imu\w*|hr|heartrate|rr\w*|pp[gi]|temp\w*)")
+_OTHER_SENSOR = re.compile(
+    r"(meas|array)?(acc\w*|gyro\w*|magn\w*|imu\w*|hr|heartrate|rr\w*|pp[gi]|temp\w*)"
+)
 _TIME_KEYS = ("timestamp", "timestampns", "timestampms", "time", "t")
-_VALUE_KEYS = ("voltage", "microvolts", "ecguv", "ecgmv", "ecg", "samples", "signal", "data", "value")
+_VALUE_KEYS = (
+    "voltage",
+    "microvolts",
+    "ecguv",
+    "ecgmv",
+    "ecg",
+    "samples",
+    "signal",
+    "data",
+    "value",
+)
 _RATE_KEYS = ("samplerate", "samplingrate", "samplingfrequency", "frequency", "fs", "fshz")
 
 

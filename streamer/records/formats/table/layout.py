@@ -56,7 +56,9 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
                 yield next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             except csv.Error:
                 limit = csv.field_size_limit()
-                raise RecordError(f"a cell is longer than the limit of {limit:,} characters") from None
+                raise RecordError(
+                    f"a cell is longer than the limit of {limit:,} characters"
+                ) from None
         else:
             yield line.split(delimiter)
 
@@ -128,7 +130,11 @@ def _layout_with(lines: list[str], body: list[str], delimiter: str) -> Layout:
     # Keep a column that is named as a lead but starts empty: its electrode may have been off.
     leads = {c for c, x in enumerate(labels) if lead_name(split_unit(x)[0]) in STANDARD_LEADS}
     late = leads if leads & set(numeric) else set()
-    late |= {c for c, x in enumerate(labels) if TIME_LABEL.fullmatch(x) and data and _is_value(_cell(data[0], c))}
+    late |= {
+        c
+        for c, x in enumerate(labels)
+        if TIME_LABEL.fullmatch(x) and data and _is_value(_cell(data[0], c))
+    }
     if unreadable and len(labels) > len(numeric):
         for c, label in enumerate(labels):
             is_lead = is_ecg_name(lead_name(split_unit(label)[0])) or split_unit(label)[1]
@@ -150,7 +156,9 @@ def _layout_with(lines: list[str], body: list[str], delimiter: str) -> Layout:
     )
 
 
-def _find_unreadable(lines: list[str], delimiter: str, tail: list[list[str]], numeric: list[int]) -> str | None:
+def _find_unreadable(
+    lines: list[str], delimiter: str, tail: list[list[str]], numeric: list[int]
+) -> str | None:
     for column in range(len(tail[0]) if tail else 0):
         if column not in numeric and _has_odd_numbers(tail, column):
             line = next(n for n, row in enumerate(split(lines, delimiter), 1) if row == tail[0])

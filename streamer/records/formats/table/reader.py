@@ -147,7 +147,9 @@ def _find_timing(
     stated_hz = hints.fs_hz or header_hz
     if time_unit in (None, "count"):
         if not stated_hz:
-            raise RecordError("it has no time column and states no sampling rate: give it with --fs")
+            raise RecordError(
+                "it has no time column and states no sampling rate: give it with --fs"
+            )
         return spool, Timing(stated_hz, counter_gaps(spool) if time_unit else {})
     try:
         ordered, order_notes = put_in_order(spool, time_unit == "clock")

@@ -26,7 +26,9 @@ _WATCH_DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d [-+]\d{4}")
 _MONITOR_STAMP = re.compile(r"(\d\d:\d\d:\d\d[.:]\d{3}) ?(?:->|>) ?(.*)")
 _LEADS_OFF = re.compile(r"(?i)\W*leads?[ _-]?off\W*")
 _PLOTTER_LABEL = re.compile(r">?([A-Za-z][\w ]{0,30}?) ?[:=] ?(?=-?\d)")
-_ECG_KIND = re.compile(r"(?i)((raw|polar)[ _])?e[ck]g([ _-]?(raw|data|signal|samples?|\d|\W?.v\W?))?")
+_ECG_KIND = re.compile(
+    r"(?i)((raw|polar)[ _])?e[ck]g([ _-]?(raw|data|signal|samples?|\d|\W?.v\W?))?"
+)
 _LIST = re.compile(r"\[?\s*-?\d[\d.]*(?:[,; ] ?-?\d[\d.]*){7}")
 _LIST_ITEM = re.compile(r"[^\s,;\[\]]+")
 

@@ -71,7 +71,9 @@ def counter_gaps(spool: Spool) -> dict[int, int]:
     gaps: dict[int, int] = {}
     for start in range(0, spool.n_rows, _FITTED_ROWS):
         counts = spool.rows(start, start + _FITTED_ROWS + 1)[:, -1]
-        lost = np.where(counts[1:] == 0, 0, np.diff(counts) - 1) if turn > 256 else np.diff(counts) - 1
+        lost = (
+            np.where(counts[1:] == 0, 0, np.diff(counts) - 1) if turn > 256 else np.diff(counts) - 1
+        )
         lost = lost % turn
         gaps |= {start + 1 + int(i): int(lost[i]) for i in np.flatnonzero(lost >= 1)}
         if len(gaps) > spool.n_rows / 10:
