@@ -1,6 +1,7 @@
 """Units of voltage: parsing their names, and inferring a missing one from the signal's size."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _PLAUSIBLE_SWING_UV = (100.0, 10_000.0)
 
 def microvolts_per(unit: str) -> float | None:
     """Return the size of `unit` in microvolts, or None if it is not a unit of voltage."""
-    spelled = unit.strip().casefold()
+    spelled = unicodedata.normalize("NFKC", unit).strip().casefold()
     return next((size for pattern, size in _UNITS if pattern.fullmatch(spelled)), None)
 
 

@@ -96,7 +96,8 @@ def write_workbook(path, rows, last_cell=""):
         "xl/_rels/workbook.xml.rels": link.format(
             package, f"{links}/worksheet", "worksheets/a.xml"
         ),
-        "xl/worksheets/a.xml": f'<worksheet xmlns="{main}"><sheetData>{data}</sheetData></worksheet>',
+        "xl/worksheets/a.xml": f'<worksheet xmlns="{main}">'
+        f"<sheetData>{data}</sheetData></worksheet>",
     }
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, part in parts.items():

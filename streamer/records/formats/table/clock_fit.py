@@ -68,8 +68,8 @@ def _packets(times: Samples) -> tuple[Rows, Samples]:
         # Rows that arrive together may be stamped one by one, a moment apart.
         if np.quantile(steps / np.diff(rows), 0.4) < overall / 2 and is_apart.sum() > 8:
             rows = rows[np.concatenate([[True], is_apart])]
-    if len(rows) > 3 and rows[1] < np.median(np.diff(rows)):
-        rows = rows[1:]  # the file starts within a packet
+    if len(rows) > 3 and rows[1] != np.median(np.diff(rows)):
+        rows = rows[1:]  # the file starts within a packet, or its first stamp is missing
     return rows, times[rows] - times[0]
 
 

@@ -30,14 +30,16 @@ def apply_device(layout: Layout, sample: list[str]) -> Layout:
     if any(map(_SHIMMER_LEAD.search, layout.labels.values())):
         return _shimmer(layout)
     if _MOVESENSE_TITLE.search(header) and not layout.preamble.uv_per_unit:
-        cells = [cells for c, cells in layout.columns.items() if c == max(layout.columns)][0]
-        if all(cell.strip().lstrip("-").isdigit() for cell in cells if cell.strip()):
+        cells = layout.columns[max(layout.columns)]
+        if not any(re.search(r"[.,]0*[1-9]", cell) for cell in cells):
             gain_uv = layout.preamble.uv_per_count or MOVESENSE_UV_PER_COUNT
             return replace(layout, preamble=replace(layout.preamble, uv_per_count=gain_uv))
     return layout
 
 
 def _opensignals(layout: Layout, header: str) -> Layout:
+    if re.search(r"EndOfHeader.*\n.*\d", header):
+        raise RecordError(f"line {layout.first_line} has a cell that is not a number")
     text = header[header.index("{") :]
     try:
         # A spreadsheet doubles the quotes when it saves the header again.

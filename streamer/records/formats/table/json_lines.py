@@ -63,7 +63,7 @@ class JsonLinesReader(Reader):
         if stated.uv_per_count and not stated.unit:
             header.append(f"Gain: {stated.uv_per_count} uV/count")
         label = f"ECG ({stated.unit})" if stated.unit else "ECG"
-        header.append(f"time\t{label}" if "\t" in first else label)
+        header.append(f"time\t{label}")
         contents = read_table(chain(header, [first], rows), hints)
         start_us = contents.start_time_us
         if start_us is None and stated.phone_ms and 1e12 < stated.phone_ms < 4e12:
@@ -123,11 +123,11 @@ def _samples(node: Any, stated: _Stated, parent: str, depth: int) -> Iterator[st
         if isinstance(values, list) and any(map(_is_number, values)):
             if "ecgmv" in parent + key:
                 stated.unit = "mV"
-            elif key in ("microvolts", "ecguv") or (key == "voltage" and type(values[0]) is int):
+            elif key in ("microvolts", "ecguv") or (key == "voltage" and _are_whole(values)):
                 stated.unit = stated.unit or "uV"
-            elif "Samples" in node and "Timestamp" in node and type(values[0]) is int:
+            elif "Samples" in node and "Timestamp" in node and _are_whole(values):
                 stated.uv_per_count = MOVESENSE_UV_PER_COUNT
-            stamp = "" if time is None else f"{_cell(time)}\t"
+            stamp = f"{_cell(time)}\t"
             yield from (stamp + _cell(value) for value in values)
             return
     for key, value in fields.items():
@@ -147,6 +147,10 @@ def _note_statements(fields: dict[str, Any], stated: _Stated) -> None:
 
 def _is_number(value: Any) -> bool:
     return type(value) in (int, float)
+
+
+def _are_whole(values: list[Any]) -> bool:
+    return not any(value % 1 > 0 for value in values if _is_number(value))
 
 
 def _cell(value: Any) -> str:

@@ -68,6 +68,8 @@ def read_table(lines: Iterator[str], hints: Hints) -> Contents:
     columns = [list(labels)[i] for i in leads]
     parsers = {column: number_parser(layout.columns[column]) for column in columns}
     time_column, time_unit = next(iter(time_units.items()), (0, None))
+    if time_unit is None and layout.unreadable and not (hints.fs_hz or layout.preamble.fs_hz):
+        raise RecordError(f"it has no sampling rate, and {layout.unreadable}, or give --fs")
     if time_unit is not None:
         parse = parse_clock if time_unit == "clock" else number_parser(layout.columns[time_column])
         parsers[time_column] = _or_missing(parse) if hints.fs_hz else parse

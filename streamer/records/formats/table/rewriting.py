@@ -21,7 +21,7 @@ from streamer.records.units import microvolts_per
 Lines = Iterator[str]
 _PREAMBLE_LINES = 40
 _PADDING = " \t,;|\"'"
-_WATCH_RATE = re.compile(r"[^\d,;\t|]+[,;\t|][^\d,;\t|]*(\d{3}(?:[.,;\t\u066b]\d+)?)\D*")
+_WATCH_RATE = re.compile(r"[^\d,;\t|]+[,;\t|][^\d,;\t|]*(\d{3}(?:[.,;\t\u066b] *\d+)?)\D*")
 _WATCH_DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d [-+]\d{4}")
 _MONITOR_STAMP = re.compile(r"(\d\d:\d\d:\d\d[.:]\d{3}) ?(?:->|>) ?(.*)")
 _LEADS_OFF = re.compile(r"(?i)\W*leads?[ _-]?off\W*")
@@ -80,7 +80,7 @@ def _apple_watch(sample: list[str], lines: Lines) -> Lines | None:
             header = [""] * first
             if dates := _WATCH_DATE.findall("\n".join(top[:rate])):
                 header[0] = f"Start: {dates[-1]}"
-            header[rate] = "Sample rate: {} Hz".format(re.sub(r"\D", ".", stated[1]))
+            header[rate] = "Sample rate: {} Hz".format(re.sub(r"\D+", ".", stated[1]))
             header[lead] = "Lead: I"
             header[unit] = f"Unit: {unit_name if microvolts_per(unit_name) else 'uV'}"
             # A spreadsheet splits -12,5 at the comma and saves two cells, which are joined again.
@@ -90,7 +90,7 @@ def _apple_watch(sample: list[str], lines: Lines) -> Lines | None:
 
 
 def _serial_log(sample: list[str], lines: Lines) -> Lines | None:
-    """Arduino's serial monitor puts `09:00:00.000 ->` before a line; its plotter takes `ecg:349`."""
+    """Arduino's monitor puts `09:00:00.000 ->` before a line; its plotter takes `ecg:349`."""
     body = [line[:200] for line in body_of(sample)[:200]]
     stamps = [_MONITOR_STAMP.match(line) for line in body]
     texts = [stamp[2] if stamp else line for stamp, line in zip(stamps, body, strict=True)]
