@@ -38,7 +38,7 @@ def apply_device(layout: Layout, sample: list[str]) -> Layout:
 
 
 def _opensignals(layout: Layout, header: str) -> Layout:
-    if re.search(r"EndOfHeader.*\n.*\d", header):
+    if re.search(r"EndOfHeader.*\n.*\t\d+\t\d+\t", header):
         raise RecordError(f"line {layout.first_line} has a cell that is not a number")
     text = header[header.index("{") :]
     try:

@@ -51,7 +51,11 @@ class JsonLinesReader(Reader):
     name = "JSON"
 
     def recognises(self, head: Head) -> bool:
-        return re.match(r'\s*(\[\s*)?\{\s*"', decode_start(head.data)) is not None
+        # JSON below a comment is taken too, so that its error names that line.
+        return (
+            re.match(r'\s*((//|/\*|```).*\n\s*)?(\[\s*)?\{\s*"', decode_start(head.data))
+            is not None
+        )
 
     def open(self, path: Path, hints: Hints) -> Contents:
         stated = _Stated()

@@ -38,7 +38,8 @@ def read_timing(spool: Spool, unit: str | None) -> Timing:
     `unit` is a key of `TIME_UNITS_S`, `clock` for times of day in seconds, or None to infer it.
     """
     edges = np.linspace(0, spool.n_rows, spool.n_rows // _FITTED_ROWS + 2).astype(int).tolist()
-    fits, gaps = [], {}
+    fits = []
+    gaps: dict[int, int] = {}
     for start, stop in pairwise(edges):
         low = max(0, start - _OVERLAP_ROWS)
         times = spool.rows(low, stop + _OVERLAP_ROWS)[:, -1]
