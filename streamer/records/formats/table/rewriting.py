@@ -85,7 +85,7 @@ def _apple_watch(sample: list[str], lines: Lines) -> Lines | None:
             header[unit] = f"Unit: {unit_name if microvolts_per(unit_name) else 'uV'}"
             # A spreadsheet splits -12,5 at the comma and saves two cells, which are joined again.
             cells = (line.replace('"', "").strip(_PADDING) for line in islice(lines, first, None))
-            return chain(header, (re.sub("[;\t|]", ",", line) for line in cells))
+            return chain(header, (re.sub("[,;\t|] *", ",", line) for line in cells))
     return None
 
 

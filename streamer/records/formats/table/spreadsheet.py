@@ -1,6 +1,7 @@
 """Reading an Excel workbook as the table that it would be if saved as text."""
 
 import re
+import unicodedata
 import zipfile
 from dataclasses import replace
 from datetime import datetime, time, timedelta
@@ -91,4 +92,4 @@ def _text(cell: object) -> str:
         return cell.isoformat()
     if isinstance(cell, timedelta):
         return f"0:00:{cell.total_seconds():.6f}"
-    return " ".join(str(cell).split())
+    return " ".join(unicodedata.normalize("NFKC", str(cell)).split())
