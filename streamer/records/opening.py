@@ -11,6 +11,7 @@ from streamer.records.conversion import to_recording
 from streamer.records.decimation import decimate
 from streamer.records.folders import list_files, stem_of
 from streamer.records.formats import READERS
+from streamer.records.formats.wfdb.header import whole_records
 from streamer.records.packed import Unpacked, is_packed
 from streamer.records.reader import Contents, Head
 from streamer.records.recording import Hints, RecordError, Recording, Samples
@@ -86,7 +87,7 @@ def _open_packed(head: Head, hints: Hints, depth: int) -> Recording:
     unpacked = Unpacked(head)
     files = list_files(unpacked.folder)
     headers = [file for file in files if file.suffix.lower() == ".hea"]
-    files = headers or files
+    files = whole_records(headers) or files
     if len(files) > _MOST_TRIED or (depth and len(files) > 1):
         raise RecordError(f"it holds {len(files)} files: unpack it, and give the folder")
     found, causes = list[Recording](), list[str]()

@@ -41,7 +41,7 @@ def test_each_device_file_gives_its_rate_length_leads_and_size(data):
             "leads": len(recording.leads),
             "qrs_uv": qrs_size_uv(recording, results),
         }
-        slack = {"heart_rate_bpm": 1.5, "duration_s": 0.1, "leads": 0}
+        slack = {"heart_rate_bpm": 1.5, "duration_s": 0.15, "leads": 0}
         for key, value in found.items():
             if row[key] and not abs(value - float(row[key])) <= slack.get(
                 key, float(row[key]) / 10

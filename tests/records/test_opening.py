@@ -47,7 +47,8 @@ def test_every_format_reads_the_same_packed_or_under_another_name(name, tmp_path
     )
     copies = [write_zip(tmp_path, files)]
     if len(files) == 1:
-        copies += [tmp_path / "download", tmp_path / f"{path.name}.gz"]
+        other_name = "download.mat" if name == "mat_level_4" else "download"  # it has no mark
+        copies += [tmp_path / other_name, tmp_path / f"{path.name}.gz"]
         copies[1].write_bytes(path.read_bytes())
         copies[2].write_bytes(gzip.compress(path.read_bytes()))
     for copy in copies:

@@ -23,6 +23,7 @@ class SpreadsheetReader(Reader):
     """Reads the first sheet of an .xlsx file that holds an ECG, trying longer sheets first."""
 
     name = "Excel"
+    is_zip = True
 
     def recognises(self, head: Head) -> bool:
         if not head.data.startswith(b"PK\x03\x04"):

@@ -81,6 +81,15 @@ def read_header(path: Path) -> Header:
     return Header(fs_hz, n_frames, signals, [], start)
 
 
+def whole_records(headers: list[Path]) -> list[Path]:
+    """Leave out the headers that are segments of another."""
+    segments = set()
+    for path in headers:
+        with suppress(RecordError, OSError):
+            segments |= {path.parent / f"{name}.hea" for name, _ in read_header(path).segments}
+    return [path for path in headers if path not in segments]
+
+
 def _length(text: str) -> int:
     if int(text) < 0:
         raise ValueError(text)
