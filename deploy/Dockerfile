@@ -4,6 +4,7 @@ WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY streamer streamer
 COPY device_sim device_sim
+COPY ecg_gateway ecg_gateway
 COPY models models
 RUN python -m venv /opt/ecg-streamer && /opt/ecg-streamer/bin/pip install --no-cache-dir '.[apprise,s3]'
 

@@ -33,7 +33,7 @@ def test_onnxruntime_sends_no_telemetry(tmp_path):
 
 def test_the_wheel_holds_every_module_and_the_pages(tmp_path):
     source, waste = tmp_path / "source", shutil.ignore_patterns("__pycache__")
-    for name in ("streamer", "device_sim", "models"):
+    for name in ("streamer", "device_sim", "ecg_gateway", "models"):
         shutil.copytree(ROOT / name, source / name, ignore=waste)
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
