@@ -54,7 +54,7 @@ class Session:
         longest = int(_LONGEST_FRAME_S * self.sensor.fs_hz)
 
         def leads_off(block: NDArray[np.float64]) -> list[str]:
-            missing = np.isnan(block).all(axis=0) & (len(block) > step // 2)
+            missing = np.ravel(np.isnan(block).all(axis=0)) & (len(block) > step // 2)
             return [n for n, gone in zip(leads, missing, strict=True) if gone or n in lead_off]
 
         blocks = (counts[first : first + step] for first in range(0, len(counts), step))

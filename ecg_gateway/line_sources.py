@@ -61,8 +61,8 @@ def read_serial_port(
             with serial.serial_for_url(port, baud, timeout=_SERIAL_WAIT_S) as link:
                 notices.resolve("port", f"reading {port}")
                 while True:
-                    link.read_until(b"\n", _READ_BYTES)  # the first line may lack its start
                     parser, rate = LineParser(gateway, leads), RateCheck(fs_hz, notices)
+                    parser.feed(b"#")  # the first line may lack its start, so make it a comment
                     heard_at = time.monotonic()
                     while time.monotonic() - heard_at < _SILENT_S:
                         if data := link.read(max(1, link.in_waiting)):
