@@ -158,7 +158,7 @@ class Sender:
             self._notices.warn(
                 "archive",
                 "the service has no archive, so it receipts nothing and the spool grows. "
-                "Start `streamer serve` with --archive",
+                "Start `streamer serve` with --state or --archive",
             )
         for each in done:
             self._awaited.pop(each, None)
