@@ -35,7 +35,8 @@ def test_links_and_file_names_lead_somewhere(page):
     for target, anchor in links(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), (target, anchor)
     paths = re.findall(
-        r"(?<![\w/-])(?:streamer|device_sim|ecg_gateway|tests|benchmarks)/[\w/-]+\.\w+", page.read_text()
+        r"(?<![\w/-])(?:streamer|device_sim|ecg_gateway|tests|benchmarks)/[\w/-]+\.\w+",
+        page.read_text(),
     )
     assert [path for path in paths if not (ROOT / path).exists()] == []
 

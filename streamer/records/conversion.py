@@ -58,6 +58,7 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
         start_time_us=contents.start_time_us,
         start_clock=contents.start_clock,
         is_calibrated=guess.is_calibrated,
+        has_lost_packets=contents.has_lost_packets,
         highpass_hz=max(corners_hz, default=None),
         notes=tuple(notes),
     )

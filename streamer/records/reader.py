@@ -76,6 +76,8 @@ class Contents:
     start_time_us: int | None = None
     start_clock: datetime | None = None
     """The start by a clock whose time zone is unknown, if there is no `start_time_us`."""
+    has_lost_packets: bool = False
+    """Whether its times skip, so that missing samples are lost ones and no fault of the leads."""
     notes: Sequence[str] = ()
     """Warnings for the user."""
 

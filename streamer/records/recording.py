@@ -12,6 +12,8 @@ from streamer.protocol.leads import lead_key
 
 Samples = NDArray[np.float64]
 PIECE_SAMPLES = 1 << 16
+# The monitor bridges a shorter loss. A longer one stays as missing samples, to be reported.
+_LOST_PACKETS_S = (0.25, 4.0)
 
 
 class RecordError(ValueError):
@@ -51,6 +53,7 @@ class Recording:
     start_clock: datetime | None = None
     is_calibrated: bool = True
     decimation: int = 1
+    has_lost_packets: bool = False
     highpass_hz: float | None = None
     notes: tuple[str, ...] = ()
 
@@ -88,9 +91,11 @@ class Recording:
             yield rest
 
     def frames(self, session: str = "file", frame_s: float = 30.0) -> Iterator[Frame]:
-        """Yield the recording as one session of frames."""
-        index = 0
-        for piece in self.pieces(max(1, round(frame_s * self.fs_hz))):
+        """Yield the recording as one session of frames.
+
+        If it `has_lost_packets`, those are left out, so that the monitor analyses around them.
+        """
+        for index, piece in self._received(max(1, round(frame_s * self.fs_hz))):
             yield Frame(
                 session=session,
                 index=index,
@@ -101,7 +106,26 @@ class Recording:
                 highpass_hz=self.highpass_hz,
                 last=index + len(piece) >= self.n_samples,
             )
-            index += len(piece)
+
+    def _received(self, size: int) -> Iterator[tuple[int, Samples]]:
+        """Yield pieces of up to `size` samples, each with the index of its first."""
+        shortest, longest = (each * self.fs_hz for each in _LOST_PACKETS_S)
+        for number, piece in enumerate(self.pieces(size)):
+            first, start = number * size, 0
+            for lost_from, lost_to in _empty_runs(piece) if self.has_lost_packets else ():
+                is_inside = first + lost_from > 0 and first + lost_to < self.n_samples
+                if is_inside and min(shortest, size - 1) < lost_to - lost_from <= longest:
+                    if start < lost_from:
+                        yield first + start, piece[start:lost_from]
+                    start = lost_to
+            if start < len(piece):
+                yield first + start, piece[start:]
+
+
+def _empty_runs(piece: Samples) -> list[list[int]]:
+    """Return the start and the stop of each run of samples that are missing in every lead."""
+    edges = np.diff(np.isnan(piece).all(axis=1), prepend=False, append=False)
+    return np.flatnonzero(edges).reshape(-1, 2).tolist()
 
 
 def spans(n_samples: int) -> Iterator[tuple[int, int]]:

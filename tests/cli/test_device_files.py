@@ -11,6 +11,10 @@ from streamer import open_recording
 from tests.support import only, simulated
 from tests.writers import run, write_csv
 
+# The table's own mistakes. The first file holds a sine wave. The second prints 84 bpm in its
+# header, but its strip has 14 beats at 81.5 bpm.
+TRUE_RATES = {"nan_first_rows.csv": "", "philips_xli.xml": "81.5"}
+
 
 def messages(*arguments, kind="result"):
     lines = run("analyze", "--json", *arguments).stdout.splitlines()
@@ -18,10 +22,9 @@ def messages(*arguments, kind="result"):
 
 
 def qrs_size_uv(recording, results):
-    """The median range of lead II, or else of the first lead, within 60 ms of the beats."""
-    column = recording.leads.index("II") if "II" in recording.leads else 0
-    lead, half = recording.load()[:, column], round(0.06 * recording.fs_hz)
-    beats = (round(beat["r_s"] * recording.fs_hz) for each in results for beat in each["beats"])
+    """The median range of the first lead, within 60 ms of the beats."""
+    lead, half = recording.load()[:, 0], round(0.06 * recording.fs_hz)
+    beats = (round(r_s * recording.fs_hz) for each in results for r_s in each["beats"]["r_s"])
     return np.nanmedian([np.ptp(lead[max(0, at - half) : at + half]) for at in beats])
 
 
@@ -30,6 +33,7 @@ def test_each_device_file_gives_its_rate_length_leads_and_size(data):
     with (folder / "expected.tsv").open(encoding="utf-8") as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
     for row in rows:
+        row["heart_rate_bpm"] = TRUE_RATES.get(row["file"], row["heart_rate_bpm"])
         path, options = folder / row["file"], row["options"].split()
         given = dict(zip(options[::2], options[1::2], strict=True))
         fs_hz = float(given["--fs"]) if "--fs" in given else None
@@ -47,7 +51,8 @@ def test_each_device_file_gives_its_rate_length_leads_and_size(data):
                 key, float(row[key]) / 10
             ):
                 wrong.append((row["file"], key, round(float(value), 2), row[key]))
-    assert len(rows) >= 43 and wrong == []
+    assert len(rows) >= 43
+    assert not wrong, "\n".join(map(str, wrong))
 
 
 def test_counts_without_a_gain_give_a_rate_but_no_st_level_or_score(tmp_path):
@@ -58,6 +63,16 @@ def test_counts_without_a_gain_give_a_rate_but_no_st_level_or_score(tmp_path):
         assert each["heart_rate_bpm"] == pytest.approx(other["heart_rate_bpm"], abs=0.5)
         assert (each["score"], each["st_uv"]) == (None, {})
         assert other["score"] is not None and other["st_uv"]
+
+
+def test_lost_packets_are_analysed_around_as_lost_frames_are(tmp_path):
+    lead = only(simulated(40, 250), "II")[:, 0]
+    is_kept = np.arange(len(lead)) % 1500 < 1375
+    rows = np.column_stack([np.arange(len(lead)) / 250, lead])[is_kept]
+    np.savetxt(path := tmp_path / "a.csv", rows, "%.3f", ",", header="time,II (uV)", comments="")
+    results = messages(path)
+    assert len(results) == 7 and all(0.85 < each["coverage"] < 0.96 for each in results)
+    assert [each["heart_rate_bpm"] for each in results] == pytest.approx([70] * 7, abs=3)
 
 
 def test_two_files_of_one_name_stay_apart_and_annotations_keep_a_high_rate(tmp_path):

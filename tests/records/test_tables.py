@@ -103,7 +103,7 @@ def test_a_dropout_and_an_empty_cell_stay_missing(tmp_path):
         (timed("time", lambda t: round(t * 250)), "samples or milliseconds.*--fs"),
         (timed("time", lambda t: "1.71492E+18"), "does not advance.*--fs"),
         (f"Sample rate,500 Hz\n{PLAIN}", "states 500 Hz.*250 Hz.*--fs"),
-        ("fs,250\nII\n" + "\n".join(map(str, SIGNAL[:, 0] * 30)), "no unit.*--unit"),
+        ("fs,250\nII\n" + "\n".join(map(str, SIGNAL[:, 0] * 30.01)), "no unit.*--gain"),
         (PLAIN.replace("\n0.000,", "\n0.000,x"), "line 2, column 2 is not a number"),
         (PLAIN.replace("\n0.024,", "\n0.024,x"), "line 8, column 2 is not a number"),
         (PLAIN.replace("\n9.000,", "\n9.000,x"), "line 2252, column 2 is not a number"),

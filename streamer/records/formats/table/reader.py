@@ -117,6 +117,7 @@ def read_table(lines: Iterator[str], hints: Hints) -> Contents:
         excerpt=excerpt[:, live],
         start_time_us=start_time_us,
         start_clock=start_clock,
+        has_lost_packets=n_lost > 0,
         notes=notes,
     )
 
