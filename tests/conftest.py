@@ -23,6 +23,7 @@ _SLOWEST = [
     *("test_receipts", "test_backfill", "test_erasure", "test_limits"),
     *("test_durability", "test_networks", "test_faults", "test_variability", "test_episodes"),
     *("test_dashboard", "test_evaluation", "test_webhook", "test_contract", "test_brokers"),
+    *("test_shift_pages", "test_alarm_pages", "test_fuzzing", "test_service"),
 ]
 
 settings.register_profile(

@@ -56,9 +56,10 @@ def test_rhythms_and_st_episodes_are_annotated(tmp_path):
 def test_any_file_name_will_do_and_none_is_overwritten_by_another_record(tmp_path):
     (other := tmp_path / "other").mkdir()
     paths = [write_edf(folder / "Zoë v1.2.edf", simulated(10)) for folder in (tmp_path, other)]
-    outcome = run("analyze", *paths, "--annotations", tmp_path / "out", status=2)
-    assert "same name" in outcome.stderr
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["Zoë v1.2.ecg"]
+    outcome = run("analyze", *paths, "--annotations", tmp_path / "out")
+    assert "its name is taken" in outcome.stderr
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert written == {"Zoë v1.2.ecg", "Zoë v1.2-2.ecg"}
     assert "cannot write" in run("analyze", paths[0], "--annotations", paths[1], status=2).stderr
 
 

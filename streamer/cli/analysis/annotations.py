@@ -35,7 +35,6 @@ class AnnotationFolder:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._written: set[str] = set()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             TemporaryFile(dir=folder).close()
@@ -47,8 +46,6 @@ class AnnotationFolder:
     ) -> Iterator[Event]:
         """Pass on the events, and then write their file. Raises `RecordError` if it cannot."""
         path = self._folder / f"{recording.name}.{_ANNOTATOR}"
-        if path.name in self._written:
-            raise RecordError(f"an earlier recording has the same name, and has written {path}")
         if path.resolve() == source.resolve():
             raise RecordError("its annotations would overwrite it: give another folder")
         marks = _Marks(recording)
@@ -59,7 +56,6 @@ class AnnotationFolder:
             marks.write(path)
         except OSError as error:
             raise RecordError(f"cannot write {path}: {error.strerror}") from None
-        self._written.add(path.name)
 
 
 class _Marks:

@@ -69,7 +69,10 @@ def _check_size(path: Path) -> None:
             check_whole_size(sum(member.file_size for member in archive.infolist()))
             n_cells = 0
             for member in archive.infolist():
-                data = archive.read(member)
+                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                    raise zipfile.BadZipFile
+                with archive.open(member) as file:
+                    data = file.read(member.file_size)  # its packed size may be wrong, and huge
                 width = height = 0
                 for match in _CELL.finditer(data):
                     width, height = max(width, _column(match[1])), max(height, int(match[2]))
