@@ -30,6 +30,8 @@ _EEG_SITE = re.compile(
     r"(?i)(fp[12z]|[fcpo]z|(af|fc|cp|po|ft|tp)[1-9z]|f[3478]|p[3478]|t[3-8]|o[12])\.*([-:].*)?"
     r"|c[1-6][-:]([amcfpot]\d|cz).*"
 )
+# These are sites only beside the ones above.
+_MAYBE_EEG_SITE = re.compile(r"(?i)([cfpt]([1-9]|10)|[in]z)\.*")
 _UNCALIBRATED = re.compile(r"(?i)[ _](uncal|raw)$")
 _LEAD_BY_NUMBER = {"D1": "I", "D2": "II", "D3": "III"}
 
@@ -72,6 +74,7 @@ def _possible_leads(labels: Sequence[str]) -> dict[int, str]:
     chest = {i: lead for i, name in names.items() if (lead := iec_chest_lead(name))}
     if any(_EEG_SITE.fullmatch(label.strip()) for label in labels):
         names = {i: name for i, name in names.items() if i not in chest}
+        names = {i: n for i, n in names.items() if not _MAYBE_EEG_SITE.fullmatch(labels[i].strip())}
     elif present & set(LIMB_LEADS) and set(chest.values()) - {"V3", "V4"}:  # a sleep EEG's pair
         names |= chest
     # Shimmer can export each lead twice: calibrated, and as counts.

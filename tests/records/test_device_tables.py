@@ -99,3 +99,15 @@ def test_a_far_cell_is_refused_before_the_sheet_is_allocated(tmp_path):
     path = write_workbook(tmp_path / "a.xlsx", [(1, 2)], '<c r="ZZ1000000"><v>1</v></c>')
     with pytest.raises(RecordError, match="sheets span"):
         open_recording(path)
+
+
+def test_a_boards_milliseconds_and_counts_are_not_one_decimal_number(tmp_path):
+    rows = "".join(f"{300 + 5 * n},{400 + uv // 4}\n" for n, uv in enumerate(VALUES))
+    recording = read(tmp_path, "Starting...\n" + rows, gain_uv=1)
+    assert recording.fs_hz == 200
+    np.testing.assert_array_equal(recording.load()[:, 0], 400 + VALUES // 4)
+
+
+def test_an_opensignals_channel_of_unknown_kind_is_read_with_a_warning(tmp_path):
+    recording = read(tmp_path, TEXTS["opensignals.txt"].replace('"ECG"', '"RAW"'))
+    assert any("names no ECG sensor" in note for note in recording.notes)

@@ -31,6 +31,7 @@ def test_numbered_leads_are_named_by_their_neighbours():
     labels = ["D1", "D2", "D3", "AVR", "AVL", "AVF", *(f"C{i}" for i in range(1, 7))]
     assert tuple(pick_ecg(labels).values()) == TWELVE_LEADS
     assert pick_ecg(["Fp1", "C1", "C3", "C4", "ECG II"]) == {4: "II"}
+    assert pick_ecg(["Fc5.", "C5..", "F1..", "T10.", "Iz..", "chest"]) == {5: "chest"}
 
 
 def test_other_signals_are_no_leads():

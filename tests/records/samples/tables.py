@@ -11,6 +11,12 @@ _N = np.arange(600)
 SIGNAL_UV = np.round(1000 * np.exp(-(((_N % 200 - 90) / 4) ** 2)) + 80 * np.sin(_N / 7)).astype(int)
 START_MS = 1_709_283_600_000
 _PACKETS = list(enumerate(SIGNAL_UV.reshape(-1, 20).tolist()))
+_FITBIT_COUNTS = [round(uv * 10.922) for uv in SIGNAL_UV.tolist()]
+_FITBIT_READING = {
+    "waveformSamples": _FITBIT_COUNTS,
+    "samplingFrequencyHz": "250",
+    "scalingFactor": 10922,
+}
 _OPENSIGNALS = {
     "sensor": ["EDA", "ECG"],
     "column": ["nSeq", "I1", "A1", "A2"],
@@ -72,6 +78,36 @@ TEXTS = {
     ),
     "withings.csv": "date,type,frequency,duration,wearposition,signal\n"
     f'2024-03-01 09:00:00,ecg,250,2,Left Wrist,"{",".join(map(str, SIGNAL_UV))}"\n',
+    "withings_cuff.csv": "date,type,frequency,duration,wearposition,signal\n"
+    f'2024-03-01 09:00:00,1,250,2,3,"{(SIGNAL_UV / 1000).tolist()}"\n',
+    "fitbit.csv": "reading_id,result_classification,heart_rate,waveform_samples\n"
+    f"a1,NSR,75,[{'  '.join(map(str, _FITBIT_COUNTS))}]\n",
+    "fitbit.json": json.dumps({"ecgReadings": [_FITBIT_READING]}),
+    "quoted.json": json.dumps({"fs": "250", "ecg_uV": [str(uv) for uv in SIGNAL_UV]}),
+    "openbci_4.txt": _rows(
+        "%OpenBCI Raw EEG Data\n%Number of channels = 4\n%Sample Rate = 250.0 Hz\n",
+        lambda n, uv: (
+            f"{n % 256}, {uv}, 0, 0, 0, {n % 7}, 0, 1, 09:00:{n / 250:06.3f}, "
+            + str(START_MS + 4 * n)
+        ),
+    ),
+    "brainflow.csv": _rows(
+        "",
+        lambda n, uv: (
+            f"{n % 256:.6f}\t{uv}\t0\t0\t0\t{n * n % 97}"
+            + "\t0" * 7
+            + f"\t{START_MS / 1000 + n / 250:.6f}\t0"
+        ),
+    ),
+    "shimmer_ticks.csv": _rows(
+        "Timestamp\tTimestamp\tECG LL-RA\nRAW\tCAL\tCAL\nNo unit\tmSecs\tmVolts\n",
+        lambda n, uv: f"{n * 131 % 65536}\t{4 * n}\t{uv / 1000}",
+    ),
+    "millis.txt": _rows("Starting...\n", lambda n, uv: f"{300 + 4 * n},{uv}"),
+    "watch_markup.csv": _rows(
+        '<b>Nimi</b>,Quux\nLaite,"Watch6,7"\nTaajuus,<b>250</b> Hz\nKytkentä,I,a\nYksikkö,mV,b\n',
+        lambda n, uv: f"{uv / 1000:.4f}".replace(".", ","),
+    ),
     "watch.csv": _rows(
         "Nimi,Zebedee Quux\nTallennettu,2024-03-01 09:00:00 +0200\nTaajuus,250,0 hertsiä\n\n"
         "Kytkentä,Kytkentä I\nYksikkö,µV\n\n",

@@ -16,7 +16,7 @@ from streamer.records.units import split_unit
 _COUNTER = re.compile(r"(?i)(samples?|index|idx|n|nr|no|row|unnamed|seq\w*|packet\w*)([\W_].*)?")
 _COUNTS = re.compile(r"(?i)(?<![a-z])(adc|adu|counts?|lsb|analog\w*)(?![a-z])")
 _TIME_UNITS = {
-    "ms": "ms|msec|millis\\w*",
+    "ms": "ms|msecs?|millis\\w*",
     "us": "[uµμ]s|micros\\w*",
     "ns": "ns|nanos\\w*",
     "s": "s|secs?|seconds?",

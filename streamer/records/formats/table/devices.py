@@ -17,6 +17,9 @@ _BITALINO_RANGE_UV = 3.3e6 / 1100
 _BIOSIGNALSPLUX_RANGE_UV = 3.0e6 / 1019
 _MOVESENSE_TITLE = re.compile(r"(?i)movesense|ECG\s+\d\d\.\d\d\.\d{4}\.\d\d\.\d\d")
 _SHIMMER_LEAD = re.compile(r"(?i)ECG[ _](LA.RA|LL.RA|LL.LA|Vx.RL)(?:[ _]\d\dBIT)?[ _]?(\w*)(.*)")
+_SHIMMER_TICKS = re.compile(r"(?i)(?!.*(unix|\bms))(.*(uncal|raw|ticks))")
+_UNIX_MS = re.compile(r"\d{13}")
+_BRAINFLOW_CHANNELS = {15: 4, 24: 8, 32: 16}  # by columns: Ganglion, Cyton, Cyton with Daisy
 _SHIMMER_LEADS = {"LARA": "I", "LLRA": "II", "LLLA": "III", "VXRL": "V"}
 
 
@@ -27,6 +30,8 @@ def apply_device(layout: Layout, sample: list[str]) -> Layout:
         return _opensignals(layout, header)
     if "%openbci" in header.casefold():
         return _openbci(layout, header)
+    if _is_brainflow(layout):
+        return _brainflow(layout)
     if any(map(_SHIMMER_LEAD.search, layout.labels.values())):
         return _shimmer(layout)
     if _MOVESENSE_TITLE.search(header) and not layout.preamble.uv_per_unit:
@@ -83,7 +88,9 @@ def _opensignals_columns(layout: Layout, devices: list[dict[str, Any]]) -> Layou
         start=parse_moment(f"{devices[0].get('date')} {devices[0].get('time')}"),
     )
     labels = {0: SAMPLE_COUNTER} if 0 in layout.columns else {}
-    return replace(layout, labels=labels | dict(sorted((named or raw).items())), preamble=stated)
+    labels |= dict(sorted((named or raw).items()))
+    notes = () if named else ("its header names no ECG sensor; taking its raw channels for ECG",)
+    return replace(layout, labels=labels, preamble=stated, notes=notes)
 
 
 def _openbci(layout: Layout, header: str) -> Layout:
@@ -102,7 +109,28 @@ def _openbci(layout: Layout, header: str) -> Layout:
         labels = {column: "ECG (uV)" for column in layout.columns if 1 <= column <= count}
         labels |= {column: "" for column in layout.columns if column > count + 3}
         labels = {c: x for c, x in labels.items() if x or ":" in layout.columns[c][0]}
+        if _UNIX_MS.fullmatch(layout.columns[last := max(layout.columns)][0].strip()):
+            labels[last] = "timestamp (ms)"
     return replace(layout, labels=labels)
+
+
+def _is_brainflow(layout: Layout) -> bool:
+    """BrainFlow writes no header: a packet number, the channels, others, Unix time and a marker."""
+    width = len(layout.columns)
+    if width not in _BRAINFLOW_CHANNELS or any(layout.labels.values()):
+        return False
+    shapes = {0: r"\d{1,3}\.0{6}", width - 2: r"\d{10}\.\d{6}"}
+    return all(
+        re.fullmatch(shape, cell.strip())
+        for column, shape in shapes.items()
+        for cell in layout.columns.get(column, [""])[:10]
+    )
+
+
+def _brainflow(layout: Layout) -> Layout:
+    width = len(layout.columns)
+    labels = {c: "ECG (uV)" for c in layout.columns if 1 <= c <= _BRAINFLOW_CHANNELS[width]}
+    return replace(layout, labels=labels | {width - 2: "timestamp (s)"})
 
 
 def _shimmer(layout: Layout) -> Layout:
@@ -110,6 +138,8 @@ def _shimmer(layout: Layout) -> Layout:
     found = {c: m for c, label in layout.labels.items() if (m := _SHIMMER_LEAD.search(label))}
     calibrated = {c: m for c, m in found.items() if m[2].upper() == "CAL" or "mV" in m[3]}
     labels = {c: label for c, label in layout.labels.items() if "timestamp" in label.casefold()}
+    # Raw stamps are clock ticks that wrap around, and would pass for microseconds.
+    labels = {c: label for c, label in labels.items() if not _SHIMMER_TICKS.match(label)}
     for column, match in (calibrated or found).items():
         name = _SHIMMER_LEADS[(match[1][:2] + match[1][3:]).upper()]
         labels[column] = f"{name} (mV)" if calibrated else name

@@ -22,6 +22,7 @@ _DEEPEST = 12
 _OTHER_SENSOR = re.compile(
     r"(meas|array)?(acc\w*|gyro\w*|magn\w*|imu\w*|hr|heartrate|rr\w*|pp[gi]|temp\w*)"
 )
+_QUOTED_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]{1,20})?([eE][-+]?[0-9]{1,2})?")
 _TIME_KEYS = ("timestamp", "timestampns", "timestampms", "time", "t")
 _VALUE_KEYS = (
     "voltage",
@@ -30,11 +31,20 @@ _VALUE_KEYS = (
     "ecgmv",
     "ecg",
     "samples",
+    "waveformsamples",
     "signal",
     "data",
     "value",
 )
-_RATE_KEYS = ("samplerate", "samplingrate", "samplingfrequency", "frequency", "fs", "fshz")
+_RATE_KEYS = (
+    "samplerate",
+    "samplingrate",
+    "samplingfrequency",
+    "samplingfrequencyhz",
+    "frequency",
+    "fs",
+    "fshz",
+)
 
 
 @dataclass
@@ -65,7 +75,7 @@ class JsonLinesReader(Reader):
             raise RecordError("it is JSON, but holds no ECG samples in a known layout")
         header = [f"Sample rate: {stated.fs_hz} Hz"] if stated.fs_hz else []
         if stated.uv_per_count and not stated.unit:
-            header.append(f"Gain: {stated.uv_per_count} uV/count")
+            header.append(f"Gain: {stated.uv_per_count:.9f} uV/count")
         label = f"ECG ({stated.unit})" if stated.unit else "ECG"
         header.append(f"time\t{label}")
         contents = read_table(chain(header, [first], rows), hints)
@@ -113,7 +123,7 @@ def _samples(node: Any, stated: _Stated, parent: str, depth: int) -> Iterator[st
             yield from _samples(item, stated, parent, depth + 1)
     if not isinstance(node, dict):
         return
-    fields = {re.sub(r"[\W_]", "", key).casefold(): value for key, value in node.items()}
+    fields = {re.sub(r"[\W_]", "", key).casefold(): _unquoted(value) for key, value in node.items()}
     kind = str(fields.get("datatype") or fields.get("type") or fields.get("uri") or "").casefold()
     if any(map(_OTHER_SENSOR.fullmatch, re.split(r"\W", kind))):
         return
@@ -131,6 +141,10 @@ def _samples(node: Any, stated: _Stated, parent: str, depth: int) -> Iterator[st
                 stated.unit = stated.unit or "uV"
             elif "Samples" in node and "Timestamp" in node and _are_whole(values):
                 stated.uv_per_count = MOVESENSE_UV_PER_COUNT
+            elif key == "waveformsamples" and _is_number(scale := fields.get("scalingfactor")):
+                if stated.uv_per_count:
+                    raise RecordError("it holds several recordings: save each in a file of its own")
+                stated.uv_per_count = 1000 / scale if scale else None  # Fitbit's counts per mV
             stamp = f"{_cell(time)}\t"
             yield from (stamp + _cell(value) for value in values)
             return
@@ -147,6 +161,15 @@ def _note_statements(fields: dict[str, Any], stated: _Stated) -> None:
         stated.unit = " ".join(unit[:20].split())
     if stated.phone_ms is None and _is_number(fields.get("phonetimestamp")):
         stated.phone_ms = fields["phonetimestamp"]
+
+
+def _unquoted(value: Any) -> Any:
+    """Turn a number that is written as a string, or a list of them, into numbers."""
+    if isinstance(value, list):
+        return [_unquoted(item) if isinstance(item, str) else item for item in value]
+    if isinstance(value, str) and _QUOTED_NUMBER.fullmatch(value):
+        return int(value) if value.lstrip("-").isdigit() else float(value)
+    return value
 
 
 def _is_number(value: Any) -> bool:

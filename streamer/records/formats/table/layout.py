@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from streamer.protocol.leads import STANDARD_LEADS
 from streamer.records.channels import is_ecg_name, lead_name
@@ -19,6 +20,7 @@ TIME_LABEL = re.compile(
 )
 _LONGEST_LABEL = 200
 _RUN = 10  # this many consecutive rows of samples mark the end of the preamble
+_LONGEST_RISE = 200  # rows
 _ODD_NUMBER = "is not a number: save the values as plain numbers, without units or symbols"
 _SINGLE_COLUMN = "\x1f"  # a delimiter that does not occur
 _COMMA_DECIMAL = re.compile(r"\s*[-+\u2212]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
@@ -31,7 +33,7 @@ class Layout:
     `first_line` is the line of the first row of samples, counted from 0. `labels` and `columns`
     hold the header and the first cells of each column of numbers or times, by its position.
     `unreadable` is the error for the first cell of a column that has digits but is not numbers.
-    The last three fields are for what a device's header says of its converter.
+    The last four fields are for what a device's header says of its converter and its sensors.
     """
 
     delimiter: str
@@ -44,6 +46,7 @@ class Layout:
     is_counts: bool = False
     uv_per_count: dict[int, float] = field(default_factory=dict)
     zero_counts: dict[int, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -69,6 +72,8 @@ def find_layout(lines: list[str]) -> Layout:
     layout = _layout_with(lines, body, find_delimiter(body))
     if layout.delimiter == "," and all(map(_COMMA_DECIMAL.fullmatch, body[:-_RUN])):
         # "-12,5" is one value with a decimal comma, as Apple Watch writes, or two whole ones.
+        if _starts_with_times(body[:-_RUN]):
+            return layout
         named = [label for label in layout.labels.values() if label]
         if len(named) == 1 or layout.preamble.lead or any(re.search(r",0\d", x) for x in body):
             return _layout_with(lines, body, _SINGLE_COLUMN)
@@ -77,6 +82,12 @@ def find_layout(lines: list[str]) -> Layout:
                 "its rows may be two columns, or one with a decimal comma: add a header line"
             )
     return layout
+
+
+def _starts_with_times(lines: list[str]) -> bool:
+    """Tell whether the number before the comma rises for longer than any wave of an ECG."""
+    firsts = [float(line.partition(",")[0].replace("\u2212", "-")) for line in lines]
+    return len(firsts) >= _LONGEST_RISE and all(a < b for a, b in pairwise(firsts))
 
 
 def body_of(lines: list[str]) -> list[str]:

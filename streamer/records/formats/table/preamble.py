@@ -26,7 +26,9 @@ _LEAD = re.compile(r"(?i)\W*(lead|ableitung|d.{1,2}riva\w*|afleiding) ?\W?[\t,;:
 _COUNTS = r"(?:digit|count|lsb|adu|bit|unit)s?"
 _COUNTS_PER_UNIT = re.compile(rf"(?i){_COUNTS} ?(?:/|per) ?([^\s\W]+)")
 _UNIT_PER_COUNT = re.compile(rf"(?i)([^\W\d]+) ?(?:/|per) ?{_COUNTS}")
-_START = re.compile(r"(?i)\W*(start\w*|record\w*|acqui\w*|date|time)([ _](date|time|at|on))*\W+\d")
+_START = re.compile(
+    r"(?i)\W*(start\w*|record\w*|acqui\w*|created|date|time)([ _](date|time|at|on))*\W+\d"
+)
 _HIGHPASS = re.compile(r"(?i)(?:high.?pass|\bHPF?\b)\D{0,20}(\d+(?:[.,]\d+)?) ?hz")
 _LONGEST_LINE = 300
 _PUNCTUATION = " \t,;:=|\"'"

@@ -28,7 +28,8 @@ from streamer.records.recording import Hints, RecordError, Samples
 from streamer.records.units import split_unit
 
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_OTHER_TEXT = re.compile(r"\s*(<[?!A-Za-z]|%PDF|\{\\rtf)")
+# A tag that only styles text may be in a table's first cell.
+_OTHER_TEXT = re.compile(r"\s*(<(?!(?:b|i|u|em|strong|span)\b)[?!A-Za-z]|%PDF|\{\\rtf)")
 _NUMBERS = re.compile(r"(?m)(^|[,;\t|:> ])[\"(]?[-\u2212]?\d[\d.]*[\")]?([,;\t|]| *\r|$)")
 _RATE_TOLERANCE = 0.02
 
@@ -57,6 +58,7 @@ def read_table(lines: Iterator[str], hints: Hints) -> Contents:
     lines = rewrite(lines, notes)
     sample = take_sample(lines)
     layout = apply_device(find_layout(sample), sample)
+    notes += layout.notes
     time_units, labels = classify_columns(layout)
     if not labels:
         raise RecordError(layout.unreadable or "it has only times and counters, and no ECG column")

@@ -23,13 +23,16 @@ _PREAMBLE_LINES = 40
 _PADDING = " \t,;|\"'"
 _WATCH_RATE = re.compile(r"[^\d,;\t|]+[,;\t|][^\d,;\t|]*(\d{3}(?:[.,;\t\u066b] *\d+)?)\D*")
 _WATCH_DATE = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d [-+]\d{4}")
+_MARKUP = re.compile(r"</?[A-Za-z][^<>]*>")
+# As Fitbit's Web API states them beside each reading.
+_FITBIT_HZ, _FITBIT_COUNTS_PER_MV = 250, 10922
 _MONITOR_STAMP = re.compile(r"(\d\d:\d\d:\d\d[.:]\d{3}) ?(?:->|>) ?(.*)")
 _LEADS_OFF = re.compile(r"(?i)\W*leads?[ _-]?off\W*")
 _PLOTTER_LABEL = re.compile(r">?([A-Za-z][\w ]{0,30}?) ?[:=] ?(?=-?\d)")
 _ECG_KIND = re.compile(
     r"(?i)((raw|polar)[ _])?e[ck]g([ _-]?(raw|data|signal|samples?|\d|\W?.v\W?))?"
 )
-_LIST = re.compile(r"\[?\s*-?\d[\d.]*(?:[,; ] ?-?\d[\d.]*){7}")
+_LIST = re.compile(r"\[?\s*-?\d[\d.]*(?:[,; ] {0,2}-?\d[\d.]*){7}")
 _LIST_ITEM = re.compile(r"[^\s,;\[\]]+")
 
 
@@ -39,6 +42,7 @@ def rewrite(lines: Lines, notes: list[str]) -> Lines:
     lines = chain(sample, lines)
     return (
         _withings(sample, lines, notes)
+        or _fitbit(sample, lines, notes)
         or _apple_watch(sample, lines)
         or _serial_log(sample, lines)
         or _by_cells(sample, lines)
@@ -47,9 +51,34 @@ def rewrite(lines: Lines, notes: list[str]) -> Lines:
 
 
 def _withings(sample: list[str], lines: Lines, notes: list[str]) -> Lines | None:
-    """Withings' signal.csv has a row for each recording, with all its microvolts in one cell."""
+    """Withings' signal.csv is in microvolts, or from a blood pressure monitor in millivolts."""
+    if (record := _first_recording(sample, lines, "wearposition", "signal", notes)) is None:
+        return None
+    values = _LIST_ITEM.findall(record["signal"])
+    is_millivolts = "." in record["signal"] and not re.search(r"(?<![.\d])\d{3}", record["signal"])
+    stated = [f"Start: {record.get('date')}", f"Sample rate: {record.get('frequency')}"]
+    return chain(stated, ["I (mV)" if is_millivolts else "I (uV)"], values)
+
+
+def _fitbit(sample: list[str], lines: Lines, notes: list[str]) -> Lines | None:
+    """Fitbit's CSV states neither its rate nor its gain."""
+    record = _first_recording(sample, lines, "result_classification", "waveform_samples", notes)
+    if record is None:
+        return None
+    notes.append(f"taking Fitbit's usual {_FITBIT_HZ} Hz and {_FITBIT_COUNTS_PER_MV} counts per mV")
+    stated = [f"Sample rate: {_FITBIT_HZ} Hz", f"Gain: {_FITBIT_COUNTS_PER_MV} counts/mV", "I"]
+    return chain(stated, _LIST_ITEM.findall(record["waveform_samples"]))
+
+
+def _first_recording(
+    sample: list[str], lines: Lines, mark: str, column: str, notes: list[str]
+) -> dict[str, str] | None:
+    """Read a table with a row for each recording, which has all its samples in one cell.
+
+    Return the first such row by column name, or None if no header names the column `mark`.
+    """
     for top, line in enumerate(sample[:_PREAMBLE_LINES]):
-        if "wearposition" in line[:500].casefold():
+        if mark in line[:500].casefold():
             delimiter = max(",;\t|", key=line.count)
             rows = split(islice(lines, top, None), delimiter)
             names = [name.strip(_PADDING).casefold() for name in next(rows)]
@@ -57,23 +86,24 @@ def _withings(sample: list[str], lines: Lines, notes: list[str]) -> Lines | None
     else:
         return None
     records = (dict(zip(names, row, strict=False)) for row in rows)
-    ecgs = (record for record in records if _LIST.match(record.get("signal", "").strip()))
+    ecgs = (record for record in records if _LIST.match(record.get(column, "").strip()))
     if (first := next(ecgs, None)) is None:
-        raise RecordError("it is a Withings export, but no row has a list of samples under signal")
+        raise RecordError(f"it lists recordings, but no row has a list of samples under {column}")
     if n_more := sum(1 for _ in ecgs):
         notes.append(f"it holds {n_more + 1} recordings, one to a row; reading only the first")
-    stated = [f"Start: {first.get('date')}", f"Sample rate: {first.get('frequency')}", "I (uV)"]
-    return chain(stated, _LIST_ITEM.findall(first["signal"]))
+    return first
 
 
 def _apple_watch(sample: list[str], lines: Lines) -> Lines | None:
     """In every language the header ends with the rate, the lead and the unit, in that order."""
-    top = [line[:200].replace('"', "").strip(_PADDING) for line in sample[:_PREAMBLE_LINES]]
+    top = [_MARKUP.sub("", line[:200]).replace('"', "") for line in sample[:_PREAMBLE_LINES]]
+    top = [line.strip(_PADDING) for line in top]
     filled = [i for i, line in enumerate(top) if line]
     has_watch = any(re.search(r"Watch\d+\W\d", line) for line in top)
     for rate, lead, unit, first in zip(filled, filled[1:], filled[2:], filled[3:], strict=False):
         stated = _WATCH_RATE.fullmatch(top[rate])
-        unit_name = re.split("[,;\t|]", top[unit])[-1].strip()
+        names = [cell.strip() for cell in re.split("[,;\t|]", top[unit])]
+        unit_name = next(filter(microvolts_per, names[1:]), names[-1])
         is_unit = microvolts_per(unit_name) or (has_watch and not re.search(r"\d", top[unit]))
         is_lead = has_watch or re.search(r"[,;\t|].*(?<![A-Z])I$", top[lead])
         if stated and is_unit and is_lead and is_number(re.sub("[;\t]", ",", top[first])):
