@@ -111,3 +111,9 @@ def test_a_boards_milliseconds_and_counts_are_not_one_decimal_number(tmp_path):
 def test_an_opensignals_channel_of_unknown_kind_is_read_with_a_warning(tmp_path):
     recording = read(tmp_path, TEXTS["opensignals.txt"].replace('"ECG"', '"RAW"'))
     assert any("names no ECG sensor" in note for note in recording.notes)
+
+
+def test_an_array_of_times_alone_is_refused_without_advising_a_rate(tmp_path):
+    np.save(tmp_path / "timer.npy", N * 8.5)
+    with pytest.raises(RecordError, match="only rise"):
+        open_recording(tmp_path / "timer.npy")

@@ -56,6 +56,9 @@ def describe(variables: Variables, hints: Hints) -> Contents:
     )
 
     rising = [i for i, column in enumerate(columns) if _only_rises(column)]
+    kept = [i for i in range(len(columns)) if i not in rising]
+    if not kept:
+        raise RecordError("its values only rise, as times do, so it holds no ECG")
     clocks = [(labels[i], columns[i]) for i in rising] + [
         (_leaf(name), array)
         for name, array in long.items()
@@ -65,9 +68,6 @@ def describe(variables: Variables, hints: Hints) -> Contents:
     fs_hz = hints.fs_hz or _stated_rate(variables, parent) or next(filter(None, timed_hz), None)
     if not fs_hz:
         raise RecordError("it does not give its sampling rate: give --fs")
-    kept = [i for i in range(len(columns)) if i not in rising]
-    if not kept:
-        raise RecordError("its values only rise, as times do, so it holds no ECG")
 
     # A gain may be counts per unit or units per count, so it is not applied.
     gain = _setting(variables, _GAIN, parent)

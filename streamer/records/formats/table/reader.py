@@ -31,6 +31,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # A tag that only styles text may be in a table's first cell.
 _OTHER_TEXT = re.compile(r"\s*(<(?!(?:b|i|u|em|strong|span)\b)[?!A-Za-z]|%PDF|\{\\rtf)")
 _NUMBERS = re.compile(r"(?m)(^|[,;\t|:> ])[\"(]?[-\u2212]?\d[\d.]*[\")]?([,;\t|]| *\r|$)")
+_DEVICE_MARK = re.compile("OpenSignals|result_classification.*waveform_samples")
 _RATE_TOLERANCE = 0.02
 
 
@@ -46,7 +47,9 @@ class TableReader(Reader):
         if head.suffix in (".csv", ".tsv", ".txt"):
             return True
         is_wfdb = head.suffix == ".dat" and head.path.with_suffix(".hea").exists()
-        return not is_wfdb and (len(_NUMBERS.findall(text)) >= 20 or "OpenSignals" in text)
+        return not is_wfdb and (
+            len(_NUMBERS.findall(text)) >= 20 or bool(_DEVICE_MARK.search(text))
+        )
 
     def open(self, path: Path, hints: Hints) -> Contents:
         return read_table(read_lines(path), hints)
