@@ -25,9 +25,9 @@ def check_channels(count: int) -> None:
 def check_rate(fs_hz: float, is_given: bool) -> None:
     """`is_given` says that the rate is the user's, and not the file's."""
     if not MIN_FS_HZ <= fs_hz <= HIGHEST_FS_HZ:
-        whose = "the given" if is_given else "its"
+        rate = "the --fs" if is_given else "its sampling rate"
         raise RecordError(
-            f"{whose} sampling rate of {fs_hz:g} Hz is outside {MIN_FS_HZ:g} to "
+            f"{rate} of {fs_hz:g} Hz is outside {MIN_FS_HZ:g} to "
             f"{HIGHEST_FS_HZ:g} Hz" + ("" if is_given else ": export it at a rate within that")
         )
 
