@@ -48,6 +48,10 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
     names, signs = turn_upright(list(leads.values()))
     scales *= signs
 
+    start_time_us, start_clock = contents.start_time_us, contents.start
+    if start_clock and start_clock.tzinfo:
+        start_time_us, start_clock = round(start_clock.timestamp() * 1e6), None
+
     corners_hz = [c.highpass_hz for c in channels if c.highpass_hz is not None]
     return Recording(
         name=name,
@@ -55,8 +59,8 @@ def to_recording(name: str, contents: Contents, hints: Hints) -> Recording:
         leads=names,
         n_samples=n_samples,
         read=lambda: (piece * scales for piece in contents.read(columns)),
-        start_time_us=contents.start_time_us,
-        start_clock=contents.start_clock,
+        start_time_us=start_time_us,
+        start_clock=start_clock,
         is_calibrated=guess.is_calibrated,
         has_lost_packets=contents.has_lost_packets,
         highpass_hz=max(corners_hz, default=None),

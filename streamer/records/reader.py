@@ -74,8 +74,8 @@ class Contents:
     """(samples, all channels) from which to infer a missing unit, if the first piece that `read`
     yields may be too short for that."""
     start_time_us: int | None = None
-    start_clock: datetime | None = None
-    """The start by a clock whose time zone is unknown, if there is no `start_time_us`."""
+    start: datetime | None = None
+    """In place of `start_time_us`: the start as a date, with its time zone if the file has one."""
     has_lost_packets: bool = False
     """Whether its times skip, so that missing samples are lost ones and no fault of the leads."""
     notes: Sequence[str] = ()

@@ -30,7 +30,7 @@ def list_inputs(
         except RecordError as error:
             fail(path, error)
             continue
-        doubtful = set(filter(may_hold_anything, found)) if found != [path] else set()
+        doubtful = set(filter(may_hold_anything, found))
         tables = {file for file in doubtful if file.suffix.lower() in (".csv", ".tsv")}
         if len(doubtful) == len(found):  # then its tables are meant as recordings
             doubtful -= tables or doubtful

@@ -90,7 +90,6 @@ def contents_of(
     return Contents(
         channels=channels,
         read=read,
-        start_time_us=round(start.timestamp() * 1e6) if start and start.tzinfo else None,
-        start_clock=start if start and not start.tzinfo else None,
+        start=start,
         notes=notes,
     )

@@ -73,7 +73,7 @@ class IshneReader(Reader):
             channels=channels,
             read=read,
             declared_samples=declared,
-            start_clock=start_of([year, month, day, *header["time"].tolist()]),
+            start=start_of([year, month, day, *header["time"].tolist()]),
             notes=notes,
         )
 

@@ -74,12 +74,10 @@ class DicomReader(Reader):
             for start, stop in spans(channels[columns[0]].n_samples):
                 yield np.column_stack([_values(tracks[i], first_s, start, stop) for i in columns])
 
-        began = acquired + timedelta(seconds=first_s) if acquired else None
         return Contents(
             channels=channels,
             read=read,
-            start_time_us=round(began.timestamp() * 1e6) if began and began.tzinfo else None,
-            start_clock=began if began and not began.tzinfo else None,
+            start=acquired + timedelta(seconds=first_s) if acquired else None,
             notes=notes,
         )
 

@@ -83,7 +83,7 @@ class EdfReader(Reader):
             channels=channels,
             read=read,
             mostly_ecg=False,
-            start_clock=header.start + timedelta(seconds=first_onset_s) if header.start else None,
+            start=header.start + timedelta(seconds=first_onset_s) if header.start else None,
             notes=["its length is not the declared one; reading what is there"] if is_cut else [],
         )
 

@@ -121,7 +121,7 @@ def read_table(lines: Iterator[str], hints: Hints) -> Contents:
         read=read,
         excerpt=excerpt[:, live],
         start_time_us=start_time_us,
-        start_clock=start_clock,
+        start=start_clock,
         has_lost_packets=n_lost > 0,
         notes=notes,
     )

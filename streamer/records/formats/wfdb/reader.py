@@ -118,7 +118,7 @@ def _describe(header: Header, hints: Hints) -> Contents:
         channels=channels,
         read=read,
         declared_samples=(header.n_frames or 0) * max(signals[i].per_frame for i in leads) or None,
-        start_clock=header.start,
+        start=header.start,
         notes=[f"{absent} is missing; reading the other signals"] if absent else [],
     )
 

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from streamer.protocol.frames import MAX_LEAD_NAME
+from streamer.protocol.leads import TWELVE_LEADS
 from streamer.records import limits
 from streamer.records.formats.carts import Strip, contents_of, start_of
 from streamer.records.formats.xml import document, xli
@@ -16,7 +17,7 @@ from streamer.records.formats.xml.document import attribute_at, number, text_at
 from streamer.records.reader import Contents
 from streamer.records.recording import Hints, RecordError, Samples
 
-_TWELVE_LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
+_TWELVE_LEADS = list(TWELVE_LEADS)
 _TWELVE_LEAD_ACQUISITIONS = {"STD-12", "10-WIRE"}
 _N_LIMB_LEADS = 6
 _RESIDUAL_SHARE = 0.1
