@@ -1,31 +1,65 @@
 """How long a cluster's results pause, and what it loses: `python -m benchmarks.failover EVENT`.
 
-It starts its own servers and two instances on loopback, and streams simulated 12-lead devices over
-MQTT in real time. `leader` kills the log's leader among three servers with the shipped settings.
+It starts its own servers, and two instances with one worker each and an archive, on loopback. It
+streams PTB's records over MQTT in real time. `leader` kills the log's leader among three servers
+with the shipped settings.
+
+Capacity is the number of devices at which all cores would be busy, or one worker or main process
+would fill a core, going by the CPU time before the event. Latency rises before that, so the usable
+capacity is lower. Without --devices, `kill` adds devices until they reach half of the capacity.
+
+The exit status is 1 if a window is lost or differs, or if `kill` misses its target.
 """
 
 import argparse
-import json
+import math
+import os
 import signal
-import threading
+import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from streamer import encode_frame
-from tests.brokers import Nats, Peer, Served, wait_for
+import numpy as np
+
+from benchmarks.failover_load import FS_HZ, Load, busy_cores, load_signals
+from streamer.dsp.leads import KORS
+from streamer.protocol.leads import TWELVE_LEADS
+from streamer.service.runtime.cores import usable_cores
+from tests.brokers import Nats, Served, wait_for
 from tests.cluster.servers import Servers, owned
-from tests.support import frames_of, simulated
 
 EVENTS = ("kill", "pause", "add", "restart", "leader")
+TARGET_S, TARGET_SHARE = 12.0, 0.5
 PAUSE_S = 20
+_LEAST_SHARE = 0.47  # with less, a run says nothing about the target
+_FEW_DEVICES, _FIRST_DEVICES, _STEPS = 8, 200, 3
+_STARTING_S, _STEP_S = 17, 10  # a new device has had its first window after the former
+_MEASURED_S, _AFTER_S = 30, 30
+
+
+def share_of_capacity(busy):
+    return max(sum(map(sum, busy.values())) / usable_cores(), *busy["main"], *busy["worker"])
+
+
+def grow_to_target_share(load, instances):
+    """Part of the CPU time is fixed, so each step falls a little short, and the next makes up."""
+    load.grow_to(_FIRST_DEVICES)
+    for _ in range(_STEPS):
+        time.sleep(_STARTING_S)
+        share = share_of_capacity(busy_cores(instances, _STEP_S))
+        load.grow_to(math.ceil(load.devices * TARGET_SHARE / share))
 
 
 def disturb(event, instances, start_instance, servers):
-    first = instances[0]
+    first, second = instances
     if event == "kill":
         first.kill()
+        killed_at = time.monotonic()
+        while owned([second]) != [64] and time.monotonic() < killed_at + _AFTER_S:
+            time.sleep(0.2)
+        print(f"The other instance owns all partitions after {time.monotonic() - killed_at:.1f} s")
     elif event == "pause":
         first.process.send_signal(signal.SIGSTOP)
         time.sleep(PAUSE_S)
@@ -40,20 +74,15 @@ def disturb(event, instances, start_instance, servers):
         servers.use(servers.kill_leader)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("event", choices=EVENTS)
-    parser.add_argument("--devices", type=int, default=8)
-    parser.add_argument("--at", type=int, default=40, help="seconds of signal before the event")
-    options = parser.parse_args()
-    seconds, devices = options.at + 40, [f"bed-{n}" for n in range(options.devices)]
-    payloads = [encode_frame(frame, 1.0) for frame in frames_of(simulated(seconds), last=False)]
+def run(options, signals):
+    """Return the load when it is over, the busy cores before the event, and the event's time."""
     with ExitStack() as stack:
-        folder, arguments, login = Path(stack.enter_context(TemporaryDirectory())), [], {}
+        folder, login = Path(stack.enter_context(TemporaryDirectory())), {}
         servers = (Servers if options.event == "leader" else Nats)(folder).start()
         stack.callback(servers.stop)
+        arguments = ["--archive", folder / "archive", "--silent-after", 600]
         if options.event == "leader":
-            arguments, login = [*servers.login, *servers.trust], servers.account
+            arguments, login = [*arguments, *servers.login, *servers.trust], servers.account
 
         def start_instance():
             instance = Served(folder, *arguments, **servers.where)
@@ -62,38 +91,78 @@ def main():
 
         instances = [start_instance(), start_instance()]
         wait_for(lambda: owned(instances) == [32, 32], "even shares")
-        port, delays, whole = instances[0].port, {}, set()
-        gateway = Peer(port, "gateway", topics=["none"], **login)
-        consumer = Peer(port, "consumer", topics=["ecg/+/results"], **login)
-        started = time.monotonic()
+        load = stack.enter_context(closing(Load(signals, instances[0].port, login)))
+        if options.event == "kill" and not options.devices:
+            grow_to_target_share(load, instances)
+        else:
+            load.grow_to(options.devices or _FEW_DEVICES)
+        time.sleep(max(0, options.at - _MEASURED_S))
+        busy, event_at = busy_cores(instances, min(options.at, _MEASURED_S)), time.monotonic()
+        disturb(options.event, instances, start_instance, servers)
+        time.sleep(max(0, event_at + _AFTER_S - time.monotonic()))
+        load.stop_sending()
+        with suppress(AssertionError):
+            wait_for(lambda: len(load.windows) >= load.expected_windows, "the last results", 60)
+    return load, busy, event_at
 
-        def note(_client, _data, message):
-            result = json.loads(message.payload)
-            window = result["device"], result["end_s"]
-            offset_s = 5 * devices.index(result["device"]) / len(devices)
-            delays.setdefault(window, time.monotonic() - started - offset_s - result["end_s"] - 2)
-            if result["coverage"] == 1:
-                whole.add(window)
 
-        consumer.client.on_message = note
-        event = options.event, instances, start_instance, servers
-        (timer := threading.Timer(options.at, disturb, event)).start()
-        plan = (
-            (s + 1 + 5 * n / len(devices), n, s)
-            for s in range(seconds)
-            for n in range(len(devices))
-        )
-        for due_s, number, second in sorted(plan):
-            time.sleep(max(0, started + due_s - time.monotonic()))
-            gateway.post(devices[number], "frames", payloads[second])
-        timer.join()
-        time.sleep(5)
-    expected = len(devices) * ((seconds - 12) // 5 + 1)
+def peer_chain_ms(signals):
+    from benchmarks import peer_chain  # its libraries take long to load
+
+    eight = [TWELVE_LEADS.index(lead) for lead in KORS.sources]
+    windows = [each[: 10 * FS_HZ, eight].T.copy() for each in signals[:10]]
+    peer_chain.analyse(windows[0])
+    started = time.thread_time()
+    for window in windows:
+        peer_chain.analyse(window)
+    return 1000 * (time.thread_time() - started) / len(windows)
+
+
+def report(event, load, busy, event_at):
+    """Print the figures, and tell whether the run has passed."""
+    windows, share = load.windows.values(), share_of_capacity(busy)
+    before = [w.delay_s for w in windows if event_at - _MEASURED_S < w.due_at < event_at - 2]
+    longest_s = max(w.delay_s for w in windows if w.due_at >= event_at - 2)
+    costs = (f"{role} {1000 * sum(cores) / load.devices:.2f}" for role, cores in busy.items())
+    with_gaps = sum(not each.is_whole for each in windows)
     print(
-        f"{options.event}, {len(devices)} devices: {len(delays)} of {expected} windows, "
-        f"{len(delays) - len(whole)} with a gap; the latest came {max(delays.values()):.1f} s late"
+        f"{load.devices} devices on {usable_cores()} cores: {share:.0%} of a capacity of "
+        f"{load.devices / share:.0f}, with a p99 latency of {np.percentile(before, 99):.2f} s\n"
+        f"CPU, ms per device-second: {', '.join(costs)}\n"
+        f"{len(windows)} of {load.expected_windows} windows, {with_gaps} with a gap. "
+        f"{load.differing_windows} differ between devices that send the same record\n"
+        f"Longest delay after `{event}`: {longest_s:.1f} s"
     )
+    if event == "leader":  # frames are lost while the log has no leader, and none is sent again
+        return True
+    is_exact = len(windows) == load.expected_windows and not (with_gaps or load.differing_windows)
+    if event != "kill":
+        return is_exact
+    is_met = longest_s <= TARGET_S and share >= _LEAST_SHARE
+    verdict = (
+        "met" if is_met else "missed" if longest_s > TARGET_S else "not tested: too few devices"
+    )
+    print(f"The target of {TARGET_S:g} s at {TARGET_SHARE:.0%} of the capacity is {verdict}")
+    return is_exact and is_met
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("event", choices=EVENTS)
+    parser.add_argument("--data", type=Path, default=os.environ.get("ECG_DATA"), help="has ptbdb")
+    parser.add_argument("--devices", type=int)
+    parser.add_argument("--at", type=int, default=80, help="seconds of full load before the event")
+    options = parser.parse_args()
+    if options.at < _STARTING_S:
+        parser.error(f"--at must be at least {_STARTING_S}")
+    if not (signals := options.data and load_signals(options.data)):
+        parser.error("--data or ECG_DATA must name a folder with whole records in ptbdb")
+    has_passed = report(options.event, *run(options, signals))
+    print(f"Peer chain: {peer_chain_ms(signals):.0f} ms a window")
+    return 0 if has_passed else 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
