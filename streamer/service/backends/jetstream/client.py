@@ -59,7 +59,7 @@ class JetStream:
     def __init__(self, connection: Connection, names: Names) -> None:
         self.client = connection.client
         self.names = names
-        self._connection = connection
+        self.connection = connection
 
     async def api(self, action: str, stream: str, body: object = None) -> Any:
         """Call JetStream's API about a stream. The stream's leader answers."""
@@ -85,6 +85,14 @@ class JetStream:
         payload = base64.b64decode(found.get("data", ""))
         expires = b"Nats-TTL" in base64.b64decode(found.get("hdrs", ""))
         return Message(found["seq"], found["subject"], parse_time(found["time"]), payload, expires)
+
+    async def get_unchecked(self, stream: str, subject: str) -> bytes:
+        """Read a subject's last payload from any replica, in one attempt. That costs much less
+        than `get`, but the payload may be out of date, or empty for no good reason."""
+        with suppress(errors.Error, OSError):
+            direct = f"$JS.API.DIRECT.GET.{self.names.stream(stream)}.{subject}"
+            return (await self.client.request(direct, timeout=_ANSWER_S)).data
+        return b""
 
     async def erase(self, stream: str, seq: int) -> None:
         """Delete a message, if it is still there, and have its bytes overwritten."""
@@ -116,6 +124,21 @@ class JetStream:
             for message in batch:
                 yield message
                 first, most = message.seq + 1, most and most - 1
+
+    async def scan_to_end(
+        self, stream: str, wanted: str, first: int, most: int | None = None
+    ) -> AsyncIterator[Message]:
+        """Like `scan`, but the leader supplies whatever a lagging replica does not have yet."""
+        while True:
+            async for message in self.scan(stream, wanted, first, most):
+                yield message
+                first, most = message.seq + 1, most and most - 1
+            if most == 0:
+                return
+            if (missed := await self.get(stream, seq=max(1, first), next_by_subj=wanted)) is None:
+                return
+            yield missed
+            first, most = missed.seq + 1, most and most - 1
 
     async def _read_batch(self, stream: str, request: object) -> tuple[list[Message], bool]:
         answers: asyncio.Queue[Msg] = asyncio.Queue()
@@ -151,7 +174,7 @@ class JetStream:
         return await self._retry(attempt)
 
     async def _retry(self, attempt: Callable[..., Awaitable[_T]], *arguments: object) -> _T:
-        deadline = time.monotonic() + _RETRY_FOR_S
+        asked_at = time.monotonic()
         while True:
             try:
                 return await attempt(*arguments)
@@ -161,6 +184,7 @@ class JetStream:
                 cause = str(error)
             except (errors.Error, OSError):
                 cause = "JetStream does not answer: is it enabled, and are most of its servers up?"
-            if time.monotonic() > deadline or self.client.is_closed:
-                raise ClusterError(self._connection.last_error or cause)
+            if time.monotonic() - asked_at > _RETRY_FOR_S or self.client.is_closed:
+                raise ClusterError(self.connection.last_error or cause)
+            await self.connection.move_if_unanswered(asked_at)
             await asyncio.sleep(0.1)

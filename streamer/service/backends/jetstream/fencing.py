@@ -115,8 +115,11 @@ class FencingToken:
 
     async def get_blob(self, name: str, blob: Blob) -> bytes:
         """Return whatever is left of a blob. The caller must check it with `Blob.matches`."""
-        chunks = [await self.get(f"{name}.{blob.slot}.{n}") or b"" for n in range(blob.chunks)]
-        return b"".join(chunks)
+        names = [f"{name}.{blob.slot}.{number}" for number in range(blob.chunks)]
+        chunks = [await self._js.get_unchecked("state", self._subject(each)) for each in names]
+        if blob.matches(content := b"".join(chunks)):
+            return content
+        return b"".join([await self.get(each) or b"" for each in names])
 
     async def drop_blob(self, name: str, blob: Blob) -> None:
         """A purge cannot carry the token, so each chunk is replaced by one that soon expires."""

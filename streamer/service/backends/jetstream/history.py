@@ -70,7 +70,7 @@ class JetStreamHistory:
         end, span, found = min(before, state["last_seq"] + 1), limit, list[HistoryRow]()
         while len(found) < limit and end > max(1, state["first_seq"]):
             newest: deque[Message] = deque(maxlen=limit - len(found))
-            async for message in self._js.scan(table, wanted, end - span, span):
+            async for message in self._js.scan_to_end(table, wanted, end - span, span):
                 if message.seq >= end:
                     break
                 newest.append(message)
@@ -83,9 +83,8 @@ class JetStreamHistory:
 
     async def find_alert(self, alert_id: str) -> AlertHistory:
         wanted = self._js.names.subject("alerts", "*", "*", alert_id)
-        rows = [
-            self._as_row(m) async for m in self._js.scan("alerts", wanted, 1, _MAX_ALERT_CHANGES)
-        ]
+        changes = self._js.scan_to_end("alerts", wanted, 1, _MAX_ALERT_CHANGES)
+        rows = [self._as_row(message) async for message in changes]
         return AlertHistory(list(filter(None, rows)), await self._read_evidence(alert_id))
 
     async def append(self, rows: Sequence[NewRow]) -> None:
@@ -122,7 +121,7 @@ class JetStreamHistory:
         oldest_row_at = parse_time(alerts["state"]["first_ts"]) if has_rows else INT64_MAX
         listed_since = max(parse_time(stays["created"]), oldest_row_at + 1)
         for stream in _EVIDENCE_STREAMS.values():
-            async for message in js.scan(stream, js.names.subject(stream, "*"), 1):
+            async for message in js.scan_to_end(stream, js.names.subject(stream, "*"), 1):
                 if message.at > listed_since:
                     break
                 if names_patient(message.payload, patient):

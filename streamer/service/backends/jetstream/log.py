@@ -89,7 +89,7 @@ class PartitionReader:
             await client.publish(f"$JS.API.CONSUMER.DELETE.{stream}.{name}", reply=inbox)
 
     async def _pull(self, subject: str, inbox: str) -> None:
-        room = _PULL_BYTES
+        room, was_behind = _PULL_BYTES, False
         while True:
             while not self._has_room():
                 await asyncio.sleep(0.1)
@@ -101,10 +101,19 @@ class PartitionReader:
                 status = await self._statuses.get()
             if status not in (_EXPIRED, _CONFLICT) or self._delivered < 0:
                 return
-            if status == _EXPIRED:
-                self.caught_up_at = time.monotonic()
-            is_too_large = status == _CONFLICT and self._delivered == before
-            room = 2 * room if is_too_large else _PULL_BYTES
+            is_empty, ended_at = self._delivered == before, time.monotonic()
+            is_idle = status == _EXPIRED and is_empty
+            # After a split, a replica can lag for a long time, and a consumer on it sees nothing.
+            is_behind = is_idle and await self._leader_has_more()
+            if is_behind and was_behind:
+                return
+            if is_idle and not is_behind:
+                self.caught_up_at = ended_at
+            is_too_large = status == _CONFLICT and is_empty
+            room, was_behind = 2 * room if is_too_large else _PULL_BYTES, is_behind
+
+    async def _leader_has_more(self) -> bool:
+        return bool(await self._js.get("log", seq=self.position + 1, next_by_subj=self._wanted))
 
     async def _receive(self, message: Msg) -> None:
         if not message.reply:

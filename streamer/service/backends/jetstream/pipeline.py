@@ -186,7 +186,7 @@ class JetStreamPipeline(Pipeline):
         if not self._is_stopping:
             _log.info("joining the cluster as %s", self.members.me)
             owning = self._ownership.run(lambda: self._is_healthy)
-            await until_first_ends([self.members.send_heartbeats(), owning])
+            await until_first_ends([self.members.run(), owning])
         await asyncio.Event().wait()
 
     def _submit(self, device: str, kind: str, payload: bytes) -> int:
