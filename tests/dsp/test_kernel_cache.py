@@ -14,7 +14,7 @@ def package(tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    (tmp_path / "package" / "dsp").mkdir(parents=True)
+    (tmp_path / "package" / "dsp" / "kernels").mkdir(parents=True)
     return tmp_path / "package"
 
 
@@ -35,11 +35,11 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_used(package, tmp_pa
     assert find_cache_folder(package) is None
 
 
-def test_a_change_to_any_kernel_replaces_the_folder(package):
-    (package / "dsp" / "a.py").write_text("one")
+def test_a_change_to_the_compiler_replaces_the_folder(package):
+    (package / "dsp" / "kernels" / "compiler.py").write_text("one")
     first = find_cache_folder(package)
     assert find_cache_folder(package) == first
-    (package / "dsp" / "a.py").write_text("two")
+    (package / "dsp" / "kernels" / "compiler.py").write_text("two")
     assert [first] != [find_cache_folder(package)] == list(first.parent.iterdir())
 
 

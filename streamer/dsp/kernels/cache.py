@@ -11,14 +11,12 @@ from contextlib import suppress
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-_WITH_KERNELS = ("dsp", "features", "monitor")
 
 
 def find_cache_folder(package: Path = _PACKAGE) -> Path | None:
     """Return a writable folder for this version's kernels, or None if there is no such place.
 
-    numba notices a change to a kernel's own file, but not to the file of a kernel that it calls. So
-    the folder is named after a digest of them all. This installation's older folders are deleted.
+    It is named after a digest of the compiler. This installation's older folders are deleted.
     """
     installation = hashlib.sha256(os.fsencode(package.absolute())).hexdigest()[:8]
     for root in _roots(package):
@@ -51,8 +49,6 @@ def _roots(package: Path) -> Iterator[Path]:
 
 def _digest(package: Path) -> str:
     digest = hashlib.sha256(os.environ.get("NUMBA_BOUNDSCHECK", "").encode())
-    for path in sorted(file for name in _WITH_KERNELS for file in (package / name).rglob("*.py")):
-        source = path.read_bytes()
-        if path.is_relative_to(package / "dsp") or b"\n@kernel" in source:
-            digest.update(source)
+    for path in package.glob("dsp/kernels/compiler.py"):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

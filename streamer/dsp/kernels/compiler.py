@@ -11,6 +11,7 @@ import numpy as np
 from numba import types
 
 from streamer.dsp.kernels.cache import find_cache_folder
+from streamer.dsp.kernels.fingerprint import digest, fingerprint
 from streamer.dsp.signal import Floats, Indices, Mask
 
 # A kernel's argument types. An array that is not C-contiguous and writable raises a TypeError.
@@ -51,14 +52,18 @@ def kernel(function: _Function) -> _Function:
     del hints["return"]
     signature = tuple(_PLAIN_TYPES.get(hint) or hint.__metadata__[0] for hint in hints.values())
     if _CACHE:
+        home = _CACHE / f"{function.__module__}.{function.__name__}"
+        folder = home / digest(f"{fingerprint(function)} {signature}".encode())
+        if not folder.exists():
+            shutil.rmtree(home, ignore_errors=True)
         config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(_CACHE)
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
             with suppress(OSError, EOFError, pickle.UnpicklingError):
                 return cast(_Function, numba.njit(signature, cache=True, **_OPTIONS)(function))
         finally:
             config.CACHE_DIR = previous
-        shutil.rmtree(_CACHE, ignore_errors=True)  # the disk is full, or a file was cut short
+        shutil.rmtree(home, ignore_errors=True)  # the disk is full, or a file was cut short
     return cast(_Function, numba.njit(signature, **_OPTIONS)(function))
 
 
