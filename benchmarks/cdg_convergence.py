@@ -6,7 +6,6 @@ Only training records with 12 usable leads and at least 10 normal beats take par
 """
 
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -53,7 +52,7 @@ def read_morphology(case: Case) -> Morphology | None:
 
 def loop_of(morphology: Morphology, beats: int) -> Floats:
     beat = structs.replace(morphology.beat, members=morphology.beat.members[:beats])
-    return Series(replace(morphology, beat=beat), KORS).vcg
+    return Series(structs.replace(morphology, beat=beat), KORS).vcg
 
 
 def measure(case: Case) -> Floats | None:

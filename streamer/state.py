@@ -11,7 +11,7 @@ change freely. To change the fields, raise the version and convert the old one w
 
 import re
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any, Generic, TypeVar
 
 import msgpack
@@ -130,7 +130,7 @@ def _simplify(value: Any) -> object:
     if isinstance(value, int):
         return msgpack.ExtType(_LARGE_INTEGER, str(int(value)).encode())
     if is_dataclass(value) and type(value).__module__.startswith("streamer.protocol."):
-        return vars(value)
+        return {field.name: getattr(value, field.name) for field in fields(value)}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 

@@ -19,8 +19,8 @@ def samples(seconds: float) -> int:
 
 
 def join(*parts: Floats) -> Floats:
-    """Concatenate (leads, samples) arrays in time, as kernels take them."""
-    return np.ascontiguousarray(np.concatenate(parts, axis=1), np.float32)
+    """Concatenate (leads, samples) arrays in time."""
+    return np.concatenate(parts, 1)
 
 
 def no_samples(n_leads: int) -> Floats:

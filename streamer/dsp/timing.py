@@ -6,7 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 StageTimer = Callable[[str], AbstractContextManager[object]]
 STAGES = ("filter", "beats", "cdg", "entropy", "morphology", "classify", "change")
 
+_NOTHING = nullcontext()
+
 
 def untimed(stage: str) -> AbstractContextManager[object]:
     """Time nothing."""
-    return nullcontext()
+    return _NOTHING

@@ -1,10 +1,11 @@
 """Analysing a window: its beats, its median beat, and how far both can be trusted."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
 
 import numpy as np
-from msgspec import structs
+from msgspec import Struct
+from msgspec.structs import replace
 
 from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.detection import Detection
@@ -17,7 +18,7 @@ from streamer.dsp.quality import beat_validity
 from streamer.dsp.quality.faults import beat_faults, raw_faults
 from streamer.dsp.quality.pacing import is_paced
 from streamer.dsp.quality.reversal import arms_are_reversed
-from streamer.dsp.signal import Floats, Mask, samples
+from streamer.dsp.signal import Floats, Indices, Mask, samples
 from streamer.dsp.windows import Window
 from streamer.state import State, Stateful
 
@@ -26,8 +27,7 @@ _PACED_SHARE = 0.7  # of the beats: if so many are classed as paced, no pulse ne
 _FASTEST_PACED_S = 0.6
 
 
-@dataclass(frozen=True, eq=False)
-class Morphology:
+class Morphology(Struct, frozen=True, eq=False):
     """What features are measured on. `leads` are the usable leads, and the limb leads derived
     from them. `signal` is the window after the papers' filters, as (leads, samples)."""
 
@@ -36,23 +36,20 @@ class Morphology:
     signal: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class BeatSearch:
-    """What the beat detector found in `signal`, which is `window` without its baseline.
+class BeatSearch(Struct, frozen=True, eq=False):
+    """What the beat detector found in a window.
 
     The leads with `faults` are left out of `window`, unless it would have no others. Even then
     it `shows_beats` if the faults only concern the size of the signal.
     """
 
     window: Window
-    signal: Floats
     detection: Detection
     faults: dict[str, str]
     shows_beats: bool
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WindowAnalysis:
+class WindowAnalysis(Struct, frozen=True, eq=False, kw_only=True, dict=True):
     """What was found in a window. It has a `morphology`, or `reasons` why it cannot be judged.
 
     `r_s` holds the beats inside the window, and `labels` a letter for the class of each.
@@ -111,43 +108,46 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
 
     def search(self, window: Window) -> BeatSearch:
         """Leave out faulty leads, and look for beats in the rest."""
-        causes = _raw_faults(window)
-        faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
-        rows = [i for i, cause in enumerate(causes) if not cause]
-        rows = rows or [i for i, cause in enumerate(causes) if cause in _BEATS_STILL_SHOW]
-        window = _only(window, rows) if rows else window
-        signal = window.denoised - window.baseline
-        detection = beat_validity.detect(
-            signal, [self._state.histories.get(lead) for lead in window.leads]
+        faults, shows_beats = _raw_faults(window), True
+        if faults:
+            causes = list(map(faults.get, window.leads))
+            rows = [i for i, cause in enumerate(causes) if not cause]
+            rows = rows or [i for i, cause in enumerate(causes) if cause in _BEATS_STILL_SHOW]
+            window, shows_beats = _only(window, rows) if rows else window, bool(rows)
+        histories = map(self._state.histories.get, window.leads)
+        return BeatSearch(
+            window, beat_validity.detect(window.signal, histories), faults, shows_beats
         )
-        return BeatSearch(window, signal, detection, faults, shows_beats=bool(rows))
 
     def judge(
-        self, search: BeatSearch, beats: Beats, labels: str, are_real: bool | None
+        self, search: BeatSearch, beats: Beats, r_s: Floats, labels: str, are_real: bool | None
     ) -> WindowAnalysis:
         """Build the median of the normal beats, and judge each lead by it.
 
-        `labels` has each beat's class. `are_real` says whether they are a heart's beats. If it is
-        None, they must be prominent, alike or regular enough.
+        `r_s` has the times of those inside the window, and `labels` each beat's class. `are_real`
+        says whether they are a heart's beats. If it is None, they must be prominent, alike or
+        regular enough.
         """
-        window, signal, faults = search.window, search.signal, search.faults
+        window, faults, envelope = search.window, search.faults, search.detection.envelope
         inside = window.beats_inside(beats.r)
-        loss = judge_loss(window, beats.r[inside])
+        loss = judge_loss(window, r_s)
         usual, beat, paced, is_real, pause = beats, None, False, False, None
         if is_judged := search.shows_beats and not (loss.is_heavy or loss.hides_rate):
-            found = Detection(beats.r // 2, search.detection.envelope)
+            places = beats.r // 2
             usual, beat, labels, paced = self._choose_beats(search, beats, labels)
             pause = beat_validity.longest_pause(beats.r, window.inside)
             is_real = (
-                beat_validity.beats_are_real(found, usual, beat) if are_real is None else are_real
+                beat_validity.beats_are_real(envelope, places, usual, beat)
+                if are_real is None
+                else are_real
             )
         is_gap = loss.is_heavy or (loss.hides_rate and search.shows_beats)
         analysis = WindowAnalysis(
-            r_s=window.seconds(usual.r[inside]),
+            r_s=r_s if usual.r is beats.r else window.seconds(usual.r[inside]),
             labels=labels[inside],
             measured=usual.measurable[inside],
             has_rate=is_real and inside.stop - inside.start >= 2 and not pause,
-            reasons=("gap",) if is_gap else tuple(sorted(set(faults.values()))),
+            reasons=("gap",) if is_gap else _reasons(faults),
             faults={} if is_gap and not search.shows_beats else faults,
             whole_intervals=loss.whole_intervals,
         )
@@ -156,11 +156,11 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         if beat is None and analysis.measured.sum() < MIN_BEATS <= usual.dominant[inside].sum():
             return replace(analysis, reasons=("gap",))
         if beat is None or not is_real or pause:
-            is_quiet = np.ptp(signal[:, window.inside], axis=1).max() < 200
+            is_quiet = np.ptp(window.signal[:, window.inside], axis=1).max() < 200
             # Many normal beats that give no median are too noisy to look alike.
             are_few = is_real and bool(pause or analysis.labels.count("N") < 2 * MIN_BEATS)
             return replace(analysis, reasons=("too_few_beats" if are_few or is_quiet else "noise",))
-        return self._judge_leads(window, signal, found, beat, analysis, paced)
+        return self._judge_leads(search, places, beat, analysis, paced)
 
     def is_quiet(self, search: BeatSearch, start_s: float, stop_s: float) -> bool:
         """Tell whether the detector found no peak between two times, and the lead that showed its
@@ -173,7 +173,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         if first < stop:
             return False
         envelope = search.detection.envelope[row, span.start // 2 : span.stop // 2]
-        return beat_validity.is_quiet(search.signal[row, span], envelope, history)
+        return beat_validity.is_quiet(search.window.signal[row, span], envelope, history)
 
     def has_become_rough(self, window: Window, start_s: float, stop_s: float) -> bool:
         """Tell whether the lead that showed its beats best has picked up mains or noise, as a
@@ -195,10 +195,9 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
     ) -> tuple[Beats, MedianBeat | None, str, bool]:
         """Return the beats with the usual shape marked, their median, the labels, and whether
         the rhythm is paced. A ventricular shape is never the usual one, unless it is paced."""
-        window, codes = search.window, np.frombuffer(labels.encode(), np.uint8)
-        is_normal, is_v_usual = codes == ord("N"), False
+        window, is_normal, is_v_usual = search.window, _has_label(labels, "N"), False
         if "V" in labels:
-            is_v = codes == ord("V")
+            is_v = _has_label(labels, "V")
             is_v_usual = 2 * (beats.dominant & is_v).sum() > beats.dominant.sum()
             beats = beats if is_v_usual else replace(beats, dominant=beats.dominant & ~is_v)
         beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
@@ -206,9 +205,10 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         may_be_paced = beat and not (is_v_usual and beat.rr_s < _FASTEST_PACED_S)
         is_q_usual = labels.count("Q") >= _PACED_SHARE * len(labels)
         if beat and may_be_paced and (is_q_usual or is_paced(window, beat, self._state.is_paced)):
-            return beats, beat, np.where(beats.dominant, ord("Q"), codes).tobytes().decode(), True
+            pairs = zip(labels, beats.dominant.tolist(), strict=True)
+            return beats, beat, "".join(["Q" if usual else label for label, usual in pairs]), True
         if is_v_usual:
-            others, dominant = cluster_beats(search.signal, beats.r[~is_v]), np.zeros_like(is_v)
+            others, dominant = cluster_beats(window.signal, beats.r[~is_v]), np.zeros_like(is_v)
             r = beats.r.copy()
             r[~is_v], dominant[~is_v] = others.r, others.dominant
             beats = mark_lost_signal(
@@ -219,58 +219,67 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
 
     def _judge_leads(
         self,
-        window: Window,
-        signal: Floats,
-        found: Detection,
+        search: BeatSearch,
+        places: Indices,
         beat: MedianBeat,
         analysis: WindowAnalysis,
         paced: bool,
     ) -> WindowAnalysis:
-        # Paced beats scatter with the sampling of their pulses, and are not measured anyway.
-        causes = [None if paced and cause == "noise" else cause for cause in beat_faults(beat)]
-        faults = {lead: cause for lead, cause in zip(window.leads, causes, strict=True) if cause}
-        usable = [lead for lead in window.leads if lead not in faults]
-        if faults:
+        window, heights_uv = search.window, heights(beat.signal).tolist()
+        usable, faults = window.leads, {}
+        if any(causes := beat_faults(beat, heights_uv)):
+            # Paced beats scatter with the sampling of their pulses, and are not measured anyway.
+            pairs = zip(window.leads, causes, strict=True)
+            faults = {lead: why for lead, why in pairs if why and not (paced and why == "noise")}
+            usable = tuple(lead for lead in window.leads if lead not in faults)
             analysis = replace(analysis, faults=analysis.faults | faults)
         if not usable:
-            return replace(analysis, reasons=tuple(sorted(set(faults.values()))))
-        self._remember(window, found, beat, usable)
+            return replace(analysis, reasons=_reasons(faults))
+        self._remember(search, places, heights_uv, faults)
         self._state.is_paced = paced
         if paced:
             return replace(analysis, reasons=("paced",), beat=beat)
-        leads, matrix = complete_limb_leads(window.leads, tuple(usable))
-        whole = beat
+        leads, matrix = complete_limb_leads(window.leads, usable)
+        whole, signal = beat, window.signal
         if leads != window.leads or faults:
             scatter_uv, signal = abs(matrix) @ beat.scatter_uv, matrix @ signal
-            whole = structs.replace(beat, signal=matrix @ beat.signal, scatter_uv=scatter_uv)
+            whole = replace(beat, signal=matrix @ beat.signal, scatter_uv=scatter_uv)
         if arms_are_reversed(whole, leads):
             return replace(analysis, reasons=("reversed_arms",), beat=beat)
         return replace(analysis, reasons=(), beat=beat, morphology=Morphology(leads, whole, signal))
 
     def _remember(
-        self, window: Window, detection: Detection, beat: MedianBeat, usable: list[str]
+        self, search: BeatSearch, places: Indices, heights_uv: list[float], faulty: Iterable[str]
     ) -> None:
-        measures = zip(
-            medians_at(detection.envelope, detection.places).tolist(),
-            heights(beat.signal).tolist(),
-            beat_validity.roughness_uv(window.raw).tolist(),
-            strict=True,
-        )
-        self._state.histories = {
-            lead: beat_validity.LeadHistory(*values)
-            for lead, values in zip(window.leads, measures, strict=True)
-            if lead in usable
-        }
+        envelopes_uv = medians_at(search.detection.envelope, places).tolist()
+        roughness_uv = beat_validity.roughness_uv(search.window.raw).tolist()
+        histories = map(beat_validity.LeadHistory, envelopes_uv, heights_uv, roughness_uv)
+        self._state.histories = dict(zip(search.window.leads, histories, strict=True))
+        for lead in faulty:
+            del self._state.histories[lead]
 
 
-def _raw_faults(window: Window) -> list[str | None]:
+def _raw_faults(window: Window) -> dict[str, str]:
     """Judge each lead by the samples that arrived, if those are enough to judge."""
     raw = window.arrived(window.start_s, window.end_s) if window.has_gap else window.raw
     causes = raw_faults(raw if raw.shape[1] >= 2 * window.fs_hz else window.raw, window.fs_hz)
-    return [
-        "lead_off" if cause == "missing" and lead in window.leads_off else cause
+    if not any(causes):
+        return {}
+    return {
+        lead: "lead_off" if cause == "missing" and lead in window.leads_off else cause
         for lead, cause in zip(window.leads, causes, strict=True)
-    ]
+        if cause
+    }
+
+
+def _reasons(faults: dict[str, str]) -> tuple[str, ...]:
+    return tuple(sorted(set(faults.values()))) if faults else ()
+
+
+@lru_cache(maxsize=128)
+def _has_label(labels: str, label: str) -> Mask:
+    """Most windows have only normal beats, so the same few masks serve. Never change one."""
+    return np.frombuffer(labels.encode(), np.uint8) == ord(label)
 
 
 def _only(window: Window, rows: list[int]) -> Window:
@@ -281,5 +290,5 @@ def _only(window: Window, rows: list[int]) -> Window:
         leads=tuple(window.leads[row] for row in rows),
         raw=window.raw[rows],
         denoised=window.denoised[rows],
-        baseline=window.baseline[rows],
+        signal=window.signal[rows],
     )

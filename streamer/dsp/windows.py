@@ -1,10 +1,11 @@
 """A filtered 10-second window, and how its samples lie in time."""
 
 import math
-from dataclasses import dataclass
+from bisect import bisect_left
 from fractions import Fraction
 
 import numpy as np
+from msgspec import Struct
 
 from streamer.dsp.holes import Holes
 from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
@@ -13,12 +14,12 @@ WINDOW_S = 10
 LOOK_AHEAD_S = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Window:
+class Window(Struct, frozen=True, eq=False, kw_only=True):
     """One window. Arrays are (leads, samples) in microvolts.
 
-    `raw` is exactly the window, at `fs_hz`, with NaN where samples are missing. `denoised` and
-    `baseline` are at `FS_HZ` and reach a little beyond it; `inside` selects the window itself.
+    `raw` is exactly the window, at `fs_hz`, with NaN where samples are missing. `denoised` is at
+    `FS_HZ` and reaches a little beyond it; `inside` selects the window itself. `signal` is the same
+    without its baseline wander.
 
     `holes` lie in the window or in that context, and the filters have drawn a line across each.
     `coverage` is the share of the window's samples that arrived. `leads_off` were reported to be
@@ -26,19 +27,16 @@ class Window:
     """
 
     start_s: float
+    end_s: float
     leads: tuple[str, ...]
     fs_hz: float
     raw: Floats
     denoised: Floats
-    baseline: Floats
+    signal: Floats
     inside: slice
     holes: Holes = ()
     coverage: float = 1.0
     leads_off: tuple[str, ...] = ()
-
-    @property
-    def end_s(self) -> float:
-        return round(self.start_s + WINDOW_S, 6)
 
     @property
     def origin_s(self) -> float:
@@ -48,7 +46,8 @@ class Window:
     @property
     def has_gap(self) -> bool:
         """Whether a hole reaches into the window itself."""
-        return any(low_s < self.end_s and self.start_s < high_s for low_s, high_s in self.holes)
+        holes = self.holes
+        return bool(holes) and any(low < self.end_s and self.start_s < high for low, high in holes)
 
     def arrived(self, start_s: float, stop_s: float) -> Floats:
         """Return the raw samples between two times, without the holes."""
@@ -67,7 +66,8 @@ class Window:
 
     def span(self, start_s: float, stop_s: float) -> slice:
         """Select the filtered samples between two times."""
-        return slice(*(max(0, samples(t - self.origin_s)) for t in (start_s, stop_s)))
+        origin_s = self.origin_s
+        return slice(max(0, samples(start_s - origin_s)), max(0, samples(stop_s - origin_s)))
 
     def raw_span(self, start_s: float, stop_s: float) -> slice:
         """Select the raw samples between two times."""
@@ -75,7 +75,8 @@ class Window:
 
     def beats_inside(self, r: Indices) -> slice:
         """Select those of some sorted indices of filtered samples that lie in the window itself."""
-        return slice(*r.searchsorted((self.inside.start, self.inside.stop)).tolist())
+        places = r.tolist()
+        return slice(bisect_left(places, self.inside.start), bisect_left(places, self.inside.stop))
 
 
 def window_size(fs_hz: float) -> int:

@@ -125,9 +125,10 @@ class Monitor:
         is `backfill`, belongs to a finished session, or changes the rate or the leads within its
         session.
         """
-        frames, is_new = self._sessions.route(frame)
+        route = self._sessions.route(frame)
+        frames = route.frames
         events: list[Event] = []
-        if is_new:
+        if route.is_new:
             self._announce_gap()
             events += self.finish()
             for observer in self._observers if frames[0].index else ():

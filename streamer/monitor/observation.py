@@ -1,6 +1,6 @@
 """One analysed window, as detectors and observers are given it."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import Window
@@ -9,8 +9,7 @@ from streamer.monitor.scoring import WindowScore
 from streamer.protocol.control import Limits, Profile
 
 
-@dataclass
-class Measurements:
+class Measurements(Struct):
     """What detectors have measured in a window. Later detectors and the result read it."""
 
     st_change_uv: dict[str, float] = field(default_factory=dict)
@@ -21,8 +20,7 @@ class Measurements:
     failed_models: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Observation:
+class Observation(Struct, frozen=True, kw_only=True):
     """A window, and all that is known about it.
 
     `step_s` is how much signal it adds to the windows before it: the hop, or 10 s for the first.

@@ -103,7 +103,9 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
         """A gateway that takes its index from a clock skips a sample now and then. Waiting for
         each would delay all its alerts."""
         state, longest = self._state, BRIDGED_S * self._fs_hz
-        if after_gap.index - state.next_index > min(longest, len(after_gap.samples_uv) / 4):
+        if after_gap.index - state.next_index > min(
+            longest, (after_gap.end_index - after_gap.index) / 4
+        ):
             return False
         return sum(stop - start <= longest for start, stop in state.gaps) >= _DRIFT_GAPS
 

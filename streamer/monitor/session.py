@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from streamer.dsp.holes import BRIDGED_S
-from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.window_cutter import WindowCutter, WindowCutterState
@@ -25,6 +25,7 @@ from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.events import format_time
 from streamer.protocol.frames import Frame
 from streamer.protocol.leads import are_same_leads, lead_key, lead_order
+from streamer.protocol.samples import PackedSamples
 from streamer.state import Document, State, upgrades
 
 # A session goes on from another if it starts within these times of that one's end.
@@ -78,7 +79,7 @@ class Session:
         self.highpass_hz = 0.0
         self._hop_s = hop_s
         self._window_end_s: float | None = None
-        self._received = 0
+        self.received = 0  # the index at which the newest frame ends
         self._fs_hz = fs_hz
         self._leads = leads
         self._keys = [lead_key(lead) for lead in leads]
@@ -99,7 +100,7 @@ class Session:
         session.source, session._offset = state.source, state.offset
         session._closed_at = state.closed_at
         session._fingerprint = state.fingerprint or session._fingerprint
-        session.highpass_hz, session._received = state.highpass_hz, state.received
+        session.highpass_hz, session.received = state.highpass_hz, state.received
         session._origin_us, session._window_end_s = state.origin_us, state.window_end_s
         session.reorder_buffer.restore(state.reorder_buffer)
         session._cutter.restore(state.windows)
@@ -117,7 +118,7 @@ class Session:
             leads=self._leads,
             hop_s=self._hop_s,
             highpass_hz=self.highpass_hz,
-            received=self._received,
+            received=self.received,
             origin_us=self._origin_us,
             window_end_s=self._window_end_s,
             reorder_buffer=self.reorder_buffer.snapshot(),
@@ -128,7 +129,7 @@ class Session:
     @property
     def received_s(self) -> float:
         """The end of the newest frame."""
-        return self._received / self._fs_hz
+        return self.received / self._fs_hz
 
     @property
     def fs_hz(self) -> float:
@@ -156,37 +157,42 @@ class Session:
 
     def ending(self) -> Ending:
         """Return what is to be remembered of the source."""
-        return Ending(self.source, self._received - self._offset, self._offset, self._fingerprint)
+        return Ending(self.source, self.received - self._offset, self._offset, self._fingerprint)
 
     def fits(self, frame: Frame) -> bool:
         """Tell whether a frame has this session's rate and leads."""
         return are_same_leads(frame.leads, self._leads) and frame.fs_hz == self._fs_hz
 
+    def is_next(self, frame: Frame) -> bool:
+        """Tell whether a frame is the source's, and begins where the newest one has ended."""
+        is_ahead = frame.end_index > frame.index == self.received - self._offset
+        return is_ahead and frame.session == self.source
+
     def has_passed(self, frame: Frame) -> bool:
         """Tell whether a frame of the source lies, in more than its very start, in the past."""
         past = self.reorder_buffer.next_index - self._offset - frame.index
-        return past >= min(len(frame.samples_uv), _OVERLAP_S * self._fs_hz)
+        return past >= min(frame.end_index - frame.index, _OVERLAP_S * self._fs_hz)
 
     def leaves_gap(self, frame: Frame) -> bool:
         """Tell whether a frame of the source begins after the newest one has ended."""
-        return frame.index + self._offset - self._received > BRIDGED_S * self._fs_hz
+        return frame.index + self._offset - self.received > BRIDGED_S * self._fs_hz
 
     def place_for(self, frame: Frame) -> int | None:
         """Return where the first sample of another session belongs, if it is to be joined: the
         source must be too short for a window, and the two must be continuous in time."""
         fs_hz, origin_us = self._fs_hz, self._origin_us
-        is_short = self._received - self._offset < WINDOW_S * fs_hz
+        is_short = self.received - self._offset < WINDOW_S * fs_hz
         if frame.time_us is None or origin_us is None or not (is_short and self.fits(frame)):
             return None
         place = round((frame.time_us - origin_us) * fs_hz / 1e6) - frame.index
-        apart_s = (place - self._received) / fs_hz
+        apart_s = (place - self.received) / fs_hz
         if (
             self.reorder_buffer.is_ending
             or place < 0
             or not _JOINED_S[0] <= apart_s <= _JOINED_S[1]
         ):
             return None
-        return self._received if abs(apart_s) <= BRIDGED_S else place
+        return self.received if abs(apart_s) <= BRIDGED_S else place
 
     def join(self, source: str, offset: int) -> None:
         """Go on with the frames of another session, whose sample 0 lies at `offset`."""
@@ -204,7 +210,7 @@ class Session:
         if self._offset or closes:
             frame = replace(frame, index=frame.index + self._offset, last=frame.last and not closes)
         is_new = self.reorder_buffer.add(frame)
-        self._received = max(self._received, frame.end_index)
+        self.received = max(self.received, frame.end_index)
         if closes and self._closed_at is None:
             self._closed_at, is_new = frame.end_index, True
         return is_new
@@ -216,14 +222,18 @@ class Session:
                 self._origin_us = frame.time_us - frame.index / self._fs_hz * 1e6
             if frame.highpass_hz is not None:
                 self.highpass_hz = frame.highpass_hz
-            self._fingerprint.add(frame)
-            yield from self._cutter.push(frame.index, self._by_lead(frame), self._leads_off(frame))
+            samples = frame.packed_counts or PackedSamples.of(frame.samples_uv)
+            leads_off: tuple[str, ...] = ()
+            self._fingerprint.add(frame, samples)
+            if frame.lead_off or frame.leads != self._leads:
+                samples, leads_off = self._rearranged(frame)
+            yield from self._cutter.push(frame.index, samples, leads_off)
         if final or self.reorder_buffer.is_complete:
             yield from self._cutter.finish()
 
     def forget_signal(self) -> None:
         """Drop the buffered signal, so that no later window holds any of it."""
-        self._cutter.resume_at(self._received)
+        self._cutter.resume_at(self.received)
         self.segments = SegmentCutter()
         self._window_end_s = None
 
@@ -270,16 +280,16 @@ class Session:
     def signal_time(self, seconds: float) -> SignalTime:
         return SignalTime(self.name, round(seconds, 6), self.time_at(seconds))
 
-    def _leads_off(self, frame: Frame) -> tuple[str, ...]:
-        """Return them in the session's spelling and order."""
-        if not isinstance(frame.lead_off, tuple) or not frame.lead_off:
-            return ()
-        off = set(map(lead_key, frame.lead_off))
-        return tuple(lead for lead, key in zip(self._leads, self._keys, strict=True) if key in off)
-
-    def _by_lead(self, frame: Frame) -> Floats:
-        """Return (leads, samples), in the session's order of leads."""
-        if frame.leads == self._leads:
-            return np.ascontiguousarray(frame.samples_uv.T)
+    def _rearranged(self, frame: Frame) -> tuple[PackedSamples, tuple[str, ...]]:
+        """Return the samples and the leads that are off, in the session's order and spelling.
+        The samples of those leads become missing."""
         keys = [lead_key(lead) for lead in frame.leads]
-        return frame.samples_uv.T.take([keys.index(key) for key in self._keys], axis=0)
+        columns = [keys.index(key) for key in self._keys]
+        off = set(map(lead_key, frame.lead_off)) if isinstance(frame.lead_off, tuple) else set()
+        if not off and (packed := frame.packed_counts):
+            gains = tuple([packed.uv_per_lsb[column] for column in columns])
+            return PackedSamples(packed.counts().take(columns, axis=1).tobytes(), gains), ()
+        samples_uv = frame.samples_uv.take(columns, axis=1)
+        is_off = [key in off for key in self._keys]
+        samples_uv[:, is_off] = np.nan
+        return PackedSamples.of(samples_uv), tuple(compress(self._leads, is_off))

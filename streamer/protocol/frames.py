@@ -1,12 +1,11 @@
 """Frames: consecutive samples from one device, and their MessagePack and JSON encodings."""
 
 import math
-import re
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import msgpack
 import msgspec
@@ -18,6 +17,16 @@ from streamer.protocol import fields
 from streamer.protocol.device_status import check_battery, check_lead_off
 from streamer.protocol.errors import ProtocolError, quote
 from streamer.protocol.leads import canonical_lead, lead_key
+from streamer.protocol.samples import (
+    FORMATS,
+    MISSING,
+    PackedSamples,
+    check_gains,
+    check_samples,
+    count_rows,
+    decode_counts,
+    to_microvolts,
+)
 
 VERSION = 1
 MIN_FS_HZ, MAX_FS_HZ = 100.0, 2000.0
@@ -25,15 +34,8 @@ MAX_LEADS = 16
 MAX_LEAD_NAME = 128
 MAX_FRAME_S = 60.0
 
-_FORMATS: dict[str, np.dtype[Any]] = {
-    "i16": np.dtype("<i2"),
-    "i32": np.dtype("<i4"),
-    "f32": np.dtype("<f4"),
-}
-_MISSING = {"i16": -(2**15), "i32": -(2**31), "f32": float(np.finfo(np.float32).min)}
 # JSON starts with a bracket, white space or a byte-order mark. No MessagePack map does.
 _JSON_FIRST_BYTES = b"{[ \t\r\n\xef"
-_ROW_IN_ERROR = re.compile(r"at `\$\[(\d+)\]")  # msgspec says where, as in "at `$[3][0]`"
 
 _LeadName = Annotated[str, fields.text(MAX_LEAD_NAME)]
 _Gain = Annotated[float, Meta(gt=-1e300, lt=1e300)]
@@ -65,6 +67,32 @@ class _MessageSchema(_HeaderSchema, kw_only=True):
     ]
 
 
+class _Message(_MessageSchema, kw_only=True, forbid_unknown_fields=True, gc=False):
+    """A whole frame, with the types that a usual MessagePack one has. In any other frame, the
+    fields below hold whatever was sent."""
+
+    v: Literal[1]
+    leads: tuple[str, ...]
+    samples: bytes
+    lead_off: bool | list[str] | None = None
+    battery_pc: int | float | None = None
+
+
+_USUAL_MESSAGE = msgspec.msgpack.Decoder(_Message)
+
+
+class _OnFirstUse:
+    """Converts a frame's `packed_counts` to microvolts when they are first asked for. The monitor
+    and the archive work on the counts, so for most frames that never happens."""
+
+    def __get__(self, frame: "Frame | None", _: type) -> NDArray[np.float32]:
+        if frame is None or (packed := frame.packed_counts) is None:
+            raise AttributeError("samples_uv")  # so the dataclass's field has no default
+        samples_uv = to_microvolts(packed.counts(), "i16", packed.uv_per_lsb)
+        vars(frame)["samples_uv"] = samples_uv
+        return samples_uv
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Frame:
     """Consecutive samples of one session.
@@ -79,7 +107,7 @@ class Frame:
     index: int
     fs_hz: float
     leads: tuple[str, ...]
-    samples_uv: NDArray[np.floating[Any]]
+    samples_uv: NDArray[np.floating[Any]] = _OnFirstUse()  # type: ignore[assignment]
     time_us: int | None = None
     highpass_hz: float | None = None
     last: bool = False
@@ -87,6 +115,9 @@ class Frame:
     battery_pc: float | None = None
     backfill: bool = False
     receipt: bool = False
+
+    packed_counts: ClassVar[PackedSamples | None] = None
+    """For the service's own use: the samples of a decoded frame, if they came as `i16` bytes."""
 
     def __post_init__(self) -> None:
         given = {
@@ -102,18 +133,21 @@ class Frame:
             if given[flag] is None:  # only a message may leave it open
                 raise fields.invalid(flag, "true or false", None)
         leads = _check_leads(self.leads)
-        _fill(self, header, leads, _check_samples(self.samples_uv, len(leads), header.fs))
-        vars(self)["lead_off"] = check_lead_off(self.lead_off, leads)
-        vars(self)["battery_pc"] = check_battery(_builtin("battery_pc", self.battery_pc))
+        samples_uv = check_samples(self.samples_uv, len(leads))
+        values = _fields_of(header, leads, len(samples_uv))
+        values["samples_uv"] = samples_uv
+        values["lead_off"] = check_lead_off(self.lead_off, leads)
+        values["battery_pc"] = check_battery(_builtin("battery_pc", self.battery_pc))
+        vars(self).update(values)
 
-    @property
+    @cached_property
     def end_index(self) -> int:
         """The index of the sample after this frame's last."""
         return self.index + len(self.samples_uv)
 
     @property
     def duration_s(self) -> float:
-        return len(self.samples_uv) / self.fs_hz
+        return (self.end_index - self.index) / self.fs_hz
 
 
 class SentFrame(NamedTuple):
@@ -133,36 +167,21 @@ class SentFrame(NamedTuple):
 
 def decode_frame(payload: bytes) -> Frame:
     """Decode a MessagePack or JSON frame, or raise `ProtocolError` naming what is wrong."""
-    return read_frame(payload).frame
+    return _build_frame(_parse(payload), [])
 
 
 def read_frame(payload: bytes) -> SentFrame:
     """Like `decode_frame`. A mistake in `lead_off` or `battery_pc` must not cost the ECG."""
-    if not payload:
-        raise ProtocolError("malformed", "the message is empty")
-    is_json = payload[0] in _JSON_FIRST_BYTES
-    document = fields.parse_json_object(payload) if is_json else _parse_msgpack_map(payload)
-    if type(version := document.get("v")) is not int or version != VERSION:
-        raise ProtocolError(
-            "unsupported_version", f"'v' must be {VERSION}, but is {quote(version)}"
-        )
-    document["time_us"] = _rounded(document.get("time_us"))
-    header = fields.validate(document, _MessageSchema)
-    leads, kind = _check_leads(document.get("leads")), header.format or "i16"
-    counts = _decode_counts(document.get("samples"), kind, len(leads))
-    gains = _check_gains(header.uv_per_lsb, len(leads))
-    _check_length(len(counts), header.fs)
-    samples_uv = _scale(counts, gains)
-    if counts.size and not np.minimum.reduce(counts, axis=None) > _MISSING[kind]:
-        samples_uv[counts == _MISSING[kind]] = np.nan
-        counts = (
-            np.where(np.isnan(samples_uv), np.nan, counts) if counts.dtype.kind == "f" else counts
-        )
-    samples_uv.setflags(write=False)
-    frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
-    _fill(frame, header, leads, samples_uv)
-    each_gain = (gains,) * len(leads) if isinstance(gains, float) else tuple(gains.tolist())
-    return SentFrame(frame, _fill_device_status(frame, document), counts, each_gain)
+    message = _parse(payload)
+    errors: list[ProtocolError] = []
+    frame = _build_frame(message, errors)
+    if packed := frame.packed_counts:
+        return SentFrame(frame, errors, packed.counts(), packed.uv_per_lsb)
+    kind, n_leads = message.format or "i16", len(frame.leads)
+    counts = decode_counts(message.samples, kind, n_leads)
+    if counts.dtype.kind == "f" and counts.size and not counts.min() > MISSING[kind]:
+        counts = np.where(np.isnan(frame.samples_uv), np.nan, counts)
+    return SentFrame(frame, errors, counts, check_gains(message.uv_per_lsb, n_leads))
 
 
 def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
@@ -186,12 +205,33 @@ def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
         "uv_per_lsb": uv_per_lsb or 1.0,
         "highpass_hz": frame.highpass_hz,
         "format": kind,
-        "samples": counts.astype(_FORMATS[kind]).tobytes(),
+        "samples": counts.astype(FORMATS[kind]).tobytes(),
         **{flag: getattr(frame, flag) or None for flag in _FLAGS},
         "lead_off": frame.lead_off or None,
         "battery_pc": frame.battery_pc,
     }
     return bytes(msgpack.packb({k: v for k, v in document.items() if v is not None}))
+
+
+def _parse(payload: bytes) -> _Message:
+    """msgspec reads a usual frame in one step. The other parsers accept more, and name the cause
+    of a refusal."""
+    if len(payload) <= fields.MAX_PAYLOAD_BYTES:
+        try:
+            return _USUAL_MESSAGE.decode(payload)
+        except (msgspec.DecodeError, UnicodeError):
+            pass
+    if not payload:
+        raise ProtocolError("malformed", "the message is empty")
+    is_json = payload[0] in _JSON_FIRST_BYTES
+    document = fields.parse_json_object(payload) if is_json else _parse_msgpack_map(payload)
+    if type(version := document.get("v")) is not int or version != VERSION:
+        raise ProtocolError(
+            "unsupported_version", f"'v' must be {VERSION}, but is {quote(version)}"
+        )
+    document["time_us"] = _rounded(document.get("time_us"))
+    checked = msgspec.structs.asdict(fields.validate(document, _MessageSchema))
+    return _Message(**{key: document.get(key) for key in _Message.__struct_fields__} | checked)
 
 
 def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
@@ -207,30 +247,56 @@ def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
     return document
 
 
-def _fill(
-    frame: Frame, header: _HeaderSchema, leads: tuple[str, ...], samples_uv: NDArray[np.float32]
-) -> None:
-    """Set the fields of a new frame to checked values. It is frozen, so assignment would fail."""
-    values = vars(frame)
-    values["session"], values["index"], values["fs_hz"] = header.session, header.index, header.fs
-    values["leads"], values["samples_uv"] = leads, samples_uv
-    values["time_us"], values["highpass_hz"] = header.time_us, header.highpass_hz
-    values["last"] = header.last or False
-    values["backfill"], values["receipt"] = header.backfill or False, header.receipt or False
-
-
-def _fill_device_status(frame: Frame, document: dict[str, Any]) -> list[ProtocolError]:
-    values, errors = vars(frame), []
-    values["lead_off"], values["battery_pc"] = (), None
+def _build_frame(message: _Message, errors: list[ProtocolError]) -> Frame:
+    """Check the rest of a message. What is wrong with the device's status goes into `errors`."""
+    leads, kind, samples = _check_leads(message.leads), message.format or "i16", message.samples
+    if kind == "i16" and type(samples) is bytes:
+        rows = count_rows(samples, kind, len(leads))
+        packed = PackedSamples(samples, check_gains(message.uv_per_lsb, len(leads)))
+        values = _fields_of(message, leads, rows)
+        values["packed_counts"] = packed
+    else:
+        counts = decode_counts(samples, kind, len(leads))
+        gains = check_gains(message.uv_per_lsb, len(leads))
+        values = _fields_of(message, leads, len(counts))
+        values["samples_uv"] = to_microvolts(counts, kind, gains)
     try:
-        values["lead_off"] = check_lead_off(document.get("lead_off"), frame.leads)
+        if message.lead_off is not None:
+            values["lead_off"] = check_lead_off(message.lead_off, leads)
     except ProtocolError as error:
         errors.append(fields.ignored(error))
     try:
-        values["battery_pc"] = check_battery(document.get("battery_pc"))
+        if message.battery_pc is not None:
+            values["battery_pc"] = check_battery(message.battery_pc)
     except ProtocolError as error:
         errors.append(fields.ignored(error))
-    return errors
+    frame = object.__new__(Frame)  # `Frame(...)` would check and copy the samples again
+    object.__setattr__(frame, "__dict__", values)
+    return frame
+
+
+def _fields_of(header: _HeaderSchema, leads: tuple[str, ...], n_samples: int) -> dict[str, Any]:
+    """Return a frame's attributes, but for its samples and with no status of the device."""
+    if n_samples > MAX_FRAME_S * header.fs:
+        raise ProtocolError(
+            "too_large",
+            f"the frame holds {n_samples / header.fs:.1f} s of signal; "
+            f"the limit is {MAX_FRAME_S:g} s",
+        )
+    return {
+        "session": header.session,
+        "index": header.index,
+        "end_index": header.index + n_samples,
+        "fs_hz": header.fs,
+        "leads": leads,
+        "time_us": header.time_us,
+        "highpass_hz": header.highpass_hz,
+        "last": header.last or False,
+        "lead_off": (),
+        "battery_pc": None,
+        "backfill": header.backfill or False,
+        "receipt": header.receipt or False,
+    }
 
 
 def _rounded(time_us: object) -> object:
@@ -263,100 +329,3 @@ def _canonical_leads(*leads: object) -> tuple[str, ...]:
     if len({lead_key(name) for name in names}) < len(names):
         raise fields.invalid("leads", "distinct, whatever their letter case", list(leads))
     return names
-
-
-def _check_samples(samples: object, n_leads: int, fs_hz: float) -> NDArray[np.float32]:
-    try:
-        array = _copy_as_float32(samples)
-    except (TypeError, ValueError):
-        raise fields.invalid("samples", "an array of numbers", samples) from None
-    if array.ndim != 2 or array.shape[1] != n_leads:
-        raise fields.invalid("samples", f"of shape (samples, {n_leads})", array.shape)
-    _check_length(len(array), fs_hz)
-    _drop_infinities(array)
-    array.setflags(write=False)
-    return array
-
-
-def _check_length(n_samples: int, fs_hz: float) -> None:
-    if n_samples > MAX_FRAME_S * fs_hz:
-        raise ProtocolError(
-            "too_large",
-            f"the frame holds {n_samples / fs_hz:.1f} s of signal; the limit is {MAX_FRAME_S:g} s",
-        )
-
-
-def _drop_infinities(array: NDArray[np.float32]) -> None:
-    if np.count_nonzero(is_finite := np.isfinite(array)) < array.size:
-        array[~is_finite] = np.nan
-
-
-def _copy_as_float32(samples: object) -> NDArray[np.float32]:
-    if type(samples) is np.ndarray and samples.dtype == np.float32:
-        return samples.copy()
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.array(samples, dtype=np.float32, order="C")
-
-
-def _check_gains(gains: float | list[float], n_leads: int) -> float | NDArray[np.float64]:
-    """Return the gain of each lead, or a single number if all leads have the same."""
-    if isinstance(gains, float) and gains:
-        return gains
-    if isinstance(gains, list) and len(gains) != n_leads:
-        raise fields.invalid("uv_per_lsb", f"one number, or one for each of {n_leads} leads", gains)
-    if isinstance(gains, float) or not all(gains):
-        raise fields.invalid("uv_per_lsb", "other than zero", gains)
-    return gains[0] if len(set(gains)) == 1 else np.array(gains)
-
-
-def _decode_counts(samples: object, kind: str, n_leads: int) -> NDArray[Any]:
-    """Return the counts as (samples, leads)."""
-    dtype = _FORMATS[kind]
-    if isinstance(samples, bytes):
-        if len(samples) % (dtype.itemsize * n_leads):
-            raise ProtocolError(
-                "invalid_field",
-                f"'samples' has {len(samples)} bytes: not whole rows of {n_leads} {kind} values",
-            )
-        return np.frombuffer(samples, dtype).reshape(-1, n_leads)
-    if isinstance(samples, list):
-        return _decode_rows(samples, n_leads)
-    raise fields.invalid("samples", "binary data or a list of rows", samples)
-
-
-def _scale(counts: NDArray[Any], gains: float | NDArray[np.float64]) -> NDArray[np.float32]:
-    """Convert counts to microvolts, with each lead contiguous in memory for the filters.
-
-    The product is taken in float64 and rounded once, so that every encoding of a frame gives the
-    same samples.
-    """
-    if counts.itemsize == 2 and isinstance(gains, float) and _is_exact_in_float32(gains):
-        samples_uv = counts.astype(np.float32, "F")  # the same result, in a quarter of the time
-        if gains != 1:
-            samples_uv *= gains
-        return samples_uv
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples_uv = (counts.astype(np.float64) * gains).astype(np.float32, "F")
-    _drop_infinities(samples_uv)
-    return samples_uv
-
-
-@lru_cache(maxsize=256)
-def _is_exact_in_float32(gain: float) -> bool:
-    return 1e-9 < abs(gain) < 1e9 and float(np.float32(gain)) == gain
-
-
-def _decode_rows(rows: list[Any], n_leads: int) -> NDArray[np.float64]:
-    try:
-        numbers = msgspec.convert(rows, _rows_type(n_leads))
-    except fields.REFUSALS as error:
-        if place := _ROW_IN_ERROR.search(str(error)):
-            key, row = f"samples[{place[1]}]", rows[int(place[1])]
-            raise fields.invalid(key, f"a row of {n_leads} numbers", row) from None
-        raise fields.invalid("samples", f"rows of {n_leads} numbers", rows) from None
-    return np.array(numbers, dtype=np.float64).reshape(-1, n_leads)
-
-
-@lru_cache(maxsize=MAX_LEADS)
-def _rows_type(n_leads: int) -> Any:
-    return list[Annotated[list[float | None], Meta(min_length=n_leads, max_length=n_leads)]]

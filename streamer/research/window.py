@@ -64,7 +64,7 @@ class AnalyzedWindow:
     def signal_uv(self) -> Floats:
         """(samples, leads): the ECG after the papers' filters."""
         window = self._window
-        return (window.denoised - window.baseline)[:, window.inside].T.astype(np.float64)
+        return window.signal[:, window.inside].T.astype(np.float64)
 
     @property
     def has_vcg(self) -> bool:

@@ -94,4 +94,4 @@ def _without_wander(window: Window, analysis: WindowAnalysis) -> NDArray[np.int1
         widest = max(b - a for a, b in zip([0, *knots], [*knots, _LENGTH], strict=True))
         if len(knots) >= _LEAST_KNOTS and widest <= _WIDEST_KNOTS:
             return level_counts(signal, first, _LENGTH, np.array(knots), start, stop)
-    return level_counts(signal - window.baseline, first, _LENGTH, np.empty(0, np.intp), 0, 0)
+    return level_counts(window.signal, first, _LENGTH, np.empty(0, np.intp), 0, 0)

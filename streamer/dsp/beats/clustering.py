@@ -1,9 +1,9 @@
 """Which beats of a window have its dominant QRS shape, and where their R waves are."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from streamer.dsp.kernels.compiler import Row, Signal, Stack, Values, kernel
 from streamer.dsp.kernels.convolution import STRIDE
@@ -30,8 +30,7 @@ _PADDED = _WIDTH + STRIDE - 1  # `best_matches` tries `STRIDE` shifts at once
 assert _SHIFTS <= STRIDE and _PADDED % 8 == 0
 
 
-@dataclass(frozen=True, eq=False)
-class Beats:
+class Beats(Struct, frozen=True, eq=False):
     """R peaks, and which of them have the window's dominant QRS shape.
 
     The other two are None unless signal was lost. `is_whole` then marks the beats that arrived from

@@ -7,15 +7,15 @@ further passes use them. The constants were tuned as docs/evidence/validation.md
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from streamer.dsp.beats.qrs_band import BAND_HZ, BROAD_HZ, SHARP_HZ, band_envelope, halve
 from streamer.dsp.beats.selection import choose_beats
 from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, subkernel
 from streamer.dsp.kernels.lead_weighting import NOISE_STEP, weigh_leads
-from streamer.dsp.kernels.medians import column_medians, median, medians_at
+from streamer.dsp.kernels.medians import column_medians, median, medians_at, ranked
 from streamer.dsp.kernels.rows import (
     at,
     extremes,
@@ -33,6 +33,7 @@ _CLEANEST, _WEIGHT_POWER = 0.04, 1.1
 # Each threshold is the hypotenuse of a share of the typical beat and a multiple of the noise.
 _FIRST_THRESHOLD = (0.2, 3.4)
 _THRESHOLD = (0.23, 2.05)
+_QUIET_SHARE, _THINNING = 0.3, 5  # the quantile for the first noise, of one sample in so many
 _TALLEST = 1.8  # height beyond this adds no evidence
 # A correlation with the typical QRS from this value on adds evidence, up to this much.
 _MATCH_FROM, _MATCH_BONUS = 0.68, 0.4
@@ -43,18 +44,18 @@ _T_FROM, _T_STEP, _T_POINTS = 0.16 * BAND_HZ, 0.02 * BAND_HZ, 14  # where the T 
 _IRREGULARITY_RELIEF = 5.5  # how quickly an irregular rhythm lowers the cost of odd intervals
 
 
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """The beats that were found. `places` are their indices in `envelope`, which is the amplitude
-    in the QRS band: (leads, samples) at `BAND_HZ`, in microvolts."""
+class Detection(Struct, frozen=True, eq=False):
+    """The beats that were found. `peaks` are their indices in the signal. `halved` is that signal
+    at `BAND_HZ`, and `envelope` its amplitude in the QRS band, in microvolts."""
 
-    places: Indices
+    peaks: Indices
+    halved: Floats
     envelope: Floats
 
     @property
-    def peaks(self) -> Indices:
-        """The beats' indices in the signal."""
-        return 2 * self.places
+    def places(self) -> Indices:
+        """The beats' indices in `envelope`."""
+        return self.peaks // 2
 
 
 def find_beats(signal: Floats, floor_uv: float) -> Detection:
@@ -65,24 +66,21 @@ def find_beats(signal: Floats, floor_uv: float) -> Detection:
         )
     halved = halve(as_signal(signal))
     band, envelope = band_envelope(halved, SHARP_HZ, BAND_HZ)
-    thinned = envelope[:, ::5].copy()
-    rank = int(0.3 * thinned.shape[1])
-    thinned.partition(rank)
-    peaks = _first_pass(envelope, thinned[:, rank].copy(), floor_uv)
+    peaks = _first_pass(envelope, floor_uv)
     if len(peaks) >= 3:
         _, broad = band_envelope(halve(halved), BROAD_HZ, BAND_HZ / 2)
         for _ in range(2):
             before, peaks = peaks, _refine(peaks, band, envelope, broad, floor_uv)
             if len(peaks) == len(before) or len(peaks) < 3:
                 break
-    return Detection(peaks, envelope)
+    return Detection(peaks + peaks, halved, envelope)
 
 
 def _refine(
     peaks: Indices, band: Floats, envelope: Floats, broad: Floats, floor_uv: float
 ) -> Indices:
     """Find the beats again, using the height, shape and rhythm of the `peaks` found so far."""
-    level = medians_at(envelope, peaks) + 1e-3
+    level = medians_at(envelope, peaks)
     candidates, heights, noise, weights = _find_candidates(envelope, level, peaks, floor_uv)
     wide = _above_t_waves(broad, peaks, candidates, weights)
     match = match_template(band, level, peaks, candidates, weights)
@@ -123,22 +121,26 @@ def _evidence(height: float, noise: float, threshold: tuple[float, float]) -> fl
 
 
 @kernel
-def _first_pass(envelope: Signal, quiet_uv: Row, floor_uv: float) -> Indices:
+def _first_pass(envelope: Signal, floor_uv: float) -> Indices:
     """Find beats without knowing the rhythm or their shape.
 
     A lead's typical beat is taken as the median of its highest value in each block, and its noise
-    is `quiet_uv`.
+    as the `_QUIET_SHARE` quantile of its envelope.
     """
     n_leads, length = envelope.shape
     tops, size = np.empty(length // _BLOCK), length // (length // _BLOCK)
     combined = np.zeros(length, np.float32)
+    thinned = np.empty((length + _THINNING - 1) // _THINNING, np.float32)
     weights = noise = 0.0
     for lead in range(n_leads):
         for block in range(len(tops)):
             tops[block] = extremes(envelope[lead], block * size, (block + 1) * size)[1]
         level = median(tops) + 1e-3
-        weight = (quiet_uv[lead] / level + _CLEANEST) ** -_WEIGHT_POWER
-        weights, noise = weights + weight, noise + weight * quiet_uv[lead] / level
+        for i in range(len(thinned)):
+            thinned[i] = envelope[lead, _THINNING * i]
+        quiet_uv = ranked(thinned, int(_QUIET_SHARE * len(thinned)))
+        weight = (quiet_uv / level + _CLEANEST) ** -_WEIGHT_POWER
+        weights, noise = weights + weight, noise + weight * quiet_uv / level
         for i in range(length):
             combined[i] += np.float32(weight / level) * envelope[lead, i]
     for i in range(length):
@@ -158,9 +160,12 @@ def _find_candidates(
     """Return the peaks of the leads' weighted envelope, its height and its noise at each, and each
     lead's share of the weight there, as (leads, candidates).
 
-    `level` is each lead's typical beat. Its noise is its running RMS between the `peaks`.
+    `level` is each lead's typical beat, and is raised a little so that it is never zero. A lead's
+    noise is its running RMS between the `peaks`.
     """
     n_leads, length = envelope.shape
+    for lead in range(n_leads):
+        level[lead] += 1e-3
     between = between_beats(peaks, padded(length))
     combined, weights, all_weights, all_noise = weigh_leads(
         envelope, level, between, _CLEANEST, _WEIGHT_POWER

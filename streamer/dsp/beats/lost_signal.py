@@ -1,12 +1,11 @@
 """The beats of a window with holes: which are cut, and which intervals can be trusted."""
 
-from typing import NamedTuple
-
 import numpy as np
+from msgspec import Struct
 
 from streamer.dsp.beats.clustering import Beats
 from streamer.dsp.holes import EDGE_S, touch_holes, whole_intervals
-from streamer.dsp.signal import FS_HZ, Indices, Mask
+from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask
 from streamer.dsp.windows import Window
 
 _BEFORE_S = 0.2  # from the P wave to the R peak
@@ -18,7 +17,7 @@ LEAST_COVERAGE = 0.55
 _LEAST_INTERVALS_S = 3.0  # a rate needs whole intervals that add up to this
 
 
-class Loss(NamedTuple):
+class Loss(Struct, frozen=True, eq=False):
     """What lost signal means for a window. `whole_intervals` is None if it has no hole."""
 
     is_heavy: bool = False
@@ -26,11 +25,11 @@ class Loss(NamedTuple):
     whole_intervals: Mask | None = None
 
 
-def judge_loss(window: Window, r: Indices) -> Loss:
-    """`r` are the beats inside the window."""
+def judge_loss(window: Window, r_s: Floats) -> Loss:
+    """`r_s` are the beats inside the window."""
     if not window.has_gap:  # samples that were sent as missing are a fault of their lead
-        return Loss(window.coverage < LEAST_COVERAGE and not np.isnan(window.raw).any())
-    r_s = window.seconds(r)
+        is_heavy = window.coverage < LEAST_COVERAGE and not np.isnan(window.raw).any()
+        return Loss(is_heavy)
     is_whole = whole_intervals(window.holes, r_s)
     hides_rate = not is_whole.all() and np.diff(r_s)[is_whole].sum() < _LEAST_INTERVALS_S
     return Loss(window.coverage < LEAST_COVERAGE, bool(hides_rate), is_whole)

@@ -79,7 +79,7 @@ def build_median_beat(
         return None
     last = _last_own_sample(beats.r, beats.dominant, members)
     reach = min(reach, last - R_INDEX)
-    knots = np.array(sorted({r for r in beats.r[beats.dominant].tolist() if r >= _BEFORE_R}))
+    knots = _knots(beats.r, beats.dominant)
     onset, _ = find_qrs(_mean_beat(denoised, members), R_INDEX)
     start, stop = pr_span(onset)
 
@@ -94,11 +94,12 @@ def build_median_beat(
         second = stack_beats(_without_slow_waves(denoised, _SLOW_SHARE / rr_s))
         if median(second[2]) < usual_uv:
             level, signal, overall, scatter_uv = second
-    quiet = members[overall <= max(_NOISY * median(overall), _NEVER_NOISY_UV)]
-    if MIN_BEATS <= len(quiet) < len(members):
-        members, signal = quiet, _median_beat(level, quiet)
-    signal[:, last:] = signal[:, last : last + 1]
-    waves = delineate(signal * as_signal(lead_weights(scatter_uv))[:, None], R_INDEX, rr_s)
+            usual_uv = median(overall)
+    if max(overall.tolist()) > (limit_uv := max(_NOISY * usual_uv, _NEVER_NOISY_UV)):
+        quiet = members[overall <= limit_uv]
+        if len(quiet) >= MIN_BEATS:
+            members, signal = quiet, _median_beat(level, quiet)
+    waves = delineate(_end_and_weigh(signal, last, lead_weights(scatter_uv)), R_INDEX, rr_s)
     return MedianBeat(signal, waves, members, rr_s, scatter_uv)
 
 
@@ -129,6 +130,33 @@ def _last_own_sample(r: Indices, dominant: Mask, members: Indices) -> int:
             after += 1
         room[i] = BEAT_LENGTH if dominant[after] else r[after] - members[i] - _BEFORE_R
     return min(BEAT_LENGTH - 1, R_INDEX + max(_BEFORE_R, round(median(room))))
+
+
+@kernel
+def _knots(r: Indices, dominant: Mask) -> Indices:
+    """Return the dominant beats that have a PR segment, in order and each once."""
+    knots, count = np.empty(len(r), np.intp), 0
+    for i in range(len(r)):
+        at = count
+        while at and knots[at - 1] > r[i]:
+            at -= 1
+        if dominant[i] and r[i] >= _BEFORE_R and not (at and knots[at - 1] == r[i]):
+            for k in range(count, at, -1):
+                knots[k] = knots[k - 1]
+            knots[at], count = r[i], count + 1
+    return knots[:count]
+
+
+@kernel
+def _end_and_weigh(beat: Signal, last: int, weights: Values) -> Signal:
+    """Make `beat` level from sample `last` on, and return a copy with each lead weighted."""
+    weighted = np.empty(beat.shape, np.float32)
+    for lead in range(len(beat)):
+        for i in range(last + 1, BEAT_LENGTH):
+            beat[lead, i] = beat[lead, last]
+        for i in range(BEAT_LENGTH):
+            weighted[lead, i] = beat[lead, i] * np.float32(weights[lead])
+    return weighted
 
 
 def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:

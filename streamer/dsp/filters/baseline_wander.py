@@ -53,8 +53,7 @@ class MovingMedian(Stateful[MovingMedianState]):
 
 
 class BaselineEstimator:
-    """The 1.2 s median followed by the 0.6 s median, with straight lines between their values.
-    It lags its input by 0.91 s."""
+    """The 1.2 s median followed by the 0.6 s median. It lags its input by 0.91 s."""
 
     def __init__(self, n_leads: int) -> None:
         self._medians = [MovingMedian(n_leads, width) for width in MEDIAN_WIDTHS]
@@ -62,16 +61,15 @@ class BaselineEstimator:
         self._last = no_samples(n_leads)
 
     def push(self, signal: Floats, final: bool = False) -> Floats:
-        """Take (leads, samples) and return the baseline as far as it is known."""
+        """Take (leads, samples), and return the baseline at every `STEP`th sample as far as it is
+        known. The first point is the last one that was returned before."""
         thinned = signal[:, self._skip :: STEP]
         self._skip = (self._skip - signal.shape[1]) % STEP
         for median in self._medians:
             thinned = median.push(thinned, final)
         points = join(self._last, thinned)
         self._last = points[:, -1:].copy()
-        if final:
-            return join(_connect(points), np.repeat(self._last, STEP - self._skip, axis=1))
-        return _connect(points)
+        return points
 
     def snapshot(self) -> BaselineEstimatorState:
         medians = [median.snapshot() for median in self._medians]
@@ -84,13 +82,19 @@ class BaselineEstimator:
 
 
 @kernel
-def _connect(points: Signal) -> Signal:
-    """Return `STEP` samples from each point but the last, on the line to the next."""
-    count = max(0, points.shape[1] - 1)
-    line = np.empty((len(points), STEP * count), np.float32)
-    for lead in range(len(points)):
-        for i in range(count):
+def subtract_baseline(signal: Signal, points: Signal, phase: int) -> Signal:
+    """Return `signal` less the straight lines between a baseline's points, the first of which lies
+    `phase` samples before it. After the last point, the baseline is level."""
+    level, count = np.empty(signal.shape, np.float32), points.shape[1]
+    line = np.empty(STEP * count, np.float32)
+    for lead in range(len(signal) if count else 0):
+        for i in range(count - 1):
             rise = points[lead, i + 1] - points[lead, i]
             for k in range(STEP):
-                line[lead, STEP * i + k] = points[lead, i] + np.float32(k / STEP) * rise
-    return line
+                line[STEP * i + k] = points[lead, i] + np.float32(k / STEP) * rise
+        for k in range(STEP):
+            line[STEP * (count - 1) + k] = points[lead, count - 1]
+        baseline = line[phase:]
+        for i in range(signal.shape[1]):
+            level[lead, i] = signal[lead, i] - baseline[i]
+    return level

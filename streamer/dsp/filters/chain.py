@@ -2,7 +2,12 @@
 
 import numpy as np
 
-from streamer.dsp.filters.baseline_wander import BaselineEstimator, BaselineEstimatorState
+from streamer.dsp.filters.baseline_wander import (
+    STEP,
+    BaselineEstimator,
+    BaselineEstimatorState,
+    subtract_baseline,
+)
 from streamer.dsp.filters.mains import MainsRemover, MainsRemoverState
 from streamer.dsp.filters.resample import Resampler, ResamplerState
 from streamer.dsp.filters.wavelet import WaveletDenoiser, WaveletDenoiserState
@@ -42,16 +47,19 @@ class FilterChain:
         self._denoised = no_samples(n_leads)
 
     def push(self, raw: Floats, final: bool = False) -> tuple[Floats, Floats]:
-        """Take (leads, samples) in microvolts; return the denoised signal and its baseline.
+        """Take (leads, samples) in microvolts, which are overwritten. Return the denoised signal,
+        and the points of its baseline as `BaselineEstimator` gives them.
 
         `final` ends the stream and returns everything that is left.
         """
-        signal = self._mains.push(self._resampler.push(self._bridge(raw), final), final)
-        baseline = self._estimator.push(signal, final)
+        _clip_and_bridge(raw, self._last)
+        signal = self._mains.push(self._resampler.push(raw, final), final)
+        points = self._estimator.push(signal, final)
         denoised = join(self._denoised, self._denoiser.push(signal, final))
         # The medians lag more than the wavelet filter, so they set the length.
-        self._denoised = denoised[:, baseline.shape[1] :].copy()
-        return denoised[:, : baseline.shape[1]], baseline
+        ready = denoised.shape[1] if final else STEP * max(0, points.shape[1] - 1)
+        self._denoised = denoised[:, ready:].copy()
+        return denoised[:, :ready], points
 
     def snapshot(self) -> FilterChainState:
         return FilterChainState(
@@ -70,10 +78,11 @@ class FilterChain:
         self._denoiser.restore(state.denoiser)
         self._estimator.restore(state.estimator)
 
-    def _bridge(self, raw: Floats) -> Floats:
-        signal = np.array(raw, np.float32, order="C")
-        _clip_and_bridge(signal, self._last)
-        return signal
+
+def filter_record(raw: Floats, fs_hz: float) -> Floats:
+    """Return a whole (leads, samples) signal at `FS_HZ`, denoised and without its baseline."""
+    denoised, points = FilterChain(len(raw), fs_hz).push(np.array(raw, np.float32, order="C"), True)
+    return subtract_baseline(denoised, points, 0)
 
 
 @kernel

@@ -28,6 +28,7 @@ _PLAIN_TYPES = {
     int: types.intp,
     float: types.float64,
     bool: types.boolean,
+    bytes: types.Bytes(types.uint8, 1, "C", readonly=True),
     Indices: types.intp[::1],
     Mask: types.boolean[::1],
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, kernel, subkernel
+from streamer.dsp.kernels.compiler import Row, Signal, Stack, kernel, subkernel
 from streamer.dsp.kernels.rows import copy_excerpt, round_up
 from streamer.dsp.kernels.simd import LANES, Vector, load, root, splat, store
 
@@ -35,19 +35,19 @@ def correlate(x: Row, start: int, taps: Row) -> Stride:
 
 
 @subkernel
-def add_two_correlations(x: Row, taps: Signal, sums: Signal) -> None:
-    """sums[j, i] += sum_k taps[j, k] x[i + k], for j = 0 and 1. `sums` holds whole strides."""
-    first, second = sums[0], sums[1]
-    for i in range(0, sums.shape[1], STRIDE):
-        a0, a1, a2, a3 = load_stride(first, i)
-        b0, b1, b2, b3 = load_stride(second, i)
-        for k in range(taps.shape[1]):
-            a, b = taps[0, k], taps[1, k]
-            x0, x1, x2, x3 = load_stride(x, i + k)
-            a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
-            b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
-        store_stride(first, i, a0, a1, a2, a3)
-        store_stride(second, i, b0, b1, b2, b3)
+def correlate_pair(inputs: Signal, taps: Stack, outputs: Signal, count: int) -> None:
+    """outputs[j, i] = sum_mk taps[m, j, k] inputs[m, i + k], for two rows of each and `count`
+    values of i. The rows have room for whole strides."""
+    for i in range(0, count, STRIDE):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0)
+        for m in range(2):
+            for k in range(taps.shape[2]):
+                a, b = taps[m, 0, k], taps[m, 1, k]
+                x0, x1, x2, x3 = load_stride(inputs[m], i + k)
+                a0, a1, a2, a3 = a0 + a * x0, a1 + a * x1, a2 + a * x2, a3 + a * x3
+                b0, b1, b2, b3 = b0 + b * x0, b1 + b * x1, b2 + b * x2, b3 + b * x3
+        store_stride(outputs[0], i, a0, a1, a2, a3)
+        store_stride(outputs[1], i, b0, b1, b2, b3)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, subkernel
-from streamer.dsp.kernels.rows import round_up
+from streamer.dsp.kernels.rows import argmax, round_up
 from streamer.dsp.kernels.simd import LANES, higher, load, smaller, store
 from streamer.dsp.signal import Floats, Indices
 
@@ -40,7 +40,25 @@ def median(values: Values) -> float:
     scratch = np.empty(len(values))
     for i in range(len(values)):
         scratch[i] = values[i]
-    return (select(scratch, (len(scratch) - 1) // 2) + select(scratch, len(scratch) // 2)) / 2
+    low = high = select(scratch, len(scratch) // 2)
+    if len(scratch) % 2 == 0:  # the lower middle is now the highest of the first half
+        low = scratch[argmax(scratch, 0, len(scratch) // 2)]
+    return (low + high) / 2
+
+
+@subkernel
+def ranked(sizes: Row, rank: int) -> float:
+    """Like `select`, for many values of which none is negative. It leaves them as they are.
+
+    Such floats are ordered as their bits are, so the answer is found bit by bit, by counting.
+    """
+    bits = 0
+    for bit in range(30, -1, -1):
+        trial, count = np.int32(bits | 1 << bit).view(np.float32), np.int32(0)
+        for i in range(len(sizes)):
+            count = np.int32(count + (sizes[i] >= trial))
+        bits |= int(count >= len(sizes) - rank) << bit
+    return float(np.int32(bits).view(np.float32))
 
 
 @subkernel

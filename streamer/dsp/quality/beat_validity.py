@@ -1,17 +1,17 @@
 """Whether detected beats are real, and whether their absence is."""
 
 import math
-from bisect import bisect_left
-from operator import sub
+from collections.abc import Iterable
 
 import numpy as np
+from msgspec import structs
 
 from streamer.dsp.beats.clustering import Beats, intervals
 from streamer.dsp.beats.detection import SHORTEST_SIGNAL, Detection, between_beats, find_beats
 from streamer.dsp.beats.median_beat import MedianBeat
 from streamer.dsp.beats.qrs_band import BROAD_HZ, band_envelope
 from streamer.dsp.kernels.compiler import Signal, Values, as_signal, kernel
-from streamer.dsp.kernels.medians import median, medians_at
+from streamer.dsp.kernels.medians import median, medians_at, ranked
 from streamer.dsp.kernels.rows import heights
 from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
 from streamer.state import FrozenState
@@ -37,9 +37,9 @@ class LeadHistory(FrozenState, tag="lead_history/1", frozen=True):
     roughness_uv: float
 
 
-def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
+def detect(signal: Floats, histories: Iterable[LeadHistory | None]) -> Detection:
     """Find beats. If they stop, do not take the remaining P waves or noise for smaller beats."""
-    known_uv = max((history.envelope_uv for history in histories if history), default=0.0)
+    known_uv = max([0.0] + [history.envelope_uv for history in histories if history])
     detection = find_beats(signal, min(max(_FLOOR_SHARE * known_uv, _FLOOR_UV[0]), _FLOOR_UV[1]))
     pause = longest_pause(detection.peaks, slice(0, signal.shape[1]))
     if not known_uv or not pause:
@@ -49,7 +49,9 @@ def detect(signal: Floats, histories: list[LeadHistory | None]) -> Detection:
     faint = _faint_beats(signal[:, start:stop], 3)
     if faint is None:
         return detection
-    return Detection(np.union1d(detection.places, start // 2 + faint.places), detection.envelope)
+    return structs.replace(
+        detection, peaks=np.union1d(detection.peaks, start // 2 * 2 + faint.peaks)
+    )
 
 
 def has_faint_beats(signal: Floats) -> bool:
@@ -68,15 +70,17 @@ def _faint_beats(signal: Floats, least: int) -> Detection | None:
     return faint if sharpness >= _QRS_SHARPNESS else None
 
 
-def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) -> bool:
+def beats_are_real(
+    envelope: Floats, places: Indices, beats: Beats, beat: MedianBeat | None
+) -> bool:
     """Tell a heart's beats from peaks of noise.
 
     Real beats stand out, resemble each other and come regularly. The weaker one of these signs is,
-    the stronger the others must be.
+    the stronger the others must be. `places` are the beats' indices in the `envelope`.
     """
     if len(beats.r) < 2:
         return False
-    contrast = contrasts(detection.envelope, detection.places).max()
+    contrast = contrasts(envelope, places).max()
     if beat is None:
         return contrast > _CLEAR_CONTRAST and (len(beats.r) >= 5 or bool(beats.dominant.all()))
     clarity = max((heights(beat.signal) / (beat.scatter_uv + 1e-3)).tolist())
@@ -89,20 +93,8 @@ def beats_are_real(detection: Detection, beats: Beats, beat: MedianBeat | None) 
 
 def longest_pause(r: Indices, inside: slice) -> slice | None:
     """Return the longest stretch without a beat that ends in the window, if it is a pause."""
-    places = r.tolist()
-    first, last = bisect_left(places, inside.start), bisect_left(places, inside.stop)
-    edges = [places[first - 1] if first else 0, *places[first:last], inside.stop]
-    lengths = list(map(sub, edges[1:], edges))
-    at = lengths.index(max(lengths))
-    return slice(edges[at], edges[at + 1]) if lengths[at] >= samples(NO_BEATS_S) else None
-
-
-def roughness_uv(raw: Floats) -> Floats:
-    """Return each lead's usual step between samples: its noise and its mains pickup."""
-    steps = _some_steps(as_signal(raw))
-    middle = steps.shape[1] // 2
-    steps.partition(middle)
-    return steps[:, middle]
+    start, stop = _longest_stretch(r, inside.start, inside.stop)
+    return slice(start, stop) if stop - start >= NO_BEATS_S * FS_HZ else None
 
 
 def is_quiet(signal: Floats, envelope: Floats, history: LeadHistory) -> bool:
@@ -121,7 +113,7 @@ def is_quiet(signal: Floats, envelope: Floats, history: LeadHistory) -> bool:
 
 def is_rough(raw: Floats, history: LeadHistory) -> bool:
     """Tell whether one lead, as (1, samples), has far more noise or mains than it had."""
-    return bool(roughness_uv(raw)[0] >= 3 * history.roughness_uv + 40.0)
+    return bool(roughness_uv(as_signal(raw))[0] >= 3 * history.roughness_uv + 40.0)
 
 
 def are_regular_waves(detection: Detection) -> bool:
@@ -154,11 +146,27 @@ def contrasts(envelope: Signal, places: Indices) -> Values:
 
 
 @kernel
-def _some_steps(raw: Signal) -> Signal:
-    """Return the size of every `_STRIDE`th step, or 0 where a sample is missing."""
-    steps = np.empty((len(raw), (raw.shape[1] + _STRIDE - 2) // _STRIDE), np.float32)
+def _longest_stretch(r: Indices, start: int, stop: int) -> tuple[int, int]:
+    """Of the stretches between beats that end from `start` to `stop`, return the first longest."""
+    low = high = before = 0
+    for i in range(len(r) + 1):
+        here = min(r[i], stop) if i < len(r) else stop
+        if here >= start and here - before > high - low:
+            low, high = before, here
+        before = here
+    return low, high
+
+
+@kernel
+def roughness_uv(raw: Signal) -> Values:
+    """Return each lead's usual step between samples: its noise and its mains pickup.
+
+    A step to or from a missing sample counts as 0.
+    """
+    steps, found = np.empty((raw.shape[1] + _STRIDE - 2) // _STRIDE, np.float32), np.empty(len(raw))
     for lead in range(len(raw)):
-        for i in range(steps.shape[1]):
+        for i in range(len(steps)):
             step = abs(raw[lead, _STRIDE * i + 1] - raw[lead, _STRIDE * i])
-            steps[lead, i] = step if step > 0 else np.float32(0)
-    return steps
+            steps[i] = step if step > 0 else np.float32(0)
+        found[lead] = ranked(steps, len(steps) // 2)
+    return found

@@ -1,11 +1,14 @@
 """Faults of a single lead, seen in its raw samples or in its median beat."""
 
+import math
+from bisect import bisect
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamer.dsp.beats.median_beat import MedianBeat
 from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.rows import extremes, heights
+from streamer.dsp.kernels.rows import extremes
 from streamer.dsp.signal import Floats, Mask
 
 _MAX_MISSING_S = 0.25
@@ -15,8 +18,8 @@ _MAX_CLIPPED_SHARE = 0.008
 _MIN_RAIL_UV = 300.0  # an amplifier's limit lies at least this far from the baseline
 _MIN_BEAT_UV = 40.0  # peak to peak; a lead below this carries no ECG
 _MAX_BEAT_UV = 12_000.0
-# The least height in the tallest lead, by the number of leads: among more, one will be tall.
-_MIN_TALLEST_UV = {1: 100.0, 2: 180.0, 8: 450.0}
+# The least height in the tallest lead rises at these numbers of leads: among more, one is tall.
+_MIN_TALLEST_UV, _LEAD_COUNTS = (100.0, 180.0, 450.0), (2, 8)
 _MAX_SCATTER_SHARE = 0.2  # of the beat's height
 # If the median beat is more uncertain than this, a smaller scatter counts as noise.
 _MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 35.0, 0.05
@@ -25,6 +28,8 @@ _MAX_MEDIAN_ERROR_UV, _MIN_SCATTER_SHARE = 35.0, 0.05
 def raw_faults(raw: Floats, fs_hz: float) -> list[str | None]:
     """Return what is wrong with each lead of a window's (leads, samples), or None."""
     suspects = _find_suspects(raw, int(_BLOCK_S * fs_hz)).tolist()
+    if not any(suspects):
+        return [None] * len(suspects)
     return [
         raw_fault(raw[i], fs_hz) if is_suspect else None for i, is_suspect in enumerate(suspects)
     ]
@@ -50,22 +55,22 @@ def raw_fault(raw: Floats, fs_hz: float) -> str | None:
     return "saturated" if clipped > _MAX_CLIPPED_SHARE * len(present) else None
 
 
-def beat_faults(beat: MedianBeat) -> list[str | None]:
+def beat_faults(beat: MedianBeat, heights_uv: list[float]) -> list[str | None]:
     """Return what is wrong with each lead of a median beat, or None."""
-    heights_uv = heights(beat.signal).tolist()
-    least_uv = max(uv for count, uv in _MIN_TALLEST_UV.items() if len(heights_uv) >= count)
-    if max(heights_uv) < least_uv or sum(uv > _MAX_BEAT_UV for uv in heights_uv) > 1:
+    ranked_uv, root = sorted(heights_uv), math.sqrt(len(beat.members))
+    least_uv = _MIN_TALLEST_UV[bisect(_LEAD_COUNTS, len(heights_uv))]
+    if ranked_uv[-1] < least_uv or (len(ranked_uv) > 1 and ranked_uv[-2] > _MAX_BEAT_UV):
         return ["amplitude"] * len(heights_uv)
-    return list(map(_beat_fault, heights_uv, beat.scatter_uv.tolist(), beat.error_uv().tolist()))
-
-
-def _beat_fault(height_uv: float, scatter_uv: float, error_uv: float) -> str | None:
-    if height_uv < _MIN_BEAT_UV:
-        return "flat"
-    is_uncertain = error_uv > _MAX_MEDIAN_ERROR_UV
-    if scatter_uv / height_uv > (_MIN_SCATTER_SHARE if is_uncertain else _MAX_SCATTER_SHARE):
-        return "noise"
-    return "amplitude" if height_uv > _MAX_BEAT_UV else None
+    faults: list[str | None] = []
+    for height_uv, scatter_uv in zip(heights_uv, beat.scatter_uv.tolist(), strict=True):
+        is_uncertain = scatter_uv / root > _MAX_MEDIAN_ERROR_UV
+        if height_uv < _MIN_BEAT_UV:
+            faults.append("flat")
+        elif scatter_uv / height_uv > (_MIN_SCATTER_SHARE if is_uncertain else _MAX_SCATTER_SHARE):
+            faults.append("noise")
+        else:
+            faults.append("amplitude" if height_uv > _MAX_BEAT_UV else None)
+    return faults
 
 
 @kernel

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX, MedianBeat
+from streamer.dsp.kernels.compiler import Signal, kernel
 from streamer.dsp.kernels.curvature import median_sharpness
 from streamer.dsp.kernels.medians import median
-from streamer.dsp.kernels.rows import heights
-from streamer.dsp.signal import FS_HZ
+from streamer.dsp.kernels.rows import at
+from streamer.dsp.signal import FS_HZ, samples
 from streamer.dsp.windows import Window
 
 _MIN_FS_HZ = 200.0  # slower devices do not record the pulse
@@ -16,8 +17,8 @@ _STEP_S = 0.0025  # curvature is measured between samples this far apart
 _BEFORE_S, _AFTER_S = 0.3, 0.2  # the pulse is sought this far around the R peak
 _SHARP = 0.5  # curvature as a share of the QRS height; no natural complex reaches it
 _WIDE_S = 0.085  # a paced complex lasts at least this long after its pulse
-_QRS = R_INDEX + np.arange(-0.1, 0.1, 1 / FS_HZ) * FS_HZ
-_TAIL = np.arange(0.08, 0.16, 1 / FS_HZ) * FS_HZ  # after the pulse: a wide QRS is still moving
+_QRS_HALF = samples(0.1)
+_TAIL = samples(0.08)  # this long after the pulse, and for as long again, a wide QRS is moving
 
 
 def is_paced(window: Window, beat: MedianBeat, was_paced: bool) -> bool:
@@ -31,21 +32,34 @@ def is_paced(window: Window, beat: MedianBeat, was_paced: bool) -> bool:
     if fs_hz < _MIN_FS_HZ:
         return False
     step, before = max(1, round(_STEP_S * fs_hz)), int(_BEFORE_S * fs_hz)
-    centres = np.rint((beat.members - origin) * fs_hz / FS_HZ).astype(np.intp)
+    starts = [round((r - origin) * fs_hz / FS_HZ) - before for r in beat.members.tolist()]
     length, reach = before + int(_AFTER_S * fs_hz), int(0.004 * fs_hz)
-    sharpness = median_sharpness(raw, centres - before, length, step, reach)
+    sharpness = median_sharpness(raw, np.array(starts), length, step, reach)
 
     peak = int(sharpness.argmax())
-    if sharpness[peak] <= (3 if was_paced else 6) * median(sharpness):
+    if (sharpest := sharpness.item(peak)) <= (3 if was_paced else 6) * median(sharpness):
         return False
-    height = math.hypot(*heights(beat.at(_QRS)).tolist())
-    if sharpness[peak] > _SHARP * max(1.0, (step / fs_hz / _STEP_S) ** 2) * height:
+    height = _height(beat.signal, R_INDEX - _QRS_HALF, 2 * _QRS_HALF)
+    if sharpest > _SHARP * max(1.0, (step / fs_hz / _STEP_S) ** 2) * height:
         return True
     pulse = R_INDEX + (peak - before) / fs_hz * FS_HZ
-    if math.hypot(*heights(beat.at(pulse + _TAIL)).tolist()) <= 0.35 * height:
+    if _height(beat.signal, pulse + _TAIL, _TAIL) <= 0.35 * height:
         return False
     return was_paced or bool(
         pulse - beat.waves.qrs_onset < 0.045 * FS_HZ
         and beat.waves.j_point - pulse > _WIDE_S * FS_HZ
-        and sharpness[peak] > 2.3 * sharpness[peak + int(0.024 * fs_hz) :].max(initial=0)
+        and sharpest > 2.3 * sharpness[peak + int(0.024 * fs_hz) :].max(initial=0)
     )
+
+
+@kernel
+def _height(beat: Signal, start: float, count: int) -> float:
+    """Return the norm over the leads of their heights in `count` samples from `start` on."""
+    squares = 0.0
+    for lead in range(len(beat)):
+        low, high = np.inf, -np.inf
+        for i in range(count):
+            value = at(beat, lead, start + i)
+            low, high = min(low, value), max(high, value)
+        squares += (high - low) ** 2
+    return math.sqrt(squares)

@@ -19,17 +19,17 @@ def arms_are_reversed(beat: MedianBeat, leads: Sequence[str]) -> bool:
     """
     if "I" not in leads:
         return False
-    lead_i = beat.signal[leads.index("I")]
-    onset, j_point = round(beat.waves.qrs_onset), round(beat.waves.j_point)
-    qrs = lead_i[onset : j_point + 1].tolist()
-    if max(qrs) + min(qrs) >= _NEGATIVE_QRS * (max(qrs) - min(qrs)):
+    row, onset, j_point = leads.index("I"), round(beat.waves.qrs_onset), round(beat.waves.j_point)
+    qrs = beat.signal[row, onset : j_point + 1].tolist()
+    low_uv, high_uv = min(qrs), max(qrs)
+    if high_uv + low_uv >= _NEGATIVE_QRS * (high_uv - low_uv):
         return False
     start = max(0, onset - samples(0.22))
-    p_wave = lead_i[start : onset - samples(0.012)]
+    p_wave = beat.signal[row, start : onset - samples(0.012)]
     p_wave = p_wave - np.linspace(p_wave[0], p_wave[-1], len(p_wave))
     p_uv = p_wave.max() + p_wave.min()
     if p_uv < 0 and "V6" in leads:
-        both = beat.signal[[leads.index("I"), leads.index("V6")], start : j_point + samples(0.24)]
+        both = beat.signal[[row, leads.index("V6")], start : j_point + samples(0.24)]
         if np.corrcoef(both[0], both[1])[0, 1] < _OPPOSED:
             return True
     return bool(p_uv < _NEGATIVE_P_UV)

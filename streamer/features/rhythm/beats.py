@@ -71,9 +71,20 @@ def measure_beats(
     features, learned = _scan_and_timing(
         r, beats.timing, scan.qrs, scan.classes, scan.tracks, new.start, new.stop
     )
-    weights = scan.weights.take(r // STEP, axis=1, mode="clip")
-    _add_comparisons(features, templates.compare(halved, r // 2, weights, learned, passed_s))
+    places, weights = _places_and_weights(r, scan.weights)
+    _add_comparisons(features, templates.compare(halved, places, weights, learned, passed_s))
     return features
+
+
+@kernel
+def _places_and_weights(r: Indices, weights: Signal) -> tuple[Indices, Signal]:
+    """Return the beats' places at half the rate, and the scan's weight of each lead there."""
+    places, found = np.empty(len(r), np.intp), np.empty((len(weights), len(r)), np.float32)
+    for b in range(len(r)):
+        places[b] = r[b] // 2
+        for lead in range(len(weights)):
+            found[lead, b] = weights[lead, min(r[b] // STEP, weights.shape[1] - 1)]
+    return places, found
 
 
 @kernel

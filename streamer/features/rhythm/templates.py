@@ -85,8 +85,8 @@ class Templates:
         and the log of the interval before it.
         """
         state = self._state
-        state.totals[:, _WEIGHT] *= math.exp(-passed_s / _MEMORY_S)
-        return _learn_and_compare(signal, places, weights, beats, state.shapes, state.totals)
+        kept = math.exp(-passed_s / _MEMORY_S)
+        return _learn_and_compare(signal, places, weights, beats, state.shapes, state.totals, kept)
 
 
 @subkernel
@@ -204,8 +204,17 @@ def _compare(beat: Signal, normal: Signal, weights: Values, row: Values) -> None
 
 @kernel
 def _learn_and_compare(
-    signal: Signal, places: Indices, weights: Signal, beats: Table, shapes: Stack, totals: Table
+    signal: Signal,
+    places: Indices,
+    weights: Signal,
+    beats: Table,
+    shapes: Stack,
+    totals: Table,
+    kept: float,
 ) -> Table:
+    """`kept` is the share of the templates' weights that has not faded since the last call."""
+    for t in range(len(totals)):
+        totals[t, _WEIGHT] *= kept
     cut = np.empty((len(places), len(signal), _LENGTH + 2 * _SLACK), np.float32)
     shares, scores = np.empty((len(places), len(signal))), np.empty(len(shapes))
     for b in range(len(places)):

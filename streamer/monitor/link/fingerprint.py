@@ -4,8 +4,12 @@ from typing import Self
 
 import numpy as np
 
+from streamer.dsp.kernels.compiler import Row, Values, kernel
+from streamer.dsp.kernels.packed import float32_at, int16_at
+from streamer.dsp.sample_buffer import gain_array, in_microvolts
 from streamer.dsp.signal import Floats, Indices
 from streamer.protocol.frames import Frame
+from streamer.protocol.samples import PackedSamples
 from streamer.state import State
 
 _EVERY_S = 0.25
@@ -26,23 +30,34 @@ class Fingerprint(State, tag="fingerprint/1", eq=False):
     def empty(cls) -> Self:
         return cls(np.zeros(_SIZE, np.int64), np.zeros(_SIZE, np.float32))
 
-    def add(self, frame: Frame) -> None:
-        """Take the session's next frame."""
+    def add(self, frame: Frame, samples: PackedSamples) -> None:
+        """Take the session's next frame, and its samples."""
         step = round(_EVERY_S * frame.fs_hz)
         first = -frame.index % step
-        rows = frame.samples_uv[first::step][: _SIZE // 4]
-        if self.count + len(rows) > _SIZE:
+        count = min(_SIZE // 4, len(range(first, frame.end_index - frame.index, step)))
+        if self.count + count > _SIZE:
             self._thin()
-        new = slice(self.count, self.count + len(rows))
-        self.indices[new] = np.arange(first, first + step * len(rows), step) + frame.index
-        self.values_uv[new], self.count = np.fmax.reduce(rows, axis=1), new.stop
+        at, self.count = self.count, self.count + count
+        gains, n_leads = gain_array(samples.uv_per_lsb), len(frame.leads)
+        _fill(
+            self.indices,
+            self.values_uv,
+            at,
+            count,
+            frame.index,
+            samples.data,
+            gains,
+            n_leads,
+            first,
+            step,
+        )
 
     def differs(self, frame: Frame, offset: int) -> bool | None:
         """Tell whether a frame has other samples than those that were kept; None if none were.
 
         Its start is left out, because a drifting clock makes frames overlap a little.
         """
-        start, length = frame.index + offset, len(frame.samples_uv)
+        start, length = frame.index + offset, frame.end_index - frame.index
         skipped = min(round(_EVERY_S * frame.fs_hz), length // 4)
         places = self.indices[: self.count] - start
         is_inside = (places >= skipped) & (places < length)
@@ -59,3 +74,29 @@ class Fingerprint(State, tag="fingerprint/1", eq=False):
             self.indices[kept],
             self.values_uv[kept],
         )
+
+
+@kernel
+def _fill(
+    indices: Indices,
+    values_uv: Row,
+    at: int,
+    count: int,
+    index: int,
+    data: bytes,
+    gains: Values,
+    n_leads: int,
+    first: int,
+    step: int,
+) -> None:
+    """Write `count` samples from `at` on: those of a frame at `index`, from its `first` on."""
+    for k in range(count):
+        row, highest = first + k * step, np.nan
+        for lead in range(n_leads):
+            i = row * n_leads + lead
+            value = (
+                in_microvolts(int16_at(data, i), gains[lead]) if len(gains) else float32_at(data, i)
+            )
+            if value > highest or np.isnan(highest):
+                highest = value
+        indices[at + k], values_uv[at + k] = index + row, highest

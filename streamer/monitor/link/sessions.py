@@ -1,9 +1,8 @@
 """Deciding which session each of a device's frames belongs to."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from msgspec import field
+from msgspec import Struct, field
 
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.link.faults import GatewayFaults, GatewayFaultsState
@@ -28,7 +27,7 @@ class SessionsState(State, tag="sessions/1", kw_only=True):
     battery_pc: float | None = None
 
 
-class Route(NamedTuple):
+class Route(Struct, frozen=True):
     """The frames to analyse now. If `is_new`, the live session must end, and they start another."""
 
     frames: Sequence[Frame]
@@ -64,6 +63,8 @@ class Sessions:
             raise ProtocolError("late", "backfill needs a service that has an archive")
         history, live = self._history, self.live
         is_finished = history.is_finished(frame.session)
+        if live and not is_finished and live.is_next(frame):
+            return Route((frame,), is_new=False)
         if self._contradicts(frame, is_finished):
             self.faults.add("reused_positions")
             if (frames := history.hold_reused(frame)) or not is_finished:
@@ -94,13 +95,13 @@ class Sessions:
         """Give a routed frame to the live session. Return False if it is a duplicate."""
         live = self.live
         assert live
-        received_s = live.received_s
+        received = live.received
         if not live.add(frame):
             self.duplicates += 1
             return False
         self._history.on_accepted(frame)
         self.faults.on_frame(arrived_s)
-        if live.received_s > received_s:
+        if live.received > received:
             if frame.battery_pc is not None:
                 self.battery_pc = frame.battery_pc
             if arrived_s is not None:

@@ -1,10 +1,9 @@
 """Analysing a window's beats and rhythm together. The rhythm comes first, and the signal's
 quality is judged in the light of it."""
 
-from dataclasses import replace
-
 import numpy as np
-from msgspec import field, structs
+from msgspec import field
+from msgspec.structs import replace
 
 from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.lost_signal import LEAST_COVERAGE, mark_lost_signal, uncut_peaks
@@ -91,18 +90,19 @@ class RhythmAnalyser(Stateful[RhythmState]):
         # 1. Find the beats, with the detector and the scan network.
         search = self._leads.search(window)
         rows = choose_leads(window, search, state.templates.leads, state.was_clear)
-        if search.window is window:
-            halved = halve(search.signal.take(rows, 0))
-        else:
-            halved = halve(window.denoised[rows] - window.baseline[rows])
+        signal, halved = search.window.signal, search.detection.halved
+        if search.window is not window:
+            halved = halve(window.signal.take(rows, 0))
+        elif len(rows) < len(halved):
+            halved = halved.take(rows, 0)
         scan = self._models.scan(scan_input(halved))
         clock = ScanClock(scan, window, state.holes)
-        peaks = reconcile(search.detection.peaks, scan.qrs, scan.tracks, search.signal.shape[1])
-        beats = mark_lost_signal(window, cluster_beats(search.signal, uncut_peaks(window, peaks)))
+        peaks = reconcile(search.detection.peaks, scan.qrs, scan.tracks, signal.shape[1])
+        beats = mark_lost_signal(window, cluster_beats(signal, uncut_peaks(window, peaks)))
 
         # 2. Give each its class.
         templates = Templates(state.templates)
-        templates.use_leads(tuple(window.leads[row] for row in rows))
+        templates.use_leads(tuple([window.leads[row] for row in rows]))
         features, labels = self._classify(window, halved, beats, clock, templates)
         inside = window.beats_inside(beats.r)
         is_sure = are_sure(features)[inside]
@@ -117,7 +117,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
 
         # 4. Judge the signal, by the normal beats alone.
         are_real = _are_real(is_sure, clock) if is_complete else False
-        analysis = self._leads.judge(search, beats, labels, are_real)
+        analysis = self._leads.judge(search, beats, found.times_s, labels, are_real)
         if analysis.labels != found.labels or not analysis.has_rate:
             found = BeatSeries(analysis.r_s, analysis.labels, is_sure & analysis.has_rate)
             recent = state.beats.followed_by(found, window.start_s)
@@ -186,7 +186,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
                 # It is the rhythm that leaves nothing to measure, and not the holes.
                 reasons = tuple(each for each in analysis.reasons if each != "gap")
                 analysis = replace(analysis, reasons=reasons)
-            return analysis, structs.replace(rhythm, name=name)
+            return analysis, replace(rhythm, name=name)
         if not analysis.has_rate:  # the doubtful peaks of such a window have no known class
             known = zip(analysis.labels, is_sure.tolist(), strict=True)
             labels = "".join([label if is_known else "Q" for label, is_known in known])
@@ -195,7 +195,7 @@ class RhythmAnalyser(Stateful[RhythmState]):
         may_be_sinus = clock.means[SINUS] > _MAY_BE_SINUS
         is_af = features is not None and self._models.rate_af(features) > 0
         analysis, name = name_by_atria(analysis, rhythm, is_af, may_be_sinus)
-        return analysis, structs.replace(rhythm, name=name, af_features=features)
+        return analysis, replace(rhythm, name=name, af_features=features)
 
     def _measure_af(self, window: Window, clock: ScanClock, rhythm: WindowRhythm) -> Floats | None:
         """Return the AF classifier's features, unless the scan leaves it nothing to decide."""

@@ -43,7 +43,7 @@ def choose_leads(
     first = max(merits, key=merits.__getitem__)
     del merits[first]
     if not has_clear_lead:  # if this is fibrillation, the largest signal shows it
-        sizes_uv = np.median(abs(window.denoised - window.baseline)[:, ::8], axis=1).tolist()
+        sizes_uv = np.median(abs(window.signal)[:, ::8], axis=1).tolist()
         merits = {n: uv for n, uv in zip(window.leads, sizes_uv, strict=True) if n != first}
     is_limb = first in LIMB_LEADS
     second = max(

@@ -1,8 +1,7 @@
 """The name of a window's rhythm, and what that rhythm means for the rest of its analysis."""
 
-from dataclasses import replace
-
 from msgspec import Struct
+from msgspec.structs import replace
 
 from streamer.dsp.holes import Holes
 from streamer.dsp.quality.beat_validity import NO_BEATS_S
@@ -50,7 +49,7 @@ def name_by_ventricles(
 ) -> tuple[WindowAnalysis, Rhythm | None]:
     """Name the rhythm if the ventricles decide it, the most dangerous first. Such a rhythm takes
     the place of whatever was held against the signal, except a gap."""
-    pause_s = rhythm.longest_pause.duration_s if rhythm.longest_pause else 0.0
+    pause_s = pause.duration_s if (pause := rhythm.longest_pause) else 0.0
     if rhythm.fibrillations:
         unmeasured = _unmeasured(analysis, VENTRICULAR_RHYTHM)
         return replace(unmeasured, has_rate=False), "ventricular_fibrillation"

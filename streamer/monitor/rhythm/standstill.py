@@ -56,7 +56,7 @@ def is_standstill(gap: Span, clock: ScanClock, search: BeatSearch, leads: Window
         return False
     if leads.has_become_rough(window, start_s, stop_s):
         return False
-    if has_faint_beats(search.signal[:, window.span(*middle_s)]):
+    if has_faint_beats(window.signal[:, window.span(*middle_s)]):
         return False
     still = clock.track(STANDSTILL, *middle_s)
     if np.count_nonzero(still > np.maximum(0, clock.track(NOISE, *middle_s))) >= _STILL_SHARE * len(

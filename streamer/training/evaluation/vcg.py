@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamer.dsp.filters.chain import FilterChain
+from streamer.dsp.filters.chain import filter_record
 from streamer.dsp.leads import FRANK, KORS, MODELLED_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.records.opening import open_recording
@@ -52,6 +52,4 @@ def _correlations(header: Path) -> list[list[float]]:
 
 
 def _filtered(recording: Recording) -> Floats:
-    chain = FilterChain(len(recording.leads), recording.fs_hz)
-    denoised, wander = chain.push(recording.load().T, final=True)
-    return (denoised - wander).astype(np.float64)
+    return filter_record(recording.load().T, recording.fs_hz).astype(np.float64)

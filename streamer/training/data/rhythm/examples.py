@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.dsp.beats.qrs_band import halve
-from streamer.dsp.filters.chain import FilterChain
+from streamer.dsp.filters.chain import filter_record
 from streamer.dsp.kernels.compiler import as_signal
 from streamer.dsp.signal import FS_HZ
 from streamer.features.rhythm.scan import STEP, VENTRICULAR, scan_input
@@ -107,8 +107,8 @@ def collect_shapes(
 
 def to_example(strip: Strip, folds: dict[str, int]) -> Examples:
     """Filter a strip as the monitor does, and lay its labels on the network's steps."""
-    denoised, baseline = FilterChain(len(strip.signal), FS_HZ).push(strip.signal, final=True)
-    signal = scan_input(halve(as_signal((denoised - baseline)[:, : strip.signal.shape[1]])))
+    filtered = filter_record(strip.signal, FS_HZ)[:, : strip.signal.shape[1]]
+    signal = scan_input(halve(as_signal(filtered)))
     halves_s = (np.arange(signal.shape[1] * 4 // STEP) + 0.5) * STEP / 2 / FS_HZ
     steps_s = halves_s.reshape(-1, 2).mean(axis=1)
     beats_s = np.append(strip.beats_s, -10.0)

@@ -16,6 +16,7 @@ from streamer.dsp.quality.pacing import is_paced
 from streamer.dsp.signal import FS_HZ, Floats, Indices
 from streamer.dsp.window_cutter import WindowCutter
 from streamer.dsp.windows import WINDOW_S, Window
+from streamer.protocol.samples import PackedSamples
 from streamer.training.data.rhythm.strips import ANY_CLASS, IS_N, IS_Q, IS_S, IS_V, NOT_V
 
 _NARROW_S = 0.11
@@ -34,17 +35,19 @@ class CleanWindow:
 def clean_windows(signal: Floats, fs_hz: float) -> Iterator[CleanWindow]:
     """Yield the adjacent windows of a (leads, samples) signal whose beats are clear."""
     cutter = WindowCutter(tuple(map(str, range(len(signal)))), fs_hz, WINDOW_S)
-    for window in [*cutter.push(0, signal), *cutter.finish()]:
+    for window in [*cutter.push(0, PackedSamples.of(signal.T)), *cutter.finish()]:
         if found := _label(window):
             yield found
 
 
 def _label(window: Window) -> CleanWindow | None:
-    signal = window.denoised - window.baseline
+    signal = window.signal
     detection = beat_validity.detect(signal, [])
     beats = cluster_beats(signal, detection.peaks)
     beat = build_median_beat(window.denoised, beats, window.inside, beats.dominant)
-    if beat is None or not beat_validity.beats_are_real(detection, beats, beat):
+    if beat is None or not beat_validity.beats_are_real(
+        detection.envelope, detection.places, beats, beat
+    ):
         return None
     if beat_validity.contrasts(detection.envelope, detection.places).max() < _CLEAN_CONTRAST:
         return None
