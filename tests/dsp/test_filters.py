@@ -9,8 +9,8 @@ from scipy.ndimage import correlate1d, median_filter
 
 from streamer.dsp.beats import qrs_band
 from streamer.dsp.filters import wavelet
-from streamer.dsp.filters.baseline_wander import BaselineEstimator
-from streamer.dsp.filters.chain import MAX_DELAY_S, FilterChain
+from streamer.dsp.filters.baseline_wander import BaselineEstimator, subtract_baseline
+from streamer.dsp.filters.chain import MAX_DELAY_S, FilterChain, filter_record
 from streamer.dsp.filters.mains import MainsRemover
 from streamer.dsp.filters.resample import Resampler
 from tests.support import real_ecg
@@ -21,12 +21,24 @@ CUTS = st.lists(st.integers(0, 2500), max_size=8).map(sorted)
 
 def ecg():
     signal = real_ecg()[::2, [0, 1, 7]].T
-    return (signal + np.random.default_rng(0).normal(0, 20, signal.shape)).astype(np.float32)
+    return (signal + np.random.default_rng(0).normal(0, 20, signal.shape)).astype(np.float32, "C")
 
 
 def stream(stage, signal, cuts):
     outputs = [stage.push(piece) for piece in np.split(signal, cuts, axis=1)]
     return np.concatenate([*outputs, stage.push(signal[:, :0], final=True)], axis=-1)
+
+
+def join_points(pieces):
+    """Each piece of a baseline begins with the last point of the one before."""
+    return np.concatenate([piece[:, :-1] for piece in pieces] + [pieces[-1][:, -1:]], axis=1)
+
+
+def stream_baseline(signal, cuts):
+    estimator = BaselineEstimator(len(signal))
+    pieces = [estimator.push(piece) for piece in np.split(signal, cuts, axis=1)]
+    points = join_points([*pieces, estimator.push(signal[:, :0], final=True)])
+    return -subtract_baseline(np.zeros(signal.shape, np.float32), points, 0)
 
 
 def whole_record_denoising(lead):
@@ -48,13 +60,13 @@ def test_the_medians_equal_scipy(cuts, length):
     signal, places = ecg()[:, :length], np.arange(length)
     points = [median_filter(median_filter(lead[::3], 101), 51) for lead in signal]
     expected = [np.interp(places, places[::3], each) for each in points]
-    np.testing.assert_allclose(stream(BaselineEstimator(3), signal, cuts), expected, atol=1e-4)
+    np.testing.assert_allclose(stream_baseline(signal, cuts), expected, atol=1e-4)
 
 
 def test_the_medians_stay_near_those_of_every_sample():
-    signal = real_ecg()[::2].T.astype(np.float32)
+    signal = real_ecg()[::2].T.astype(np.float32, "C")
     whole = [median_filter(median_filter(lead, 301), 151) for lead in signal]
-    assert np.sqrt(np.mean((stream(BaselineEstimator(12), signal, []) - whole) ** 2)) < 4
+    assert np.sqrt(np.mean((stream_baseline(signal, []) - whole) ** 2)) < 4
 
 
 @given(CUTS)
@@ -94,21 +106,24 @@ def test_resampling_lets_nothing_fold_back():
 
 @pytest.mark.parametrize("hz", [50, 60, 49.9, 60.1, 100, 120])
 def test_mains_is_found_and_removed(hz):
-    clean = real_ecg()[::2, :2].T.astype(np.float32)
+    clean = real_ecg()[::2, :2].T.astype(np.float32, "C")
     hum = 300 * np.sin(2 * np.pi * hz * np.arange(2500) / 250 + 1, dtype=np.float32)
     assert (stream(MainsRemover(2), clean + hum, [40, 900]) - clean).std() < 8
 
 
 def test_a_signal_without_mains_passes_almost_unchanged():
-    clean = real_ecg()[::2, :2].T.astype(np.float32)
+    clean = real_ecg()[::2, :2].T.astype(np.float32, "C")
     assert (stream(MainsRemover(2), clean, [333]) - clean).std() < 2
 
 
 @given(CUTS, st.sampled_from([100, 130.16, 500]))
 @settings(max_examples=30)
 def test_the_chain_does_not_depend_on_how_it_is_fed(cuts, fs):
-    whole = FilterChain(3, fs).push(ecg(), final=True)
-    np.testing.assert_allclose(stream(FilterChain(3, fs), ecg(), cuts), whole, atol=TOLERANCE_UV)
+    chain, pieces = FilterChain(3, fs), np.split(ecg(), [*cuts, 2500], axis=1)
+    outputs = [chain.push(piece.copy(), final=piece is pieces[-1]) for piece in pieces]
+    denoised, points = zip(*outputs, strict=True)
+    streamed = subtract_baseline(np.concatenate(denoised, axis=1), join_points(points), 0)
+    np.testing.assert_allclose(streamed, filter_record(ecg(), fs), atol=TOLERANCE_UV)
 
 
 @pytest.mark.parametrize("fs", [100, 250, 2000])

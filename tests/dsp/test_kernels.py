@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
-from streamer.dsp.beats import clustering, detection, qrs_band
+from streamer.dsp.beats import clustering, detection, median_beat, qrs_band
 from streamer.dsp.beats.alignment import find_lag
 from streamer.dsp.filters.chain import _clip_and_bridge
 from streamer.dsp.filters.spline import subtract_spline
@@ -18,7 +18,7 @@ from streamer.dsp.kernels.curvature import median_sharpness
 from streamer.dsp.kernels.medians import column_medians, median, median_of_present, medians_at
 from streamer.dsp.kernels.moving_median import moving_median
 from streamer.dsp.kernels.template_matching import match_template
-from streamer.dsp.quality import faults
+from streamer.dsp.quality import beat_validity, faults
 from tests.support import real_ecg
 
 SEEDS = st.integers(0, 10**6)
@@ -47,6 +47,29 @@ def test_sorting_and_medians(seed, count, width, levels):
     np.testing.assert_allclose(medians_at(table.T[:5].copy(), np.arange(count)), medians[:5])
     np.testing.assert_array_equal(column_medians(table), medians)
     np.testing.assert_array_equal(table, ordered)
+
+
+@given(SEEDS, st.integers(2, 3000), st.sampled_from([None, 3]), st.sampled_from([1e-30, 1, 1e30]))
+def test_the_roughness_is_the_middle_step(seed, length, levels, scale):
+    raw = scale * noise(seed, 2, length, levels=levels)
+    raw[1, ::5] = np.nan
+    steps = np.sort(np.nan_to_num(abs(np.diff(raw)))[:, ::23])
+    np.testing.assert_array_equal(beat_validity.roughness_uv(raw), steps[:, steps.shape[1] // 2])
+
+
+@given(st.lists(st.integers(0, 3400), max_size=5, unique=True).map(sorted), st.integers(0, 500))
+def test_the_longest_pause_ends_in_the_window(r, start):
+    stop = start + 2500
+    edges = [max([0] + [x for x in r if x < start]), *(x for x in r if start <= x < stop), stop]
+    at = np.diff(edges).argmax()
+    expected = slice(*edges[at : at + 2]) if edges[at + 1] - edges[at] >= 1500 else None
+    assert beat_validity.longest_pause(np.array(r, np.intp), slice(start, stop)) == expected
+
+
+@given(st.lists(st.tuples(st.integers(25, 40), st.booleans()), min_size=1, max_size=9))
+def test_the_knots_rise_strictly(beats):
+    r, dominant = map(np.array, zip(*beats, strict=True))
+    assert median_beat._knots(r, dominant).tolist() == sorted(set(r[dominant & (r >= 30)]))
 
 
 @given(SEEDS, st.integers(1, 13), st.sampled_from([0, 0.5, 0.9]))
@@ -144,7 +167,7 @@ def test_candidates_are_weighed_and_matched_by_the_formulas(noise_uv):
     weights = (np.sqrt(power) + 0.04) ** -1.1
     weights /= weights.sum(axis=0)
 
-    at, heights, noises, shares = detection._find_candidates(envelope, level, peaks, 0.0)
+    at, heights, noises, shares = detection._find_candidates(envelope, level - 1e-3, peaks, 0.0)
     assert np.abs(peaks[:, None] - at).min(axis=1).max() <= 1
     np.testing.assert_allclose(shares, weights[:, at], rtol=1e-4)
     np.testing.assert_allclose(heights, (weights * relative).sum(axis=0)[at], rtol=1e-4)

@@ -53,6 +53,12 @@ class WaveletDenoiserState(State, tag="wavelet_denoiser/2", kw_only=True):
     received: int = 0
 
 
+@upgrades("wavelet_level/1")
+def _drop_the_tag(old: Document) -> Document:
+    """A level is no longer a state of its own."""
+    return {name: value for name, value in old.items() if name != "tag"}
+
+
 @upgrades("wavelet_denoiser/1")
 def _fix_the_lengths(old: Document) -> Document:
     def filled(latest: Floats, length: int) -> Floats:

@@ -1,5 +1,6 @@
 """Finding fibrillation, ventricular runs and pauses, in the scan and among the recent beats."""
 
+from bisect import bisect, bisect_left
 from itertools import pairwise
 from operator import sub
 from typing import Self
@@ -43,7 +44,11 @@ class BeatSeries(FrozenState, tag="beat_series/1", frozen=True, eq=False):
     def followed_by(self, later: "BeatSeries", from_s: float) -> "BeatSeries":
         """Return the recent beats, with `later` in place of those from `from_s` on."""
         until_s = min(from_s, later.times_s[0] - _SAME_BEAT_S) if later.labels else from_s
-        first, stop = self.times_s.searchsorted((from_s + WINDOW_S - RECENT_S, until_s)).tolist()
+        times_s = self.times_s.tolist()
+        first, stop = (
+            bisect_left(times_s, from_s + WINDOW_S - RECENT_S),
+            bisect_left(times_s, until_s),
+        )
         first = max(0, min(first, stop - 1))  # the last beat stays, however long ago it was
         return BeatSeries(
             np.concatenate([self.times_s[first:stop], later.times_s]),
@@ -90,7 +95,9 @@ def find_gaps(beats: BeatSeries, others: list[Span], from_s: float, window: Wind
     """Return each time of `PAUSE_S` or more since `from_s` that reaches into the window, and has
     neither a beat nor any of the `others`."""
     times_s = beats.times_s.tolist()
-    if times_s and max(map(sub, [*times_s, window.end_s], [from_s, *times_s])) < PAUSE_S:
+    first = bisect(times_s, window.start_s)
+    edges_s = [times_s[first - 1] if first else from_s, *times_s[first:], window.end_s]
+    if max(map(sub, edges_s[1:], edges_s)) < PAUSE_S:
         return []
     busy = [*zip(times_s, times_s, strict=True), *((s.start_s, s.stop_s) for s in others)]
     gaps, free_s = [], from_s
