@@ -26,6 +26,10 @@ def dump(path):
     return rows
 
 
+def files_naming(folder):
+    return [each for each in folder.rglob("*") if each.is_file() and NAME in each.read_bytes()]
+
+
 async def change(store, seqs, seed):
     """Insert, replace, update and delete something in each kind of table."""
     choose = random.Random(seed)
@@ -45,6 +49,7 @@ async def change(store, seqs, seed):
         )
         await store.delete_finished([choose.randrange(seq)], ())
         await store.key_values.write("kind", device, choose.choice([None, seq]))
+        await store.maintain(is_forced=True)
 
 
 def test_the_copy_has_every_change_made_meanwhile_and_nothing_that_was_deleted(
@@ -56,7 +61,7 @@ def test_the_copy_has_every_change_made_meanwhile_and_nothing_that_was_deleted(
         await store.load()
         await store.log.append([Entry(1, "bed", "profile", 1.0, NAME * 9000)], ())
         await change(store, range(2, 30), seed=1)  # which deletes that entry
-        assert any(NAME in each.read_bytes() for each in tmp_path.iterdir())
+        assert files_naming(tmp_path)
         loop, expected = asyncio.get_running_loop(), []
 
         def copy_amid_changes(*paths):
@@ -66,14 +71,14 @@ def test_the_copy_has_every_change_made_meanwhile_and_nothing_that_was_deleted(
             expected.append(dump(path))
 
         monkeypatch.setattr(rewriting, "_copy", copy_amid_changes)
-        await store.rewrite_file()
+        await store.rewrite_files()
         assert [dump(path)] == expected
         await change(store, range(70, 72), seed=4)
 
     with_store(path, scenario)
     assert len(dump(path)["audit"]) == 70
-    assert [each.name for each in tmp_path.iterdir()] == ["state.db"]
-    assert NAME not in path.read_bytes() and path.stat().st_mode & 0o777 == 0o600
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["log", "state.db"]
+    assert not files_naming(tmp_path) and path.stat().st_mode & 0o777 == 0o600
 
 
 def test_it_waits_for_a_backup_and_the_database_stays_in_use(tmp_path):
@@ -85,9 +90,9 @@ def test_it_waits_for_a_backup_and_the_database_stays_in_use(tmp_path):
         with schema.read_only(path) as backup:
             backup.execute("SELECT * FROM journal").fetchone()
             with pytest.raises(ErasureDelayed, match="is a backup running"):
-                await store.rewrite_file()
+                await store.rewrite_files()
             await change(store, range(9, 12), seed=2)
-        await store.rewrite_file()
+        await store.rewrite_files()
 
     with_store(path, scenario)
     assert len(dump(path)["history"]) == 10

@@ -53,11 +53,12 @@ class Intake:
         digests: Iterable[bytes],
         registry: DeviceRegistry,
         outbox: Outbox,
+        last_seq: int = 0,
     ) -> None:
         self.is_reading_paused = False
         self.backpressure_at = 0.0
         """The last monotonic time at which the broker was being held back."""
-        self.written_seq = max((queue.newest for queue in registry.queues.values()), default=0)
+        self.written_seq = max([last_seq, *(queue.newest for queue in registry.queues.values())])
         self._seq = self.written_seq
         self._config = config
         self._metrics = metrics

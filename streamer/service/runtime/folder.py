@@ -17,7 +17,7 @@ from streamer.durable_files import write_atomically
 from streamer.service.errors import StartupError, StorageError
 
 INSTANCE_FORMAT = 2
-INSTANCE, DATABASE, ARCHIVE = "instance.json", "state.db", "archive"
+INSTANCE, DATABASE, LOG, ARCHIVE = "instance.json", "state.db", "log", "archive"
 
 _LOCK_WAIT_S = 2.0  # a service that was just killed may hold the lock for a moment
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)

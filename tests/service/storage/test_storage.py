@@ -50,7 +50,10 @@ def test_a_state_folder_of_each_format_opens_whole(mosquitto, serve, connect, tm
     """It has a checkpoint, frames after that, an acknowledged alert and an unsent outbox."""
     state = shutil.copytree(FIXTURE.with_name(f"state-format-{version}"), tmp_path / "state")
     assert run_sql(state, "PRAGMA user_version") == [(version,)]
-    unsent = [json.loads(text) for (text,) in run_sql(state, "SELECT message FROM outbox")]
+    probed = shutil.copytree(state, tmp_path / "probed") / "state.db"
+    outbox = with_store(probed, lambda store: store.load()).outbox
+    unsent = [json.loads(message.payload) for message in outbox.values()]
+    assert len(unsent) == 4
     peer = connect(mosquitto.start().port)
     service = serve("--state", state, broker_port=mosquitto.port).wait_until_ready()
     assert unsent and peer.wait("bed-1", "results", len(unsent)) == unsent
@@ -124,7 +127,7 @@ def test_a_database_that_has_lost_every_checkpoint_waits_for_an_operator(
         (lambda sound: sound[: len(sound) // 2], StorageError, "malformed"),
         ("DROP TABLE outbox", StorageError, "the table outbox is missing"),
         ("PRAGMA user_version = 0", StorageError, "not this service's"),
-        ("PRAGMA user_version = 4", StartupError, "has format 4; this version reads 1 to 3"),
+        ("PRAGMA user_version = 5", StartupError, "has format 5; this version reads 1 to 4"),
     ],
 )
 def test_damage_to_the_whole_file_is_named_and_nothing_is_written(state, damage, kind, cause):
@@ -156,34 +159,38 @@ def test_a_folder_with_only_an_id_keeps_it_and_a_bad_id_is_left_alone(tmp_path):
         assert path.read_text() == text
 
 
-def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed():
+def test_history_is_kept_by_age_and_by_number_but_the_outbox_until_confirmed(tmp_path):
     async def use(store):
+        await store.load()
         messages = [Outbound("a", "results", json.dumps({"n": str(n)})) for n in range(10)]
         copies = [RoutedMessage("a", "results", message.payload) for message in messages]
         result = WorkResult(device="a", done=1, messages=messages)
         (rows,) = await store.commit([DeviceCommit(result, copies)])
+        await store.maintain(is_forced=True)
         kept = []
         for before, keep_rows in ((0, 10), (0, 3), (time.time() + 1, 10)):
             await store.history.prune(before, keep_rows, 1)
             history = await store.history.read("history", 99, 99, None, None)
             kept.append("".join(json.loads(row.message)["n"] for row in history))
         await store.delete_finished(rows[:8], {})
-        return kept, [
-            json.loads(each.payload)["n"] for each in (await store.load()).outbox.values()
-        ]
+        return kept
 
-    assert with_store(None, use) == (["9876543210", "987", ""], ["8", "9"])
+    assert with_store(tmp_path / "state.db", use) == ["9876543210", "987", ""]
+    outbox = with_store(tmp_path / "state.db", lambda store: store.load()).outbox
+    assert [json.loads(each.payload)["n"] for each in outbox.values()] == ["8", "9"]
 
 
 def test_strips_are_kept_while_open_and_technical_ones_push_out_no_others():
     names = ["open", "old", "new", *(f"technical-{number}" for number in range(5))]
 
     async def use(store):
+        await store.load()
         for name in names:
             evidence = AlertEvidence(name, "technical" not in name, pack({"strips": {}}))
             cleared = [name] * (name != "open")
             result = WorkResult(device="a", done=1, evidence=[evidence], cleared_alert_ids=cleared)
             await store.commit([DeviceCommit(result)])
+        await store.maintain(is_forced=True)
         kept = []
         for before, most in ((0, 2), (0, 1), (time.time() + 1, 9)):
             await store.history.prune(before, 9, most)
@@ -209,4 +216,6 @@ def test_a_device_that_has_left_is_forgotten_unless_its_alert_is_open(
     wait_for(lambda: not service.json("/api/alerts")["alerts"], "the history to expire")
     kinds = {alert["kind"] for alert in service.json("/api/devices/bed-1")["alerts"]}
     assert kinds == {"st_episode", "device_silent"}
-    assert run_sql(state, "SELECT device FROM checkpoints") == [("bed-1",)]
+    assert service.stop() == 0
+    stored = with_store(state / "state.db", lambda store: store.load())
+    assert [each.summary.device for each in stored.devices] == ["bed-1"]

@@ -1,17 +1,39 @@
-"""Each device's checkpoint, in the table `checkpoints`, and its summary, in `devices`."""
+"""Each device's checkpoint, and its summary, in the table `devices`.
+
+A checkpoint is written to the log, and the table `positions` says which is the present one. The
+table `checkpoints` has those that were moved out of an old segment, or that came with a backup or
+from an earlier version.
+"""
 
 import json
+import secrets
 import zlib
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from streamer.protocol.topics import is_device_id
-from streamer.service.backends.sqlite.database import StorePart, passes_checksum, transaction
+from streamer.service.backends.sqlite.changes import Changes, UnappliedChanges
+from streamer.service.backends.sqlite.database import (
+    Database,
+    StorePart,
+    delete_rows,
+    passes_checksum,
+    transaction,
+)
+from streamer.service.backends.sqlite.records import CHECKPOINT, Record
+from streamer.service.backends.sqlite.segments import Place, Places
+from streamer.service.messages import Entry
+from streamer.service.store import DeviceCommit
 from streamer.service.summary import DeviceSummary
-from streamer.service.worker.work import UNREADABLE, WorkResult
+from streamer.service.worker.work import UNREADABLE
 
 _PROBE_BYTES = 2 << 20
 _SUMMARY_REBUILT = "It is rebuilt from the device's checkpoint"
+
+_Found = tuple[bytes, int]  # a checkpoint, and the CRC-32 that it must have
+_MISSING = UNREADABLE, zlib.crc32(UNREADABLE)
+_WITH_CHECKPOINT = "SELECT device FROM positions WHERE checkpoint_id IS NOT NULL"
 
 
 class StoredDevice(NamedTuple):
@@ -25,20 +47,24 @@ class StoredDevice(NamedTuple):
 class SqliteCheckpoints(StorePart):
     """`Checkpoints`, together with the summaries that are written in the same commits."""
 
-    @transaction
-    def read(self, devices: Sequence[str]) -> dict[str, bytes]:
-        checkpoints = {}
-        for device in devices:
-            if (checkpoint := self._read_one(device)) is not None:
-                checkpoints[device] = checkpoint
-        return checkpoints
+    def __init__(self, database: Database, places: Places, unapplied: UnappliedChanges) -> None:
+        super().__init__(database)
+        self._places = places
+        self._unapplied = unapplied
+        self._stored: set[str] = set()  # the devices that may have a summary or a checkpoint
 
-    @transaction
-    def set_aside(self, device: str) -> None:
-        row = self._db.execute("SELECT payload FROM checkpoints WHERE device = ?", (device,))
-        for (payload,) in row.fetchall():
+    async def read(self, devices: Sequence[str]) -> dict[str, bytes]:
+        found = await self._look_up(devices)
+        return {
+            device: payload if passes_checksum(payload, crc) else UNREADABLE
+            for device, (payload, crc) in found.items()
+        }
+
+    async def set_aside(self, device: str) -> None:
+        for payload, _ in (await self._look_up([device])).values():
             if payload:
-                self._database.set_aside(f"checkpoint-{device}", payload)
+                name = f"checkpoint-{device}"
+                await self._database.call(partial(self._database.set_aside, name, payload))
 
     @transaction
     def probe_free_space(self) -> None:
@@ -65,45 +91,65 @@ class SqliteCheckpoints(StorePart):
             self._database.set_aside(f"summary-{rowid}", row)
             self._database.on_damage("device_summary", f"it is set aside. {_SUMMARY_REBUILT}")
             if not has_name:
-                self._database.delete("devices", [rowid])
-        for (device,) in self._db.execute("SELECT device FROM checkpoints").fetchall():
+                delete_rows(self._db, "devices", [rowid])
+        statement = f"SELECT device FROM checkpoints UNION ALL {_WITH_CHECKPOINT}"
+        for (device,) in self._db.execute(statement).fetchall():
             is_known = device in summaries or device in lost
             if not is_known and isinstance(device, str) and is_device_id(device):
                 lost[device] = DeviceSummary(device=device)
                 self._database.on_damage("device_summary", f"it is missing. {_SUMMARY_REBUILT}")
+        self._stored = {*summaries, *lost}
         return [
-            *(
-                StoredDevice(s, self._read_one(d) == UNREADABLE, False)
-                for d, s in summaries.items()
-            ),
+            *(StoredDevice(s, self._is_unreadable(d), False) for d, s in summaries.items()),
             *(StoredDevice(summary, True, True) for summary in lost.values()),
         ]
 
-    def write(self, results: Sequence[WorkResult]) -> None:
-        run, rows = self._db.execute, []
-        for result in results:
-            device, saved = result.device, result.checkpoint
-            if result.is_forgotten:
-                run("DELETE FROM checkpoints WHERE device = ?", (device,))
-                run("DELETE FROM devices WHERE device = ?", (device,))
-                continue
-            if saved:
-                run("REPLACE INTO checkpoints VALUES (?, ?, ?)", (device, zlib.crc32(saved), saved))
-            if result.summary and (saved or result.status or result.refusals or result.rows):
-                fields = json.dumps(result.summary.stored_fields())
-                rows.append((device, result.done, fields, result.status))
-        self._database.insert(
-            "INSERT INTO devices VALUES {} ON CONFLICT (device) DO UPDATE SET "
-            "done = excluded.done, standing = excluded.standing, "
-            "status = coalesce(excluded.status, status)",
-            rows,
-        )
+    def add(self, commit: DeviceCommit, changes: Changes) -> list[Record]:
+        """Add a device's new position to a commit, and return its checkpoint's record, if any."""
+        result, included_seq = commit.result, max(commit.checkpointed, default=0)
+        self._stored.add(device := result.device)
+        if result.is_forgotten:
+            changes.positions.append((device, max(included_seq, result.done), None))
+        elif result.checkpoint:
+            changes.positions.append((device, included_seq, new_id := secrets.randbits(63)))
+            return [Record.of(Entry(new_id, device, CHECKPOINT, changes.at, result.checkpoint))]
+        return []
 
-    def _read_one(self, device: str) -> bytes | None:
+    def on_written(self, changes: Changes, places: Sequence[Place]) -> None:
+        """`places` begins with those of the records that `add` has returned."""
+        remaining = iter(places)
+        for device, _, checkpoint_id in changes.positions:
+            if checkpoint_id is None:
+                self._places.release(device)
+                self._stored.discard(device)
+            else:
+                self._places.keep(device, next(remaining))
+
+    async def _look_up(self, devices: Sequence[str]) -> dict[str, _Found]:
+        """A new device costs no wait for the database's thread."""
+        places = {device: self._places.get(device) for device in devices if device in self._stored}
+        apply = self._unapplied.applier()
+
+        def look_up() -> dict[str, _Found]:
+            if None in places.values():
+                apply()
+            return self._database.transact(
+                lambda: {d: found for d in places if (found := self._read_one(d, places[d]))}
+            )
+
+        return await self._database.call(look_up) if places else {}
+
+    def _read_one(self, device: str, place: Place | None) -> _Found | None:
+        if place:
+            return (record.payload, record.crc) if (record := place.read()) else _MISSING
         statement = "SELECT payload, crc FROM checkpoints WHERE device = ?"
         if row := self._db.execute(statement, (device,)).fetchone():
-            return row[0] if passes_checksum(*row) else UNREADABLE
-        return UNREADABLE if self._must_have_checkpoint(device) else None
+            return row
+        return _MISSING if self._must_have_checkpoint(device) else None
+
+    def _is_unreadable(self, device: str) -> bool:
+        found = self._read_one(device, self._places.get(device))
+        return found is not None and not (found[0] and passes_checksum(*found))
 
     def _must_have_checkpoint(self, device: str) -> bool:
         """Tell whether a device without a checkpoint has lost one, or is merely new.
@@ -111,17 +157,21 @@ class SqliteCheckpoints(StorePart):
         Entries leave the log only when a checkpoint is written. A named patient, a discharge and
         an alert are each committed with one.
         """
+        if self._db.execute(f"{_WITH_CHECKPOINT} AND device = ?", (device,)).fetchone():
+            return True
         row = self._db.execute(
-            "SELECT standing, done IN (SELECT seq FROM journal) FROM devices WHERE device = ?",
+            "SELECT standing, done, done IN (SELECT seq FROM journal) FROM devices "
+            "WHERE device = ?",
             (device,),
         ).fetchone()
         if row is None:
             return False
-        fields, is_last_entry_in_log = row
+        fields, done, is_in_table = row
         try:
             summary = DeviceSummary.from_stored(device, 0, json.loads(fields), None)
         except (ValueError, TypeError):
             return True
+        is_last_entry_in_log = is_in_table or done in self._places
         return not is_last_entry_in_log or bool(
             summary.patient or summary.stay or summary.open_kinds
         )

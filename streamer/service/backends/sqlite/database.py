@@ -29,8 +29,8 @@ _ROWS_PER_INSERT = 32
 class Database:
     """`state.db`, or a temporary database if there is no path.
 
-    `open`, `close`, `run` and `replace_file` are for the event loop. Everything else runs inside a
-    transaction.
+    `open`, `close`, `run`, `call` and `replace_file` are for the event loop. Everything else is for
+    the database's thread.
     """
 
     connection: sqlite3.Connection
@@ -38,7 +38,7 @@ class Database:
     def __init__(self, path: Path | None, thread: ThreadPoolExecutor, on_damage: OnDamage) -> None:
         self.on_damage = on_damage
         self.salvaged_at = 0.0
-        """The monotonic time at which the last salvage ended. Nothing is written during one."""
+        """The monotonic time at which the last salvage ended. Nothing is read during one."""
         self.path = path
         self._thread = thread
 
@@ -52,7 +52,11 @@ class Database:
 
     def run(self, work: Callable[[], _T]) -> Awaitable[_T]:
         """Run `work` as one transaction. If it meets a corrupt page, salvage and run it again."""
-        return asyncio.get_running_loop().run_in_executor(self._thread, self._run, work)
+        return self.call(partial(self.transact, work))
+
+    def call(self, function: Callable[[], _T]) -> Awaitable[_T]:
+        """Call a function on the database's thread, after all that was asked for before."""
+        return asyncio.get_running_loop().run_in_executor(self._thread, function)
 
     def replace_file(self, replace: Callable[[], _T]) -> Awaitable[_T]:
         """Run a function that may close the connection, and connect again whatever it does."""
@@ -68,22 +72,20 @@ class Database:
 
         return asyncio.get_running_loop().run_in_executor(self._thread, run)
 
-    def insert(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
-        """Run a statement whose `{}` stands for the rows' values.
-
-        This is faster than `executemany`, which releases the interpreter's lock for each row.
-        """
-        for start in range(0, len(rows), _ROWS_PER_INSERT):
-            some = rows[start : start + _ROWS_PER_INSERT]
-            values = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-            self.connection.execute(statement.format(values), list(chain.from_iterable(some)))
-
-    def delete(self, table: str, rowids: Collection[int]) -> None:
-        if rowids:
-            self.connection.execute(
-                f"DELETE FROM {table} WHERE rowid IN (SELECT value FROM json_each(?))",
-                (json.dumps(list(rowids)),),
-            )
+    def transact(self, work: Callable[[], _T]) -> _T:
+        """Like `run`, for code that is on the database's thread already."""
+        try:
+            with schema.database_errors(self.path), self.connection:
+                return work()
+        except schema.CorruptPage as error:
+            if self.path is None:
+                raise
+            self.connection.close()
+            self._salvage(self.path, error)
+        with schema.database_errors(self.path):
+            self.connection = schema.connect(self.path)
+            with self.connection:
+                return work()
 
     def set_aside(self, name: str, content: object) -> None:
         """Keep a damaged value as a file beside the database. A temporary database keeps none."""
@@ -108,20 +110,6 @@ class Database:
                 self._salvage(path, error)
         with schema.database_errors(path):
             self.connection = schema.connect(path)
-
-    def _run(self, work: Callable[[], _T]) -> _T:
-        try:
-            with schema.database_errors(self.path), self.connection:
-                return work()
-        except schema.CorruptPage as error:
-            if self.path is None:
-                raise
-            self.connection.close()
-            self._salvage(self.path, error)
-        with schema.database_errors(self.path):
-            self.connection = schema.connect(self.path)
-            with self.connection:
-                return work()
 
     def _salvage(self, path: Path, error: schema.CorruptPage) -> None:
         lost = ", ".join(salvage(path).incomplete) or "none"
@@ -157,6 +145,27 @@ def transaction(
         return part._database.run(partial(method, part, *arguments, **named))
 
     return submit
+
+
+def insert_rows(
+    connection: sqlite3.Connection, statement: str, rows: Sequence[tuple[object, ...]]
+) -> None:
+    """Run a statement whose `{}` stands for the rows' values.
+
+    This is faster than `executemany`, which releases the interpreter's lock for each row.
+    """
+    for start in range(0, len(rows), _ROWS_PER_INSERT):
+        some = rows[start : start + _ROWS_PER_INSERT]
+        values = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+        connection.execute(statement.format(values), list(chain.from_iterable(some)))
+
+
+def delete_rows(connection: sqlite3.Connection, table: str, rowids: Collection[int]) -> None:
+    if rowids:
+        connection.execute(
+            f"DELETE FROM {table} WHERE rowid IN (SELECT value FROM json_each(?))",
+            (json.dumps(list(rowids)),),
+        )
 
 
 def passes_checksum(payload: object, crc: object) -> bool:

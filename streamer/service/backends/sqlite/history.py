@@ -1,22 +1,22 @@
 """Each `Table`, and alert evidence, in `exhibits`."""
 
 import time
-import zlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 from typing import Any
 
+from streamer.service.backends.sqlite.changes import UnappliedChanges
 from streamer.service.backends.sqlite.database import (
     Database,
     StorePart,
+    delete_rows,
     is_unix_time,
     passes_checksum,
     transaction,
 )
 from streamer.service.messages import HistoryRow, NewRow, Table
 from streamer.service.store import AlertHistory, is_intact_message, names_patient, unpack_evidence
-from streamer.service.worker.work import WorkResult
 from streamer.views.encoding import View
 
 # The most rows of a table in one step of pruning or erasing, so that it never delays a commit long.
@@ -27,47 +27,42 @@ _MAX_ALERT_CHANGES = 100
 class SqliteHistory(StorePart):
     """A `History` that also enforces the limits on what is kept."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, unapplied: UnappliedChanges) -> None:
         super().__init__(database)
+        self._unapplied = unapplied
         self._known_damage: set[tuple[Table, int]] = set()
 
-    @transaction
-    def read(
+    async def read(
         self, table: Table, before: int, limit: int, device: str | None, stay: int | None
     ) -> list[HistoryRow]:
-        filters = " AND device = :device" * (device is not None)
-        filters += " AND stay = :stay" * (stay is not None)
-        statement = f"SELECT id, at, stay, message FROM {table} WHERE id < :before{filters}"
-        values = {"before": before, "device": device, "stay": stay}
-        with closing(self._db.execute(f"{statement} ORDER BY id DESC", values)) as rows:
-            return list(islice(self._intact(table, rows), limit))
+        await self._unapplied.apply_if_about(table)
+        return await self._read(table, before, limit, device, stay)
 
-    @transaction
-    def find_alert(self, alert_id: str) -> AlertHistory:
-        rows = self._db.execute(
-            "SELECT id, at, stay, message FROM alerts WHERE json_extract(message, '$.id') = ? "
-            "ORDER BY id LIMIT ?",
-            (alert_id, _MAX_ALERT_CHANGES),
-        ).fetchall()
-        return AlertHistory(list(self._intact("alerts", rows)), self._read_evidence(alert_id))
+    async def find_alert(self, alert_id: str) -> AlertHistory:
+        await self._unapplied.apply_if_about("alerts")
+        return await self._find_alert(alert_id)
 
-    @transaction
-    def append(self, rows: Sequence[NewRow]) -> None:
-        self._append(rows)
+    async def append(self, rows: Sequence[NewRow]) -> None:
+        for table in {row.table for row in rows}:
+            await self._unapplied.apply_if_about(table)
+        await self._append(rows)
 
     @transaction
     def erase_rows(self, table: Table, ids: Collection[int]) -> None:
-        self._database.delete(table, ids)
+        delete_rows(self._db, table, ids)
 
     async def erase_stay(self, table: Table, device: str, stay: int) -> None:
+        await self._unapplied.apply_if_about(table)
         while await self._erase_some(table, device, stay):
             pass
 
     async def erase_evidence(self, alert_ids: Collection[str]) -> None:
+        await self._unapplied.apply_if_about("alerts")
         for alert_id in alert_ids:
             await self._erase_evidence(alert_id)
 
     async def find_evidence(self, patient: str) -> list[str]:
+        await self._unapplied.apply_if_about("alerts")
         found, last_id = list[str](), 0
         while rows := await self._read_evidence_after(last_id):
             found += [alert for _, alert, packed in rows if names_patient(packed, patient)]
@@ -79,7 +74,8 @@ class SqliteHistory(StorePart):
         """Delete some of what is older than `before`, or beyond these numbers.
 
         The evidence of open alerts always stays. That of clinical and of technical alerts is
-        counted separately, so that a run of technical alerts cannot push out the others.
+        counted separately, so that a run of technical alerts cannot push out the others. A table
+        may have up to 1% more than `keep_rows`.
         """
         run = self._db.execute
         for is_clinical in (0, 1):
@@ -87,7 +83,7 @@ class SqliteHistory(StorePart):
             limit = f"LIMIT {_PRUNED_EVIDENCE}"
             rows = run(f"{cleared} AND at < ? {limit}", (before,)).fetchall()
             rows += run(f"{cleared} ORDER BY at DESC {limit} OFFSET ?", (keep_evidence,)).fetchall()
-            self._database.delete("exhibits", [row_id for (row_id,) in rows])
+            delete_rows(self._db, "exhibits", [row_id for (row_id,) in rows])
         for table in ("history", "alerts", "notes"):
             oldest = run(
                 f"SELECT id, at < ? FROM {table} ORDER BY id LIMIT 1", (before,)
@@ -96,28 +92,35 @@ class SqliteHistory(StorePart):
                 continue
             first_id, is_expired = oldest
             (last_id,) = run(f"SELECT max(id) FROM {table}").fetchone()
-            if is_expired or first_id <= last_id - keep_rows:
+            # Each device's rows share pages of the index, so many at once cost far fewer writes.
+            slack = min(keep_rows // 100, _PRUNED_ROWS - 1)
+            if is_expired or first_id <= last_id - keep_rows - slack:
                 run(
                     f"DELETE FROM {table} WHERE id < ? AND (at < ? OR id <= ?)",
                     (first_id + _PRUNED_ROWS, before, last_id - keep_rows),
                 )
 
-    def write(self, results: Sequence[WorkResult]) -> None:
-        now = time.time()
-        rows: dict[Table, list[tuple[object, ...]]] = {"history": [], "alerts": []}
-        for result in results:
-            for message in result.messages:
-                table: Table = "alerts" if message.channel == "alerts" else "history"
-                rows[table].append((None, now, message.device, message.stay, message.payload))
-            for alert_id, is_clinical, packed in result.evidence:
-                values = alert_id, time.time(), is_clinical, zlib.crc32(packed), packed
-                self._db.execute("REPLACE INTO exhibits VALUES (NULL, ?, ?, 1, ?, ?, ?)", values)
-            for alert_id in result.cleared_alert_ids:
-                self._db.execute("UPDATE exhibits SET is_open = 0 WHERE alert = ?", (alert_id,))
-        for table, own_rows in rows.items():
-            self._database.insert(f"INSERT INTO {table} VALUES {{}}", own_rows)
-        self._append([row for result in results for row in result.rows])
+    @transaction
+    def _read(
+        self, table: Table, before: int, limit: int, device: str | None, stay: int | None
+    ) -> list[HistoryRow]:
+        filters = " AND device = :device" * (device is not None)
+        filters += " AND stay = :stay" * (stay is not None)
+        statement = f"SELECT id, at, stay, message FROM {table} WHERE id < :before{filters}"
+        values = {"before": before, "device": device, "stay": stay}
+        with closing(self._db.execute(f"{statement} ORDER BY id DESC", values)) as rows:
+            return list(islice(self._intact(table, rows), limit))
 
+    @transaction
+    def _find_alert(self, alert_id: str) -> AlertHistory:
+        rows = self._db.execute(
+            "SELECT id, at, stay, message FROM alerts WHERE json_extract(message, '$.id') = ? "
+            "ORDER BY id LIMIT ?",
+            (alert_id, _MAX_ALERT_CHANGES),
+        ).fetchall()
+        return AlertHistory(list(self._intact("alerts", rows)), self._read_evidence(alert_id))
+
+    @transaction
     def _append(self, rows: Sequence[NewRow]) -> None:
         for table, device, stay, message, _ in rows:
             values = time.time(), device, stay, message
@@ -158,5 +161,5 @@ class SqliteHistory(StorePart):
             return evidence
         self._database.set_aside(f"evidence-{row_id}", packed)
         self._database.on_damage("alert_evidence", "it is set aside, and its alert has no strips")
-        self._database.delete("exhibits", [row_id])
+        delete_rows(self._db, "exhibits", [row_id])
         return None

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from streamer.service.backends.sqlite.database import Database, StorePart, transaction
+from streamer.service.backends.sqlite.database import Database, StorePart, delete_rows, transaction
 
 
 class SqliteKeyValues(StorePart):
@@ -23,7 +23,7 @@ class SqliteKeyValues(StorePart):
             except (ValueError, TypeError):
                 self._database.set_aside(f"value-{rowid}", (name, value))
                 self._database.on_damage("key_value", "it is set aside")
-                self._database.delete("key_values", [rowid])
+                delete_rows(self._db, "key_values", [rowid])
 
     async def read(self, kind: str) -> Mapping[str, Any]:
         return dict(self._values[kind])

@@ -1,79 +1,73 @@
-"""The log, in the table `journal`, and the digests that reveal redeliveries, in `receipts`."""
+"""The log's entries, and the digests that reveal redeliveries.
+
+Entries are appended to the segments. The table `journal` has those that were moved out of an old
+segment, that are marked as skipped, or that came with a backup or from an earlier version.
+"""
 
 import json
 import time
 import zlib
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Awaitable, Collection, Iterable, Mapping, Sequence
+from functools import partial
 
 from streamer.protocol.topics import is_device_id
+from streamer.service.backends.sqlite.changes import Changes, UnappliedChanges
 from streamer.service.backends.sqlite.database import (
+    Database,
     StorePart,
+    delete_rows,
+    insert_rows,
     is_unix_time,
     passes_checksum,
-    transaction,
 )
+from streamer.service.backends.sqlite.records import Record
+from streamer.service.backends.sqlite.recovery import EntryHeader
+from streamer.service.backends.sqlite.segments import Place, Places, Segments
 from streamer.service.messages import Entry, EntryKind
-
-
-class EntryHeader(NamedTuple):
-    """What the registry needs to know of a stored entry."""
-
-    seq: int
-    device: str
-    payload_bytes: int
 
 
 class SqliteLog(StorePart):
     """A `Log` that the intake can also append to."""
 
-    @transaction
-    def append(self, entries: Sequence[Entry], digests: Collection[bytes]) -> None:
-        rows = [(*entry, zlib.crc32(entry.payload)) for entry in entries]
-        self._database.insert(
-            "INSERT INTO journal (seq, device, kind, at, payload, is_retained, is_redelivered, crc)"
-            " VALUES {}",
-            rows,
-        )
-        self._database.insert("INSERT OR IGNORE INTO receipts VALUES {}", list(zip(digests)))
+    def __init__(
+        self, database: Database, segments: Segments, places: Places, unapplied: UnappliedChanges
+    ) -> None:
+        super().__init__(database)
+        self._segments = segments
+        self._places = places
+        self._unapplied = unapplied
 
-    @transaction
-    def read(self, seqs: Mapping[str, Sequence[int]]) -> dict[int, Entry]:
+    def append(self, entries: Sequence[Entry], digests: Collection[bytes]) -> Awaitable[None]:
+        records = [Record.of(entry) for entry in entries]
+        if changes := Changes(digests=list(digests)) if digests else None:
+            records.append(changes.to_record())
+
+        def on_written(places: list[Place]) -> None:
+            for entry, place in zip(entries, places, strict=False):
+                self._places.keep(entry.seq, place)
+            if changes:
+                self._unapplied.add(changes, places[-1])
+
+        return self._segments.append(records, on_written)
+
+    def read(self, seqs: Mapping[str, Sequence[int]]) -> Awaitable[dict[int, Entry]]:
         devices = {seq: device for device, own in seqs.items() for seq in own}
-        rows = self._db.execute(
-            "SELECT crc, seq, device, kind, at, payload, is_retained, is_redelivered FROM journal "
-            "WHERE seq IN (SELECT value FROM json_each(?))",
-            (json.dumps(list(devices)),),
-        ).fetchall()
-        entries = {}
-        for crc, *columns in rows:
-            entry = Entry(*columns)
-            is_intact = passes_checksum(entry.payload, crc) and is_unix_time(entry.at)
-            if is_intact and entry.device == devices.get(entry.seq):
-                entries[entry.seq] = entry
-            else:
-                self._database.set_aside(f"entry-{entry.seq}", entry.payload)
-        if lost := sorted(devices.keys() - entries.keys()):
-            for seq in lost:
-                entries[seq] = Entry(seq, devices[seq], EntryKind.SKIPPED, time.time())
-            self._database.insert(
-                "REPLACE INTO journal VALUES {}",
-                [(*entries[seq][:4], False, False, zlib.crc32(b""), b"") for seq in lost],
-            )
-            self._database.on_damage(
-                "log_entry", f"{len(lost)} from entry {lost[0]} on cannot be read, and are skipped"
-            )
-        return entries
+        places = {seq: place for seq in devices if (place := self._places.get(seq))}
+        return self._database.run(partial(self._read, devices, places))
 
-    @transaction
-    def skip(self, _device: str, seq: int) -> None:
-        self._db.execute("UPDATE journal SET kind = ? WHERE seq = ?", (EntryKind.SKIPPED, seq))
+    async def skip(self, device: str, seq: int) -> None:
+        await self._database.run(partial(self._store_as_skipped, {seq: device}))
+        self._places.release(seq)
+
+    def release(self, seqs: Iterable[int]) -> list[int]:
+        """Give up entries that a checkpoint includes. Return those that the table has."""
+        return [seq for seq in seqs if not self._places.release(seq)]
 
     def load_headers(self) -> list[EntryHeader]:
-        """Return every entry, in order. One whose device id is damaged is set aside."""
+        """Return the table's entries. One whose device id is damaged is set aside."""
         headers = []
         for seq, device, size in self._db.execute(
-            "SELECT seq, device, coalesce(length(payload), 0) FROM journal ORDER BY seq"
+            "SELECT seq, device, coalesce(length(payload), 0) FROM journal"
         ).fetchall():
             if isinstance(device, str) and is_device_id(device):
                 headers.append(EntryHeader(seq, device, size))
@@ -81,15 +75,46 @@ class SqliteLog(StorePart):
             row = self._db.execute("SELECT payload FROM journal WHERE seq = ?", (seq,)).fetchone()
             self._database.set_aside(f"entry-{seq}", row and row[0])
             self._database.on_damage("log_entry", f"entry {seq} names no device, and is set aside")
-            self.delete([seq])
+            delete_rows(self._db, "journal", [seq])
         return headers
 
     def load_digests(self) -> list[bytes]:
         rows = self._db.execute("SELECT digest FROM receipts")
         return [digest for (digest,) in rows if isinstance(digest, bytes)]
 
-    def delete(self, seqs: Collection[int]) -> None:
-        self._database.delete("journal", seqs)
+    def _read(self, devices: dict[int, str], places: dict[int, Place]) -> dict[int, Entry]:
+        records = self._read_rows(devices)
+        for seq in places.keys() - records.keys():
+            if (record := places[seq].read()) and record.seq == seq:
+                records[seq] = record
+        entries = {}
+        for seq, each in records.items():
+            is_intact = passes_checksum(each.payload, each.crc) and is_unix_time(each.at)
+            if is_intact and each.device == devices.get(seq):
+                entries[seq] = each.to_entry()
+            else:
+                self._database.set_aside(f"entry-{seq}", each.payload)
+        if lost := {seq: devices[seq] for seq in devices.keys() - entries.keys()}:
+            entries |= self._store_as_skipped(lost)
+            self._database.on_damage(
+                "log_entry",
+                f"{len(lost)} from entry {min(lost)} on cannot be read, and are skipped",
+            )
+        return entries
 
-    def delete_digests(self, digests: Collection[bytes]) -> None:
-        self._db.executemany("DELETE FROM receipts WHERE digest = ?", zip(digests))
+    def _read_rows(self, seqs: Iterable[int]) -> dict[int, Record]:
+        rows = self._db.execute(
+            "SELECT seq, device, kind, at, payload, is_retained, is_redelivered, crc FROM journal "
+            "WHERE seq IN (SELECT value FROM json_each(?))",
+            (json.dumps(list(seqs)),),
+        )
+        return {row[0]: Record(*row) for row in rows.fetchall()}
+
+    def _store_as_skipped(self, devices: dict[int, str]) -> dict[int, Entry]:
+        entries = {
+            seq: Entry(seq, device, EntryKind.SKIPPED, time.time())
+            for seq, device in devices.items()
+        }
+        rows = [(*entry[:4], False, False, zlib.crc32(b""), b"") for entry in entries.values()]
+        insert_rows(self._db, "REPLACE INTO journal VALUES {}", rows)
+        return entries

@@ -1,9 +1,10 @@
 """The undelivered messages of every sink, in the table `outbox`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from streamer.protocol.topics import is_device_id
-from streamer.service.backends.sqlite.database import Database, StorePart
+from streamer.service.backends.sqlite.changes import Changes
+from streamer.service.backends.sqlite.database import Database, StorePart, delete_rows
 from streamer.service.messages import RoutedMessage
 from streamer.service.store import is_intact_message
 
@@ -27,19 +28,13 @@ class SqliteOutbox(StorePart):
             else:
                 self._database.set_aside(f"outbox-{row}", payload)
                 self._database.on_damage("outbox_message", "it is set aside, and not delivered")
-                self.delete([row])
+                delete_rows(self._db, "outbox", [row])
         return messages
 
-    def write(self, messages: Sequence[RoutedMessage]) -> range:
-        """Store messages, and return their row ids. No id is used twice in one run."""
-        rows = range(self._next_row, self._next_row + len(messages))
-        self._next_row = rows.stop
-        values = [
-            (row, message.device, message.stored_route, message.payload)
-            for row, message in zip(rows, messages, strict=True)
-        ]
-        self._database.insert("INSERT INTO outbox VALUES {}", values)
+    def add(self, messages: Sequence[RoutedMessage], changes: Changes) -> list[int]:
+        """Add messages to a commit, and return their row ids. No id is used twice in one run."""
+        rows = list(range(self._next_row, self._next_row + len(messages)))
+        self._next_row += len(messages)
+        for row, message in zip(rows, messages, strict=True):
+            changes.outbox.append((row, message.device, message.stored_route, message.payload))
         return rows
-
-    def delete(self, rows: Collection[int]) -> None:
-        self._database.delete("outbox", rows)

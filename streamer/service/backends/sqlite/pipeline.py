@@ -27,6 +27,7 @@ from streamer.service.worker.archiving.requests import DeviceSnapshot
 _log = logging.getLogger(__name__)
 
 _DRAIN_S, _SAVE_S = 5.0, 10.0
+_PRUNE_S = 1.0
 
 
 class SqliteBackend(Backend):
@@ -89,7 +90,9 @@ class SqlitePipeline(Pipeline):
         self._folder, self._store, self._embedded = folder, store, embedded
         self._resume(stored)
         registry, outbox = self._registry, self._outbox
-        self._intake = Intake(config, metrics, store.log, stored.digests, registry, outbox)
+        self._intake = Intake(
+            config, metrics, store.log, stored.digests, registry, outbox, stored.last_seq
+        )
 
     def on_message(self, message: Inbound) -> None:
         # On a resumed session, nats-server sends a retained profile ahead of the session's queue.
@@ -120,7 +123,7 @@ class SqlitePipeline(Pipeline):
 
     async def rewrite_files(self) -> list[str]:
         await self._store.delete_finished(self._outbox.take_finished_rows(), ())
-        await self._store.rewrite_file()
+        await self._store.rewrite_files()
         return await self._embedded.rewrite_files() if self._embedded else []
 
     def may_read(self) -> bool:
@@ -150,7 +153,7 @@ class SqlitePipeline(Pipeline):
         self._intake.acknowledge_written()
 
     def _backend_tasks(self) -> list[Task]:
-        tasks = [self._intake.run()]
+        tasks = [self._intake.run(), self._maintain_store()]
         if embedded := self._embedded:
             tasks += [embedded.keep_running(), self._once_connected(embedded.limit_queues)]
         return tasks
@@ -169,8 +172,15 @@ class SqlitePipeline(Pipeline):
             old_digests = intake.expire_digests(since, mqtt.heard_at)
         if (delivered := self._outbox.take_finished_rows()) or old_digests:
             await self._store.delete_finished(delivered, old_digests)
-        expired_at = time.time() - config.keep_days * DAY_S
-        await self._store.history.prune(expired_at, config.keep_rows, config.keep_strips)
+
+    async def _maintain_store(self) -> None:
+        """This can take long, so it has a task of its own, and delays no timer."""
+        config = self._config
+        while True:
+            await asyncio.sleep(_PRUNE_S)
+            await self._store.maintain()
+            expired_at = time.time() - config.keep_days * DAY_S
+            await self._store.history.prune(expired_at, config.keep_rows, config.keep_strips)
 
     async def _save_devices(self) -> None:
         queues = self._registry.queues

@@ -42,6 +42,12 @@ async def rewrite(database: Database, path: Path) -> None:
             await database.run(lambda: _stop_noting(database.connection))
 
 
+def require_room(path: Path, copy_bytes: int) -> None:
+    with disk_errors(path.parent):
+        if shutil.disk_usage(path.parent).free < copy_bytes + _HEADROOM_BYTES:
+            raise ErasureDelayed(f"the disk has no room for a copy of {path}")
+
+
 def _key_of(connection: sqlite3.Connection, table: str) -> str:
     statement = "SELECT name FROM pragma_table_info(?) WHERE pk"
     return str(connection.execute(statement, (table,)).fetchone()[0])
@@ -52,10 +58,7 @@ def _note_changes(connection: sqlite3.Connection, path: Path) -> sqlite3.Connect
         connection.execute(f"PRAGMA {name}").fetchone()[0]
         for name in ("page_count", "freelist_count", "page_size")
     )
-    needed_bytes = (pages - free_pages) * page_bytes + _HEADROOM_BYTES
-    with disk_errors(path.parent):
-        if shutil.disk_usage(path.parent).free < needed_bytes:
-            raise ErasureDelayed(f"the disk has no room for a copy of {path}")
+    require_room(path, (pages - free_pages) * page_bytes)
     # Without recursive triggers, the rows that REPLACE deletes would go unnoted.
     script = "PRAGMA recursive_triggers = ON; CREATE TEMP TABLE changed (of_table, key);"
     for table in _TABLES:

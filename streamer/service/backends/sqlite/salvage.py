@@ -77,9 +77,7 @@ def finish_replacing(path: Path) -> None:
     with disk_errors(path.parent):
         if not _replacement(path).exists():
             return
-        aside = path.parent / SET_ASIDE / f"{datetime.now(UTC):%Y-%m-%dT%H%M%S.%fZ}"
-        aside.parent.mkdir(exist_ok=True, mode=0o700)
-        aside.mkdir(mode=0o700)
+        aside = make_aside_folder(path.parent)
         for name in (path.name, f"{path.name}-wal", f"{path.name}-shm"):
             if path.with_name(name).exists():
                 path.with_name(name).replace(aside / name)
@@ -87,6 +85,14 @@ def finish_replacing(path: Path) -> None:
             sync_to_disk(folder)
         _replacement(path).replace(path)
         sync_to_disk(path.parent)
+
+
+def make_aside_folder(state: Path) -> Path:
+    """Return a new folder for whole files that are set aside."""
+    aside = state / SET_ASIDE / f"{datetime.now(UTC):%Y-%m-%dT%H%M%S.%fZ}"
+    aside.parent.mkdir(exist_ok=True, mode=0o700)
+    aside.mkdir(mode=0o700)
+    return aside
 
 
 def _replacement(path: Path) -> Path:
@@ -98,6 +104,7 @@ def _copy_tables(
 ) -> SalvageReport:
     version, report = schema.read_format(old, path), SalvageReport()
     old.execute("SELECT count(*) FROM sqlite_master")  # raises if the list of tables is damaged
+    schema.set_log_id(new, schema.read_log_id(old))
     # Monitoring matters more than past results, which are most of the file.
     has_room = shutil.disk_usage(path.parent).free > path.stat().st_size + _HEADROOM_BYTES
     for table in schema.tables(version):
@@ -112,9 +119,15 @@ def _copy_tables(
         is_needed = table in schema.ESSENTIAL_TABLES and not is_forced
         if is_needed and _next_rowid(old, table, 0) is None:
             raise schema.DamagedDatabase(path, f"none of the table {table} can be read")
-    if "checkpoints" in report.incomplete:
+    if {"checkpoints", "positions"} & set(report.incomplete):
         # An empty checkpoint is unreadable, so these devices will raise `state_lost`.
-        new.execute("INSERT OR IGNORE INTO checkpoints SELECT device, 0, x'' FROM devices")
+        new.execute(
+            "INSERT OR IGNORE INTO checkpoints SELECT device, 0, x'' FROM devices "
+            "WHERE device NOT IN (SELECT device FROM positions WHERE checkpoint_id IS NOT NULL)"
+        )
+    if "positions" in report.incomplete:
+        # The segments may still hold entries that are long done, such as a discharge.
+        new.execute("INSERT OR IGNORE INTO positions SELECT device, done, NULL FROM devices")
     return report
 
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from streamer.durable_files import write_atomically
 from streamer.service.errors import StartupError, StorageError
 
-FORMAT = 3
-"""Covers the tables, `EntryKind`, the stored fields of `DeviceSummary`, and the keys of alert
-evidence. Each part of a checkpoint has a version of its own."""
+FORMAT = 4
+"""Covers the tables, the log's `Changes`, `EntryKind`, the stored fields of `DeviceSummary`, and
+the keys of alert evidence. Each part of a checkpoint has a version of its own."""
 
 _FORMAT_1 = """
--- The log: what has arrived since each device's checkpoint. `crc` is the payload's CRC-32.
+-- The entries of the log that are in no segment file. `crc` is the payload's CRC-32.
 CREATE TABLE journal (
     seq INTEGER PRIMARY KEY, device TEXT NOT NULL, kind TEXT NOT NULL, at REAL NOT NULL,
     is_retained INTEGER NOT NULL, is_redelivered INTEGER NOT NULL,
@@ -66,9 +66,18 @@ CREATE INDEX notes_by_device ON notes (device);
 CREATE TABLE key_values (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = 3;
 """
-_STEPS = (_FORMAT_1, _TO_FORMAT_2, _TO_FORMAT_3)
+_TO_FORMAT_4 = """
+-- Each device's checkpoint includes its entries up to `seq`. Unless `checkpoints` has it, it is the
+-- log's record with this id. A device without an id has been forgotten.
+CREATE TABLE positions (device TEXT PRIMARY KEY, seq INTEGER NOT NULL, checkpoint_id INTEGER);
+-- One row: the tables include the log's changes up to this place.
+CREATE TABLE applied (
+    id INTEGER PRIMARY KEY, segment INTEGER NOT NULL, end_offset INTEGER NOT NULL);
+PRAGMA user_version = 4;
+"""
+_STEPS = (_FORMAT_1, _TO_FORMAT_2, _TO_FORMAT_3, _TO_FORMAT_4)
 _SCHEMA = "".join(_STEPS)
-ESSENTIAL_TABLES = ("journal", "checkpoints", "devices")
+ESSENTIAL_TABLES = ("journal", "checkpoints", "devices", "positions")
 """The tables that every device needs."""
 _PAGE_BYTES = 8192  # fewer system calls than with 4 KiB, and less written than with 16 KiB
 _WAL_BYTES = 16 << 20  # at this size, the write-ahead log is copied into the file
@@ -130,11 +139,21 @@ def read_format(connection: sqlite3.Connection, path: Path) -> int:
     return int(version)
 
 
+def read_log_id(connection: sqlite3.Connection) -> int:
+    """Return the id in the names of the database's segments, or 0 if it has never had any."""
+    return int(connection.execute("PRAGMA application_id").fetchone()[0])
+
+
+def set_log_id(connection: sqlite3.Connection, log_id: int) -> None:
+    connection.execute(f"PRAGMA application_id = {log_id}")
+
+
 def tables(version: int) -> list[str]:
     """Return the tables of a format, with those that matter most for monitoring first."""
     evidence = ["exhibits"] if version >= 2 else []
     people = ["key_values", "stays", "audit", "notes"] if version >= 3 else []
-    return [*ESSENTIAL_TABLES, "receipts", "outbox", *people, "alerts", *evidence, "history"]
+    needed = [*ESSENTIAL_TABLES, "applied"] if version >= 4 else ESSENTIAL_TABLES[:3]
+    return [*needed, "receipts", "outbox", *people, "alerts", *evidence, "history"]
 
 
 def check(path: Path) -> None:
