@@ -11,7 +11,7 @@ from streamer.dsp.signal import Floats
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.window_cutter import WindowCutter, WindowCutterState
-from streamer.dsp.windows import WINDOW_S, Window
+from streamer.dsp.windows import LOOK_AHEAD_S, WINDOW_S, Window
 from streamer.monitor.hrv.segments import SegmentCutter, SegmentCutterState
 from streamer.monitor.link.fingerprint import Fingerprint
 from streamer.monitor.link.history import Ending
@@ -148,6 +148,12 @@ class Session:
     def has_had_window(self) -> bool:
         """Whether the next window goes on from an earlier one."""
         return self._window_end_s is not None
+
+    @property
+    def next_window_s(self) -> float | None:
+        """How far the signal must go, at the least, for the window after the last one."""
+        last_s = self._window_end_s
+        return None if last_s is None else last_s + self._hop_s + LOOK_AHEAD_S
 
     @property
     def awaits_next_part(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from streamer.archive.buffer import ArchiveBuffer
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
+from streamer.monitor.session import Session
 from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
 from streamer.protocol.control import Limits
 from streamer.protocol.errors import ProtocolError
@@ -96,6 +97,10 @@ class DeviceProcessor:
     @property
     def display(self) -> DisplayState:
         return self._recorder.display
+
+    @property
+    def live_session(self) -> Session | None:
+        return self._monitor.live_session
 
     @property
     def is_vacant(self) -> bool:
