@@ -17,7 +17,6 @@ from paho.mqtt.reasoncodes import ReasonCode
 from streamer.protocol.addresses import Broker
 from streamer.protocol.websocket import has_unread_bytes, replace_framing, tcp_socket
 
-_READ_BYTES = 256 << 10
 _CORK: int | None = getattr(socket, "TCP_CORK", None)
 _SUCCESS = ReasonCode(PacketTypes.PUBACK)
 _NO_PROPERTIES = Properties(PacketTypes.PUBACK)  # type: ignore[no-untyped-call]
@@ -33,6 +32,7 @@ class MqttClient(Client):
     """
 
     is_drained = False
+    read_bytes = 256 << 10
     _buffer = b""
     _position = 0
 
@@ -77,12 +77,15 @@ class MqttClient(Client):
 
     def _sock_recv(self, bufsize: int) -> bytes:
         if self._position == len(self._buffer):
-            try:
-                self._buffer, self._position = super()._sock_recv(_READ_BYTES), 0
-            except BlockingIOError:
-                is_websocket = self.transport == "websockets"
-                self.is_drained = not (is_websocket and has_unread_bytes(self.socket()))
-                raise
+            self._buffer, self._position = self._receive(), 0
         piece = self._buffer[self._position : self._position + bufsize]
         self._position += len(piece)
         return piece
+
+    def _receive(self) -> bytes:
+        try:
+            return super()._sock_recv(self.read_bytes)
+        except BlockingIOError:
+            is_websocket = self.transport == "websockets"
+            self.is_drained = not (is_websocket and has_unread_bytes(self.socket()))
+            raise
