@@ -15,12 +15,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from paho.mqtt.client import Client, MQTTMessage, WebsocketConnectionError
+from paho.mqtt.client import Client, WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
-from streamer.protocol.mqtt_client import MqttClient
+from streamer.protocol.mqtt_bulk import DUPLICATE, QOS_1, RETAIN, BulkMqttClient
 from streamer.protocol.topics import Topics
 from streamer.protocol.websocket import websocket_refusal
 from streamer.service.errors import untrusted_certificate
@@ -30,7 +30,9 @@ _log = logging.getLogger(__name__)
 
 _RETRY_S = (0.25, 4.0)
 _READ_S = 0.01  # the longest that one round of reading may hold the event loop
-_POLL_S = 0.025
+POLL_S = 0.025
+"""The usual wait between two reads of a busy connection."""
+_MANY_UNCONFIRMED = 50
 _NOT_ACCEPTED = "closed the connection before accepting it"
 _LOGIN_HINT = ": check the user name, the password and any client certificate"
 _REFUSAL_HINTS = {
@@ -44,7 +46,10 @@ class Listener(Protocol):
     """What a connection asks of its owner, and tells it."""
 
     def may_read(self) -> bool: ...
-    def wants_prompt_reads(self) -> bool: ...
+    def next_read_s(self, is_busy: bool) -> float:
+        """Return when to read again, or 0 for as soon as anything comes. `is_busy` tells whether
+        the last read brought something."""
+
     def on_message(self, message: Inbound) -> None: ...
     def on_subscribed(self) -> None: ...
     def on_lost(self) -> None: ...
@@ -99,8 +104,10 @@ class MqttConnection:
         self._options = options
         self._listener = listener
         self._loop = asyncio.get_running_loop()
-        self._client: MqttClient | None = None
+        self._client: BulkMqttClient | None = None
         self._socket = -1
+        self._poll: asyncio.TimerHandle | None = None
+        self._is_socket_full = False
         self._cause = ""
         self._unacknowledged: set[int] = set()
         self._unconfirmed: dict[int, _Published] = {}
@@ -134,10 +141,11 @@ class MqttConnection:
         published = _Published([], set(), self._loop.create_future())
         if self._client:
             for topic, payload, retain in publications:
-                packet_id = self._client.publish(topic, payload, qos=1, retain=retain).mid
+                packet_id = self._client.send(topic, payload.encode(), retain)
                 published.packet_ids.append(packet_id)
                 published.unconfirmed.add(packet_id)
                 self._unconfirmed[packet_id] = published
+            self._hurry_poll(self._client)
         if not published.unconfirmed:
             published.finish()
         return published.future
@@ -155,7 +163,7 @@ class MqttConnection:
         """Connect on a thread, because paho's call blocks. Nothing else has the client yet."""
         broker, options = self._broker, self._options
         self._is_disconnecting = False
-        client = MqttClient(
+        client = BulkMqttClient(
             CallbackAPIVersion.VERSION2,
             options.client_id,
             clean_session=not options.keeps_session,
@@ -172,12 +180,13 @@ class MqttConnection:
         client.on_log = self._on_log
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
-        client.on_message = self._on_message
-        client.on_publish = self._on_publish
+        client.on_received = partial(self._on_received, client)
+        client.on_confirmed = self._on_confirmed
         client.on_socket_close = lambda *_: self._unwatch(client)
         client.on_socket_register_write = lambda *_: self._watch_writes(client)
         client.on_socket_unregister_write = lambda *_: None
         self._client, self._socket = client, sock.fileno()
+        self._is_socket_full = False
         self._unacknowledged.clear()
         self._lost.clear()
         self._loop.call_soon(self._read, client)
@@ -197,15 +206,15 @@ class MqttConnection:
                 async with asyncio.timeout(0.5):
                     await self._lost.wait()
 
-    def _wake(self, client: MqttClient) -> None:
+    def _wake(self, client: BulkMqttClient) -> None:
         self._loop.remove_reader(self._socket)
         self._read(client)
 
-    def _read(self, client: MqttClient) -> None:
+    def _read(self, client: BulkMqttClient) -> None:
         """Read what has arrived. An idle socket is watched by the event loop. A busy one is
         polled instead, because waking for each message would cost more than handling it."""
         heard_at, deadline = self.heard_at, time.monotonic() + _READ_S
-        client.is_drained = False
+        client.is_drained, self._poll = False, None
         while client is self._client and not client.is_drained:
             if not self._listener.may_read():
                 self._loop.call_later(_READ_S, self._read, client)
@@ -222,10 +231,19 @@ class MqttConnection:
                 self._drop()
         if client is not self._client:
             return
-        if self.heard_at == heard_at or self._listener.wants_prompt_reads():
+        is_busy = self.heard_at != heard_at
+        if not (wait_s := self._listener.next_read_s(is_busy)):
             self._loop.add_reader(self._socket, self._wake, client)
         else:
-            self._loop.call_later(_POLL_S, self._read, client)
+            self._poll = self._loop.call_later(wait_s, self._read, client)
+            self._hurry_poll(client)
+
+    def _hurry_poll(self, client: BulkMqttClient) -> None:
+        """A sink that works off a backlog can go only as fast as its confirmations are read."""
+        if self._poll and len(self._unconfirmed) >= _MANY_UNCONFIRMED:
+            self._poll.cancel()
+            wait_s = min(self._poll.when() - self._loop.time(), POLL_S)
+            self._poll = self._loop.call_later(wait_s, self._read, client)
 
     def _watch_writes(self, client: Client) -> None:
         self._loop.call_soon(self._write, client)
@@ -234,10 +252,12 @@ class MqttConnection:
         """Write at once, and involve the event loop's selector only if the socket is full."""
         if client is self._client:
             client.loop_write()
-        if client is self._client and client.want_write():
-            self._loop.add_writer(self._socket, self._write, client)
-        elif client is self._client:
-            self._loop.remove_writer(self._socket)
+        if client is self._client and client.want_write() != self._is_socket_full:
+            self._is_socket_full = not self._is_socket_full
+            if self._is_socket_full:
+                self._loop.add_writer(self._socket, self._write, client)
+            else:
+                self._loop.remove_writer(self._socket)
 
     def _drop(self) -> None:
         if client := self._client:
@@ -249,7 +269,9 @@ class MqttConnection:
         if client is self._client:
             self._loop.remove_reader(self._socket)
             self._loop.remove_writer(self._socket)
-            self._client = self.subscribed_since = None
+            if self._poll:
+                self._poll.cancel()
+            self._client = self.subscribed_since = self._poll = None
             self.problem = self.problem or "lost the connection to the broker"
             self._lost.set()
             while self._unconfirmed:
@@ -312,31 +334,34 @@ class MqttConnection:
         self.problem = ""
         self._listener.on_subscribed()
 
-    def _on_message(self, client: Client, _data: Any, message: MQTTMessage) -> None:
+    def _on_received(
+        self, client: BulkMqttClient, topic: bytes, payload: bytes, flags: int, packet_id: int
+    ) -> None:
         self.heard_at = time.monotonic()
-        if message.dup and message.mid in self._unacknowledged:
+        is_retained, is_redelivered = bool(flags & RETAIN), bool(flags & DUPLICATE)
+        if is_redelivered and packet_id in self._unacknowledged:
             return  # nats-server repeats a message while we withhold its acknowledgement
         try:
-            device, channel = self._options.topics.split(message.topic)
+            device, channel = self._options.topics.split(topic.decode())
         except UnicodeDecodeError:
             device = channel = ""
         acknowledge = None
-        if message.qos:
-            self._unacknowledged.add(message.mid)
-            acknowledge = partial(self._ack, client, message.mid, message.qos)
-        flags = bool(message.retain), bool(message.dup)
+        if flags & QOS_1:
+            self._unacknowledged.add(packet_id)
+            acknowledge = partial(self._ack, client, packet_id)
         self._listener.on_message(
-            Inbound(device, channel, bytes(message.payload), *flags, acknowledge, message.mid)
+            Inbound(device, channel, payload, is_retained, is_redelivered, acknowledge, packet_id)
         )
 
-    def _ack(self, client: Client, mid: int, qos: int) -> None:
+    def _ack(self, client: BulkMqttClient, packet_id: int) -> None:
         if client is self._client:  # a packet id means nothing on a later connection
-            self._unacknowledged.discard(mid)
-            client.ack(mid, qos)
+            self._unacknowledged.discard(packet_id)
+            client.acknowledge(packet_id)
 
-    def _on_publish(self, _client: Client, _data: Any, mid: int, *_: Any) -> None:
+    def _on_confirmed(self, packet_ids: list[int]) -> None:
         self.heard_at = time.monotonic()
-        if published := self._unconfirmed.pop(mid, None):
-            published.unconfirmed.discard(mid)
-            if not published.unconfirmed:
-                published.finish()
+        for packet_id in packet_ids:
+            if published := self._unconfirmed.pop(packet_id, None):
+                published.unconfirmed.discard(packet_id)
+                if not published.unconfirmed:
+                    published.finish()

@@ -27,12 +27,13 @@ def run_service(config: ServiceConfig) -> None:
 
 async def _serve(config: ServiceConfig) -> None:
     stop = stop_on_signals()
-    from streamer.service.runtime.processes import tune_garbage_collector
+    from streamer.service.runtime.processes import keep_freed_memory, tune_garbage_collector
     from streamer.service.service import Service
     from streamer.web.server import http_server
 
     service = Service(config)
     tune_garbage_collector()
+    keep_freed_memory()
     async with http_server(service, config) as address:
         _log.info(
             "the dashboard is at %s://%s/", "https" if config.certificate else "http", address

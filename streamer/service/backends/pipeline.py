@@ -26,7 +26,7 @@ from streamer.service.errors import ErasureDelayed
 from streamer.service.escalation.escalator import Escalator
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
-from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
+from streamer.service.mqtt import POLL_S, MqttConnection, Publication, SessionOptions
 from streamer.service.notes import Verdicts
 from streamer.service.runtime.folder import ARCHIVE, Identity
 from streamer.service.runtime.tasks import until
@@ -195,8 +195,8 @@ class Pipeline(ABC):
     def may_read(self) -> bool:
         return True
 
-    def wants_prompt_reads(self) -> bool:
-        return False
+    def next_read_s(self, is_busy: bool) -> float:
+        return POLL_S * is_busy
 
     def on_subscribed(self) -> None:
         """Send every status again: the broker may have lost them, or they may say offline."""
@@ -238,6 +238,8 @@ class Pipeline(ABC):
         while True:
             await asyncio.sleep(_TICK_S)
             self._outbox.wake()
+            for dispatcher in self._dispatchers:
+                dispatcher.tally.flush()
             await self._housekeep()
             if time.monotonic() - self._announced_at >= _ANNOUNCE_S:
                 self._announce()

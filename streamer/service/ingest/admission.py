@@ -60,10 +60,11 @@ class Admission:
             self._metrics.frames.labels(refused_frame_label(error.code)).inc()
 
     def _check(self, message: Inbound) -> bool:
-        if not is_device_id(message.device):
+        is_known = self._registry.has(message.device)
+        if not (is_known or is_device_id(message.device)):
             raise ProtocolError("invalid_device", f"a device id is {DEVICE_ID_RULE}")
         check_size(message.payload)
-        if self._registry.has(message.device):
+        if is_known:
             return True
         if message.channel == "commands" and (
             decode_command(message.payload).command != "admit" or message.is_retained

@@ -26,6 +26,13 @@ class InFlight:
         self._recent_counts: deque[int] = deque(maxlen=_RECENT_ROUNDS)
         self._acknowledged_at = self._received_at = self._found_at = 0.0
 
+    @property
+    def may_be_reached(self) -> bool:
+        """False if the last round stayed below an earlier one, and well below the ceiling."""
+        last = self._recent_counts[-1] if self._recent_counts else 0
+        is_busy = 2 * max(last, self._count) >= self._ceiling
+        return is_busy or last == max(self._recent_counts, default=0)
+
     def on_received(self, now: float) -> None:
         self._count += 1
         self._received_at = now

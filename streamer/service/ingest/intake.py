@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from streamer.protocol.errors import ProtocolError
 from streamer.service.config import ServiceConfig
@@ -12,6 +12,7 @@ from streamer.service.ingest.admission import Admission
 from streamer.service.ingest.in_flight import InFlight
 from streamer.service.messages import Entry, EntryKind, Inbound
 from streamer.service.metrics import Metrics
+from streamer.service.mqtt import POLL_S
 from streamer.service.scheduling.queue import DeviceQueue, QueuedEntry
 from streamer.service.scheduling.registry import DeviceRegistry
 from streamer.service.sinks.outbox import Outbox
@@ -19,18 +20,13 @@ from streamer.service.sinks.outbox import Outbox
 _MAX_UNWRITTEN_BYTES = 32 << 20
 _DIGEST_AGE_S = 10.0
 _BATCH_S, _BATCH_BYTES = 0.1, 4 << 20
+_READ_AHEAD_S, _JUST_READ_S = 0.0005, 0.01
 _MAX_BATCH_MESSAGES = 100  # half of the limit in deploy/mosquitto.conf
 
 
 class WritableLog(Protocol):
     def append(self, entries: Sequence[Entry], digests: Collection[bytes], /) -> Awaitable[None]:
         """Store entries, and the digests by which redeliveries are recognised, in one commit."""
-
-
-class _Unwritten(NamedTuple):
-    entry: Entry
-    queue: DeviceQueue
-    queued: QueuedEntry
 
 
 class Intake:
@@ -67,24 +63,34 @@ class Intake:
         self._admission = Admission(config, metrics, registry, outbox, self.submit)
         self._limit_bytes = config.max_backlog_bytes
         self._digests = dict.fromkeys(digests, time.monotonic())
-        self._unwritten: list[_Unwritten] = []
+        self._unwritten: list[tuple[Entry, DeviceQueue, QueuedEntry]] = []
         self._unwritten_bytes = 0
         self._unwritten_digests: list[bytes] = []
         self._unwritten_acks: list[Callable[[], object]] = []
         self._withheld_acks: list[Callable[[], object]] = []
         self._in_flight = InFlight(_MAX_BATCH_MESSAGES)
+        self._batch_due_at = self._unread_s = 0.0
         self._has_work, self._is_batch_due = asyncio.Event(), asyncio.Event()
         metrics.backpressure.set_function(lambda: self.is_over_limit)
         metrics.in_flight_limit.set_function(lambda: self._in_flight.limit)
 
     @property
-    def wants_prompt_reads(self) -> bool:
-        """Whether the broker allows so few unacknowledged messages that any delay slows it."""
-        return self._in_flight.limit > 0
-
-    @property
     def is_over_limit(self) -> bool:
         return self._registry.backlog_bytes > self._limit_bytes
+
+    def next_read_s(self, is_busy: bool) -> float:
+        """Return how long the connection may go unread. Messages wait for their batch anyway, so
+        one read just before it is enough, unless the broker may be waiting for acknowledgements."""
+        self._unread_s = 0.0
+        if self._in_flight.limit or not is_busy:
+            return 0.0
+        now = time.monotonic()
+        if self._in_flight.may_be_reached:
+            return POLL_S
+        wait_s = self._batch_due_at - _READ_AHEAD_S - now
+        wait_s = wait_s if wait_s > _JUST_READ_S else max(wait_s, -_READ_AHEAD_S) + _BATCH_S
+        self._unread_s = wait_s
+        return wait_s
 
     def has_room(self) -> bool:
         """Tell whether the disk keeps up. If it does not, the connection should not be read."""
@@ -128,8 +134,9 @@ class Intake:
         self._seq += 1
         entry = Entry(self._seq, device, kind, time.time(), payload, is_retained, is_redelivered)
         queued = QueuedEntry.of(entry.seq, len(payload))
+        queued.arrived -= self._unread_s / 2  # on average, it has lain that long in the socket
         queue = self._registry.reserve(device, queued, is_forget=kind == EntryKind.FORGET)
-        self._unwritten.append(_Unwritten(entry, queue, queued))
+        self._unwritten.append((entry, queue, queued))
         self._unwritten_bytes += queued.size
         self._has_work.set()
         if self._unwritten_bytes >= _BATCH_BYTES:
@@ -148,6 +155,7 @@ class Intake:
             self._is_batch_due.clear()
             if timer:
                 timer.cancel()
+            self._batch_due_at = time.monotonic() + _BATCH_S
             timer = loop.call_later(_BATCH_S, self._is_batch_due.set)
             await self._write_batch()
 
@@ -179,11 +187,10 @@ class Intake:
         self._unwritten, self._unwritten_digests, self._unwritten_acks = [], [], []
         if batch:
             with self._metrics.time_stage("journal"):
-                await self._log.append([each.entry for each in batch], digests)
+                await self._log.append([entry for entry, _, _ in batch], digests)
         for entry, queue, queued in batch:
-            self._registry.entry_cache.add(entry)
             self._unwritten_bytes -= queued.size
-            self._registry.enqueue(queue, queued)
+            self._registry.offer(queue, queued, entry)
             self.written_seq = entry.seq
         self._withheld_acks += acks
         self.acknowledge_written()

@@ -10,6 +10,8 @@ from functools import partial
 from typing import Any
 
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGE_BYTES = 4 << 20
 _GC_THRESHOLD = 10_000  # new objects between collections; Python's default is 700
 
 
@@ -25,6 +27,13 @@ def child_options(on_parent_death: signal.Signals, **defaults: str) -> dict[str,
         before_exec = partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, int(on_parent_death))
     environment = {key: text for key, text in os.environ.items() if not key.startswith("STREAMER_")}
     return {"start_new_session": True, "preexec_fn": before_exec, "env": defaults | environment}
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each large buffer to the system, only to fault it in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _LARGE_BYTES)
 
 
 def tune_garbage_collector() -> None:

@@ -1,6 +1,5 @@
 """The commit: how a batch of work results becomes durable, and then visible."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from streamer.service.archive_writer import ArchiveWriter
@@ -72,14 +71,12 @@ async def commit_batch(
     # 6. Send the receipts, and hand over the archive's files. Their samples are durable already:
     #    in the log, or in a checkpoint.
     for result in reply.results:
-        outbox.receipts.add(result.device, result.receipts, result.backfill_bytes)
+        if result.receipts or result.backfill_bytes:
+            outbox.receipts.add(result.device, result.receipts, result.backfill_bytes)
         if archive and result.archive:
             archive.add(result.archive.files)
             if result.archive.dropped_s:
                 metrics.archive_dropped.inc(result.archive.dropped_s)
-
-    # 7. Count what was done.
-    _count(reply, metrics)
 
 
 def _checkpointed(assignment: Assignment, result: WorkResult) -> list[int]:
@@ -94,19 +91,9 @@ def _send(
     for refusal in result.refusals:
         outbox.send_error(result.device, refusal.code, refusal.message)
     arrivals = {entry.seq: entry.arrived for entry in assignment.entries}
-    for (route, message), row in zip(copies, rows, strict=True):
-        if message.channel == "results":
-            message = message._replace(arrived=arrivals[message.cause])
-        outbox.send_stored(Copy(route, message), row)
+    for copy, row in zip(copies, rows, strict=True):
+        if (message := copy.message).channel == "results":
+            copy = Copy(copy.route, message._replace(arrived=arrivals[message.cause]))
+        outbox.send_stored(copy, row)
     if result.status:
         outbox.send_status(result.device, result.status)
-
-
-def _count(reply: BatchResult, metrics: Metrics) -> None:
-    counts = Counter(count for result in reply.results for count in result.counts)
-    for (metric, label), number in counts.items():
-        getattr(metrics, metric).labels(label).inc(number)
-    for stage, timings_s in reply.timings_s.items():
-        observe = metrics.stages.labels(stage).observe
-        for seconds in timings_s:
-            observe(seconds)

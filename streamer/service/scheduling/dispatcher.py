@@ -15,6 +15,7 @@ from streamer.service.scheduling.crashes import handle_crash
 from streamer.service.scheduling.queue import Assignment
 from streamer.service.scheduling.registry import DeviceRegistry
 from streamer.service.scheduling.scheduler import Scheduler
+from streamer.service.scheduling.tally import Tally
 from streamer.service.scheduling.work_items import make_work_items
 from streamer.service.sinks.outbox import Outbox
 from streamer.service.store import Store
@@ -50,6 +51,7 @@ class Dispatcher:
         """While true, the worker applies no more entries, and only takes checkpoints."""
         self.device_crash_at = -math.inf
         """The last monotonic time at which the worker died while busy with a device."""
+        self.tally = Tally(metrics)
         self._config = config
         self._metrics = metrics
         self._store = store
@@ -147,6 +149,7 @@ class Dispatcher:
     async def _commit(self, batch: list[Assignment], reply: BatchResult) -> None:
         parts = self._store, self._registry, self._outbox, self._metrics, self._archive
         await commit_batch(batch, reply, *parts)
+        self.tally.add(reply)
         self._on_committed()
 
     async def _finish_commit(self) -> None:

@@ -1,13 +1,17 @@
 """One device's queue of log entries. It holds their numbers and sizes, and not their payloads."""
 
 import asyncio
+import math
 import time
 import zlib
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import msgspec
+
 from streamer.service.scheduling.archive_requests import ArchiveRequests
+from streamer.service.scheduling.holding import HeldFrames
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import Progress
 
@@ -15,10 +19,13 @@ _MIN_ENTRY_BYTES = 4096  # what a small entry counts for, so that a limit in byt
 _WORK_ITEM_BYTES = 128 << 10
 _CHECKPOINT_BYTES = 2 << 20
 _CHECKPOINT_S, _CHECKPOINT_SPREAD_S = 45.0, 60
+ARCHIVE_AHEAD_S = 3.0
+"""Files go to the archive this long before a checkpoint, which then need not hold them."""
 
 
-class QueuedEntry(NamedTuple):
-    """A log entry without its payload. `arrived` is on the monotonic clock."""
+class QueuedEntry(msgspec.Struct, gc=False):
+    """A log entry without its payload. It has waited for a worker since the monotonic time
+    `arrived`. For a frame that was held, that is when it was let go."""
 
     seq: int
     size: int
@@ -52,14 +59,17 @@ class CrashRecord:
 
 @dataclass(eq=False, slots=True)
 class DeviceQueue:
-    """The entries of one device since its checkpoint: first `applied`, then `waiting`."""
+    """The entries of one device since its checkpoint: `applied`, `waiting`, then `held`."""
 
     summary: DeviceSummary
     newest: int = 0
     """The highest `seq` given to this device, whether or not that entry is written yet."""
     timer_seq: int = 0
     """The `seq` of the last entry that a timer submitted."""
+    timers_due_at: float = 0.0
+    """Before this monotonic time, no timer has anything to do for the device."""
     last_frame_arrived: float = 0.0
+    last_held_seq: int = 0
     awaited_since: float | None = None
     """Since when a patient has been admitted to this device, while it sends nothing."""
     silence_reported_at: float | None = None
@@ -68,6 +78,7 @@ class DeviceQueue:
     """Entries that the worker has applied, and that a replay would need."""
     applied_bytes: int = 0
     waiting: deque[QueuedEntry] = field(default_factory=deque)
+    held: HeldFrames = field(default_factory=HeldFrames)
     is_loaded: bool = False
     """The worker has the device's monitor in memory."""
     is_scheduled: bool = False
@@ -114,13 +125,13 @@ class DeviceQueue:
         summary = self.summary
         return summary.status is not None and not (summary.is_evictable or self.has_timer_entry)
 
-    def is_checkpoint_due(self, now: float) -> bool:
+    @property
+    def checkpoint_due_at(self) -> float:
         """It is due after 45 to 105 s. The device's name decides, to spread checkpoints out."""
-        if not self.applied or (age_s := now - self.applied[0].arrived) < _CHECKPOINT_S:
-            return False
-        return age_s >= _CHECKPOINT_S + zlib.crc32(self.device.encode()) % (
-            _CHECKPOINT_SPREAD_S + 1
-        )
+        if not self.applied:
+            return math.inf
+        spread_s = zlib.crc32(self.device.encode()) % (_CHECKPOINT_SPREAD_S + 1)
+        return self.applied[0].arrived + _CHECKPOINT_S + spread_s
 
     def next_assignment(self) -> "Assignment":
         """Choose the entries of the next work item. They stay in `waiting` until its commit."""
@@ -148,7 +159,7 @@ class Assignment(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(entry.size for entry in self.entries)
+        return sum([entry.size for entry in self.entries])
 
     @property
     def is_full(self) -> bool:

@@ -1,5 +1,6 @@
 """The devices that this instance has: their queues, their summaries, and the total backlog."""
 
+import math
 import time
 import zlib
 from collections.abc import Iterable, Mapping
@@ -8,9 +9,16 @@ from msgspec.structs import replace
 
 from streamer.protocol.alert_kinds import ALERT_KINDS
 from streamer.service.config import ServiceConfig
+from streamer.service.messages import Entry
 from streamer.service.metrics import Metrics
 from streamer.service.scheduling.entry_cache import EntryCache
-from streamer.service.scheduling.queue import Assignment, DeviceQueue, QueuedEntry, RenderedView
+from streamer.service.scheduling.queue import (
+    ARCHIVE_AHEAD_S,
+    Assignment,
+    DeviceQueue,
+    QueuedEntry,
+    RenderedView,
+)
 from streamer.service.scheduling.scheduler import Scheduler
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import WorkResult
@@ -19,7 +27,8 @@ from streamer.service.worker.work import WorkResult
 class DeviceRegistry:
     """Every device's queue and summary, and a scheduler for each worker.
 
-    `backlog_bytes` is the size of the entries that have arrived and are not yet analysed.
+    `backlog_bytes` is the size of the entries that have arrived and are not yet analysed, without
+    the frames that are held.
     """
 
     def __init__(self, config: ServiceConfig, metrics: Metrics) -> None:
@@ -30,6 +39,8 @@ class DeviceRegistry:
         self._summaries: dict[str, DeviceSummary] = {}
         self._last_version = 0
         self._max_devices = config.max_devices
+        # A window's frames come within a hop, and no silence must begin while one of them is held.
+        self._hold_s = min(config.monitor.hop_s + 1, config.silent_s / 2)
         self._metrics = metrics
         self._evictable: dict[str, None] = {}  # an ordered set, oldest first
         self._being_forgotten: set[str] = set()
@@ -92,14 +103,29 @@ class DeviceRegistry:
         queue.waiting.append(entry)
         self.schedule(queue)
 
+    def offer(self, queue: DeviceQueue, queued: QueuedEntry, entry: Entry) -> None:
+        """Like `enqueue`, for an entry that has just arrived. A frame may be held for a while."""
+        if queue.held.holds(entry, queued.size, queued.arrived):
+            self.backlog_bytes -= queued.size
+            queue.last_frame_arrived, queue.last_held_seq = queued.arrived, entry.seq
+            return
+        if queue.held.entries:
+            self._let_go(queue, queued.arrived)
+        self.entry_cache.add(entry)
+        self.enqueue(queue, queued)
+
     def schedule(self, queue: DeviceQueue, has_backlog: bool = False) -> None:
+        """Have the device's worker do whatever there is to do, held frames included."""
+        if queue.held.entries:
+            self._let_go(queue, time.monotonic())
         self._scheduler_of(queue).add(queue, has_backlog)
 
     def on_file_written(self, key: str) -> None:
         """Tell a device's worker that it need not keep one of the archive's files any more."""
         if queue := self.queues.get(key.partition("/")[0]):
             queue.archive.written.append(key)
-            self.schedule(queue)
+            if time.monotonic() >= queue.held.expires_at:  # or the next window takes it along
+                self.schedule(queue)
 
     def apply_result(self, assignment: Assignment, result: WorkResult) -> None:
         """Bring a device's queue and summary up to date with a committed work result."""
@@ -121,9 +147,13 @@ class DeviceRegistry:
         version = self._next_version() if has_changed else old.version
         status = result.status or old.status
         self._set_summary(queue, replace(new, done=result.done, status=status, version=version))
-        for entry in entries:
-            if result.summary and entry.seq == new.last_frame:
-                queue.last_frame_arrived = entry.arrived
+        if result.summary and new.last_frame > queue.last_held_seq:
+            for entry in entries:
+                if entry.seq == new.last_frame:
+                    queue.last_frame_arrived = entry.arrived
+        if result.next_window and not (queue.waiting or queue.held.entries):
+            queue.held.expect(result.next_window, entries[0].arrived + self._hold_s)
+        self._postpone_timers(queue)
 
         if queue.view_request and (result.view is not None or result.is_forgotten):
             queue.view_request.set_result(RenderedView(version, result.view or None))
@@ -146,6 +176,26 @@ class DeviceRegistry:
                 queue.applied, queue.applied_bytes, queue.is_loaded = [], 0, False
                 queue.archive.restarted_at = time.time()
                 scheduler.add(queue)
+
+    def _let_go(self, queue: DeviceQueue, now: float) -> None:
+        for entry in queue.held.take():
+            queued = QueuedEntry.of(entry.seq, len(entry.payload))
+            queued.arrived = now
+            self.backlog_bytes += queued.size
+            self.entry_cache.add(entry)
+            queue.waiting.append(queued)
+
+    def _postpone_timers(self, queue: DeviceQueue) -> None:
+        """Most devices just go on sending, and their next result comes before any timer is due."""
+        summary, queue.timers_due_at = queue.summary, 0.0
+        is_paused = summary.paused_until or queue.crashes.paused_until
+        if summary.is_online and not (summary.is_ending or is_paused):
+            queue.awaited_since = None
+            queue.timers_due_at = min(
+                queue.last_frame_arrived + self._hold_s,
+                queue.held.expires_at or math.inf,
+                queue.checkpoint_due_at - ARCHIVE_AHEAD_S,
+            )
 
     def _add(self, device: str) -> DeviceQueue:
         queue = self.queues[device] = DeviceQueue(DeviceSummary(device=device))

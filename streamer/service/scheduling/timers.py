@@ -14,11 +14,8 @@ from streamer.protocol.alert_kinds import DEVICE_SILENT, severity_of
 from streamer.protocol.events import DAY_S
 from streamer.service.config import ServiceConfig
 from streamer.service.messages import EntryKind
-from streamer.service.scheduling.queue import DeviceQueue
+from streamer.service.scheduling.queue import ARCHIVE_AHEAD_S, DeviceQueue
 from streamer.service.scheduling.registry import DeviceRegistry
-
-# Files go to the archive this long before a checkpoint, which then need not hold them.
-_ARCHIVE_S = 3.0
 
 Submit = Callable[[str, str, bytes], int]
 """Sends an entry (device, kind, payload) to the log, and returns a lower bound on its `seq`."""
@@ -43,14 +40,15 @@ def run_timers(
     shortest_limit_s = min(config.silent_s, REORDER_S)
     recently, should_check_broker = max(now, until) - shortest_limit_s, False
     for queue in queues:
-        queue.wants_checkpoint |= queue.is_checkpoint_due(now)
-        if (
-            config.archive
-            and not queue.archive.has_closed
-            and queue.is_checkpoint_due(now + _ARCHIVE_S)
-        ):
-            queue.archive.closing, queue.archive.has_closed = queue.archive.closing or "due", True
-        if queue.wants_checkpoint or queue.archive.closing or queue.crashes.paused_until:
+        if now < queue.timers_due_at and not queue.wants_checkpoint:
+            continue
+        checkpoint_in_s, requests = queue.checkpoint_due_at - now, queue.archive
+        is_window_near = now < queue.held.expires_at  # its work item will take any request along
+        queue.wants_checkpoint |= checkpoint_in_s <= 0 and not (is_window_near and requests.closing)
+        if config.archive and not requests.has_closed and checkpoint_in_s <= ARCHIVE_AHEAD_S:
+            requests.closing, requests.has_closed = requests.closing or "due", True
+        has_work = queue.wants_checkpoint or requests or queue.held.entries
+        if (has_work and not is_window_near) or queue.crashes.paused_until:
             registry.schedule(queue)
         summary = queue.summary
         if (summary.paused_until or math.inf) <= unix_now and not queue.has_timer_entry:

@@ -30,7 +30,7 @@ class _Waiting(NamedTuple):
     failures: int = 0
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _DeviceMessages:
     """One device's undelivered messages. Only its newest status is kept, and goes last."""
 
@@ -74,7 +74,8 @@ class SinkQueue:
         self._retries = RetryList[_Waiting](sink.retry_s, self._enqueue)
         self._in_flight = 0
         self._stored_rows: set[int] = set()
-        self._has_work = asyncio.Event()
+        self._idle: list[asyncio.Future[None]] = []  # one for each sender that waits for work
+        self._is_waking = False
         self._problem: str | None = None
         self._is_dropping = False
         self._counters = {
@@ -139,8 +140,10 @@ class SinkQueue:
 
     def wake(self) -> None:
         """Check again whether the sink is ready, and sending is allowed."""
-        if any(self._due):
-            self._has_work.set()
+        while self._idle and not self._is_waking and any(self._due):
+            if not (sender := self._idle.pop()).cancelled():
+                self._is_waking = True
+                sender.set_result(None)
 
     async def run(self) -> None:
         """Deliver until cancelled."""
@@ -167,11 +170,14 @@ class SinkQueue:
     async def _keep_delivering(self) -> None:
         while True:
             if any(self._due) and self.sink.is_ready and self._may_send():
-                await self._deliver(self._take_batch())
+                batch = self._take_batch()
+                self.wake()  # another sender, if that was not all
+                await self._deliver(batch)
                 await asyncio.sleep(0)  # a sink that never waits must not starve the event loop
             else:
-                self._has_work.clear()
-                await self._has_work.wait()
+                self._idle.append(woken := asyncio.get_running_loop().create_future())
+                await woken
+                self._is_waking = False
 
     def _take_batch(self) -> _Batch:
         batch: _Batch = []
@@ -267,7 +273,7 @@ class SinkQueue:
             self._due[_NORMAL].pop(device.key, None)
         priority = _LAST if device.key == _ERRORS else _URGENT if device.urgent_count else _NORMAL
         self._due[priority][device.key] = device
-        self._has_work.set()
+        self.wake()
 
     def _report(self, error: DeliveryError | None, size: int) -> None:
         """Update the metrics, and log a failure unless it is the same as the last one."""

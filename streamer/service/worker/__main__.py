@@ -40,7 +40,7 @@ def _serve(requests: BinaryIO, replies: BinaryIO, progress_file: int) -> None:
             results = [processor.process(item) for item in pickle.load(requests)]
         except LaterFormatError as error:
             return answer(WorkerError(str(error)))
-        answer(BatchResult(results, timer.timings_s))
+        answer(BatchResult.of(results, timer.timings_s))
 
 
 if __name__ == "__main__":

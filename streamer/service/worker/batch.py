@@ -1,6 +1,7 @@
 """The batch processor: it turns work items into work results, for all devices of one worker."""
 
 import logging
+import math
 from collections.abc import Callable
 
 from streamer.dsp.timing import StageTimer, untimed
@@ -17,6 +18,7 @@ from streamer.service.worker.loading import load_device
 from streamer.service.worker.work import (
     AlertEvidence,
     Count,
+    NextWindow,
     Progress,
     Refusal,
     Step,
@@ -112,6 +114,8 @@ class BatchProcessor:
             has_news = result.messages or changed & _STATUS_ON or (work and work.outcome)
             if item.wants_status or has_news:
                 result.status = device.status()
+        if result.messages and not result.refusals and item.entries:
+            result.next_window = _next_window(device, item.entries[-1], result)
         if item.wants_view:
             self._on_progress(Progress(Step.VIEWING, item.device, item.done))
             result.view = _make_view(device)
@@ -143,6 +147,20 @@ def _changed(before: Milestones, after: Milestones) -> set[str]:
     if before == after:
         return set()
     return {name for name in Milestones._fields if getattr(before, name) != getattr(after, name)}
+
+
+def _next_window(device: DeviceProcessor, last: Entry, result: WorkResult) -> NextWindow | None:
+    session, summary = device.live_session, result.summary
+    is_accepted = summary and summary.last_frame == last.seq and not summary.is_ending
+    if not (is_accepted and session and session.analysed_s == session.received_s):
+        return None
+    has_result = any(message.channel == "results" for message in result.messages)
+    if not has_result or (window_s := session.next_window_s) is None:
+        return None
+    window_index = math.floor(window_s * session.fs_hz) - 1  # early, however it is rounded
+    return NextWindow(
+        session.reorder_buffer.next_index - session.offset, window_index - session.offset
+    )
 
 
 def _leave_out_erased(result: WorkResult) -> None:

@@ -10,17 +10,17 @@ import signal
 import struct
 import sys
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from tempfile import TemporaryFile
 from typing import Any, BinaryIO
 
 from streamer.service.runtime.logs import set_up_logging
 from streamer.service.runtime.processes import child_options
+from streamer.service.worker.reply_pipe import LENGTH_BYTES, ReplyPipe
 from streamer.service.worker.work import Progress, Step
 
 _log = logging.getLogger(__name__)
 
-_LENGTH_BYTES = 8
 _PROGRESS = struct.Struct("BQ64s")  # the step, the seq and the device id
 _PROGRESS_CHECKS = 4  # how often the progress is read within the time limit
 _PIPE_BYTES = 1 << 20  # holds a whole batch, and is the most that Linux grants by default
@@ -40,7 +40,7 @@ class WorkerDied(Exception):
 def encode_reply(reply: object) -> bytes:
     """Pickle is safe here, because both ends of the pipe are this program."""
     body = pickle.dumps(reply, pickle.HIGHEST_PROTOCOL)
-    return len(body).to_bytes(_LENGTH_BYTES) + body
+    return len(body).to_bytes(LENGTH_BYTES) + body
 
 
 def serve_pipes(serve: Callable[[BinaryIO, BinaryIO], None]) -> None:
@@ -71,23 +71,23 @@ class WorkerProcess:
     items. It answers with a `BatchResult` or a `WorkerError`.
     """
 
-    def __init__(self, process: asyncio.subprocess.Process, progress_file: int) -> None:
+    def __init__(
+        self, process: asyncio.subprocess.Process, replies: ReplyPipe, progress_file: int
+    ) -> None:
         self.pid = process.pid
         self._process = process
+        self._replies = replies
         self._progress_file = progress_file
 
     async def ask(self, request: object, timeout_s: float | None) -> Any:
         """Return the reply. Raises `WorkerDied`, also if one step takes over `timeout_s`."""
-        requests, replies = self._process.stdin, self._process.stdout
-        assert requests and replies
-        requests.write(pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
-        size, stalls, progress = 0, 0, Progress()
+        assert self._process.stdin
+        self._process.stdin.write(pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
+        stalls, progress = 0, Progress()
         try:
             while stalls < _PROGRESS_CHECKS:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(timeout_s and timeout_s / _PROGRESS_CHECKS):
-                        size = size or int.from_bytes(await replies.readexactly(_LENGTH_BYTES))
-                        return pickle.loads(await replies.readexactly(size))
+                if reply := await self._replies.receive(timeout_s and timeout_s / _PROGRESS_CHECKS):
+                    return pickle.loads(reply)
                 before, progress = progress, self._read_progress()
                 stalls = stalls + 1 if progress == before else 0
         except EOFError:
@@ -109,21 +109,27 @@ class WorkerProcess:
 async def worker_process(module: str = "streamer.service.worker") -> AsyncIterator[WorkerProcess]:
     """Run a worker, and kill it on exit. That loses nothing: a replay can rebuild its state."""
     pipe = asyncio.subprocess.PIPE
-    with _open_progress_file() as progress_file:
+    reading_end, writing_end = os.pipe()
+    with closing(ReplyPipe(reading_end)) as replies, _open_progress_file() as progress_file:
         descriptor = progress_file.fileno()
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", module, str(descriptor)),
-            stdin=pipe,
-            stdout=pipe,
-            stderr=pipe,
-            limit=1 << 22,
-            pass_fds=[descriptor],
-            **child_options(signal.SIGKILL, GLIBC_TUNABLES=_MALLOC),
-        )
-        _enlarge_pipe(process)
+        try:
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", module, str(descriptor)),
+                stdin=pipe,
+                stdout=writing_end,
+                stderr=pipe,
+                limit=1 << 22,
+                pass_fds=[descriptor],
+                **child_options(signal.SIGKILL, GLIBC_TUNABLES=_MALLOC),
+            )
+        finally:
+            os.close(writing_end)
+        assert process.stdin
+        _enlarge_pipe(process.stdin.get_extra_info("pipe"))
+        _enlarge_pipe(reading_end)
         logging_task = asyncio.create_task(_log_output(process))
         try:
-            yield WorkerProcess(process, descriptor)
+            yield WorkerProcess(process, replies, descriptor)
         finally:
             with suppress(ProcessLookupError):
                 process.kill()
@@ -131,10 +137,9 @@ async def worker_process(module: str = "streamer.service.worker") -> AsyncIterat
             await process.communicate()
 
 
-def _enlarge_pipe(process: asyncio.subprocess.Process) -> None:
-    if sys.platform == "linux" and process.stdin:
+def _enlarge_pipe(pipe: Any) -> None:
+    if sys.platform == "linux":
         with suppress(OSError, ValueError):
-            pipe = process.stdin.get_extra_info("pipe")
             fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
 

@@ -1,8 +1,11 @@
 """What the main process asks of a worker, and what it gets back."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple
+
+import msgspec
 
 from streamer.protocol.control import Command
 from streamer.service.audit import Actor
@@ -23,8 +26,7 @@ _FRAME_LABELS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class WorkItem:
+class WorkItem(msgspec.Struct, frozen=True):
     """The next few log entries of one device, and what to do after applying them."""
 
     device: str
@@ -83,27 +85,34 @@ class CheckpointDamage(NamedTuple):
     cause: str
 
 
-@dataclass(kw_only=True)
-class WorkResult:
+class NextWindow(NamedTuple):
+    """The live session's frames are in order up to `next_index`. No window is complete before they
+    reach `window_index`. Both count as the gateway does."""
+
+    next_index: int
+    window_index: int
+
+
+class WorkResult(msgspec.Struct):
     """The effects of one work item. They are stored together or not at all."""
 
     device: str
     done: int
-    messages: list[Outbound] = field(default_factory=list)
+    messages: list[Outbound] = []
     """Results, alerts and HRV messages, in order."""
-    refreshes: list[Outbound] = field(default_factory=list)
+    refreshes: list[Outbound] = []
     """For the sinks alone: the alerts whose strips have come later than they did."""
-    rows: list[NewRow] = field(default_factory=list)
-    reviews: list[PendingReview] = field(default_factory=list)
-    erased_stays: set[int] = field(default_factory=set)
+    rows: list[NewRow] = []
+    reviews: list[PendingReview] = []
+    erased_stays: set[int] = set()
     """Nothing that waits in the outbox or for the archive is wanted any more for these stays."""
-    receipts: list[Outbound] = field(default_factory=list)
+    receipts: list[Outbound] = []
     backfill_bytes: int = 0
     """The size of the frames that have brought late signal."""
-    refusals: list[Refusal] = field(default_factory=list)
-    counts: list[Count] = field(default_factory=list)
-    evidence: list[AlertEvidence] = field(default_factory=list)
-    cleared_alert_ids: list[str] = field(default_factory=list)
+    refusals: list[Refusal] = []
+    counts: list[Count] = []
+    evidence: list[AlertEvidence] = []
+    cleared_alert_ids: list[str] = []
     status: str | None = None
     """The new `status` message, or None if it has not changed."""
     summary: DeviceSummary | None = None
@@ -114,6 +123,8 @@ class WorkResult:
     """The patient's view as JSON, if it was asked for. It is empty if making it failed."""
     snapshot: SnapshotReply | None = None
     archive: ArchiveReply | None = None
+    next_window: NextWindow | None = None
+    """Given with a result, if the last entry was a frame that the monitor took without fault."""
     is_loaded: bool = True
     is_forgotten: bool = False
 
@@ -124,12 +135,21 @@ class WorkResult:
         return bool(has_output or self.status or self.checkpoint or self.is_forgotten)
 
 
-@dataclass(frozen=True)
-class BatchResult:
-    """The result of each work item of a batch, and how long each run of each stage took."""
+class BatchResult(msgspec.Struct):
+    """The result of each work item of a batch, how long each run of each stage took, and the sums
+    of the results' `counts`."""
 
     results: list[WorkResult]
     timings_s: dict[str, list[float]]
+    counts: dict[tuple[str, str], int] = {}
+
+    @classmethod
+    def of(cls, results: list[WorkResult], timings_s: dict[str, list[float]]) -> "BatchResult":
+        """Move the counts out of the results, which makes them cheaper to send."""
+        counts = Counter(count[:] for result in results for count in result.counts)
+        for result in results:
+            result.counts.clear()
+        return cls(results, dict(timings_s), dict(counts))
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ def crashed(path):
         await store.log.append([entry(1), entry(2, "b"), entry(3)], ())
         await store.commit([commit("a", 1, [1])])
         await store.commit([commit("a", 3)])
+        await store._change_log.flush()
         await store.log.append([entry(4), entry(5, "b")], [b"digest"])
         return killed(path)
 
@@ -249,6 +250,7 @@ def test_any_mix_of_commits_and_compaction_survives_a_kill_or_a_backup(path, mon
         for seq in range(1, 61):
             await asyncio.gather(work(store, seq), tidy(store))
             if seq % 20 == 10:
+                await store._change_log.flush()
                 backup.back_up(path.parent, out := path.parent.with_name(f"backup-{seq}"))
                 expected = list(entries.values()), dict(checkpoints), list(history)
                 copies.extend([(killed(path, str(seq)), expected), (out / path.name, expected)])

@@ -6,24 +6,21 @@ transaction for many commits, so that their pages are written far less often.
 
 import json
 import sqlite3
-import time
 import zlib
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from streamer.service.backends.sqlite.database import Database, delete_rows, insert_rows
+from streamer.service.backends.sqlite.database import delete_rows, insert_rows
 from streamer.service.backends.sqlite.records import CHANGES, Record
-from streamer.service.backends.sqlite.segments import Place
 from streamer.service.messages import Entry, Table
 from streamer.service.worker.work import WorkResult
 
 
 class Changes(msgspec.Struct, omit_defaults=True):
-    """The rows that one commit adds and deletes, at the Unix time `at`."""
+    """The rows that some commits add and delete, at the Unix time `at`."""
 
-    at: float = msgspec.field(default_factory=time.time)
+    at: float = 0.0
     rows: list[tuple[Table, str, int, str]] = []
     """The table, the device, the stay and the message."""
     evidence: list[tuple[str, bool, bytes]] = []
@@ -51,62 +48,16 @@ class Changes(msgspec.Struct, omit_defaults=True):
             fields = json.dumps(result.summary.stored_fields())
             self.summaries.append((result.device, result.done, fields, result.status))
 
+    def is_about(self, table: Table) -> bool:
+        has_evidence = table == "alerts" and bool(self.evidence or self.cleared_alert_ids)
+        return has_evidence or any(row[0] == table for row in self.rows)
+
     def to_record(self) -> Record:
         return Record.of(Entry(0, "", CHANGES, self.at, msgspec.msgpack.encode(self)))
 
     @classmethod
     def from_record(cls, record: Record) -> "Changes":
         return msgspec.msgpack.decode(record.payload, type=cls)
-
-
-class _Logged(NamedTuple):
-    """`spent_seqs` are the rows of `journal` that the changes' checkpoints include."""
-
-    changes: Changes
-    place: Place
-    spent_seqs: Sequence[int]
-
-
-class UnappliedChanges:
-    """The changes that are in the log, but not yet in the tables."""
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._logged: list[_Logged] = []  # the event loop adds, and the database's thread removes
-        self._n_added = self._n_applied = 0
-
-    def add(self, changes: Changes, place: Place, spent_seqs: Sequence[int] = ()) -> None:
-        self._logged.append(_Logged(changes, place, spent_seqs))
-        self._n_added += 1
-
-    async def apply_if_about(self, table: Table) -> None:
-        """Prepare for using one table. Alert evidence counts as part of `alerts`."""
-        for changes, _, _ in self._logged.copy():
-            has_evidence = table == "alerts" and (changes.evidence or changes.cleared_alert_ids)
-            if has_evidence or any(row[0] == table for row in changes.rows):
-                return await self.apply()
-
-    def apply(self) -> Awaitable[None]:
-        return self._database.call(self.applier())
-
-    def applier(self) -> Callable[[], None]:
-        """Return a function for the database's thread, which applies the changes that have been
-        added so far, and no later ones. If it fails, they stay for the next attempt."""
-        count = self._n_added
-
-        def apply() -> None:
-            if logged := self._logged[: count - self._n_applied]:
-                self._database.transact(lambda: self._apply(logged))
-                del self._logged[: len(logged)]
-                self._n_applied = count
-
-        return apply
-
-    def _apply(self, logged: list[_Logged]) -> None:
-        connection, last = self._database.connection, logged[-1].place
-        apply_changes(connection, [each.changes for each in logged])
-        delete_rows(connection, "journal", [seq for each in logged for seq in each.spent_seqs])
-        note_applied(connection, last.segment.number, last.offset + last.size)
 
 
 def note_applied(connection: sqlite3.Connection, segment: int, offset: int) -> None:

@@ -7,13 +7,15 @@ from an earlier version.
 
 import json
 import secrets
+import time
 import zlib
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 from streamer.protocol.topics import is_device_id
-from streamer.service.backends.sqlite.changes import Changes, UnappliedChanges
+from streamer.service.backends.sqlite.change_log import ChangeLog
+from streamer.service.backends.sqlite.changes import Changes
 from streamer.service.backends.sqlite.database import (
     Database,
     StorePart,
@@ -32,7 +34,7 @@ _PROBE_BYTES = 2 << 20
 _SUMMARY_REBUILT = "It is rebuilt from the device's checkpoint"
 
 _Found = tuple[bytes, int]  # a checkpoint, and the CRC-32 that it must have
-_MISSING = UNREADABLE, zlib.crc32(UNREADABLE)
+_MISSING = UNREADABLE, -1
 _WITH_CHECKPOINT = "SELECT device FROM positions WHERE checkpoint_id IS NOT NULL"
 
 
@@ -47,11 +49,11 @@ class StoredDevice(NamedTuple):
 class SqliteCheckpoints(StorePart):
     """`Checkpoints`, together with the summaries that are written in the same commits."""
 
-    def __init__(self, database: Database, places: Places, unapplied: UnappliedChanges) -> None:
+    def __init__(self, database: Database, places: Places, change_log: ChangeLog) -> None:
         super().__init__(database)
         self._places = places
-        self._unapplied = unapplied
-        self._stored: set[str] = set()  # the devices that may have a summary or a checkpoint
+        self._change_log = change_log
+        self._saved: set[str] = set()  # the devices that have had a checkpoint
 
     async def read(self, devices: Sequence[str]) -> dict[str, bytes]:
         found = await self._look_up(devices)
@@ -98,58 +100,59 @@ class SqliteCheckpoints(StorePart):
             if not is_known and isinstance(device, str) and is_device_id(device):
                 lost[device] = DeviceSummary(device=device)
                 self._database.on_damage("device_summary", f"it is missing. {_SUMMARY_REBUILT}")
-        self._stored = {*summaries, *lost}
+        self._saved, unreadable = set(), set()
+        for device in (*summaries, *lost):
+            found = self._read_one(device, self._places.get(device))
+            if found != _MISSING or self._must_have_checkpoint(device):
+                self._saved.add(device)
+                if not (found[0] and passes_checksum(*found)):
+                    unreadable.add(device)
         return [
-            *(StoredDevice(s, self._is_unreadable(d), False) for d, s in summaries.items()),
+            *(StoredDevice(s, d in unreadable, False) for d, s in summaries.items()),
             *(StoredDevice(summary, True, True) for summary in lost.values()),
         ]
 
     def add(self, commit: DeviceCommit, changes: Changes) -> list[Record]:
         """Add a device's new position to a commit, and return its checkpoint's record, if any."""
         result, included_seq = commit.result, max(commit.checkpointed, default=0)
-        self._stored.add(device := result.device)
+        device = result.device
         if result.is_forgotten:
             changes.positions.append((device, max(included_seq, result.done), None))
         elif result.checkpoint:
             changes.positions.append((device, included_seq, new_id := secrets.randbits(63)))
-            return [Record.of(Entry(new_id, device, CHECKPOINT, changes.at, result.checkpoint))]
+            return [Record.of(Entry(new_id, device, CHECKPOINT, time.time(), result.checkpoint))]
         return []
 
     def on_written(self, changes: Changes, places: Sequence[Place]) -> None:
-        """`places` begins with those of the records that `add` has returned."""
+        """`places` are those of the records that `add` has returned."""
         remaining = iter(places)
         for device, _, checkpoint_id in changes.positions:
             if checkpoint_id is None:
                 self._places.release(device)
-                self._stored.discard(device)
+                self._saved.discard(device)
             else:
                 self._places.keep(device, next(remaining))
+                self._saved.add(device)
 
     async def _look_up(self, devices: Sequence[str]) -> dict[str, _Found]:
         """A new device costs no wait for the database's thread."""
-        places = {device: self._places.get(device) for device in devices if device in self._stored}
-        apply = self._unapplied.applier()
+        places = {device: self._places.get(device) for device in devices if device in self._saved}
+        apply = self._change_log.applier()
 
         def look_up() -> dict[str, _Found]:
             if None in places.values():
                 apply()
             return self._database.transact(
-                lambda: {d: found for d in places if (found := self._read_one(d, places[d]))}
+                lambda: {d: self._read_one(d, places[d]) for d in places}
             )
 
         return await self._database.call(look_up) if places else {}
 
-    def _read_one(self, device: str, place: Place | None) -> _Found | None:
+    def _read_one(self, device: str, place: Place | None) -> _Found:
         if place:
             return (record.payload, record.crc) if (record := place.read()) else _MISSING
         statement = "SELECT payload, crc FROM checkpoints WHERE device = ?"
-        if row := self._db.execute(statement, (device,)).fetchone():
-            return row
-        return _MISSING if self._must_have_checkpoint(device) else None
-
-    def _is_unreadable(self, device: str) -> bool:
-        found = self._read_one(device, self._places.get(device))
-        return found is not None and not (found[0] and passes_checksum(*found))
+        return self._db.execute(statement, (device,)).fetchone() or _MISSING
 
     def _must_have_checkpoint(self, device: str) -> bool:
         """Tell whether a device without a checkpoint has lost one, or is merely new.

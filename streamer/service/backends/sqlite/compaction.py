@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from streamer.durable_files import sync_to_disk
 from streamer.protocol.fields import INT64_MAX
-from streamer.service.backends.sqlite.changes import UnappliedChanges
+from streamer.service.backends.sqlite.change_log import ChangeLog
 from streamer.service.backends.sqlite.database import Database
 from streamer.service.backends.sqlite.records import CHECKPOINT, Record
 from streamer.service.backends.sqlite.rewriting import require_room
@@ -32,21 +32,21 @@ class Compaction:
     place that has just been looked up can still be read."""
 
     def __init__(
-        self, database: Database, segments: Segments, places: Places, unapplied: UnappliedChanges
+        self, database: Database, segments: Segments, places: Places, change_log: ChangeLog
     ) -> None:
         self._database = database
         self._segments = segments
         self._places = places
-        self._unapplied = unapplied
+        self._change_log = change_log
         self._lock = asyncio.Lock()
 
     async def step(self) -> None:
         """Bring the tables up to date, and delete the segments that can go."""
         segments = self._segments
         if segments.active and time.monotonic() - segments.active.begun_at > _ACTIVE_S:
-            segments.active = None
+            segments.seal()
         if self._lock.locked():
-            return await self._unapplied.apply()
+            return await self._change_log.apply()
         async with self._lock:
             await self._remove(self._choose())
 
@@ -58,7 +58,8 @@ class Compaction:
         assert self._segments.folder
         require_room(self._segments.folder, sum(each.live_bytes for each in self._segments.all))
         async with self._lock:
-            old, self._segments.active = self._segments.all.copy(), None
+            old = self._segments.all.copy()
+            self._segments.seal()
             await self._segments.wait_until_written()
             for keys in self._in_portions(self._needed_in(old)):
                 await self._copy(keys)
@@ -88,7 +89,7 @@ class Compaction:
             self._places.release(key)
         kept = (each for each in self._segments.all if each not in chosen)
         lowest_seq = min((each.lowest_seq for each in kept), default=INT64_MAX)
-        database, apply = self._database, self._unapplied.applier()
+        database, apply = self._database, self._change_log.applier()
 
         def remove() -> None:
             apply()

@@ -6,7 +6,7 @@ from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from streamer.service.backends.sqlite.changes import UnappliedChanges
+from streamer.service.backends.sqlite.change_log import ChangeLog
 from streamer.service.backends.sqlite.database import (
     Database,
     StorePart,
@@ -27,24 +27,24 @@ _MAX_ALERT_CHANGES = 100
 class SqliteHistory(StorePart):
     """A `History` that also enforces the limits on what is kept."""
 
-    def __init__(self, database: Database, unapplied: UnappliedChanges) -> None:
+    def __init__(self, database: Database, change_log: ChangeLog) -> None:
         super().__init__(database)
-        self._unapplied = unapplied
+        self._change_log = change_log
         self._known_damage: set[tuple[Table, int]] = set()
 
     async def read(
         self, table: Table, before: int, limit: int, device: str | None, stay: int | None
     ) -> list[HistoryRow]:
-        await self._unapplied.apply_if_about(table)
+        await self._change_log.apply_if_about(table)
         return await self._read(table, before, limit, device, stay)
 
     async def find_alert(self, alert_id: str) -> AlertHistory:
-        await self._unapplied.apply_if_about("alerts")
+        await self._change_log.apply_if_about("alerts")
         return await self._find_alert(alert_id)
 
     async def append(self, rows: Sequence[NewRow]) -> None:
         for table in {row.table for row in rows}:
-            await self._unapplied.apply_if_about(table)
+            await self._change_log.apply_if_about(table)
         await self._append(rows)
 
     @transaction
@@ -52,17 +52,17 @@ class SqliteHistory(StorePart):
         delete_rows(self._db, table, ids)
 
     async def erase_stay(self, table: Table, device: str, stay: int) -> None:
-        await self._unapplied.apply_if_about(table)
+        await self._change_log.apply_if_about(table)
         while await self._erase_some(table, device, stay):
             pass
 
     async def erase_evidence(self, alert_ids: Collection[str]) -> None:
-        await self._unapplied.apply_if_about("alerts")
+        await self._change_log.apply_if_about("alerts")
         for alert_id in alert_ids:
             await self._erase_evidence(alert_id)
 
     async def find_evidence(self, patient: str) -> list[str]:
-        await self._unapplied.apply_if_about("alerts")
+        await self._change_log.apply_if_about("alerts")
         found, last_id = list[str](), 0
         while rows := await self._read_evidence_after(last_id):
             found += [alert for _, alert, packed in rows if names_patient(packed, patient)]

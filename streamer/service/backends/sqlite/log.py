@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 
 from streamer.protocol.topics import is_device_id
-from streamer.service.backends.sqlite.changes import Changes, UnappliedChanges
+from streamer.service.backends.sqlite.change_log import ChangeLog
 from streamer.service.backends.sqlite.database import (
     Database,
     StorePart,
@@ -22,33 +22,26 @@ from streamer.service.backends.sqlite.database import (
 )
 from streamer.service.backends.sqlite.records import Record
 from streamer.service.backends.sqlite.recovery import EntryHeader
-from streamer.service.backends.sqlite.segments import Place, Places, Segments
+from streamer.service.backends.sqlite.segments import Place, Places
 from streamer.service.messages import Entry, EntryKind
 
 
 class SqliteLog(StorePart):
     """A `Log` that the intake can also append to."""
 
-    def __init__(
-        self, database: Database, segments: Segments, places: Places, unapplied: UnappliedChanges
-    ) -> None:
+    def __init__(self, database: Database, places: Places, change_log: ChangeLog) -> None:
         super().__init__(database)
-        self._segments = segments
         self._places = places
-        self._unapplied = unapplied
+        self._change_log = change_log
 
     def append(self, entries: Sequence[Entry], digests: Collection[bytes]) -> Awaitable[None]:
-        records = [Record.of(entry) for entry in entries]
-        if changes := Changes(digests=list(digests)) if digests else None:
-            records.append(changes.to_record())
-
-        def on_written(places: list[Place]) -> None:
-            for entry, place in zip(entries, places, strict=False):
+        def on_written(places: list[Place]) -> Sequence[int]:
+            for entry, place in zip(entries, places, strict=True):
                 self._places.keep(entry.seq, place)
-            if changes:
-                self._unapplied.add(changes, places[-1])
+            return ()
 
-        return self._segments.append(records, on_written)
+        self._change_log.open.digests += digests
+        return self._change_log.append([Record.of(entry) for entry in entries], on_written)
 
     def read(self, seqs: Mapping[str, Sequence[int]]) -> Awaitable[dict[int, Entry]]:
         devices = {seq: device for device, own in seqs.items() for seq in own}

@@ -6,13 +6,13 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from typing import TYPE_CHECKING
 
 from streamer.protocol.events import DAY_S
 from streamer.service.backends.pipeline import Backend, Pipeline, Task
 from streamer.service.backends.sqlite.set_aside import delete_naming
 from streamer.service.backends.sqlite.store import SqliteStore, StoredState, open_store
 from streamer.service.config import ServiceConfig
-from streamer.service.ingest.embedded_broker import EmbeddedBroker, embedded_broker
 from streamer.service.ingest.intake import Intake
 from streamer.service.messages import INBOUND_CHANNELS, Inbound
 from streamer.service.metrics import Metrics
@@ -23,6 +23,9 @@ from streamer.service.scheduling.timers import run_timers
 from streamer.service.scheduling.view_requests import request_snapshot
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import DeviceSnapshot
+
+if TYPE_CHECKING:
+    from streamer.service.ingest.embedded_broker import EmbeddedBroker
 
 _log = logging.getLogger(__name__)
 
@@ -46,6 +49,8 @@ class SqliteBackend(Backend):
                 await store.checkpoints.probe_free_space()
             stored, embedded = await store.load(), None
             if config.broker is None:
+                from streamer.service.ingest.embedded_broker import embedded_broker  # loads nats
+
                 watch = partial(metrics.processes.watch, "broker")
                 starting = embedded_broker(config, folder.path, watch)
                 embedded = await stack.enter_async_context(starting)
@@ -68,7 +73,7 @@ class SqlitePipeline(Pipeline):
         folder: StateFolder,
         store: SqliteStore,
         stored: StoredState,
-        embedded: EmbeddedBroker | None,
+        embedded: "EmbeddedBroker | None",
     ) -> None:
         broker = embedded.broker if embedded else config.broker
         assert broker
@@ -129,8 +134,8 @@ class SqlitePipeline(Pipeline):
     def may_read(self) -> bool:
         return self._intake.has_room()
 
-    def wants_prompt_reads(self) -> bool:
-        return self._intake.wants_prompt_reads
+    def next_read_s(self, is_busy: bool) -> float:
+        return self._intake.next_read_s(is_busy)
 
     def on_lost(self) -> None:
         self._intake.on_connection_lost()
@@ -170,8 +175,7 @@ class SqlitePipeline(Pipeline):
             if run_timers(config, registry, queues, intake.submit, since, mqtt.heard_at):
                 self._announce()
             old_digests = intake.expire_digests(since, mqtt.heard_at)
-        if (delivered := self._outbox.take_finished_rows()) or old_digests:
-            await self._store.delete_finished(delivered, old_digests)
+        await self._store.delete_finished(self._outbox.take_finished_rows(), old_digests)
 
     async def _maintain_store(self) -> None:
         """This can take long, so it has a task of its own, and delays no timer."""
@@ -185,6 +189,9 @@ class SqlitePipeline(Pipeline):
     async def _save_devices(self) -> None:
         queues = self._registry.queues
         due = [(queue, queue.newest) for queue in queues.values()]
+        for queue in queues.values():
+            queue.held.expires_at = 0.0
+            self._registry.schedule(queue)
         if not await until(lambda: all(queue.summary.done >= seq for queue, seq in due), _DRAIN_S):
             fate = "stay in the log" if self._folder.is_persistent else "are lost without --state"
             waiting = sum(len(queue.waiting) for queue in queues.values())

@@ -4,7 +4,7 @@ import asyncio
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -109,9 +109,10 @@ class Segments:
         self.folder = folder
         self.all: list[Segment] = []
         self.active: Segment | None = None
-        """The one that takes the next append. Setting this to None starts another."""
+        """The one that takes the next append."""
         self._log_id = self._next_number = 0
         self._failure: StorageError | None = None
+        self._open_file, self._descriptor = ExitStack(), -1  # only the thread uses these
         self._loop = asyncio.get_running_loop()
         self._jobs: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
         Thread(target=self._do_jobs, name="log", daemon=True).start()
@@ -121,7 +122,7 @@ class Segments:
         self._log_id, self.all, self._next_number = log_id, found, next_number
 
     def append(
-        self, records: Sequence[Record], on_written: Callable[[list[Place]], None]
+        self, records: Sequence[Record], on_written: Callable[[list[Place]], object]
     ) -> asyncio.Future[None]:
         """Write the records, all or none. Once they are durable, `on_written` gets their places,
         even if the future has been cancelled. The future may raise `StorageError`."""
@@ -148,6 +149,11 @@ class Segments:
         self._jobs.put(partial(self._write, segment, pieces, places[0].offset == 0, finish))
         return done
 
+    def seal(self) -> None:
+        """Let the next append begin a new segment."""
+        self.active = None
+        self._jobs.put(self._open_file.close)
+
     async def wait_until_written(self) -> None:
         """Wait for the appends that have been asked for so far."""
         written = asyncio.Event()
@@ -173,9 +179,10 @@ class Segments:
         return segment
 
     def _do_jobs(self) -> None:
-        while job := self._jobs.get():
-            job()
-            del job  # with its payloads
+        with self._open_file:
+            while job := self._jobs.get():
+                job()
+                del job  # with its payloads
 
     def _write(
         self,
@@ -184,16 +191,23 @@ class Segments:
         is_first: bool,
         finish: Callable[[StorageError | None], None],
     ) -> None:
-        if self._failure is None:
-            flags = os.O_WRONLY | os.O_APPEND | os.O_DSYNC | (os.O_CREAT | os.O_EXCL) * is_first
-            try:
-                with segment.opened(flags) as file:
-                    _write_all(file, pieces)
-                    if is_first and self.folder:
-                        sync_to_disk(self.folder)
-            except StorageError as error:
-                self._failure = error
+        try:
+            if self._failure is None:
+                with log_errors(self.folder):
+                    if is_first:
+                        self._create(segment)
+                    _write_all(self._descriptor, pieces)
+        except StorageError as error:
+            self._failure = error
         self._loop.call_soon_threadsafe(finish, self._failure)
+
+    def _create(self, segment: Segment) -> None:
+        """Each write to the file returns only once it is on the disk."""
+        self._open_file.close()
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_DSYNC
+        self._descriptor = self._open_file.enter_context(segment.opened(flags))
+        if self.folder:
+            sync_to_disk(self.folder)
 
 
 def list_segments(folder: Path) -> list[Segment]:

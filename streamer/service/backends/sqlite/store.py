@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from streamer.service.backends.sqlite.changes import Changes, UnappliedChanges
+from streamer.service.backends.sqlite.change_log import ChangeLog
 from streamer.service.backends.sqlite.checkpoints import SqliteCheckpoints, StoredDevice
 from streamer.service.backends.sqlite.compaction import Compaction
 from streamer.service.backends.sqlite.database import Database, StorePart
@@ -25,8 +25,10 @@ from streamer.service.messages import RoutedMessage
 from streamer.service.runtime.folder import LOG
 from streamer.service.stay_list import StayList
 from streamer.service.store import DeviceCommit, OnDamage
+from streamer.service.worker.work import WorkResult
 
 _APPLY_S = 5.0
+_QUIET_S = 0.25  # without an append for this long, none may be coming
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ class SqliteStore(StorePart):
         super().__init__(database)
         self._segments = segments
         self._places = places = Places()
-        self._unapplied = unapplied = UnappliedChanges(database)
-        self._compaction = Compaction(database, segments, places, unapplied)
+        self._change_log = change_log = ChangeLog(database, segments)
+        self._compaction = Compaction(database, segments, places, change_log)
         self._maintained_at = time.monotonic()
         self._outbox = SqliteOutbox(database)
-        self.log = SqliteLog(database, segments, places, unapplied)
-        self.checkpoints = SqliteCheckpoints(database, places, unapplied)
-        self.history = SqliteHistory(database, unapplied)
+        self.log = SqliteLog(database, places, change_log)
+        self.checkpoints = SqliteCheckpoints(database, places, change_log)
+        self.history = SqliteHistory(database, change_log)
         self.stays = StayList(self.history.read)
         self.key_values = SqliteKeyValues(database)
 
@@ -83,39 +85,47 @@ class SqliteStore(StorePart):
         return await database.run(read_tables)
 
     async def commit(self, commits: Sequence[DeviceCommit]) -> list[list[int]]:
-        changes, rows = Changes(), []
+        """Results and statuses alone do not wait for a write of their own, but go with the next.
+        If a crash comes first, the replay of their entries makes them again, exactly."""
+        changes, rows = self._change_log.open, []
         records: list[Record] = []
         for commit in commits:
             changes.add_result(commit.result)
             rows.append(self._outbox.add(commit.outbox, changes))
             records += self.checkpoints.add(commit, changes)
 
-        def on_written(places: list[Place]) -> None:
+        def on_written(places: list[Place]) -> list[int]:
             self.checkpoints.on_written(changes, places)
-            spent_seqs = self.log.release(seq for each in commits for seq in each.checkpointed)
-            self._unapplied.add(changes, places[-1], spent_seqs)
+            return self.log.release(seq for each in commits for seq in each.checkpointed)
 
-        await self._segments.append([*records, changes.to_record()], on_written)
+        if not all(_can_be_replayed(commit.result) for commit in commits):
+            await self._change_log.append(records, on_written)
         return rows
 
     async def delete_finished(
         self, outbox_rows: Collection[int], digests: Collection[bytes]
     ) -> None:
-        """Delete delivered messages, and the digests of messages that cannot be redelivered."""
-        changes = Changes(delivered=list(outbox_rows), expired_digests=list(digests))
-        await self._segments.append(
-            [changes.to_record()], lambda places: self._unapplied.add(changes, places[0])
-        )
+        """Delete delivered messages, and the digests of messages that cannot be redelivered.
+
+        Call this regularly, even with none: it also writes what is waiting for an append.
+        """
+        self._change_log.open.delivered += outbox_rows
+        self._change_log.open.expired_digests += digests
+        if time.monotonic() - self._change_log.appended_at > _QUIET_S:
+            await self._change_log.flush()
 
     async def maintain(self, is_forced: bool = False) -> None:
         """Bring the tables up to date and delete old segments, unless that was done lately."""
         if is_forced or time.monotonic() - self._maintained_at >= _APPLY_S:
             self._maintained_at = time.monotonic()
+            if is_forced:
+                await self._change_log.flush()
             await self._compaction.step()
 
     async def rewrite_files(self) -> None:
         """Leave no trace of what has been deleted. Temporary files cannot be read by anyone."""
         if self._database.path:
+            await self._change_log.flush()
             await self._compaction.rewrite()
             await rewrite(self._database, self._database.path)
 
@@ -123,7 +133,13 @@ class SqliteStore(StorePart):
         """Leave the tables up to date, if the disk allows. Otherwise the next start does that."""
         await self._segments.wait_until_written()
         with suppress(StorageError):
-            await self._unapplied.apply()
+            await self._change_log.flush()
+            await self._change_log.apply()
+
+
+def _can_be_replayed(result: WorkResult) -> bool:
+    is_routine = all(message.channel in ("results", "hrv") for message in result.messages)
+    return is_routine and not (result.checkpoint or result.rows or result.is_forgotten)
 
 
 @asynccontextmanager

@@ -1,0 +1,91 @@
+"""Holding back the frames that can have no effect yet, so that a worker gets one item a window.
+
+A work item costs more than the frame in it, and four frames in five only lengthen a window. With
+each result, the worker says how far the signal may go on before the next one. Until then, a frame
+waits if it continues the last one exactly, and differs from it only in its position and samples.
+Any other entry, and any request for the device, sends the held frames on ahead of it.
+"""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+import msgspec
+
+from streamer.protocol.fields import INT64_MAX
+from streamer.service.messages import Entry, EntryKind
+from streamer.service.worker.work import NextWindow
+
+_MOST_BYTES = 100 << 10  # with the frame that ends the wait, they still fit one work item
+_SAMPLE_BYTES = {"i16": 2, "i32": 4, "f32": 4}
+
+
+class _Header(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """A MessagePack frame, whose samples are not copied. Only its worker checks it in full."""
+
+    v: int
+    session: str
+    index: int
+    fs: float
+    leads: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    uv_per_lsb: float | tuple[float, ...]
+    samples: memoryview | None
+    format: Literal["i16", "i32", "f32"] = "i16"
+    time_us: Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)] | None = None
+    highpass_hz: float | None = None
+    lead_off: bool | tuple[str, ...] | None = None
+    battery_pc: float | None = None
+    last: bool | None = None
+    backfill: bool | None = None
+    receipt: bool | None = None
+
+
+_read_header = msgspec.msgpack.Decoder(_Header).decode
+
+
+@dataclass(eq=False, slots=True)
+class HeldFrames:
+    """One device's held entries. They must go on by the monotonic time `expires_at`."""
+
+    entries: list[Entry] = field(default_factory=list)
+    size: int = 0
+    expires_at: float = 0.0
+    _next_index: int = 0
+    _window_index: int = 0
+    _last_header: _Header | None = None
+
+    def expect(self, window: NextWindow, expires_at: float) -> None:
+        """Call this only if the worker has applied every entry that `holds` has been shown."""
+        self._next_index, self._window_index = window
+        self.expires_at = expires_at
+
+    def holds(self, entry: Entry, size: int, now: float) -> bool:
+        """Show it each of the device's entries, in order. It keeps those that can wait."""
+        if not (self._goes_on_quietly(entry) and now < self.expires_at):
+            self.expires_at = 0.0
+            return False
+        if self.size + size > _MOST_BYTES:
+            return False
+        self.entries.append(entry)
+        self.size += size
+        return True
+
+    def take(self) -> list[Entry]:
+        entries, self.entries, self.size = self.entries, [], 0
+        return entries
+
+    def _goes_on_quietly(self, entry: Entry) -> bool:
+        last, self._last_header = self._last_header, None
+        if entry.kind != EntryKind.FRAME or len(entry.payload) > _MOST_BYTES:
+            return False
+        try:
+            header = self._last_header = _read_header(entry.payload)
+        except (ValueError, RecursionError):
+            return False
+        index, row_bytes = header.index, len(header.leads) * _SAMPLE_BYTES[header.format]
+        n_samples, rest = divmod(len(header.samples or b""), row_bytes)
+        header.index, header.time_us, header.samples = 0, None, None
+        is_plain = n_samples and not (rest or header.last or header.backfill or header.receipt)
+        if not (is_plain and header == last and index == self._next_index):
+            return False
+        self._next_index += n_samples
+        return self._next_index < self._window_index
