@@ -104,6 +104,17 @@ class WindowCutter:
             if window := self._cut():
                 yield window
 
+    def _restart(self, number: int) -> None:
+        self._go_to(number)
+        self._filtered_to, self._first_output = self._start, self._output_start
+        phase = max(0.0, float(self._first_output * self._fs / FS_HZ - self._start))
+        self._raw = SampleBuffer(len(self._leads), self._start)
+        self._filters = FilterChain(len(self._leads), self._fs_hz, phase)
+        self._denoised = self._baseline = no_samples(len(self._leads))
+        self._baseline_phase = 0
+        self._gaps: list[tuple[int, int]] = []
+        self._off: list[tuple[int, int, tuple[str, ...]]] = []
+
     def snapshot(self) -> WindowCutterState:
         return WindowCutterState(
             number=self._number,
@@ -126,17 +137,6 @@ class WindowCutter:
         self._filters.restore(state.filters)
         self._denoised, self._first_output = state.denoised, state.output_from
         self._baseline, self._baseline_phase = state.baseline, state.baseline_phase
-
-    def _restart(self, number: int) -> None:
-        self._go_to(number)
-        self._filtered_to, self._first_output = self._start, self._output_start
-        phase = max(0.0, float(self._first_output * self._fs / FS_HZ - self._start))
-        self._raw = SampleBuffer(len(self._leads), self._start)
-        self._filters = FilterChain(len(self._leads), self._fs_hz, phase)
-        self._denoised = self._baseline = no_samples(len(self._leads))
-        self._baseline_phase = 0
-        self._gaps: list[tuple[int, int]] = []
-        self._off: list[tuple[int, int, tuple[str, ...]]] = []
 
     def _go_to(self, number: int) -> None:
         """Place the next window. Whole numbers are ten times as quick as fractions."""

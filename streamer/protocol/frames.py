@@ -230,8 +230,8 @@ def _parse(payload: bytes) -> _Message:
             "unsupported_version", f"'v' must be {VERSION}, but is {quote(version)}"
         )
     document["time_us"] = _rounded(document.get("time_us"))
-    checked = msgspec.structs.asdict(fields.validate(document, _MessageSchema))
-    return _Message(**{key: document.get(key) for key in _Message.__struct_fields__} | checked)
+    given: dict[str, Any] = {key: document.get(key) for key in _Message.__struct_fields__}
+    return _Message(**given | msgspec.structs.asdict(fields.validate(document, _MessageSchema)))
 
 
 def _parse_msgpack_map(payload: bytes) -> dict[str, Any]:
