@@ -11,7 +11,8 @@ import numpy as np
 from streamer.dsp.leads import LEAD_SETS, LeadSet
 from streamer.dsp.signal import Floats
 from streamer.features.catalog import Features, families, versions_of
-from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, run_graph, write_card
+from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, write_card
+from streamer.inference.graphs.running import run_graph
 
 ISCHEMIA = "ischemia or infarction, new or old"
 

@@ -12,7 +12,8 @@ import numpy as np
 from streamer.dsp.signal import Floats
 from streamer.features.hrv import PARAMETERS
 from streamer.features.leiden import LEIDEN
-from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, run_graph, write_card
+from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, write_card
+from streamer.inference.graphs.running import run_graph
 
 PATIENT_FEATURES = ("age", "male", "lvef")
 KINDS = ("serial", "hrv")

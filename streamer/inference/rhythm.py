@@ -11,7 +11,8 @@ from streamer.dsp.signal import Floats
 from streamer.features.rhythm.beats import BEAT_FEATURES
 from streamer.features.rhythm.irregularity import AF_FEATURES
 from streamer.features.rhythm.scan import TRACKS, Scan
-from streamer.inference.cards import CARD_FORMAT, opened_card, run_graph, write_card
+from streamer.inference.cards import CARD_FORMAT, opened_card, write_card
+from streamer.inference.graphs.running import run_graph
 
 SCAN, BEATS, AF = RHYTHM_KINDS = "rhythm", "rhythm-beats", "rhythm-af"
 """Each is a card's `kind`, and the name of its files."""
@@ -35,9 +36,7 @@ class RhythmModels:
 
     def scan(self, scaled: Floats) -> Scan:
         """Take (leads, samples) from `scan_input`."""
-        outputs = run_graph(
-            self.scan_graph, scaled[None], leads=len(scaled), samples=scaled.shape[1]
-        )
+        outputs = run_graph(self.scan_graph, scaled[None])
         return Scan.of(outputs["log_odds"][0], outputs["weights"][0])
 
     def classify_beats(self, features: Floats) -> Floats:

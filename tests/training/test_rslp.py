@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime, rosen, rosen_der
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils.estimator_checks import check_estimator
 
-from streamer.inference.cards import run_graph
+from streamer.inference.graphs.running import run_graph
 from streamer.training.learning import rslp
 from streamer.training.learning.perceptron import Examples, Perceptron
 from streamer.training.learning.rslp import ZERO_ERROR, RSLPClassifier, places_to_grow

@@ -1,0 +1,191 @@
+"""Running a neural network, as a list of steps that read and write one float32 array: `memory`.
+
+A step works on rows. A row is the channels of one example at one time, side by side in memory.
+The step's table says where its rows begin. That table is (inputs + 2, rows), flattened:
+
+    table[0]    the results
+    table[1]    the first operands, or what is added to a product
+    table[2:]   the second operands, or a product's inputs, for each tap of its convolution
+
+Results are written in whole vectors, so their rows are padded. Nothing depends on the padding,
+and every row is computed in the same order of operations, however many rows there are.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numba import from_dtype, types
+from numpy.typing import NDArray
+
+from streamer.dsp.kernels.compiler import Row, Signal, kernel, subkernel
+from streamer.dsp.kernels.rows import exp2, log2
+from streamer.dsp.kernels.simd import LANES, Vector, higher, load, lower, root, splat, store
+from streamer.dsp.kernels.wide_vectors import WIDE, add_product, item, load_wide, store_wide
+
+PRODUCT, DOT, ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, EXP, LOG, ASINH = range(10)
+
+STEP = np.dtype(
+    [
+        ("operation", np.int32),
+        ("table", np.int32),  # where its table begins
+        ("rows", np.int32),
+        ("channels", np.int32),  # of a result
+        ("first_stride", np.int32),  # 1, or 0 if an operand has one value for all channels
+        ("second_stride", np.int32),
+        ("weights", np.int32),  # where a product's weights begin
+        ("taps", np.int32),
+        ("depth", np.int32),  # the channels of a product's input
+        ("has_addend", np.int32),
+        ("floor", np.float32),  # of a product's results: 0 for ReLU, else minus infinity
+    ]
+)
+Step = Any
+Steps = Annotated[NDArray[Any], from_dtype(STEP)[::1]]  # type: ignore[no-untyped-call]
+Addresses = Annotated[NDArray[np.int32], types.int32[::1]]
+AddressRows = Annotated[NDArray[np.int32], types.int32[:, ::1]]
+
+TILE_ROWS = 5
+"""A product keeps this many rows of `WIDE` sums in registers, so each weight is loaded once for
+five multiplications. Its number of rows is a multiple of this, or 1."""
+
+CACHE_LINE = 16  # float32 values
+
+_LN2, _LOG2_E = math.log(2), 1 / math.log(2)
+
+
+@subkernel
+def _finish(step: Step, tables: Addresses, memory: Row, row: int, channel: int, sums: Any) -> None:
+    if step.has_addend:
+        sums = add_product(sums, 1, load_wide(memory, item(tables, row + step.rows) + channel))
+    store_wide(memory, item(tables, row) + channel, sums, step.floor)
+
+
+@subkernel
+def _product(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
+    """A convolution, or with one tap a dense layer. The weights come in panels, one for every
+    `WIDE` channels of the result. A panel is (1 + taps * depth, WIDE), and begins with the bias."""
+    rows, depth, panel = step.rows, step.depth, step.weights
+    for channel in range(0, step.channels, WIDE):
+        for row in range(step.table, step.table + rows, TILE_ROWS):
+            a = b = c = d = e = load_wide(weights, panel)
+            at = panel + WIDE
+            for tap in range(step.taps):
+                inputs = row + (2 + tap) * rows
+                from_a = item(tables, inputs)
+                if rows == 1:
+                    for k in range(depth):
+                        a = add_product(a, item(memory, from_a + k), load_wide(weights, at))
+                        at += WIDE
+                    continue
+                from_b, from_c = item(tables, inputs + 1), item(tables, inputs + 2)
+                from_d, from_e = item(tables, inputs + 3), item(tables, inputs + 4)
+                for k in range(depth):
+                    weight = load_wide(weights, at)
+                    a = add_product(a, item(memory, from_a + k), weight)
+                    b = add_product(b, item(memory, from_b + k), weight)
+                    c = add_product(c, item(memory, from_c + k), weight)
+                    d = add_product(d, item(memory, from_d + k), weight)
+                    e = add_product(e, item(memory, from_e + k), weight)
+                    at += WIDE
+            _finish(step, tables, memory, row, channel, a)
+            if rows > 1:
+                _finish(step, tables, memory, row + 1, channel, b)
+                _finish(step, tables, memory, row + 2, channel, c)
+                _finish(step, tables, memory, row + 3, channel, d)
+                _finish(step, tables, memory, row + 4, channel, e)
+        panel += (1 + step.taps * depth) * WIDE
+
+
+@subkernel
+def _dot(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
+    """A dense layer with too few results to fill a vector. Its weights are (channels, depth)."""
+    for row in range(step.table, step.table + step.rows):
+        inputs = item(tables, row + 2 * step.rows)
+        for channel in range(step.channels):
+            value, at = np.float32(0), step.weights + channel * step.depth
+            for k in range(step.depth):
+                value += item(memory, inputs + k) * item(weights, at + k)
+            memory[item(tables, row) + channel] = value
+
+
+@subkernel
+def _asinh(x: Vector) -> Vector:
+    """Near 0 the logarithm would lose digits, so Taylor's series is used there."""
+    size = abs(x)
+    small, square = lower(0.125, size), size * size
+    series = small + small * small * small * (
+        -1 / 6 + small * small * (3 / 40 - small * small * (5 / 112))
+    )
+    logarithm = _LN2 * log2(size + higher(size, root(lower(1e18, square) + 1)))
+    is_large = size > 0.125
+    return (2 * (x > 0) - 1) * (is_large * logarithm + (1 - is_large) * series)
+
+
+@subkernel
+def _elementwise(step: Step, tables: Addresses, memory: Row) -> None:
+    operation, rows, channels = step.operation, step.rows, step.channels
+    first_stride, second_stride = step.first_stride, step.second_stride
+    for row in range(step.table, step.table + rows):
+        result = item(tables, row)
+        first, second = item(tables, row + rows), item(tables, row + 2 * rows)
+        for i in range(0, channels, LANES):
+            x = load(memory, first + i) if first_stride else splat(item(memory, first))
+            y = load(memory, second + i) if second_stride else splat(item(memory, second))
+            if operation == ADD:
+                x = x + y
+            elif operation == SUBTRACT:
+                x = x - y
+            elif operation == MULTIPLY:
+                x = x * y
+            elif operation == DIVIDE:
+                x = x / y
+            elif operation == MAXIMUM:
+                x = higher(x, y)
+            elif operation == EXP:  # it is 0 below -86, and stops rising at 88
+                x = (x > -86) * exp2(lower(127, higher(-125, _LOG2_E * x)))
+            elif operation == LOG:
+                x = _LN2 * log2(x)
+            else:
+                x = _asinh(x)
+            store(memory, result + i, x)
+
+
+@kernel
+def run_steps(
+    examples: Signal,
+    steps: Steps,
+    tables: Addresses,
+    weights: Row,
+    constants: Row,
+    outputs: AddressRows,
+    memory_size: int,
+) -> Signal:
+    """Take (examples, inputs) and return (examples, outputs).
+
+    The steps work on a block of examples at a time, and `outputs` has the addresses of each one's
+    results. Memory begins with the constants, and the block follows them.
+    """
+    (count, width), (block, results) = examples.shape, outputs.shape
+    found = np.empty((count, results), np.float32)
+    spare = np.empty(memory_size + CACHE_LINE, np.float32)
+    memory = spare[-np.intp(spare.ctypes.data) // 4 % CACHE_LINE :]
+    for i in range(len(constants)):
+        memory[i] = item(constants, i)
+    for first in range(0, count, block):
+        for example in range(block):
+            source = min(first + example, count - 1)  # the last one fills up the block
+            for i in range(width):
+                memory[np.uintp(len(constants) + example * width + i)] = examples[source, i]
+        for number in range(len(steps)):
+            step = steps[number]
+            if step.operation == PRODUCT:
+                _product(step, tables, weights, memory)
+            elif step.operation == DOT:
+                _dot(step, tables, weights, memory)
+            else:
+                _elementwise(step, tables, memory)
+        for example in range(min(block, count - first)):
+            for i in range(results):
+                found[first + example, i] = item(memory, outputs[example, i])
+    return found

@@ -1,0 +1,1 @@
+"""Running ONNX graphs: with the kernels where they know every operator, else with onnxruntime."""
