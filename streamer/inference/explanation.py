@@ -48,13 +48,18 @@ class Explainer(Stateful[ExplainerState]):
 
     def explain(self, model: Model, features: Features) -> tuple[Driver, ...]:
         last, (identity, names) = self._state, _identity_and_amplitudes(model)
-        now_uv, then_uv = features.take(names), last.amplitudes_uv
+        now_uv = features.take(names)
         may_repeat = bool(names and last.repeats_left and identity == last.model)
-        if may_repeat and (abs(now_uv - then_uv) <= _STILL_UV + _STILL_SHARE * abs(then_uv)).all():
+        if may_repeat and _are_still(now_uv, last.amplitudes_uv):
             last.repeats_left -= 1
         else:
             self._state = ExplainerState(identity, now_uv, explain(model, features), _MOST_REPEATS)
         return self._state.drivers
+
+
+def _are_still(now_uv: Floats, then_uv: Floats) -> bool:
+    pairs = zip(now_uv.tolist(), then_uv.tolist(), strict=True)
+    return all(abs(now - then) <= _STILL_UV + _STILL_SHARE * abs(then) for now, then in pairs)
 
 
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:
@@ -154,7 +159,7 @@ def _st_finding(seen: Mapping[str, float], usual: Mapping[str, float]) -> str:
 def _t_finding(seen: Mapping[str, float], usual: Mapping[str, float]) -> str:
     # Heights count in the direction of the typical wave, which points down in aVR.
     height, normal = (max(v["t_max_uv"], v["t_min_uv"], key=abs) for v in (seen, usual))
-    height, normal = height * np.sign(normal), abs(normal)
+    height, normal = height * ((normal > 0) - (normal < 0)), abs(normal)
     if normal > 100 and height < -80:
         return "t_inversion"
     if normal > 100 and height < 0.5 * normal:

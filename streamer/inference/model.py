@@ -36,8 +36,8 @@ class Doubt:
         excess_uv = math.sqrt(max(0.0, error_uv**2 - self.quiet_uv**2))
         if not excess_uv:
             return False
-        odds, limit = log_odds(np.array([score, threshold]))
-        return bool(-self.below * excess_uv < odds - limit < self.above * excess_uv)
+        distance = _log_odds_of(score) - _log_odds_of(threshold)
+        return bool(-self.below * excess_uv < distance < self.above * excess_uv)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +86,7 @@ class Model:
 
     def score_of(self, outputs: Mapping[str, Floats]) -> float:
         """Return the score, as it is published, from what `run` gave for one row."""
-        score = float(outputs["probabilities"][0, 1])
+        score = float(outputs["probabilities"].item(0, 1))
         if not math.isfinite(score):
             raise ModelError(f"{self.name} gave no number")
         return round(min(1.0, max(0.0, score)), 4)
@@ -95,6 +95,12 @@ class Model:
 def log_odds(scores: Floats) -> Floats:
     chances = scores.astype(np.float64).clip(_SURE, 1 - _SURE)
     return np.log(chances / (1 - chances))
+
+
+def _log_odds_of(score: float) -> float:
+    """The same for one number, which numpy would take ten times as long for."""
+    chance = min(1 - _SURE, max(_SURE, score))
+    return math.log(chance / (1 - chance))
 
 
 def load_model(card_path: Path) -> Model:

@@ -1,10 +1,11 @@
 """From a window's morphology to its features and its score."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection
 from functools import lru_cache
 
-from streamer.dsp.leads import ANY_LEAD, best_lead_set
+from msgspec import Struct, structs
+
+from streamer.dsp.leads import ANY_LEAD, LeadSet, best_lead_set
 from streamer.dsp.timing import StageTimer
 from streamer.dsp.window_analysis import Morphology
 from streamer.features.any_lead import choose_any_lead
@@ -19,8 +20,7 @@ from streamer.protocol.events import Driver
 MAX_SCORED_RATE_BPM = 150.0  # the training data is of resting patients
 
 
-@dataclass(frozen=True)
-class WindowScore:
+class WindowScore(Struct, frozen=True):
     """What the classifier made of a window. Either `score` and `model` are set, or `reason` says
     why not. `failed_model` names the model if the reason is `model_failed`."""
 
@@ -36,24 +36,21 @@ class WindowScore:
 def score_window(
     morphology: Morphology,
     faulty: Collection[str],
-    models: Sequence[Model],
+    models: tuple[Model, ...],
     explainer: Explainer,
     every_feature: bool,
     timer: StageTimer,
 ) -> WindowScore:
     """Choose a model for the usable leads, compute the features that it takes, and run it."""
-    model = choose_model(models, morphology.leads)
-    lead_set = model.lead_set if model else best_lead_set(morphology.leads)
+    model, lead_set, needed = _choose(models, morphology.leads)
     any_lead = None
-    if lead_set is None:
-        model = next((each for each in models if each.lead_set is ANY_LEAD), None)
+    if lead_set is ANY_LEAD:
         # A chest lead is measured against the limb electrodes, so it cannot stand in for them.
         is_wanted = (model or every_feature) and "I" not in faulty and "II" not in faulty
         if not is_wanted or not (any_lead := choose_any_lead(morphology)):
             return WindowScore(None, "no_model")
-        morphology, lead_set = any_lead.morphology, ANY_LEAD
-    wanted = None if every_feature else _needed(model)
-    features = measure(Series(morphology, lead_set), wanted, timer)
+        morphology = any_lead.morphology
+    features = measure(Series(morphology, lead_set), None if every_feature else needed, timer)
     if model is None:
         return WindowScore(features, "no_model")
     if 60 / morphology.beat.rr_s > MAX_SCORED_RATE_BPM:
@@ -64,7 +61,8 @@ def score_window(
         except ModelError:
             return WindowScore(features, "model_failed", failed_model=model.name)
     if any_lead and scored.explanation:
-        return replace(scored, explanation=tuple(map(any_lead.as_recorded, scored.explanation)))
+        explanation = tuple(map(any_lead.as_recorded, scored.explanation))
+        return structs.replace(scored, explanation=explanation)
     return scored
 
 
@@ -80,6 +78,18 @@ def _classify(model: Model, features: Features, explainer: Explainer) -> WindowS
         explanation=explainer.explain(model, features) if score >= model.threshold else (),
         cdg_value=outputs["cdg_value"].item() if "cdg_value" in outputs else None,
     )
+
+
+@lru_cache(maxsize=1024)
+def _choose(
+    models: tuple[Model, ...], leads: tuple[str, ...]
+) -> tuple[Model | None, LeadSet, frozenset[str]]:
+    """Return the model for these usable leads, the lead set to measure, and the features needed."""
+    model = choose_model(models, leads)
+    lead_set = model.lead_set if model else best_lead_set(leads) or ANY_LEAD
+    if lead_set is ANY_LEAD:
+        model = next((each for each in models if each.lead_set is ANY_LEAD), None)
+    return model, lead_set, _needed(model)
 
 
 @lru_cache(maxsize=32)
