@@ -26,8 +26,9 @@ def test_the_documented_example_runs(capsys):
 def test_onnxruntime_sends_no_telemetry(tmp_path):
     """With its telemetry on, it stores an identifier and a queue in the user's cache."""
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "PATH": os.environ["PATH"]}
-    code = "import streamer; streamer.Monitor('a')"
-    subprocess.run([sys.executable, "-c", code], env=home, check=True)
+    code = "import streamer, onnxruntime, sys; onnxruntime.InferenceSession(sys.argv[1])"
+    graph = ROOT / "models" / "serial.onnx"
+    subprocess.run([sys.executable, "-c", code, graph], env=home, check=True)
     assert list(tmp_path.rglob("*onnxruntime*")) == []
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from streamer import Command, Monitor, Profile, Settings
-from streamer.inference import cards
 from streamer.inference.catalog import find_models, find_network
+from streamer.inference.graphs import running
 from streamer.monitor.detectors.registry import DETECTORS
 from streamer.protocol import alert_kinds
 from streamer.views.recorder import ViewRecorder
@@ -72,16 +72,16 @@ def test_the_protocol_alone_knows_the_kind_of_every_detector():
         alert_kinds.register_kind("no_beats", "warning", "Again")
 
 
-class BrokenSession:
-    """Stands in for onnxruntime's session."""
+class BrokenProgram:
+    """Stands in for a graph's program."""
 
     def __init__(self, fault):
         self._fault = fault
 
-    def run(self, names, inputs):
+    def run(self, rows):
         if self._fault == "raises":
             raise RuntimeError("out of memory")
-        return [np.full((len(inputs["features"]), 2), np.nan)]
+        return {"probabilities": np.full((len(rows), 2), np.nan)}
 
 
 @pytest.mark.parametrize("fault", ["raises", "gives NaN"])
@@ -91,12 +91,12 @@ def test_a_model_that_keeps_failing_raises_an_alert_and_st_is_still_watched(
 ):
     monitor, frames = Monitor("bed"), frames_of(simulated(220, episode_s=(110, 999)))
     models = *find_models("default"), find_network("serial", "serial")
-    graph, working = next(each.graph for each in models if each.name == name), cards._session
-    broken = BrokenSession(fault), ["probabilities"]
+    graph, working = next(each.graph for each in models if each.name == name), running._prepare
+    broken = BrokenProgram(fault).run
     push_all(monitor, frames[:80])
     with monkeypatch.context() as patch:
         patch.setattr(
-            cards, "_session", lambda g, *more: broken if g == graph else working(g, *more)
+            running, "_prepare", lambda g, *more: broken if g == graph else working(g, *more)
         )
         events = push_all(monitor, frames[80:180])
     (alert,) = of_kind("model_failed", events)
