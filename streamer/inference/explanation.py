@@ -58,8 +58,10 @@ class Explainer(Stateful[ExplainerState]):
 
 
 def _are_still(now_uv: Floats, then_uv: Floats) -> bool:
-    pairs = zip(now_uv.tolist(), then_uv.tolist(), strict=True)
-    return all(abs(now - then) <= _STILL_UV + _STILL_SHARE * abs(then) for now, then in pairs)
+    for now, then in zip(now_uv.tolist(), then_uv.tolist(), strict=True):
+        if not abs(now - then) <= _STILL_UV + _STILL_SHARE * abs(then):
+            return False
+    return True
 
 
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:

@@ -89,7 +89,12 @@ class Model:
         score = float(outputs["probabilities"].item(0, 1))
         if not math.isfinite(score):
             raise ModelError(f"{self.name} gave no number")
-        return round(min(1.0, max(0.0, score)), 4)
+        return as_published(score)
+
+
+def as_published(score: float) -> float:
+    """Return a probability from 0 to 1, with four decimals."""
+    return round(min(1.0, max(0.0, score)) * 10_000) / 10_000
 
 
 def log_odds(scores: Floats) -> Floats:

@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from streamer.features.hrv import PARAMETERS
 from streamer.features.leiden import LEIDEN
 from streamer.inference.cards import CARD_FORMAT, ModelError, opened_card, write_card
 from streamer.inference.graphs.running import run_graph
+from streamer.inference.model import as_published
 
 PATIENT_FEATURES = ("age", "male", "lvef")
 KINDS = ("serial", "hrv")
@@ -39,11 +39,14 @@ class Network:
 
     def score(self, row: Floats | Sequence[float]) -> float | None:
         """Return the positive class's probability; None if an input is NaN or the graph fails."""
-        rows, score = np.array([row]), math.nan
-        if math.isfinite(sum(rows[0].tolist())):
-            with suppress(ModelError):
-                score = self.score_rows(rows).item()
-        return round(min(1.0, max(0.0, score)), 4) if math.isfinite(score) else None
+        values = np.asarray(row)
+        if not math.isfinite(sum(values.tolist())):
+            return None
+        try:
+            score = run_graph(self.graph, values[None])["probabilities"].item(0, 1)
+        except ModelError:
+            return None
+        return as_published(score) if math.isfinite(score) else None
 
 
 def load_network(card_path: Path, kind: str) -> Network:

@@ -110,14 +110,19 @@ def _dot(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
 
 
 @subkernel
+def _exp(x: Vector) -> Vector:
+    """It is 0 below -86, and stops rising at 88, near the ends of float32's range."""
+    return (x > -86) * exp2(lower(127, higher(-125, _LOG2_E * x)))
+
+
+@subkernel
 def _asinh(x: Vector) -> Vector:
     """Near 0 the logarithm would lose digits, so Taylor's series is used there."""
     size = abs(x)
-    small, square = lower(0.125, size), size * size
-    series = small + small * small * small * (
-        -1 / 6 + small * small * (3 / 40 - small * small * (5 / 112))
-    )
-    logarithm = _LN2 * log2(size + higher(size, root(lower(1e18, square) + 1)))
+    small = lower(0.125, size)
+    square = small * small
+    series = small * (1 - square * (1 / 6 - square * (3 / 40 - square * (5 / 112))))
+    logarithm = _LN2 * log2(size + higher(size, root(lower(1e18, size * size) + 1)))
     is_large = size > 0.125
     return (2 * (x > 0) - 1) * (is_large * logarithm + (1 - is_large) * series)
 
@@ -132,22 +137,15 @@ def _elementwise(step: Step, tables: Addresses, memory: Row) -> None:
         for i in range(0, channels, LANES):
             x = load(memory, first + i) if first_stride else splat(item(memory, first))
             y = load(memory, second + i) if second_stride else splat(item(memory, second))
-            if operation == ADD:
-                x = x + y
-            elif operation == SUBTRACT:
-                x = x - y
-            elif operation == MULTIPLY:
-                x = x * y
-            elif operation == DIVIDE:
-                x = x / y
-            elif operation == MAXIMUM:
-                x = higher(x, y)
-            elif operation == EXP:  # it is 0 below -86, and stops rising at 88
-                x = (x > -86) * exp2(lower(127, higher(-125, _LOG2_E * x)))
-            elif operation == LOG:
-                x = _LN2 * log2(x)
+            # In pairs, since one chain of tests for equality would compile to a slow jump table.
+            if operation <= SUBTRACT:
+                x = x + y if operation == ADD else x - y
+            elif operation <= DIVIDE:
+                x = x * y if operation == MULTIPLY else x / y
+            elif operation <= EXP:
+                x = higher(x, y) if operation == MAXIMUM else _exp(x)
             else:
-                x = _asinh(x)
+                x = _LN2 * log2(x) if operation == LOG else _asinh(x)
             store(memory, result + i, x)
 
 

@@ -6,12 +6,12 @@ A `Wide` exists only inside a kernel, as a `Vector` does. Nothing here takes a n
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 
 Wide = Any
-WIDE = 32 if binding.get_host_cpu_features().get("avx512f") else 16
+WIDE = 32 if "+avx512f" in codegen.get_host_cpu_features() else 16  # type: ignore[no-untyped-call]
 """Two registers of AVX-512 or AVX2, or four of NEON. No result depends on it."""
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDE)

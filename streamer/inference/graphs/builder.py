@@ -19,6 +19,8 @@ from streamer.dsp.signal import Floats
 
 Tensor = NDArray[np.int32]
 
+_Step = tuple[dict[str, float], Tensor]  # the fields of a `STEP`, and its table
+
 _LEAST_DOT_DEPTH = 128
 
 
@@ -40,7 +42,7 @@ class Builder:
     def __init__(self, input_shape: tuple[int, ...]) -> None:
         self._size = _round_up(math.prod(input_shape), CACHE_LINE)
         self._in_use = [(0, self._size)]
-        self._steps: list[tuple[dict[str, float], Tensor]] = []
+        self._steps: list[_Step] = []
         self._constants = np.empty(0, np.float32)
         self._weights: list[Floats] = []
         self.input = np.arange(math.prod(input_shape), dtype=np.int32).reshape(input_shape)
@@ -64,7 +66,7 @@ class Builder:
         return result
 
     def product(self, taps: list[Tensor], weights: Floats, bias: Floats | None = None) -> Tensor:
-        """Multiply each tap's channels by its weights, and add up. These are (taps, depth, channels)."""
+        """Add up the products of the taps and `weights`, which is (taps, depth, channels)."""
         count, depth, channels = weights.shape
         require(weights.dtype == np.float32 and (count, depth) == (len(taps), taps[0].shape[1]))
         inputs, strides = zip(*map(_rows, taps), strict=True)
@@ -111,11 +113,9 @@ class Builder:
 
     def finish(self, outputs: Tensor) -> tuple[Any, Tensor, Floats, Floats, Tensor, int]:
         """Return the arguments of `run_steps` that follow the examples."""
-        steps, tables = np.zeros(len(self._steps), STEP), [np.empty(0, np.int32)]
-        for step, (fields, table) in zip(steps, self._steps, strict=True):
-            rows = table.shape[1]
-            if fields["operation"] == PRODUCT and rows > 1:  # the last row fills up the last tile
-                table = table.take(range(_round_up(rows, TILE_ROWS)), axis=1, mode="clip")
+        planned = [part for fields, table in self._steps for part in _in_tiles(fields, table)]
+        steps, tables = np.zeros(len(planned), STEP), [np.empty(0, np.int32)]
+        for step, (fields, table) in zip(steps, planned, strict=True):
             step["table"], step["rows"] = sum(map(len, tables)), table.shape[1]
             for name, value in fields.items():
                 step[name] = value
@@ -146,6 +146,23 @@ class Builder:
         self._size = max(self._size, stop)
         addresses = np.arange(start, start + size, dtype=np.int32).reshape(padded)
         return np.moveaxis(addresses[..., :channels], -1, 1)
+
+
+def _in_tiles(fields: dict[str, float], table: Tensor) -> list[_Step]:
+    """Fill up a product's last tile with its last row, and split the tiles into two steps.
+
+    Away from the padding, a convolution's taps often follow each other in memory. Those tiles read
+    them as one long tap, which takes fewer instructions and gives the same sums.
+    """
+    rows = table.shape[1]
+    if fields["operation"] != PRODUCT or rows == 1:
+        return [(fields, table)]
+    table = table.take(np.arange(_round_up(rows, TILE_ROWS)), axis=1, mode="clip")
+    is_joined = (np.diff(table[2:], axis=0) == fields["depth"]).all(axis=0)
+    is_joined = is_joined.reshape(-1, TILE_ROWS).all(axis=1).repeat(TILE_ROWS)
+    as_one_tap = fields | {"taps": 1, "depth": fields["taps"] * fields["depth"]}
+    parts = (as_one_tap, table[:3, is_joined]), (fields, table[:, ~is_joined])
+    return [part for part in parts if part[1].size]
 
 
 def _rows(tensor: Tensor) -> tuple[Tensor, int]:

@@ -45,7 +45,7 @@ def _gemm(
     *,
     alpha: float = 1,
     beta: float = 1,
-    transB: int = 0,  # noqa: N803
+    transB: int = 0,
 ) -> Tensor:
     require(x.ndim == 2 and alpha == beta == 1)
     return build.product([x], (weights.T if transB else weights)[None], bias)

@@ -35,7 +35,8 @@ def run_with_onnxruntime(graph: bytes, examples: Floats) -> dict[str, Floats]:
 def _prepare(
     graph: bytes, block: int, shape: tuple[int, ...]
 ) -> Callable[[Floats], dict[str, Floats]]:
-    return translate(graph, (block, *shape)) or partial(run_with_onnxruntime, graph)
+    program = translate(graph, (block, *shape))
+    return program.run if program else partial(run_with_onnxruntime, graph)
 
 
 @lru_cache(maxsize=32)

@@ -33,11 +33,11 @@ class Program:
     input_size: int
     outputs: list[tuple[str, slice, tuple[int, ...]]]
 
-    def __call__(self, examples: Floats) -> dict[str, Floats]:
+    def run(self, examples: Floats) -> dict[str, Floats]:
         rows = examples.astype(np.float32, "C").reshape(-1, self.input_size)
         found, outputs = run_steps(rows, *self.arguments), {}
         for name, columns, shape in self.outputs:
-            outputs[name] = found[:, columns].reshape(shape)
+            outputs[name] = (found[:, columns] if len(self.outputs) > 1 else found).reshape(shape)
         return outputs
 
 
