@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from streamer.service.runtime.cores import default_workers, usable_cores
+from streamer.cores import usable_cores
+from streamer.service.runtime.cores import default_workers
 from tests.brokers import wait_for
 
 V2 = "30 25 0:26 {top} /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw"

@@ -5,8 +5,8 @@ import logging
 import signal
 import sys
 
+from streamer.cores import usable_cores
 from streamer.service.config import ServiceConfig
-from streamer.service.runtime.cores import usable_cores
 
 _log = logging.getLogger(__name__)
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from nats import errors
 from nats.aio.client import Client
 
+from streamer.cores import usable_cores
 from streamer.durable_files import write_atomically
 from streamer.protocol.addresses import Address, Broker
 from streamer.service.config import ServiceConfig
@@ -24,7 +25,6 @@ from streamer.service.errors import ErasureDelayed, StartupError, StorageError, 
 from streamer.service.ingest.embedded_config import ACK_WAIT_S, UPKEEP_USER, describe_broker
 from streamer.service.ingest.queue_limit import brief_connection, limit_queues, oldest_queued_s
 from streamer.service.ingest.retained_files import rewrite_retained
-from streamer.service.runtime.cores import usable_cores
 from streamer.service.runtime.folder import disk_errors, lock
 from streamer.service.runtime.processes import child_options
 
