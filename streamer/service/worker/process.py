@@ -146,4 +146,5 @@ async def _log_output(process: asyncio.subprocess.Process) -> None:
     assert process.stderr
     async for line in process.stderr:
         if text := line.decode(errors="replace").strip():
-            _log.error("worker %d: %s", process.pid, text)
+            level = logging.INFO if text.startswith("Compiling kernels") else logging.ERROR
+            _log.log(level, "worker %d: %s", process.pid, text)
