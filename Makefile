@@ -14,7 +14,7 @@ test: $(VENV)/.installed-dev lint-js
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/python -c 'import streamer.monitor.monitor'  # compiles the kernels, once for all tests
+	$(BIN)/streamer compile
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # biome.jsonc says which scripts are linted. This also installs the tests' FHIR validator.

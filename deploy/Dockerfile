@@ -17,6 +17,8 @@ ENV PATH=/opt/ecg-streamer/bin:$PATH \
     STREAMER_STATE=/var/lib/ecg-streamer \
     STREAMER_LOG_FORMAT=json
 USER 10001
+# On another model of processor, the first start compiles again.
+RUN streamer compile
 VOLUME ["/var/lib/ecg-streamer", "/var/cache/ecg-streamer"]
 EXPOSE 1883 8080
 HEALTHCHECK --interval=15s --start-period=120s \

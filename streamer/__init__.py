@@ -44,7 +44,7 @@ __all__ = [
     "open_recording",
 ]
 
-# Each name is imported on first use, so that a gateway or `--help` need not wait for the compiler.
+# Each name is imported on first use, so that a gateway or `--help` need not load the analysis.
 _MODULES = {
     "inference.cards": ("ModelError",),
     "monitor.monitor": ("Monitor",),

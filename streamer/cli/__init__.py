@@ -7,7 +7,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import typer
 
-from streamer.cli.analysis import analyze, compare
+from streamer.cli.analysis import analyze, compare, compile
 from streamer.cli.service import backup, demo, salvage, serve, user
 from streamer.cli.training import download, evaluate, train
 
@@ -29,4 +29,5 @@ for _command in (
     download.download,
 ):
     app.command(context_settings={"auto_envvar_prefix": "STREAMER"})(_command)
+app.command("compile")(compile.compile_kernels)
 app.add_typer(user.app, name="user")

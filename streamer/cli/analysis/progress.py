@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from streamer.cli import options
+from streamer.dsp.kernels.compiler import load_kernels
 from streamer.monitor.monitor import Monitor
 from streamer.monitor.settings import Settings
 from streamer.protocol.alert_kinds import ST_ELEVATION, ST_EPISODE
@@ -36,6 +37,7 @@ def monitor_recording(
     prints_at_end: bool,
 ) -> Iterator[Event]:
     """Yield a recording's events. The bar is hidden if output would scroll it on a terminal."""
+    load_kernels()  # it may show its own progress
     monitor.set_profile(profile)
 
     def shown(event: Event) -> Event:

@@ -10,8 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
+
+from streamer.dsp.kernels.toolchain.intrinsics import (
+    Intrinsic,
+    cgutils,
+    extending,
+    preparations,
+    register_type,
+    types,
+)
 
 Vector = Any
 LANES = 8
@@ -23,36 +30,30 @@ _BIAS, _MANTISSA_BITS = 127, 23
 _Emit = Callable[..., Any]
 
 
-class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Vector")
+def _vector() -> Any:
+    return register_type("Vector", _FLOATS)
 
 
-@extending.register_model(_VectorType)
-class _VectorModel(extending.models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)  # type: ignore[no-untyped-call]
-
-
-_VECTOR = _VectorType()
-
-
-def _define(function: Any, arity: int, emit: _Emit, result: Any = _VECTOR) -> None:
+def _define(function: Any, arity: int, emit: _Emit, gives_number: bool = False) -> None:
     """Make `function` of vectors compile to what `emit` builds. Numbers fill all lanes."""
+    preparations.append(lambda: _register(function, arity, emit, gives_number))
+
+
+def _register(function: Any, arity: int, emit: _Emit, gives_number: bool) -> None:
+    vector, result = _vector(), types.float32 if gives_number else _vector()
 
     def accept(*kinds: Any) -> Any:
-        is_ours = _VECTOR in kinds or function is splat
-        return result if is_ours and all(k == _VECTOR or _is_number(k) for k in kinds) else None
+        is_ours = vector in kinds or function is splat
+        return result if is_ours and all(k == vector or _is_number(k) for k in kinds) else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
         return emit(builder, *(_widen(context, builder, *pair) for pair in pairs))
 
     typer = (lambda a: accept(a)) if arity == 1 else (lambda a, b: accept(a, b))
-    register: Any = extending.type_callable(function)
-    register(lambda _: typer)
-    mixed = [(_VectorType, types.Number), (types.Number, _VectorType)] if arity == 2 else []
-    for kinds in [(types.Number,)] if function is splat else [(_VectorType,) * arity, *mixed]:
+    extending.type_callable(function)(lambda _: typer)
+    mixed = [(vector, types.Number), (types.Number, vector)] if arity == 2 else []
+    for kinds in [(types.Number,)] if function is splat else [(vector,) * arity, *mixed]:
         extending.lower_builtin(function, *kinds)(generate)
 
 
@@ -64,7 +65,7 @@ def _lanewise(emit: _Emit) -> Callable[..., Vector]:
 
 def _across(emit: _Emit) -> Callable[[Vector], float]:
     """The same, for a function that joins all lanes into one number."""
-    _define(emit, 1, emit, types.float32)
+    _define(emit, 1, emit, gives_number=True)
     return emit
 
 
@@ -73,7 +74,7 @@ def _is_number(kind: Any) -> bool:
 
 
 def _widen(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _VECTOR:
+    if kind == _vector():
         return value
     number = context.cast(builder, value, kind, types.float32)
     return _shuffle(builder, builder.insert_element(_FLOATS(None), number, _INTEGERS.element(0)), 0)
@@ -206,7 +207,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
 
-    return (_VECTOR(array, index), generate) if _is_addressable(array) else None
+    return (_vector()(array, index), generate) if _is_addressable(array) else None
 
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
@@ -216,7 +217,7 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
-    return (types.none(array, index, _VECTOR), generate) if _is_addressable(array) else None
+    return (types.none(array, index, _vector()), generate) if _is_addressable(array) else None
 
 
 def _count_ones(_: Any, word: Any) -> Any:
@@ -224,7 +225,6 @@ def _count_ones(_: Any, word: Any) -> Any:
     return types.intp(types.uint64), lambda _c, builder, _s, values: builder.ctpop(values[0])
 
 
-_intrinsic: Any = extending.intrinsic
-load: Callable[[Any, Any], Vector] = _intrinsic(_load)
-store: Callable[[Any, Any, Vector], None] = _intrinsic(_store)
-count_ones: Callable[[Any], int] = _intrinsic(_count_ones)
+load: Callable[[Any, Any], Vector] = Intrinsic(_load)
+store: Callable[[Any, Any, Vector], None] = Intrinsic(_store)
+count_ones: Callable[[Any], int] = Intrinsic(_count_ones)

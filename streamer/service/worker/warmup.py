@@ -5,6 +5,7 @@ import logging
 
 import numpy as np
 
+from streamer.dsp.kernels.compiler import load_kernels
 from streamer.dsp.leads import LEAD_SETS
 from streamer.inference.catalog import find_models
 from streamer.monitor.monitor import Monitor
@@ -17,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 def warm_up(settings: Settings) -> None:
     """Take a train of pulses through every stage and every model. The results are not used."""
+    load_kernels()
     for module in ("scipy.fft", "scipy.interpolate"):  # the monitor imports them on first use
         importlib.import_module(module)
     for model in find_models(settings.model) if settings.model else ():

@@ -13,15 +13,15 @@ import numpy as np
 _OWN = __name__.partition(".")[0] + "."
 
 
-@cache
-def fingerprint(function: Callable[..., Any]) -> str:
+def fingerprint(function: Callable[..., Any], argument_types: object) -> str:
     """Digest a function's bytecode, and the constants and functions that it uses.
 
     Comments, docstrings and line numbers do not count.
     """
     code, scope = function.__code__, function.__globals__
-    names = sorted(set(_names(code)))
+    names = sorted(set(names_used(code)))
     parts = [
+        repr(argument_types),
         _describe_code(code, function.__doc__),
         _describe(function.__defaults__, names),
         *(_describe(cell.cell_contents, names) for cell in function.__closure__ or ()),
@@ -34,11 +34,12 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_used(code: CodeType) -> Iterator[str]:
+    """Yield the global names and attributes in some code, and in the functions that it defines."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_used(constant)
 
 
 def _describe_code(code: CodeType, docstring: str | None = None) -> str:
@@ -57,8 +58,8 @@ def _describe(value: Any, attributes: list[str]) -> str:
     if isinstance(value, ModuleType) and value.__name__.startswith(_OWN):
         used = [item for name, item in vars(value).items() if name in attributes]
         return _describe(tuple(item for item in used if item is not value), attributes)
-    if hasattr(value, "py_func"):
-        return fingerprint(value.py_func) + repr(value.py_func.__annotations__)
+    if hasattr(value, "fingerprint"):  # a kernel or a subkernel
+        return value.fingerprint
     if callable(value) and getattr(value, "__module__", "").startswith(_OWN):
         return f"{value.__name__} {_digest_source(value.__module__)}"
     if callable(value) or isinstance(value, ModuleType):
