@@ -12,38 +12,37 @@ and every row is computed in the same order of operations, however many rows the
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numba import from_dtype, types
 from numpy.typing import NDArray
 
-from streamer.dsp.kernels.compiler import Row, Signal, kernel, subkernel
+from streamer.dsp.kernels.compiler import ArrayType, Row, Signal, kernel, subkernel
 from streamer.dsp.kernels.rows import exp2, log2
 from streamer.dsp.kernels.simd import LANES, Vector, higher, load, lower, root, splat, store
-from streamer.dsp.kernels.wide_vectors import WIDE, add_product, item, load_wide, store_wide
+from streamer.dsp.kernels.wide_vectors import WIDE, Wide, add_product, item, load_wide, store_wide
+from streamer.dsp.signal import Floats
 
 PRODUCT, DOT, ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, EXP, LOG, ASINH = range(10)
 
-STEP = np.dtype(
-    [
-        ("operation", np.int32),
-        ("table", np.int32),  # where its table begins
-        ("rows", np.int32),
-        ("channels", np.int32),  # of a result
-        ("first_stride", np.int32),  # 1, or 0 if an operand has one value for all channels
-        ("second_stride", np.int32),
-        ("weights", np.int32),  # where a product's weights begin
-        ("taps", np.int32),
-        ("depth", np.int32),  # the channels of a product's input
-        ("has_addend", np.int32),
-        ("floor", np.float32),  # of a product's results: 0 for ReLU, else minus infinity
-    ]
-)
-Step = Any
-Steps = Annotated[NDArray[Any], from_dtype(STEP)[::1]]  # type: ignore[no-untyped-call]
-Addresses = Annotated[NDArray[np.int32], types.int32[::1]]
-AddressRows = Annotated[NDArray[np.int32], types.int32[:, ::1]]
+
+class Step(NamedTuple):
+    operation: int
+    channels: int  # of a result
+    table: int = 0  # where its table begins
+    rows: int = 0
+    first_stride: int = 0  # 1, or 0 if an operand has one value for all channels
+    second_stride: int = 0
+    weights: int = 0  # where a product's weights begin
+    taps: int = 0
+    depth: int = 0  # the channels of a product's input
+    has_addend: int = False
+    has_relu: int = False
+
+
+Addresses = Annotated[NDArray[np.int32], ArrayType(np.int32)]
+IntegerRows = Annotated[NDArray[np.int32], ArrayType(np.int32, 2)]
+Examples = Annotated[Floats, ArrayType(np.float32, 2, is_writable=False)]
 
 TILE_ROWS = 5
 """A product keeps this many rows of `WIDE` sums in registers, so each weight is loaded once for
@@ -55,10 +54,10 @@ _LN2, _LOG2_E = math.log(2), 1 / math.log(2)
 
 
 @subkernel
-def _finish(step: Step, tables: Addresses, memory: Row, row: int, channel: int, sums: Any) -> None:
+def _finish(step: Step, tables: Addresses, memory: Row, row: int, channel: int, sums: Wide) -> None:
     if step.has_addend:
         sums = add_product(sums, 1, load_wide(memory, item(tables, row + step.rows) + channel))
-    store_wide(memory, item(tables, row) + channel, sums, step.floor)
+    store_wide(memory, item(tables, row) + channel, sums, 0 if step.has_relu else -np.inf)
 
 
 @subkernel
@@ -151,18 +150,18 @@ def _elementwise(step: Step, tables: Addresses, memory: Row) -> None:
 
 @kernel
 def run_steps(
-    examples: Signal,
-    steps: Steps,
+    examples: Examples,
+    steps: IntegerRows,
     tables: Addresses,
     weights: Row,
     constants: Row,
-    outputs: AddressRows,
+    outputs: IntegerRows,
     memory_size: int,
 ) -> Signal:
     """Take (examples, inputs) and return (examples, outputs).
 
-    The steps work on a block of examples at a time, and `outputs` has the addresses of each one's
-    results. Memory begins with the constants, and the block follows them.
+    Each row of `steps` is a `Step`. They work on a block of examples at a time, and `outputs` has
+    the addresses of each one's results. Memory begins with the constants, and then the block.
     """
     (count, width), (block, results) = examples.shape, outputs.shape
     found = np.empty((count, results), np.float32)
@@ -176,7 +175,8 @@ def run_steps(
             for i in range(width):
                 memory[np.uintp(len(constants) + example * width + i)] = examples[source, i]
         for number in range(len(steps)):
-            step = steps[number]
+            s = steps[number]
+            step = Step(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10])
             if step.operation == PRODUCT:
                 _product(step, tables, weights, memory)
             elif step.operation == DOT:

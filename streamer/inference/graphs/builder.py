@@ -7,21 +7,31 @@ nothing when the steps run. Axis 0 is the examples, and axis 1 the channels.
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.dsp.kernels.network_steps import CACHE_LINE, DOT, PRODUCT, STEP, TILE_ROWS
+from streamer.dsp.kernels.network_steps import CACHE_LINE, DOT, PRODUCT, TILE_ROWS, Step
 from streamer.dsp.kernels.simd import LANES
 from streamer.dsp.kernels.wide_vectors import WIDE
 from streamer.dsp.signal import Floats
 
 Tensor = NDArray[np.int32]
 
-_Step = tuple[dict[str, float], Tensor]  # the fields of a `STEP`, and its table
 
 _LEAST_DOT_DEPTH = 128
+
+
+class Arguments(NamedTuple):
+    """What `run_steps` takes after the examples."""
+
+    steps: NDArray[np.int32]
+    tables: Tensor
+    weights: Floats
+    constants: Floats
+    outputs: Tensor
+    memory_size: int
 
 
 def require(condition: object) -> None:
@@ -42,7 +52,7 @@ class Builder:
     def __init__(self, input_shape: tuple[int, ...]) -> None:
         self._size = _round_up(math.prod(input_shape), CACHE_LINE)
         self._in_use = [(0, self._size)]
-        self._steps: list[_Step] = []
+        self._steps: list[tuple[Step, Tensor]] = []
         self._constants = np.empty(0, np.float32)
         self._weights: list[Floats] = []
         self.input = np.arange(math.prod(input_shape), dtype=np.int32).reshape(input_shape)
@@ -61,8 +71,10 @@ class Builder:
         tensors = np.broadcast_arrays(*map(self.place, operands))
         (first, first_stride), (second, second_stride) = _rows(tensors[0]), _rows(tensors[-1])
         result = self._allocate(tensors[0].shape, LANES)
-        strides = {"first_stride": first_stride, "second_stride": second_stride}
-        self._add_step(operation, result, [first, second], **strides)
+        step = Step(
+            operation, result.shape[1], first_stride=first_stride, second_stride=second_stride
+        )
+        self._add_step(step, result, [first, second])
         return result
 
     def product(self, taps: list[Tensor], weights: Floats, bias: Floats | None = None) -> Tensor:
@@ -80,27 +92,30 @@ class Builder:
             operation, packed = PRODUCT, panels.reshape(len(panels), -1, WIDE).swapaxes(0, 1)
         self._weights.append(_in_cache_lines(packed))
         result = self._allocate((len(taps[0]), channels, *taps[0].shape[2:]), WIDE)
-        sizes = {"weights": start, "taps": count, "depth": depth, "floor": -math.inf}
-        self._add_step(operation, result, [np.zeros_like(inputs[0]), *inputs], **sizes)
+        step = Step(operation, channels, weights=start, taps=count, depth=depth)
+        self._add_step(step, result, [np.zeros_like(inputs[0]), *inputs])
         return result
 
     def fuse_addition(self, result: Tensor, addend: NDArray[Any]) -> bool:
         """If it can, make the last step add to its result before it stores that."""
         step, table = self._steps[-1]
-        is_plain = step["operation"] == PRODUCT and step["floor"] and "has_addend" not in step
+        is_plain = step.operation == PRODUCT and not (step.has_addend or step.has_relu)
         if not is_plain or np.broadcast_shapes(result.shape, addend.shape) != result.shape:
             return False
         rows, stride = _rows(np.broadcast_to(self.place(addend), result.shape))
-        if stride or result.shape[1] == 1:
-            step["has_addend"], table[1] = True, rows
-        return "has_addend" in step
+        if step.channels > 1 and not stride:
+            return False
+        table[1] = rows
+        self._steps[-1] = step._replace(has_addend=True), table
+        return True
 
     def fuse_relu(self) -> bool:
         """If it can, make the last step store 0 for a negative result."""
-        step, _ = self._steps[-1]
-        if step["operation"] == PRODUCT:
-            step["floor"] = 0
-        return step["operation"] == PRODUCT
+        step, table = self._steps[-1]
+        if step.operation != PRODUCT:
+            return False
+        self._steps[-1] = step._replace(has_relu=True), table
+        return True
 
     def keep_only(self, tensors: Iterable[Tensor]) -> None:
         """Let later steps reuse the memory of all other tensors, which is still in the cache."""
@@ -111,25 +126,24 @@ class Builder:
             if any(low < stop and high >= start for low, high in spans)
         ]
 
-    def finish(self, outputs: Tensor) -> tuple[Any, Tensor, Floats, Floats, Tensor, int]:
-        """Return the arguments of `run_steps` that follow the examples."""
-        planned = [part for fields, table in self._steps for part in _in_tiles(fields, table)]
-        steps, tables = np.zeros(len(planned), STEP), [np.empty(0, np.int32)]
-        for step, (fields, table) in zip(steps, planned, strict=True):
-            step["table"], step["rows"] = sum(map(len, tables)), table.shape[1]
-            for name, value in fields.items():
-                step[name] = value
-            tables.append(table.ravel())
-        constants, shift = self._constants, len(self._constants)
-        size = shift + self._size + WIDE  # a vector may be read from the last address on
-        weights = _aligned(self._weights)
-        return steps, np.concatenate(tables) + shift, weights, constants, outputs + shift, size
+    def finish(self, outputs: Tensor) -> Arguments:
+        """Take the addresses of the outputs, as (examples, values)."""
+        steps, tables = [], np.empty(0, np.int32)
+        for step, table in (part for whole in self._steps for part in _in_tiles(*whole)):
+            steps.append(step._replace(table=len(tables), rows=table.shape[1]))
+            tables = np.append(tables, table)
+        shift = len(self._constants)
+        return Arguments(
+            steps=np.array(steps, np.int32).reshape(-1, len(Step._fields)),
+            tables=tables + shift,
+            weights=_aligned(self._weights),
+            constants=self._constants,
+            outputs=np.ascontiguousarray(outputs + shift),
+            memory_size=shift + self._size + WIDE,  # a vector may be read from the last address on
+        )
 
-    def _add_step(
-        self, operation: int, result: Tensor, inputs: list[Tensor], **more: float
-    ) -> None:
-        fields = {"operation": operation, "channels": result.shape[1], **more}
-        self._steps.append((fields, np.stack([result[:, 0].ravel(), *inputs])))
+    def _add_step(self, step: Step, result: Tensor, inputs: list[Tensor]) -> None:
+        self._steps.append((step, np.stack([result[:, 0].ravel(), *inputs])))
 
     def _allocate(self, shape: tuple[int, ...], unit: int) -> Tensor:
         """Take the first gap that is large enough. Each row is padded to a multiple of `unit`."""
@@ -148,20 +162,20 @@ class Builder:
         return np.moveaxis(addresses[..., :channels], -1, 1)
 
 
-def _in_tiles(fields: dict[str, float], table: Tensor) -> list[_Step]:
+def _in_tiles(step: Step, table: Tensor) -> list[tuple[Step, Tensor]]:
     """Fill up a product's last tile with its last row, and split the tiles into two steps.
 
     Away from the padding, a convolution's taps often follow each other in memory. Those tiles read
     them as one long tap, which takes fewer instructions and gives the same sums.
     """
     rows = table.shape[1]
-    if fields["operation"] != PRODUCT or rows == 1:
-        return [(fields, table)]
+    if step.operation != PRODUCT or rows == 1:
+        return [(step, table)]
     table = table.take(np.arange(_round_up(rows, TILE_ROWS)), axis=1, mode="clip")
-    is_joined = (np.diff(table[2:], axis=0) == fields["depth"]).all(axis=0)
+    is_joined = (np.diff(table[2:], axis=0) == step.depth).all(axis=0)
     is_joined = is_joined.reshape(-1, TILE_ROWS).all(axis=1).repeat(TILE_ROWS)
-    as_one_tap = fields | {"taps": 1, "depth": fields["taps"] * fields["depth"]}
-    parts = (as_one_tap, table[:3, is_joined]), (fields, table[:, ~is_joined])
+    as_one_tap = step._replace(taps=1, depth=step.taps * step.depth)
+    parts = (as_one_tap, table[:3, is_joined]), (step, table[:, ~is_joined])
     return [part for part in parts if part[1].size]
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamer.dsp.kernels.network_steps import run_steps
 from streamer.dsp.signal import Floats
-from streamer.inference.graphs.builder import Builder, Tensor, is_tensor, require
+from streamer.inference.graphs.builder import Arguments, Builder, Tensor, is_tensor, require
 from streamer.inference.graphs.onnx_file import FLOAT32, Graph, Node, read_graph
 from streamer.inference.graphs.operators import OPERATORS
 
@@ -26,15 +26,15 @@ _weights_by_file: WeakValueDictionary[bytes, Floats] = WeakValueDictionary()
 
 @dataclass(frozen=True, slots=True)
 class Program:
-    """`arguments` are those of `run_steps`. `outputs` has each output's name, its columns in what
-    that returns, and its shape. Threads may share a program, since running it changes nothing."""
+    """`outputs` has each output's name, its columns in what `run_steps` returns, and its shape.
+    Threads may share a program, since running it changes nothing."""
 
-    arguments: tuple[Any, Tensor, Floats, Floats, Tensor, int]
+    arguments: Arguments
     input_size: int
     outputs: list[tuple[str, slice, tuple[int, ...]]]
 
     def run(self, examples: Floats) -> dict[str, Floats]:
-        rows = examples.astype(np.float32, "C").reshape(-1, self.input_size)
+        rows = np.ascontiguousarray(examples, np.float32).reshape(-1, self.input_size)
         found, outputs = run_steps(rows, *self.arguments), {}
         for name, columns, shape in self.outputs:
             outputs[name] = (found[:, columns] if len(self.outputs) > 1 else found).reshape(shape)
@@ -54,9 +54,9 @@ def translate(file: bytes, shape: tuple[int, ...]) -> Program | None:
         layout.append((name, slice(start, start + tensor[0].size), (-1, *tensor.shape[1:])))
         start += tensor[0].size
     addresses = np.hstack([tensor.reshape(shape[0], -1) for tensor in outputs.values()])
-    steps, tables, weights, *others = build.finish(np.ascontiguousarray(addresses))
-    weights = _weights_by_file.setdefault(file, weights)
-    return Program((steps, tables, weights, *others), build.input[0].size, layout)
+    arguments = build.finish(addresses)
+    weights = _weights_by_file.setdefault(file, arguments.weights)
+    return Program(arguments._replace(weights=weights), build.input[0].size, layout)
 
 
 def _build(graph: Graph, build: Builder) -> dict[str, Tensor]:
