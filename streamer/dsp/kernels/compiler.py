@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamer.dsp.kernels.toolchain import loading
 from streamer.dsp.kernels.toolchain.definitions import ArrayType as ArrayType
@@ -16,6 +17,7 @@ Signal = Annotated[Floats, ArrayType(np.float32, 2)]
 Stack = Annotated[Floats, ArrayType(np.float32, 3)]
 Values = Annotated[Floats, ArrayType(np.float64)]
 Table = Annotated[Floats, ArrayType(np.float64, 2)]
+Counts = Annotated[NDArray[np.int32], ArrayType(np.int32, 2)]
 Strides = tuple[int, int]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -34,6 +34,7 @@ _PLAIN_TYPES = {
 # How numba names what is valid only in the process that compiled it.
 _NOT_PORTABLE = ("numba.dynamic.globals", "_ZN08NumbaEnv", ".numba.unresolved")
 
+_njit: Any = numba.njit
 _symbols: dict[str, str] = {}
 """Each kernel's symbol, by numba's name for it, which depends on what was compiled before."""
 
@@ -60,9 +61,9 @@ def translate(kernel: Kernel) -> MachineCode:
 def _dispatcher(definition: Subkernel) -> Any:
     if not isinstance(definition, Kernel):
         # Without numba's runtime (_nrt), passing an array costs no reference counting.
-        return numba.njit(**_OPTIONS | {"_nrt": False})(definition.function)
+        return _njit(**_OPTIONS | {"_nrt": False})(definition.function)
     signature = tuple(map(_numba_type, definition.argument_types))
-    dispatcher = numba.njit(signature, **_OPTIONS)(definition.function)
+    dispatcher = _njit(signature, **_OPTIONS)(definition.function)
     (compiled,) = dispatcher.overloads.values()
     name = compiled.fndesc.llvm_func_name
     _symbols[name] = definition.symbol
