@@ -17,7 +17,7 @@ import numpy as np
 
 from streamer.dsp.kernels.toolchain.definitions import Kernel
 from streamer.dsp.kernels.toolchain.fingerprint import digest
-from streamer.dsp.kernels.toolchain.linking import MachineCode, numba_folder
+from streamer.dsp.kernels.toolchain.linking import MachineCode, host_features, numba_folder
 
 _PACKAGE = Path(__file__).parents[3]
 # numba's settings that change the machine code, each after NUMBA_ in the environment.
@@ -78,9 +78,7 @@ class Cache:
 def target_digest() -> str:
     """Digest what may differ between two runs of one installation."""
     parts = [sys.implementation.cache_tag, llvm.get_process_triple(), llvm.get_host_cpu_name()]
-    with suppress(RuntimeError):  # LLVM cannot tell them for every processor
-        parts.append(llvm.get_host_cpu_features().flatten())
-    parts += [os.environ.get(f"NUMBA_{name}", "") for name in _SETTINGS]
+    parts += [host_features(), *(os.environ.get(f"NUMBA_{name}", "") for name in _SETTINGS)]
     return digest(repr(parts).encode())[:8]
 
 

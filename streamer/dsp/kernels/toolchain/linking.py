@@ -59,6 +59,14 @@ def link(codes: dict[Kernel, MachineCode]) -> None:
         kernel.entry = new_function(ctypes.addressof(method), _raise_error, None)
 
 
+def host_features() -> str:
+    """Return what this processor can do, as in "+avx2,-avx512f"."""
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell for every processor
+        return ""
+
+
 @cache
 def numba_folder() -> Path:
     found = find_spec("numba")
