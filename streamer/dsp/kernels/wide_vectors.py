@@ -6,20 +6,13 @@ A `Wide` exists only inside a kernel, as a `Vector` does. Nothing here takes a n
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 
 from streamer.dsp.kernels.toolchain.intrinsics import Intrinsic, cgutils, register_type, types
-
-
-def _has_avx512() -> bool:
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:  # LLVM cannot tell them for every processor
-        return False
-
+from streamer.dsp.kernels.toolchain.linking import host_features
 
 Wide = Any
-WIDE = 32 if _has_avx512() else 16
+WIDE = 32 if "+avx512f" in host_features() else 16
 """Two registers of AVX-512 or AVX2, or four of NEON. No result depends on it."""
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDE)
