@@ -48,6 +48,9 @@ TILE_ROWS = 5
 """A product keeps this many rows of `WIDE` sums in registers, so each weight is loaded once for
 five multiplications. Its number of rows is a multiple of this, or 1."""
 
+NARROW = LANES
+"""The other steps write this many channels at a time."""
+
 CACHE_LINE = 16  # float32 values
 
 _LN2, _LOG2_E = math.log(2), 1 / math.log(2)
@@ -133,7 +136,7 @@ def _elementwise(step: Step, tables: Addresses, memory: Row) -> None:
     for row in range(step.table, step.table + rows):
         result = item(tables, row)
         first, second = item(tables, row + rows), item(tables, row + 2 * rows)
-        for i in range(0, channels, LANES):
+        for i in range(0, channels, NARROW):
             x = load(memory, first + i) if first_stride else splat(item(memory, first))
             y = load(memory, second + i) if second_stride else splat(item(memory, second))
             # In pairs, since one chain of tests for equality would compile to a slow jump table.

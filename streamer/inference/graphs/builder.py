@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.dsp.kernels.network_steps import CACHE_LINE, DOT, PRODUCT, TILE_ROWS, Step
-from streamer.dsp.kernels.simd import LANES
+from streamer.dsp.kernels.network_steps import CACHE_LINE, DOT, NARROW, PRODUCT, TILE_ROWS, Step
 from streamer.dsp.kernels.wide_vectors import WIDE
 from streamer.dsp.signal import Floats
 
@@ -70,7 +69,7 @@ class Builder:
         """Add a step with one operand or two, which are broadcast."""
         tensors = np.broadcast_arrays(*map(self.place, operands))
         (first, first_stride), (second, second_stride) = _rows(tensors[0]), _rows(tensors[-1])
-        result = self._allocate(tensors[0].shape, LANES)
+        result = self._allocate(tensors[0].shape, NARROW)
         step = Step(
             operation, result.shape[1], first_stride=first_stride, second_stride=second_stride
         )
@@ -84,7 +83,8 @@ class Builder:
         inputs, strides = zip(*map(_rows, taps), strict=True)
         require(depth == 1 or all(strides))
         matrix, start = weights.reshape(-1, channels), sum(map(len, self._weights))
-        if count == 1 and bias is None and channels < LANES and depth >= _LEAST_DOT_DEPTH:
+        packed: Floats
+        if count == 1 and bias is None and channels < NARROW and depth >= _LEAST_DOT_DEPTH:
             operation, packed = DOT, matrix.T
         else:
             panels = np.zeros((1 + len(matrix), _round_up(channels, WIDE)), np.float32)

@@ -68,7 +68,7 @@ def _build(graph: Graph, build: Builder) -> dict[str, Tensor]:
     nodes, uses = _needed(graph.nodes, wanted)
     values: dict[str, Any] = {**graph.constants, "": None, INPUT: build.input}
     tensors = {INPUT}
-    fusable = None  # the last step's result, if it is a product that only one node uses
+    fusable = ""  # the last step's result, if it is a product that only one node uses
     for node in nodes:
         (output,) = node.outputs
         if node.operator == "Constant":
@@ -76,11 +76,11 @@ def _build(graph: Graph, build: Builder) -> dict[str, Tensor]:
             continue
         operator, inputs = OPERATORS[node.operator], [values[name] for name in node.inputs]
         _check_inputs(node, inputs)
-        is_fused = fusable in node.inputs and _fuse(build, node, values, fusable)
+        is_fused = bool(fusable) and fusable in node.inputs and _fuse(build, node, values, fusable)
         result = values[fusable] if is_fused else operator(build, *inputs, **node.attributes())
         require(result.ndim > 1 and result.size)
         values[output] = result
-        fusable = output if (is_fused or node.operator in _PRODUCTS) and uses[output] == 1 else None
+        fusable = output if (is_fused or node.operator in _PRODUCTS) and uses[output] == 1 else ""
         uses.subtract(node.inputs)
         tensors = {name for name in (*tensors, output) if uses[name]}
         build.keep_only(values[name] for name in tensors)
