@@ -3,10 +3,13 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any, Literal
+
+import msgspec
 
 from streamer.protocol.frames import VERSION
 
@@ -33,6 +36,7 @@ PAPER_MODELS = ("cdg-stt-mlp", "entropy")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
+_FAST_ENCODER = msgspec.json.Encoder()
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,11 @@ class Result:
         if self.features is None:
             del message["features"]
         return message
+
+
+_RESULT_KEYS = tuple(each.name for each in fields(Result))
+_result_values = attrgetter(*_RESULT_KEYS)
+_ResultMessage = msgspec.defstruct("_ResultMessage", ["v", "type", *_RESULT_KEYS])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,6 +203,25 @@ Event = Result | Alert | Hrv | HrvSummary
 def to_json(message: Mapping[str, Any]) -> str:
     """Serialise a message as one line of strict, ASCII JSON."""
     return _ENCODER.encode(message)
+
+
+def encode_event(event: Event) -> bytes:
+    """Return an event's message as `to_json` writes it, in bytes.
+
+    A result, which each window has, takes a faster way. That may spell a number differently, such
+    as 0.00001 for 1e-05.
+    """
+    if isinstance(event, Result):
+        message: Any = _ResultMessage(VERSION, "result", *_result_values(event))
+        if event.features is None:
+            message.features = msgspec.UNSET
+        try:
+            encoded = _FAST_ENCODER.encode(message)  # it writes NaN as null
+            if encoded.isascii():
+                return encoded
+        except (TypeError, UnicodeEncodeError):  # a number of numpy's, or a lone surrogate
+            pass
+    return to_json(event.to_dict()).encode()
 
 
 def format_time(time_us: float) -> str | None:
