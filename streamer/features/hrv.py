@@ -3,9 +3,12 @@
 Ectopic beats are kept. An artefact is any stretch that no trusted interval covers.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
-from streamer.dsp.signal import Floats, Mask
+from streamer.dsp.signal import Floats, Indices, Mask
 
 SEGMENT_S = 300
 LINEAR = (
@@ -23,6 +26,8 @@ _LF_HZ, _HF_HZ, _BETA_HZ = (0.041, 0.15), (0.151, 0.4), (0.002, 0.45)
 _HIGUCHI_KMAX = 10
 _JOIN_S = 0.1  # two windows may place one beat this far apart
 _NO_VARIATION_MS = 1e-6
+_TIMES_S = np.arange(0, SEGMENT_S, 1 / _RESAMPLED_HZ)
+_STEPS = np.arange(1, _HIGUCHI_KMAX + 1)
 
 
 def measure_hrv(ends_s: Floats, rr_s: Floats) -> dict[str, float] | str:
@@ -33,10 +38,11 @@ def measure_hrv(ends_s: Floats, rr_s: Floats) -> dict[str, float] | str:
     """
     is_possible = (rr_s >= RR_RANGE_S[0]) & (rr_s <= RR_RANGE_S[1])
     ends_s, rr_s = ends_s[is_possible], rr_s[is_possible]
-    holes_s = np.append(ends_s - rr_s, SEGMENT_S) - np.append(0, ends_s)
+    holes_s = np.concatenate((ends_s - rr_s, [SEGMENT_S]))
+    holes_s[1:] -= ends_s
     is_hole = holes_s > _JOIN_S
     # At either end, an interval that is still running is no artefact.
-    is_hole[[0, -1]] = holes_s[[0, -1]] > RR_RANGE_S[1]
+    is_hole[0], is_hole[-1] = holes_s[0] > RR_RANGE_S[1], holes_s[-1] > RR_RANGE_S[1]
     if holes_s.max() >= _MAX_ARTEFACT_S:
         return "long_artefact"
     if holes_s[is_hole].sum() >= _MAX_ARTEFACT_SHARE * SEGMENT_S:
@@ -49,23 +55,46 @@ def measure_hrv(ends_s: Floats, rr_s: Floats) -> dict[str, float] | str:
 
 def higuchi_dimension(series: Floats) -> float:
     """Return the slope of the log of the curve's length against that of 1/k (Higuchi 1988)."""
-    steps = np.arange(1, _HIGUCHI_KMAX + 1)
-    lengths = []
-    for k in steps.tolist():
-        curves = np.arange(len(series) - k) % k  # each takes every kth point
-        means = np.bincount(curves, np.abs(series[k:] - series[:-k])) / np.bincount(curves)
-        lengths.append(means.sum() / k**3)
-    return float(-np.polyfit(np.log(steps), np.log(np.maximum(lengths, 1e-300)), 1)[0])
+    later, weights = _higuchi_terms(len(series))
+    lengths = np.vecdot(np.abs(series.take(later) - series), weights)
+    return -_log_slope(_STEPS, lengths)
+
+
+@lru_cache(maxsize=4)
+def _higuchi_terms(length: int) -> tuple[Indices, Floats]:
+    """Return, as (k, points), the point that lies k after each, and the weight of that step."""
+    points, weights = np.arange(length), np.zeros((_HIGUCHI_KMAX, length))
+    for k in range(1, _HIGUCHI_KMAX + 1):
+        curves = points[:-k] % k  # each takes every kth point
+        weights[k - 1, :-k] = 1 / np.bincount(curves)[curves] / k**3
+    return np.minimum(points + _STEPS[:, None], length - 1), weights
+
+
+def _log_slope(x: Floats | Indices, y: Floats) -> float:
+    """Return the slope of the least-squares line through the logarithms."""
+    log_x = _centred(np.log(x))
+    return float(log_x.dot(np.log(np.maximum(y, 1e-300))) / log_x.dot(log_x))
+
+
+def _centred(values: Floats) -> Floats:
+    return values - float(values.sum()) / len(values)
+
+
+def _sd(values: Floats) -> float:
+    """Return the sample's standard deviation. numpy's takes several times as long."""
+    centred = _centred(values)
+    return math.sqrt(centred.dot(centred) / (len(values) - 1))
 
 
 def _beat_to_beat(rr_ms: Floats, follows: Mask) -> dict[str, float]:
-    steps, sums = np.diff(rr_ms)[follows], (rr_ms[1:] + rr_ms[:-1])[follows]
-    sd1, sd2 = (float(each.std(ddof=1)) / np.sqrt(2) for each in (steps, sums))
-    rr50 = int((np.abs(steps) > 50 + _NO_VARIATION_MS).sum())
+    before, after = rr_ms[:-1][follows], rr_ms[1:][follows]
+    steps = after - before
+    sd1, sd2 = _sd(steps) / math.sqrt(2), _sd(after + before) / math.sqrt(2)
+    rr50 = int(np.count_nonzero(np.abs(steps) > 50 + _NO_VARIATION_MS))
     return {
-        "mean_rr_ms": float(rr_ms.mean()),
-        "sdrr_ms": float(rr_ms.std(ddof=1)),
-        "rmssd_ms": float(np.sqrt((steps**2).mean())),
+        "mean_rr_ms": float(rr_ms.sum()) / len(rr_ms),
+        "sdrr_ms": _sd(rr_ms),
+        "rmssd_ms": math.sqrt(steps.dot(steps) / len(steps)),
         "rr50": rr50,
         "prr50": rr50 / len(rr_ms),
         "sd1_ms": sd1,
@@ -75,13 +104,16 @@ def _beat_to_beat(rr_ms: Floats, follows: Mask) -> dict[str, float]:
 
 
 def _resample(ends_s: Floats, rr_ms: Floats, follows: Mask) -> Floats:
-    from scipy.interpolate import CubicSpline  # slow to import, and short records never need it
+    from scipy.interpolate import splev, splrep  # slow to import, and short records never need it
 
-    times_s = np.clip(np.arange(0, SEGMENT_S, 1 / _RESAMPLED_HZ), ends_s[0], ends_s[-1])
+    times_s = np.minimum(np.maximum(_TIMES_S, ends_s[0]), ends_s[-1])
+    # This is the not-a-knot spline, which CubicSpline takes four times as long to give.
+    spline: Floats = splev(times_s, splrep(ends_s, rr_ms, s=0))
+    if follows.all():
+        return spline
     # Across an artefact, a spline would add a slow swing with more power than the whole LF band.
     is_bridged = ~follows[np.searchsorted(ends_s[1:-1], times_s)]
-    line = np.interp(times_s, ends_s, rr_ms)
-    return np.where(is_bridged, line, CubicSpline(ends_s, rr_ms)(times_s))
+    return np.where(is_bridged, np.interp(times_s, ends_s, rr_ms), spline)
 
 
 def _periodogram(series: Floats) -> tuple[Floats, Floats]:
@@ -89,18 +121,29 @@ def _periodogram(series: Floats) -> tuple[Floats, Floats]:
 
     Importing scipy's periodogram would slow every start by a third.
     """
-    window = np.hamming(len(series) + 1)[:-1]
-    power = np.abs(np.fft.rfft((series - series.mean()) * window)) ** 2
-    density = 2 * power / _RESAMPLED_HZ / (window @ window)
-    return np.fft.rfftfreq(len(series), 1 / _RESAMPLED_HZ), density
+    hz, window = _frequencies_and_window(len(series))
+    power = np.abs(np.fft.rfft(_centred(series) * window)) ** 2
+    return hz, power * (2 / _RESAMPLED_HZ / window.dot(window))
+
+
+@lru_cache(maxsize=4)
+def _frequencies_and_window(length: int) -> tuple[Floats, Floats]:
+    return np.fft.rfftfreq(length, 1 / _RESAMPLED_HZ), np.hamming(length + 1)[:-1]
+
+
+@lru_cache
+def _band(low_hz: float, high_hz: float) -> slice:
+    """Select a band of a segment's periodogram."""
+    hz, _ = _frequencies_and_window(len(_TIMES_S))
+    return slice(*hz.searchsorted((low_hz, high_hz + 1e-9)).tolist())
 
 
 def _of_series(series: Floats) -> dict[str, float]:
-    if series.std() <= _NO_VARIATION_MS:
+    if _sd(series) <= _NO_VARIATION_MS:
         undefined = ("lf_norm", "hf_norm", "lf_hf", "fractal_dimension", "beta")
         return {"lf_ms2": 0.0, "hf_ms2": 0.0, **dict.fromkeys(undefined, np.nan)}
     hz, density = _periodogram(series)
-    lf, hf, band = ((hz >= a) & (hz <= b + 1e-9) for a, b in (_LF_HZ, _HF_HZ, _BETA_HZ))
+    lf, hf, band = _band(*_LF_HZ), _band(*_HF_HZ), _band(*_BETA_HZ)
     lf_ms2, hf_ms2 = (float(density[each].sum()) / SEGMENT_S for each in (lf, hf))
     return {
         "lf_ms2": lf_ms2,
@@ -109,5 +152,5 @@ def _of_series(series: Floats) -> dict[str, float]:
         "hf_norm": hf_ms2 / (lf_ms2 + hf_ms2),
         "lf_hf": lf_ms2 / hf_ms2,
         "fractal_dimension": higuchi_dimension(series),
-        "beta": -np.polyfit(np.log(hz[band]), np.log(np.maximum(density[band], 1e-300)), 1)[0],
+        "beta": -_log_slope(hz[band], density[band]),
     }

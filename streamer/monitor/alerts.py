@@ -3,8 +3,13 @@
 import hashlib
 from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
+from typing import Any
 
+from msgspec import structs
+
+from streamer.monitor.detectors.base import Detector
 from streamer.monitor.episodes import AlertEpisode
+from streamer.monitor.link.lag import with_lag
 from streamer.monitor.reports import Finding, Recovery, Report, SignalTime
 from streamer.protocol.alert_kinds import ALERT_KINDS, AlertKind
 from streamer.protocol.control import Command
@@ -49,6 +54,21 @@ class AlertTracker(Stateful[AlertTrackerState]):
 
     def is_open(self, kind: AlertKind) -> bool:
         return kind.name in self._state.open
+
+    def update_all(
+        self,
+        detectors: Iterable[Detector[Any]],
+        reports: Iterable[Report],
+        now: SignalTime,
+        lag_s: float | None,
+    ) -> list[Alert]:
+        """Apply each detector's report on a window, whose signal was `lag_s` old on arrival."""
+        changes, open_alerts = [], self._state.open
+        for detector, report in zip(detectors, reports, strict=True):
+            if isinstance(report, Finding) or (open_alerts and detector.kind.name in open_alerts):
+                late = with_lag(report, lag_s)
+                changes += self.update(detector.kind, late, now, detector.has_worsened)
+        return changes
 
     def update(
         self,
@@ -95,7 +115,7 @@ class AlertTracker(Stateful[AlertTrackerState]):
         episode = AlertEpisode(as_of=now, age_s=finding.duration_s, worse=finding.worse)
         episode.add(finding)
         state.episodes[kind.name] = episode
-        return [self._open(kind, finding, now, occurrence)]
+        return [self._open(kind, finding.described(), now, occurrence)]
 
     def acknowledge(self, command: Command, now: SignalTime) -> list[Alert]:
         """Record that someone has seen an open alert. It stays open until its condition ends."""
@@ -165,8 +185,9 @@ class AlertTracker(Stateful[AlertTrackerState]):
         self, old: Alert, kind: AlertKind, finding: Finding, now: SignalTime
     ) -> list[Alert]:
         """Raise the new alert first, so that nobody sees a moment without one."""
+        finding = finding.described()
         evidence = {**finding.evidence, "supersedes": old.id}
-        new = self._open(kind, replace(finding, evidence=evidence), now, 0)
+        new = self._open(kind, structs.replace(finding, evidence=evidence), now, 0)
         episode = self._state.episodes[kind.name]
         summary, episode.worse = episode.summary(0.0), finding.worse
         message = "It has become worse, and a new alert replaces it."

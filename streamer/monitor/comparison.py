@@ -13,8 +13,8 @@ from streamer.features.leiden import SPATIAL_SETS, measure_leiden, serial_differ
 from streamer.inference.catalog import find_rhythm_models
 from streamer.inference.network import Network
 from streamer.inference.rhythm import SCAN, RhythmModels
-from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, window_beat
-from streamer.monitor.baseline.reference import Reference, WindowBeat, learn_reference
+from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S, learn_reference
+from streamer.monitor.baseline.window_beat import WindowBeat, window_beat
 from streamer.monitor.detectors.serial_change import is_comparable, name_differences
 from streamer.monitor.observation import Observation
 from streamer.monitor.rhythm.analyser import RhythmAnalyser
@@ -85,10 +85,10 @@ def differences_between(old: Excerpt, new: Excerpt) -> Floats | None:
 
 def compare(old: Excerpt, new: Excerpt, network: Network) -> Comparison:
     """Compare two excerpts. Raises `RecordError` if they have no usable lead in common."""
-    reference = Reference(learn_reference(old.beats))
+    reference = learn_reference(old.beats)
     changes: dict[str, list[float]] = {}
     for deviation in filter(None, map(reference.compare, new.beats)):
-        for lead, change_uv in zip(deviation.leads, deviation.change_uv.tolist(), strict=True):
+        for lead, change_uv in zip(deviation.leads, deviation.change_uv, strict=True):
             changes.setdefault(lead, []).append(change_uv)
     if not changes:
         raise RecordError("the two recordings have no usable lead in common")

@@ -1,13 +1,19 @@
 """Writing a window's measurements in the form of a result."""
 
+import math
+from functools import lru_cache
+
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
-from streamer.dsp.signal import FS_HZ
+from streamer.dsp.kernels.compiler import Signal, Table, Values, kernel
+from streamer.dsp.kernels.rows import at
+from streamer.dsp.signal import FS_HZ, Mask
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S
 from streamer.features.catalog import CDG_INDICES
 from streamer.monitor.observation import Observation
+from streamer.monitor.rhythm.scan_clock import Span
 from streamer.monitor.scoring import WindowScore
 from streamer.monitor.session import Session
 from streamer.protocol.events import Beats, Quality, Result
@@ -15,27 +21,28 @@ from streamer.protocol.leads import lead_order
 
 ST_SAFE_HIGHPASS_HZ = 0.05
 
+_GOOD = Quality(ok=True)
+_CDG_KEYS = {name.removeprefix("cdg_"): name for name in CDG_INDICES}
+
 
 def make_result(
     device: str, session: Session, observation: Observation, every_feature: bool
 ) -> Result:
     """Return the window's result. The detectors must have seen it: they measure part of it."""
     analysis, scored, measured = observation.analysis, observation.scored, observation.measurements
-    rate = analysis.heart_rate_bpm
+    rate, end_s, pauses = analysis.heart_rate_bpm, observation.end_s, observation.rhythm.pauses
     model, score = (scored.model, scored.score) if scored else (None, None)
     return Result(
         device=device,
         session=session.name,
-        start_s=round(observation.end_s - WINDOW_S, 6),
-        end_s=observation.end_s,
-        time=session.time_at(observation.end_s),
+        start_s=round(end_s - WINDOW_S, 6),
+        end_s=end_s,
+        time=session.time_at(end_s),
         quality=_describe_quality(observation, session.highpass_hz),
         heart_rate_bpm=None if rate is None else round(rate, 1),
         rhythm=observation.rhythm.name,
         beats=describe_beats(analysis),
-        pauses_s=tuple(
-            (round(p.start_s, 3), round(p.stop_s, 3)) for p in observation.rhythm.pauses
-        ),
+        pauses_s=_describe_pauses(pauses) if pauses else (),
         st_uv=_describe_st(analysis),
         st_change_uv=measured.st_change_uv,
         score=score,
@@ -54,51 +61,87 @@ def _describe_quality(observation: Observation, highpass_hz: float) -> Quality:
     """The quality is `ok` if the signal could be measured, even if no model can score it."""
     analysis, scored = observation.analysis, observation.scored
     warnings = ["reversed_arms"] if "reversed_arms" in analysis.reasons else []
-    if round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
+    if highpass_hz and round(highpass_hz, 6) > ST_SAFE_HIGHPASS_HZ:
         warnings.append("highpass_may_distort_st")
     if observation.measurements.is_baseline_abnormal:
         warnings.append("abnormal_baseline")
+    reasons = (scored.reason,) if scored and scored.reason else analysis.reasons
+    if not (reasons or warnings or analysis.faults):
+        return _GOOD
     bad = list(analysis.faults)
     return Quality(
         ok=not analysis.reasons,
-        reasons=(scored.reason,) if scored and scored.reason else analysis.reasons,
+        reasons=reasons,
         bad_leads=tuple(bad[i] for i in lead_order(bad)),
         warnings=tuple(warnings),
     )
 
 
+def _describe_pauses(pauses: list[Span]) -> tuple[tuple[float, float], ...]:
+    return tuple((round(each.start_s, 3), round(each.stop_s, 3)) for each in pauses)
+
+
 def describe_beats(analysis: WindowAnalysis) -> Beats:
     """Place the median beat's boundaries on each beat of the dominant shape."""
-    r_s, labels = analysis.r_s.tolist(), tuple(analysis.labels)
+    labels = tuple(analysis.labels)
     if analysis.beat is None:
-        nothing = (None,) * len(r_s)
-        return Beats(tuple(round(r, 3) for r in r_s), nothing, nothing, nothing, labels)
+        nothing = (None,) * len(labels)
+        r_s = tuple([round(r, 3) for r in analysis.r_s.tolist()])
+        return Beats(r_s, nothing, nothing, nothing, labels)
     waves = analysis.beat.waves
-    places = np.array([[R_INDEX], [waves.j_point], [waves.t_end], [waves.qrs_onset]])
-    rounded_s, *boundaries = (analysis.r_s + (places - R_INDEX) / FS_HZ).round(3).tolist()
-    beats = list(zip(analysis.measured.tolist(), [*r_s[1:], np.inf], strict=False))
-    j_s, t_end_s, qrs_onset_s = (
-        tuple(
-            [
-                t if ok and 0 <= t < next_s else None
-                for t, (ok, next_s) in zip(row, beats, strict=True)
-            ]
-        )
-        for row in boundaries
+    table, is_whole = _place(
+        analysis.r_s, analysis.measured, waves.j_point, waves.t_end, waves.qrs_onset
     )
-    return Beats(tuple(rounded_s), j_s, t_end_s, qrs_onset_s, labels)
+    rows = table.tolist()
+    if not is_whole:
+        rows[1:] = [[t if t >= 0 else None for t in row] for row in rows[1:]]
+    r_s, j_s, t_end_s, qrs_onset_s = map(tuple, rows)
+    return Beats(r_s, j_s, t_end_s, qrs_onset_s, labels)
+
+
+@kernel
+def _place(
+    r_s: Values, measured: Mask, j_point: float, t_end: float, qrs_onset: float
+) -> tuple[Table, bool]:
+    """Return the times of the R peaks and of these boundaries, as (4, beats) and to the
+    millisecond, and whether all are known. A time that is not known is negative."""
+    table, is_whole = np.empty((4, len(r_s))), True
+    places = float(R_INDEX), j_point, t_end, qrs_onset
+    for row in range(4):
+        after_s = (places[row] - R_INDEX) / FS_HZ
+        for i in range(len(r_s)):
+            time_s = np.rint(1000 * (r_s[i] + after_s)) / 1000
+            next_s = r_s[i + 1] if i + 1 < len(r_s) else math.inf
+            if row and not (measured[i] and 0 <= time_s < next_s):
+                time_s, is_whole = -1.0, False
+            table[row, i] = time_s
+    return table, is_whole
 
 
 def _describe_st(analysis: WindowAnalysis) -> dict[str, float]:
     """Return the ST level of each usable lead, in the standard order."""
-    if analysis.morphology is None:
+    shape = analysis.morphology
+    if shape is None:
         return {}
-    leads, levels = analysis.morphology.leads, analysis.morphology.beat.st_level_uv().tolist()
-    return {
-        leads[i]: round(10 * levels[i]) / 10
-        for i in lead_order(leads)
-        if leads[i] not in analysis.faults
-    }
+    levels = _st_levels(shape.beat.signal, shape.beat.st_point).tolist()
+    return {lead: levels[row] for lead, row in _in_order(shape.leads, *analysis.faults)}
+
+
+@lru_cache(maxsize=256)
+def _in_order(leads: tuple[str, ...], *faulty: str) -> list[tuple[str, int]]:
+    return [(leads[row], row) for row in lead_order(leads) if leads[row] not in faulty]
+
+
+@kernel
+def _st_levels(beat: Signal, st_point: float) -> Values:
+    """Return each lead's mean over five samples, to a tenth of a microvolt, and never as -0."""
+    levels = np.empty(len(beat))
+    for lead in range(len(beat)):
+        sum_uv = 0.0
+        for i in range(-2, 3):
+            sum_uv += at(beat, lead, st_point + i)
+        levels[lead] = round(10 * sum_uv / 5) / 10
+    return levels
 
 
 def _describe_features(scored: WindowScore | None) -> dict[str, float]:
@@ -107,9 +150,9 @@ def _describe_features(scored: WindowScore | None) -> dict[str, float]:
 
 def _describe_cdg(scored: WindowScore | None) -> dict[str, float] | None:
     """Return the cardiodynamicsgram's indices if the leads give one, and the model's CDG value."""
-    if scored is None or not scored.features or not scored.features.series.lead_set.to_vcg:
+    if scored is None or scored.features is None or not scored.features.series.lead_set.to_vcg:
         return None
-    indices = {name.removeprefix("cdg_"): scored.features[name] for name in CDG_INDICES}
+    indices = {key: round(scored.features[name], 4) for key, name in _CDG_KEYS.items()}
     if scored.cdg_value is not None:
-        indices["value"] = scored.cdg_value
-    return {name: round(value, 4) for name, value in indices.items()}
+        indices["value"] = round(scored.cdg_value, 4)
+    return indices

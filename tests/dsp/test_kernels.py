@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
 from streamer.dsp.beats import clustering, detection, qrs_band
-from streamer.dsp.beats.alignment import find_lag
+from streamer.dsp.beats.alignment import align
 from streamer.dsp.filters.chain import _clip_and_bridge
 from streamer.dsp.filters.spline import subtract_spline
 from streamer.dsp.kernels import rows
@@ -205,7 +205,7 @@ def test_a_known_lag_is_found(lag):
     def beat(centre):
         return as_signal(np.outer([900, -400], np.exp(-(((np.arange(260) - centre) / 5) ** 2))))
 
-    assert find_lag(beat(80 + lag), beat(80)) == pytest.approx(lag, abs=0.05)
+    assert align(beat(80 + lag), beat(80))[1] == pytest.approx(lag, abs=0.05)
 
 
 def test_a_kernel_refuses_an_array_that_it_would_misread():

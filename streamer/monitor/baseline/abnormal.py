@@ -2,7 +2,7 @@
 
 from streamer.dsp.signal import FS_HZ
 from streamer.features.st_elevation import judge_elevation
-from streamer.monitor.baseline.reference import ReferenceState
+from streamer.monitor.baseline.reference import Reference
 from streamer.protocol.control import Profile
 from streamer.protocol.leads import FRANK_LEADS
 
@@ -11,7 +11,7 @@ _USUALLY_NEGATIVE = ("aVR", FRANK_LEADS[2])
 _ST_T_S = 0.32  # at 60 bpm. A reference has no T end of its own.
 
 
-def is_abnormal(reference: ReferenceState, profile: Profile) -> bool:
+def is_abnormal(reference: Reference, profile: Profile) -> bool:
     """Tell whether a lead is depressed by 100 uV, or the beat meets the infarction limits."""
     levels = zip(reference.leads, reference.levels_uv[:, 0].tolist(), strict=True)
     if any(uv <= _DEPRESSED_UV and lead not in _USUALLY_NEGATIVE for lead, uv in levels):

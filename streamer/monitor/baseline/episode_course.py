@@ -68,6 +68,8 @@ class EpisodeCourse(State, tag="st_episode_course/1", kw_only=True):
 
     def beyond_residual(self, changes_uv: dict[str, float], step_s: float) -> dict[str, float]:
         """Return the changes without the residual, which shrinks as they do and never grows."""
+        if not self.residual_uv:
+            return changes_uv
         beyond_uv, rate = dict(changes_uv), min(1.0, step_s / _RESIDUAL_FOLLOWS_S)
         for lead in self.residual_uv.keys() & changes_uv.keys():
             left_uv = self.residual_uv[lead]

@@ -16,40 +16,44 @@ _UNSTEADY_UV = 75.0  # a smaller move of the level is ignored
 _ENDS = 3  # the windows that give the level at the beginning, and at the end
 
 
-def is_recovery(leads: Sequence[str], levels_uv: Floats, changes_uv: Floats) -> bool:
-    """Tell whether the largest change is mostly towards the range, and no lead leaves it."""
-    changes = changes_uv.tolist()
-    gained = [
-        _outside_uv(lead, level) - _outside_uv(lead, level + change)
-        for lead, level, change in zip(leads, levels_uv.tolist(), changes, strict=True)
-    ]
-    largest = changes.index(max(changes, key=abs))
-    return gained[largest] > _INWARD_SHARE * abs(changes[largest]) and min(gained) > -_TOLERANCE_UV
+def is_recovery(leads: Sequence[str], levels_uv: list[float], changes_uv: list[float]) -> bool:
+    """Tell whether the largest of the changes that led to these levels is mostly towards the range,
+    and no lead has left it."""
+    change_uv = max(changes_uv, key=abs)
+    largest = changes_uv.index(change_uv)
+    return (
+        _gained_uv(leads[largest], levels_uv[largest], change_uv) > _INWARD_SHARE * abs(change_uv)
+        and min(map(_gained_uv, leads, levels_uv, changes_uv)) > -_TOLERANCE_UV
+    )
 
 
-def has_settled(leads: Sequence[str], before_uv: Floats, after_uv: Floats) -> bool:
+def has_settled(leads: Sequence[str], levels_uv: list[float], changes_uv: list[float]) -> bool:
     """Tell whether the levels have moved, and either recovered or all come to be isoelectric."""
-    changes_uv = after_uv - before_uv
-    if np.abs(changes_uv).max() < _UNSTEADY_UV:
+    if max(map(abs, changes_uv)) < _UNSTEADY_UV:
         return False
-    return bool(np.abs(after_uv).max() < _TOLERANCE_UV) or is_recovery(leads, before_uv, changes_uv)
+    return max(map(abs, levels_uv)) < _TOLERANCE_UV or is_recovery(leads, levels_uv, changes_uv)
 
 
-def steady_windows(leads: Sequence[str], levels_uv: Floats) -> Mask:
+def steady_windows(leads: Sequence[str], levels_uv: Floats) -> Mask | None:
     """Return which windows to learn a baseline from, given their ST levels as (windows, leads).
 
-    That is all of them if the level is steady. If it moves, it is those near the first level, or
-    those near the last if the level has settled there.
+    None stands for all of them, if the level is steady. If it moves, it is those near the first
+    level, or those near the last if the level has settled there.
     """
+    if all(max(of_lead) - min(of_lead) < _UNSTEADY_UV for of_lead in levels_uv.T.tolist()):
+        return None
     levels_uv = np.where(np.isnan(levels_uv), median_of_present(levels_uv), levels_uv)
     first, last = median_of_present(levels_uv[:_ENDS]), median_of_present(levels_uv[-_ENDS:])
     lead = int(np.abs(last - first).argmax())
     if abs(last[lead] - first[lead]) < _UNSTEADY_UV:
-        return np.ones(len(levels_uv), np.bool_)
+        return None
     progress = (levels_uv[:, lead] - first[lead]) / (last[lead] - first[lead])
-    return progress > 0.75 if has_settled(leads, first, last) else progress < 0.25
+    is_settled = has_settled(leads, last.tolist(), (last - first).tolist())
+    return progress > 0.75 if is_settled else progress < 0.25
 
 
-def _outside_uv(lead: str, level_uv: float) -> float:
+def _gained_uv(lead: str, level_uv: float, change_uv: float) -> float:
+    """Return how much nearer to its range a change has brought a lead, whose level it now is."""
     low, high = _RANGES_UV.get(lead, _ELSEWHERE_UV)
-    return low - level_uv if level_uv < low else level_uv - high if level_uv > high else 0.0
+    before_uv = level_uv - change_uv
+    return max(low - before_uv, before_uv - high, 0.0) - max(low - level_uv, level_uv - high, 0.0)

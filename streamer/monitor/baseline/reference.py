@@ -4,25 +4,25 @@ A later beat is aligned with the reference and measured at the reference's bound
 own boundaries move with noise and with the leads that are present, which would move the ST level.
 """
 
-from collections import Counter
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from streamer.dsp.beats.alignment import align
-from streamer.dsp.beats.median_beat import BEAT_LENGTH, MedianBeat
+from streamer.dsp.beats.alignment import align_rows
 from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel
-from streamer.dsp.kernels.medians import median_of_present
 from streamer.dsp.signal import Floats, Indices
 from streamer.monitor.baseline.deviation import (
-    QRS_TAIL,
+    CHANGE,
+    LEVEL,
+    QRS_CHANGE,
+    SECOND_LEVEL,
+    SHIFT,
     Deviation,
-    compare_qrs,
-    explained_uv,
-    st_levels,
+    measure_deviation,
 )
-from streamer.monitor.baseline.normal_st import is_recovery, steady_windows
-from streamer.state import FrozenState, State
+from streamer.monitor.baseline.normal_st import is_recovery
+from streamer.monitor.baseline.window_beat import WindowBeat
+from streamer.state import State
 
 # The constants were tuned as docs/evidence/change-figures.md describes.
 # The ST segment shrinks as this power of the RR interval, within these limits.
@@ -35,18 +35,7 @@ _QRS_FOLLOWS_S, _SPREAD_FOLLOWS_S, _LEAST_SPREAD_UV = 90.0, 300.0, 5.0
 _DRIFT_FOLLOWS_S, _DRIFT_UV_PER_S, _MAX_FALL_UV, _MAX_RISE_UV = 600.0, 4 / 60, 250.0, 150.0
 
 
-class WindowBeat(FrozenState, tag="window_beat/1", frozen=True, eq=False):
-    """A window's median beat, and the row of each usable lead in it."""
-
-    beat: MedianBeat
-    rows: dict[str, int]
-
-    def select(self, leads: Sequence[str]) -> Floats:
-        """Return (leads, samples)."""
-        return self.beat.signal.take([self.rows[lead] for lead in leads], axis=0)
-
-
-class ReferenceState(State, tag="reference/1", kw_only=True, eq=False):
+class Reference(State, tag="reference/1", kw_only=True, eq=False):
     """A reference beat. Each array has a row for each of `leads`.
 
     `onset` and `j_point` are samples of `signal`. `levels_uv` is the ST level above each of the
@@ -63,147 +52,80 @@ class ReferenceState(State, tag="reference/1", kw_only=True, eq=False):
     drift_uv: Floats
     qrs_spread_uv: Floats
 
-
-def learn_reference(beats: Sequence[WindowBeat]) -> ReferenceState:
-    """Return the median of the steady beats, in the leads that two thirds of the beats have."""
-    last, counts = beats[-1], Counter(lead for beat in beats for lead in beat.rows)
-    common = tuple(lead for lead in last.rows if 3 * counts[lead] >= 2 * len(beats))
-    leads = common or tuple(last.rows)
-    stack, measures = _stack(beats, leads, last)
-    onset, j_point = map(round, median_of_present(measures[:, :2]).tolist())
-    levels = [st_levels(each, onset, j_point, 1.0)[:, 0] for each in stack]
-    is_steady = steady_windows(leads, np.array(levels))
-    # A lead that none of the steady beats has is learned from the other beats.
-    is_kept = is_steady[:, None, None] | np.isnan(stack[is_steady]).all(axis=0)
-    stack = np.where(is_kept, stack, np.nan)
-    *boundaries, rate_bpm = median_of_present(measures[is_steady]).tolist()
-    onset, j_point = map(round, boundaries)
-    signal = median_of_present(stack)
-    spreads = (stack - signal)[:, :, onset : j_point + QRS_TAIL].std(axis=2)
-    return ReferenceState(
-        leads=leads,
-        signal=signal,
-        onset=onset,
-        j_point=j_point,
-        rate_bpm=rate_bpm,
-        levels_uv=st_levels(signal, onset, j_point, 1.0),
-        drift_uv=np.zeros(len(leads)),
-        qrs_spread_uv=median_of_present(spreads),
-    )
-
-
-def _stack(
-    beats: Sequence[WindowBeat], leads: tuple[str, ...], template: WindowBeat
-) -> tuple[Floats, Floats]:
-    """Align the beats with a template. Return them as (beats, leads, samples), with NaN for an
-    absent lead; and each one's QRS onset, J point and rate, as (beats, 3)."""
-    signals, measures = [], []
-    for each in beats:
-        if shared := [lead for lead in leads if lead in each.rows]:
-            signal, lag = align(each.select(shared), template.select(shared))
-            signals.append(np.full((len(leads), BEAT_LENGTH), np.nan, np.float32))
-            signals[-1][[leads.index(lead) for lead in shared]] = signal
-            waves = each.beat.waves
-            measures.append((waves.qrs_onset - lag, waves.j_point - lag, 60 / each.beat.rr_s))
-    return np.array(signals), np.array(measures)
-
-
-class Reference:
-    """Compares beats with a reference beat, and adapts that. It works on the state it is given."""
-
-    def __init__(self, state: ReferenceState) -> None:
-        self._state = state
-
-    @property
-    def leads(self) -> tuple[str, ...]:
-        return self._state.leads
-
     @property
     def beat(self) -> Floats:
         """(leads, samples). It follows the patient's beat while there is no episode."""
-        return self._state.signal
+        return self.signal
 
-    @property
-    def state(self) -> ReferenceState:
-        return self._state
-
-    def compare(self, beat: WindowBeat) -> Deviation | None:
+    def compare(self, seen: WindowBeat) -> Deviation | None:
         """Return how a beat differs from the reference, or None if they share no lead."""
-        state = self._state
-        leads = tuple(lead for lead in state.leads if lead in beat.rows)
+        leads, rows, seen_rows = _shared_leads(self.leads, tuple(seen.rows.items()))
         if not leads:
             return None
-        rows, rr_s = np.array([state.leads.index(lead) for lead in leads]), beat.beat.rr_s
-        known, known_uv = state.signal.take(rows, axis=0), state.levels_uv.take(rows, axis=0)
-        signal, _ = align(beat.select(leads), known)
-        rise_bpm = 60 / rr_s - state.rate_bpm
-        warp = min(max((rr_s * state.rate_bpm / 60) ** _WARP, _WARP_RANGE[0]), _WARP_RANGE[1])
-        levels = st_levels(signal, state.onset, state.j_point, warp)
-        changes = levels - known_uv
-        sure, qrs_change, size = compare_qrs(signal, known, changes, state.onset, state.j_point)
-        shift = explained_uv(sure, qrs_change, size, state.qrs_spread_uv.take(rows))
-        suspect = sure - shift
-        if has_recovered := is_recovery(leads, known_uv[:, 0], changes[:, 0]):
-            suspect = np.zeros(len(leads))
+        signal, _ = align_rows(seen.beat.signal, seen_rows, self.signal, rows)
+        rr_s = seen.beat.rr_s
+        rise_bpm = 60 / rr_s - self.rate_bpm
+        warp = min(max((rr_s * self.rate_bpm / 60) ** _WARP, _WARP_RANGE[0]), _WARP_RANGE[1])
+        known = self.signal, self.levels_uv, self.qrs_spread_uv, rows
+        table = measure_deviation(signal, *known, self.onset, self.j_point, warp)
+        change, suspect, shift, levels, _, _ = table.tolist()
+        if has_recovered := is_recovery(leads, levels, change):
+            suspect = [0.0] * len(leads)
         elif (by_rate := _ST_PER_BPM * (rise_bpm - _USUAL_RISE_BPM)) > 0:
-            suspect -= np.clip(suspect, -by_rate, by_rate)
+            suspect = [uv - min(max(uv, -by_rate), by_rate) for uv in suspect]
         return Deviation(
-            leads=leads,
-            rows=rows,
-            change_uv=changes[:, 0].copy(),
-            suspect_uv=suspect,
-            shift_uv=shift,
-            is_recovery=has_recovered,
-            rate_change_bpm=rise_bpm,
-            qrs_change_uv=qrs_change,
-            levels_uv=levels,
-            signal=signal,
+            leads, rows, change, suspect, shift, levels, has_recovered, rise_bpm, signal, table
         )
 
-    def follow(self, deviation: Deviation, harmless_uv: Floats, step_s: float) -> None:
-        """Adapt to a beat: quickly to its QRS and to the `harmless_uv` of its ST change, and slowly
-        to the rest."""
-        state, rows = self._state, deviation.rows
-        state.rate_bpm += step_s / _DRIFT_FOLLOWS_S * deviation.rate_change_bpm
-        qrs = deviation.signal, deviation.qrs_change_uv
-        _follow_qrs(state.signal, state.qrs_spread_uv, rows, *qrs, step_s)
-        st = deviation.levels_uv, deviation.change_uv, harmless_uv
-        _follow_st(state.levels_uv, state.drift_uv, rows, *st, step_s)
+    def follow(self, deviation: Deviation, share: float, beyond_uv: float, step_s: float) -> None:
+        """Adapt to a beat: quickly to its QRS and to the harmless part of its ST change, and slowly
+        to the rest. Harmless is what the QRS explains, and a `share` of the remainder that lies
+        `beyond_uv`."""
+        self.rate_bpm += step_s / _DRIFT_FOLLOWS_S * deviation.rate_change_bpm
+        known = self.signal, self.qrs_spread_uv, self.levels_uv, self.drift_uv, deviation.rows
+        _follow(*known, deviation.signal, deviation.table, share, beyond_uv, step_s)
+
+
+@lru_cache(maxsize=256)
+def _shared_leads(
+    leads: tuple[str, ...], seen: tuple[tuple[str, int], ...]
+) -> tuple[tuple[str, ...], Indices, Indices]:
+    """Return those of a reference's leads that a beat has, their rows, and the beat's rows."""
+    seen_rows = dict(seen)
+    shared = tuple(lead for lead in leads if lead in seen_rows)
+    rows = [leads.index(lead) for lead in shared]
+    return shared, np.array(rows), np.array([seen_rows[lead] for lead in shared])
 
 
 @kernel
-def _follow_qrs(
-    known: Signal, spread_uv: Row, rows: Indices, seen: Signal, change_uv: Values, step_s: float
-) -> None:
-    for lead in range(len(rows)):
-        row = rows[lead]
-        for i in range(known.shape[1]):
-            known[row, i] += np.float32(step_s / _QRS_FOLLOWS_S) * (seen[lead, i] - known[row, i])
-        # The spread can only grow slowly, so that a sudden change does not come to look usual.
-        excess = min(change_uv[lead] - spread_uv[row], spread_uv[row] + _LEAST_SPREAD_UV)
-        spread_uv[row] += step_s / _SPREAD_FOLLOWS_S * excess
-
-
-@kernel
-def _follow_st(
+def _follow(
+    known: Signal,
+    spread_uv: Row,
     known_uv: Table,
     drift_uv: Values,
     rows: Indices,
-    seen_uv: Table,
-    change_uv: Values,
-    shift_uv: Values,
+    seen: Signal,
+    table: Table,
+    share: float,
+    beyond_uv: float,
     step_s: float,
 ) -> None:
-    quickly, slowly, limit = (
-        step_s / _QRS_FOLLOWS_S,
-        step_s / _DRIFT_FOLLOWS_S,
-        _DRIFT_UV_PER_S * step_s,
-    )
+    quickly, slowly = step_s / _QRS_FOLLOWS_S, step_s / _DRIFT_FOLLOWS_S
+    limit = _DRIFT_UV_PER_S * step_s
     for lead in range(len(rows)):
         row = rows[lead]
-        step = min(max(slowly * (change_uv[lead] - shift_uv[lead]), -limit), limit)
+        old, new = known[row], seen[lead]
+        for i in range(len(old)):
+            old[i] += np.float32(quickly) * (new[i] - old[i])
+        # The spread can only grow slowly, so that a sudden change does not come to look usual.
+        excess = min(table[QRS_CHANGE, lead] - spread_uv[row], spread_uv[row] + _LEAST_SPREAD_UV)
+        spread_uv[row] += step_s / _SPREAD_FOLLOWS_S * excess
+
+        left = table[CHANGE, lead] - table[SHIFT, lead]
+        harmless = table[SHIFT, lead] + share * (left - min(max(left, -beyond_uv), beyond_uv))
+        step = min(max(slowly * (table[CHANGE, lead] - harmless), -limit), limit)
         drift = min(max(drift_uv[row] + step, -_MAX_FALL_UV), _MAX_RISE_UV)
         apart = known_uv[row, 1] - known_uv[row, 0]
-        apart += slowly * (seen_uv[lead, 1] - seen_uv[lead, 0] - apart)
-        known_uv[row, 0] += quickly * shift_uv[lead] + drift - drift_uv[row]
+        apart += slowly * (table[SECOND_LEVEL, lead] - table[LEVEL, lead] - apart)
+        known_uv[row, 0] += quickly * harmless + drift - drift_uv[row]
         known_uv[row, 1], drift_uv[row] = known_uv[row, 0] + apart, drift

@@ -1,12 +1,12 @@
 """The recent windows in which the ST level has been changed: in each lead, and in all together."""
 
 from collections.abc import Sequence
-from statistics import fmean
+from math import fsum
 
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.baseline.episode_course import EDGE_SHARE
 from streamer.monitor.baseline.episode_wording import MAIN_SHARE
-from streamer.monitor.baseline.thresholds import Thresholds
+from streamer.monitor.baseline.thresholds import Thresholds, rms_uv
 from streamer.monitor.detectors.debouncer import STALE_S
 from streamer.state import FrozenState, State
 
@@ -44,11 +44,9 @@ class StRuns(State, tag="st_runs/1", kw_only=True):
     def all_onsets_s(self) -> list[float]:
         return [*self.onsets_s.values(), *[self.pooled_onset_s] * bool(self.pooled)]
 
-    def extend(
-        self, window: StWindow, thresholds: Thresholds, count: int
-    ) -> tuple[list[str], bool]:
-        """Add a window to the runs, which keep `count`. Return the leads whose run has averaged
-        the threshold for that long, and whether the pooled run has.
+    def extend_by_lead(self, window: StWindow, thresholds: Thresholds, count: int) -> list[str]:
+        """Add a window to each lead's run, which keeps `count`. Return the leads whose run has
+        averaged the threshold for that long.
 
         A run ends when it falls below its edge share, changes sign, or goes unseen for long.
         """
@@ -57,27 +55,45 @@ class StRuns(State, tag="st_runs/1", kw_only=True):
             del runs[lead], self.onsets_s[lead]
         lasting = []
         for lead, suspect_uv in window.suspect_uv.items():
-            run, share = runs.pop(lead, []), thresholds.share(suspect_uv)
+            run, share = runs.pop(lead, None), thresholds.share(suspect_uv)
             if abs(share) < EDGE_SHARE:
                 self.onsets_s.pop(lead, None)
                 continue
             if not run or run[-1].share * share < 0:
                 run, self.onsets_s[lead] = [], now_s - WINDOW_S / 2
-            run = runs[lead] = [*run, StPoint(now_s, window.change_uv[lead], share)][-count:]
-            if len(run) >= count and abs(fmean(point.share for point in run)) >= 1:
+            run.append(StPoint(now_s, window.change_uv[lead], share))
+            del run[:-count]
+            runs[lead] = run
+            if len(run) >= count and abs(fsum([point.share for point in run])) >= count:
                 lasting.append(lead)
-        return lasting, self._extend_pooled(window, thresholds, count)
+        return lasting
+
+    def extend_pooled(self, window: StWindow, thresholds: Thresholds, count: int) -> bool:
+        """Do the same for the run of all leads together, and tell whether it has lasted."""
+        # The pooled change is never larger than the plain RMS, which is quicker to find.
+        is_small = rms_uv(window.suspect_uv.values()) < _POOLED_EDGE_SHARE * thresholds.pooled_uv
+        share = 0.0 if is_small else thresholds.pooled_share(window.suspect_uv)
+        if share < _POOLED_EDGE_SHARE:
+            self.pooled = []
+        elif self.pooled and window.at_s - self.pooled[-1].at_s <= STALE_S:
+            self.pooled = [*self.pooled, window][-count:]
+        else:
+            self.pooled, self.pooled_onset_s = [window], window.at_s - WINDOW_S / 2
+        if len(self.pooled) < count or share < _POOLED_LATEST_SHARE:
+            return False
+        # Averaging each lead first cancels noise, and changes that do not keep their direction.
+        return thresholds.pooled_share(_lead_means([each.suspect_uv for each in self.pooled])) >= 1
 
     def recent_uv(self, window: StWindow) -> dict[str, float]:
         """Return the change of every lead in the latest `window`, steadied by those before it."""
-        return _mean([each.change_uv for each in self.pooled[-_AVERAGED:] or [window]])
+        return _lead_means([each.change_uv for each in self.pooled[-_AVERAGED:] or [window]])
 
     def changed_uv(self, window: StWindow, lasting: list[str]) -> dict[str, int]:
         """Return the change of every lead that is beyond its threshold by now, even if it has not
         lasted. If none has, add those that have changed most."""
         runs = self.by_lead
         changes_uv = {
-            lead: round(fmean(point.change_uv for point in runs[lead][-_AVERAGED:]))
+            lead: round(_mean([point.change_uv for point in runs[lead][-_AVERAGED:]]))
             for lead in window.change_uv
             if lead in lasting or (lead in runs and abs(runs[lead][-1].share) >= 1)
         }
@@ -97,31 +113,23 @@ class StRuns(State, tag="st_runs/1", kw_only=True):
     def steady_uv(self, changes_uv: dict[str, int], lasting: list[str], now_s: float) -> list[int]:
         """Return the changes that count for the episode's extreme. That may have come before the
         change had lasted long enough for an alert."""
-        onset_s, runs = self.onset_s(lasting), [self.by_lead[lead] for lead in lasting]
-        earlier_uv = [
-            round(fmean(point.change_uv for point in run[i : i + _AVERAGED]))
-            for run in runs
-            for i in range(len(run) - _AVERAGED)
-        ]
-        ages_s = {lead: now_s - self.onsets_s.get(lead, onset_s) for lead in changes_uv}
-        return [uv for lead, uv in changes_uv.items() if ages_s[lead] >= _STEADY_S] + earlier_uv
-
-    def _extend_pooled(self, window: StWindow, thresholds: Thresholds, count: int) -> bool:
-        share = thresholds.pooled_share(window.suspect_uv)
-        if share < _POOLED_EDGE_SHARE:
-            self.pooled = []
-        elif self.pooled and window.at_s - self.pooled[-1].at_s <= STALE_S:
-            self.pooled = [*self.pooled, window][-count:]
-        else:
-            self.pooled, self.pooled_onset_s = [window], window.at_s - WINDOW_S / 2
-        if len(self.pooled) < count or share < _POOLED_LATEST_SHARE:
-            return False
-        # Averaging each lead first cancels noise, and changes that do not keep their direction.
-        return thresholds.pooled_share(_mean([each.suspect_uv for each in self.pooled])) >= 1
+        onset_s, found_uv = self.onset_s(lasting), []
+        for lead, uv in changes_uv.items():
+            if now_s - self.onsets_s.get(lead, onset_s) >= _STEADY_S:
+                found_uv.append(uv)
+        for lead in lasting:
+            run_uv = [point.change_uv for point in self.by_lead[lead]]
+            for i in range(len(run_uv) - _AVERAGED):
+                found_uv.append(round(fsum(run_uv[i : i + _AVERAGED]) / _AVERAGED))
+        return found_uv
 
 
-def _mean(windows_uv: Sequence[dict[str, float]]) -> dict[str, float]:
+def _lead_means(windows_uv: Sequence[dict[str, float]]) -> dict[str, float]:
     """Return the mean of each lead of the last window, over the windows that have it."""
     return {
-        lead: fmean([each[lead] for each in windows_uv if lead in each]) for lead in windows_uv[-1]
+        lead: _mean([each[lead] for each in windows_uv if lead in each]) for lead in windows_uv[-1]
     }
+
+
+def _mean(values: list[float]) -> float:
+    return fsum(values) / len(values)

@@ -1,7 +1,7 @@
 """How large an ST change must be to count: in one lead, and in all leads together."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,7 +11,11 @@ from streamer.dsp.leads import lead_vector
 from streamer.dsp.signal import Floats
 from streamer.protocol.leads import TWELVE_LEADS
 
-_NOISY_UV = 12.0
+NOISY_UV = 12.0
+"""A window is noisy if the usual error of its leads' median beats is above this."""
+
+MANY_LEADS = 10
+"""Only with so many usable leads does noise change the thresholds."""
 
 
 @dataclass(frozen=True)
@@ -27,25 +31,34 @@ class Thresholds:
         """Return one lead's change as a signed share of the threshold in its direction."""
         return change_uv / (self.elevation_uv if change_uv > 0 else self.depression_uv)
 
+    def largest_share(self, changes_uv: Collection[float]) -> float:
+        """Return the largest size of any lead's `share`."""
+        return max(max(changes_uv) / self.elevation_uv, -min(changes_uv) / self.depression_uv)
+
     def pooled_share(self, changes_uv: Mapping[str, float]) -> float:
         """Return the pooled change as a share of its threshold."""
         return pooled_uv(changes_uv) / self.pooled_uv if len(changes_uv) > 1 else 0.0
 
 
-def default_thresholds(n_leads: int, n_usable: int = 0, error_uv: float = 0.0) -> Thresholds:
+@lru_cache(maxsize=256)
+def default_thresholds(n_leads: int, n_usable: int = 0, is_noisy: bool = False) -> Thresholds:
     """Return lower thresholds in one lead if the device has few: those see only part of an injury,
     whereas many leads have more chances to pass a threshold by accident. Pooling works the other
     way: the more leads are usable, the less noise is left.
 
-    `error_uv` is the usual error of the leads' median beats. Noise that keeps step with the heart
-    can shift one lead for a minute, so with enough leads to pool, a single one then needs more.
+    Noise that keeps step with the heart can shift one lead for a minute. So with enough leads to
+    pool, a single one needs more if the window `is_noisy`.
     """
     n_usable = n_usable or n_leads
-    if n_usable >= 10:
-        alone_uv = 200 if error_uv > _NOISY_UV else 100
+    if n_usable >= MANY_LEADS:
+        alone_uv = 200 if is_noisy else 100
         return Thresholds(alone_uv, alone_uv, 36.0)
     pooled = 55.0 if n_usable >= 6 else 75.0
     return Thresholds(*{1: (70, 90), 2: (90, 90)}.get(n_leads, (100, 100)), pooled)
+
+
+def rms_uv(changes_uv: Collection[float]) -> float:
+    return math.hypot(*changes_uv) / math.sqrt(len(changes_uv))
 
 
 def pooled_uv(changes_uv: Mapping[str, float]) -> float:
@@ -53,8 +66,7 @@ def pooled_uv(changes_uv: Mapping[str, float]) -> float:
     explains, as an injury's current does and a fault of one electrode does not."""
     projection = _onto_dipole(tuple(changes_uv))
     values = [*changes_uv.values()]
-    explained = values if projection is None else (projection @ values).tolist()
-    return math.hypot(*explained) / math.sqrt(len(values))
+    return rms_uv(values if projection is None else projection.dot(values).tolist())
 
 
 @lru_cache(maxsize=256)

@@ -38,9 +38,9 @@ class Debouncer:
         self, state: DebouncerState, observation: Observation, score: float | None, threshold: float
     ) -> bool | None:
         """Return True if the condition holds, False if it is over, and None if that is open."""
-        step_s = observation.step_s
-        state.age_s += observation.elapsed_s
-        state.unjudged_s += observation.lost_s
+        step_s, lost_s = observation.step_s, observation.lost_s
+        state.age_s += step_s + lost_s
+        state.unjudged_s += lost_s
         if state.unjudged_s > STALE_S:
             state.positive_s = state.negative_s = 0.0
         if score is None:
@@ -48,7 +48,8 @@ class Debouncer:
             return None
         state.unjudged_s = 0.0
         if score < threshold:
-            state.positive_s = max(0.0, state.positive_s - 2 * step_s)
+            if state.positive_s:
+                state.positive_s = max(0.0, state.positive_s - 2 * step_s)
             if score < self.clear_share * threshold:
                 state.negative_s += step_s
             return None if state.negative_s < self.clear_s else False

@@ -1,7 +1,7 @@
 """The `extreme_rate` alert."""
 
 from bisect import bisect_left
-from itertools import pairwise
+from operator import sub
 from statistics import fmean, median
 
 from streamer.dsp.holes import whole_intervals
@@ -55,7 +55,7 @@ class ExtremeRate(Detector[ExtremeRateState]):
         is_normal = low + margin <= rate <= high - margin
         state.normal_s = state.normal_s + observation.step_s if is_normal else 0.0
         if state.normal_s >= _CLEAR_S:
-            return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
+            return Recovery(f"The heart rate is back within its limits, at {round(rate)} bpm.")
         return None
 
 
@@ -80,8 +80,12 @@ def _throughout(observation: Observation, rate: float, low: float, high: float) 
 
 def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | None:
     """Return the latest new stretch of clear beats whose mean and median rates are past a limit."""
-    beats, new_s = observation.rhythm.recent, observation.end_s - observation.step_s - 1
-    times_s, holes = beats.times_s.tolist(), observation.rhythm.holes
+    beats, holes = observation.rhythm.recent, observation.rhythm.holes
+    times_s = beats.times_s.tolist()
+    intervals_s = [*map(sub, times_s[1:], times_s)]
+    if not intervals_s or low * max(intervals_s) <= 60 <= high * min(intervals_s):
+        return None  # not even one interval is past a limit
+    new_s = observation.end_s - observation.step_s - 1
     is_whole = whole_intervals(holes, beats.times_s).tolist() if holes else []
     for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
         for count, sign, limit in (SLOW_BEATS, -1, low), (FAST_BEATS, 1, high):
@@ -92,7 +96,7 @@ def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | N
                 continue
             if sign < 0 and not all(is_whole[first:last]):  # hidden beats only make it faster
                 continue
-            usual_s = median(b - a for a, b in pairwise(times_s[first : last + 1]))
+            usual_s = median(intervals_s[first:last])
             if sign * 60 > sign * limit * usual_s and beats.is_sure[first : last + 1].all():
                 return (
                     60 * (count - 1) / (times_s[last] - times_s[first]),

@@ -19,9 +19,9 @@ class NoBeats(Detector[NoBeatsState]):
     state_type = NoBeatsState
 
     def observe(self, observation: Observation) -> Report:
-        pause, end_s = observation.rhythm.longest_pause, observation.end_s
+        pause = observation.rhythm.longest_pause
         if pause and pause.duration_s >= NO_BEATS_S:
-            pause_s = round(pause.duration_s, 1)
+            pause_s, end_s = round(pause.duration_s, 1), observation.end_s
             return Finding(
                 end_s - pause.start_s,
                 f"No heartbeat for {pause_s:.0f} s, and the electrodes appear connected. "
@@ -31,5 +31,5 @@ class NoBeats(Detector[NoBeatsState]):
                 ended_s_ago=end_s - pause.stop_s,
             )
         if rate := observation.analysis.heart_rate_bpm:
-            return Recovery(f"Beats are back, at {rate:.0f} bpm.")
+            return Recovery(f"Beats are back, at {round(rate)} bpm.")
         return None

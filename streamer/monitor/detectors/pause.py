@@ -23,9 +23,9 @@ class Pause(Detector[PauseState]):
     state_type = PauseState
 
     def observe(self, observation: Observation) -> Report:
-        state, pause, end_s = self._state, observation.rhythm.longest_pause, observation.end_s
+        state, pause = self._state, observation.rhythm.longest_pause
         if pause:
-            state.steady_s, pause_s = 0.0, round(pause.duration_s, 1)
+            state.steady_s, pause_s, end_s = 0.0, round(pause.duration_s, 1), observation.end_s
             return Finding(
                 end_s - pause.start_s,
                 f"No heartbeat for {pause_s:.1f} s{' so far' * pause.is_open}. "

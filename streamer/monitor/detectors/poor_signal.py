@@ -58,12 +58,10 @@ class PoorSignal(Detector[PoorSignalState]):
 
     def observe(self, observation: Observation) -> Report:
         state, reasons = self._state, _reasons_unusable(observation)
-        state.unusable_s = state.unusable_s + observation.elapsed_s if reasons else 0.0
-        off = [lead for lead, fault in observation.analysis.faults.items() if fault == "lead_off"]
-        is_partial = bool(off) and state.unusable_s < _WHOLLY_UNUSABLE_S
-        reasons = reasons or ("lead_off",) * bool(off)
-        state.age_s += observation.elapsed_s
-        if not reasons:
+        faults, elapsed_s = observation.analysis.faults, observation.elapsed_s
+        state.unusable_s = state.unusable_s + elapsed_s if reasons else 0.0
+        state.age_s += elapsed_s
+        if not reasons and "lead_off" not in faults.values():
             state.good_s += observation.step_s
             state.poor_s = max(0.0, state.poor_s - 2 * observation.step_s)
             if state.good_s < _CLEAR_S:
@@ -73,10 +71,13 @@ class PoorSignal(Detector[PoorSignalState]):
         state.good_s = 0.0
         if not state.poor_s:
             state.age_s = WINDOW_S
-        state.poor_s += observation.elapsed_s
+        state.poor_s += elapsed_s
         if state.poor_s < self._configuration.settings.poor_signal_s:
             return None
-        evidence = {"reasons": list(reasons), "bad_leads": list(observation.analysis.faults)}
+        off = [lead for lead, fault in faults.items() if fault == "lead_off"]
+        is_partial = bool(off) and state.unusable_s < _WHOLLY_UNUSABLE_S
+        reasons = reasons or ("lead_off",)
+        evidence = {"reasons": list(reasons), "bad_leads": list(faults)}
         if is_partial and len(off) < len(observation.window.leads):
             message = (
                 f"The device reports that {', '.join(off)} has been off for {state.age_s:.0f} s. "
@@ -97,4 +98,5 @@ def _reasons_unusable(observation: Observation) -> tuple[str, ...]:
     if unscored == "borderline_in_noise":
         return (unscored,)  # otherwise an ischemic ECG could go unscored, and nobody be told
     # A rhythm is no technical fault, whether it is paced, ventricular or has stopped.
-    return tuple(reason for reason in observation.analysis.reasons if reason in ADVICE)
+    reasons = observation.analysis.reasons
+    return reasons and tuple(reason for reason in reasons if reason in ADVICE)

@@ -1,15 +1,18 @@
 """The `serial_change` alert: a network compares each window's features with the baseline's."""
 
+from functools import partial
+
 import numpy as np
 from msgspec import field
 
 from streamer.dsp.signal import Floats
 from streamer.features.leiden import LEIDEN, measure_leiden, serial_differences
+from streamer.inference.network import Network
 from streamer.monitor.baseline.learning import LEARNING_S, SAMPLE_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
 from streamer.monitor.observation import Observation
-from streamer.monitor.reports import Finding, Recovery, Report
+from streamer.monitor.reports import Description, Finding, Recovery, Report
 from streamer.protocol.alert_kinds import SERIAL_CHANGE
 from streamer.state import State
 
@@ -22,7 +25,7 @@ _RATE = LEIDEN.index("heart_rate_bpm")
 
 
 def is_comparable(differences: Floats) -> bool:
-    return bool(abs(differences[_RATE]) <= MAX_RATE_CHANGE_BPM)
+    return abs(differences.item(_RATE)) <= MAX_RATE_CHANGE_BPM
 
 
 def name_differences(differences: Floats) -> dict[str, float]:
@@ -63,14 +66,15 @@ class SerialChange(Detector[SerialChangeState]):
             return None
         shape, measurements = observation.analysis.morphology, observation.measurements
         features = measure_leiden(shape) if shape else {}
-        source = next((name for name in features if name in state.baselines), None)
         score = None
-        if source:
-            differences = serial_differences(state.baselines[source], features[source])
-            if is_comparable(differences):
-                score = measurements.serial_score = network.score(differences)
-                if score is None:
-                    measurements.failed_models.append(network.name)
+        for source in features:
+            if source in state.baselines:
+                differences = serial_differences(state.baselines[source], features[source])
+                if is_comparable(differences):
+                    score = measurements.serial_score = network.score(differences)
+                    if score is None:
+                        measurements.failed_models.append(network.name)
+                break
         holds = _DEBOUNCER.update(state.debouncer, observation, score, network.threshold)
         state.is_open = state.is_open if holds is None else holds
         if not (measurements.in_st_episode or state.is_open or (score or 0) >= network.threshold):
@@ -80,19 +84,9 @@ class SerialChange(Detector[SerialChangeState]):
             return None
         if not holds:
             return Recovery("The ECG is like this patient's baseline again.")
-        age_s = state.debouncer.age_s
-        return Finding(
-            age_s,
-            f"For {age_s:.0f} s the ECG has differed from this patient's baseline "
-            f"in the way of {network.target} (score {score:.2f}). Review the ECG.",
-            {
-                "score": score,
-                "threshold": network.threshold,
-                "model": network.name,
-                "differences": name_differences(differences),
-            },
-            values=(score or 0.0,),
-        )
+        age_s, score = state.debouncer.age_s, score or 0.0
+        describe = partial(_describe, network, score, differences, age_s)
+        return Finding(age_s, values=(score,), describe=describe)
 
     def _learn(self, source: str, features: Floats, hop_s: float) -> None:
         state = self._state
@@ -104,4 +98,19 @@ class SerialChange(Detector[SerialChangeState]):
             learned.append(features)
         state.learned_s[source] = learned_s + hop_s
         if state.learned_s[source] >= LEARNING_S:
-            state.baselines[source] = np.median(state.learned.pop(source), axis=0)
+            ordered = np.sort(state.learned.pop(source), axis=0)  # np.median takes far longer
+            middle = len(ordered) // 2
+            state.baselines[source] = (ordered[middle] + ordered[-1 - middle]) / 2
+
+
+def _describe(network: Network, score: float, differences: Floats, age_s: float) -> Description:
+    message = (
+        f"For {age_s:.0f} s the ECG has differed from this patient's baseline "
+        f"in the way of {network.target} (score {score:.2f}). Review the ECG."
+    )
+    return message, {
+        "score": score,
+        "threshold": network.threshold,
+        "model": network.name,
+        "differences": name_differences(differences),
+    }

@@ -1,16 +1,17 @@
 """The `st_elevation` alert: an ST level that meets the infarction limits by itself."""
 
+from functools import partial
 from typing import Any
 
 from msgspec import field
 
 from streamer.features.st_elevation import Elevation, judge_elevation
 from streamer.features.territory import find_territory
-from streamer.monitor.baseline.learning import window_beat
+from streamer.monitor.baseline.window_beat import window_beat
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.detectors.debouncer import Debouncer, DebouncerState
 from streamer.monitor.observation import Observation
-from streamer.monitor.reports import Finding, Recovery, Report
+from streamer.monitor.reports import Description, Finding, Recovery, Report
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.alert_kinds import ST_ELEVATION
 from streamer.protocol.events import Alert
@@ -43,28 +44,38 @@ class StElevation(Detector[StElevationState]):
     def has_worsened(self, alert: Alert, finding: Finding) -> bool:
         """It has if two windows in a row are much higher, or if only other leads show it now."""
         before: Any = alert.evidence
-        now: Any = finding.evidence
         old_uv, steady_uv = abs(before.get("peak_uv", 0)), min(map(abs, self._state.peaks_uv))
-        has_moved = set(now["leads"]).isdisjoint(before.get("leads", ())) and steady_uv > old_uv
+        has_moved = (
+            set(self._state.leads).isdisjoint(before.get("leads", ())) and steady_uv > old_uv
+        )
         return bool(has_moved or steady_uv >= max(1.5 * old_uv, old_uv + _WORSE_UV))
 
     def observe(self, observation: Observation) -> Report:
         state, found = self._state, _judge(observation)
+        is_met = found is not None and found.share >= 1
         # A lead that cannot be seen has not recovered.
-        is_hidden = found and state.leads and found.levels_uv.keys().isdisjoint(state.leads)
-        if found is None or (is_hidden and not found.limits_uv):
+        if found is None or (
+            state.leads and not is_met and set(state.leads).isdisjoint(found.leads)
+        ):
             _DEBOUNCER.update(state.debouncer, observation, None, 1.0)
             return None
         holds = _DEBOUNCER.update(state.debouncer, observation, found.share, 1.0)
-        if found.limits_uv:
-            peak_uv = max((found.levels_uv[lead] for lead in found.limits_uv), key=abs)
-            state.leads, state.peaks_uv = tuple(found.limits_uv), (*state.peaks_uv[-1:], peak_uv)
+        if is_met:
+            state.leads = tuple(found.limits_uv)
+            peak_uv = max(map(found.levels_uv.__getitem__, state.leads), key=abs)
+            state.peaks_uv = (*state.peaks_uv[-1:], peak_uv)
         if holds is None:
             return None
         if not holds:
             state.leads, state.peaks_uv = (), ()
             return Recovery("The ST level is below the infarction limits again.")
-        return _finding(found, round(state.peaks_uv[-1]), state.debouncer.age_s)
+        whole_uv, age_s = round(state.peaks_uv[-1]), state.debouncer.age_s
+        return Finding(
+            age_s,
+            values=(whole_uv,),
+            worse="higher" if whole_uv > 0 else "lower",
+            describe=partial(_describe, found, whole_uv, age_s),
+        )
 
 
 def _judge(observation: Observation) -> Elevation | None:
@@ -76,30 +87,25 @@ def _judge(observation: Observation) -> Elevation | None:
     return judge_elevation(beat.signal, seen.rows, boundaries, observation.profile, beat.error_uv())
 
 
-def _finding(found: Elevation, peak_uv: int, duration_s: float) -> Finding:
+def _describe(found: Elevation, peak_uv: int, duration_s: float) -> Description:
     def in_order(leads: list[str]) -> list[str]:
         return [leads[i] for i in lead_order(leads)]
 
-    leads = in_order([*found.limits_uv])
+    levels_uv, limits_uv, reciprocal = found.levels_uv, found.limits_uv, found.reciprocal
+    leads = in_order([*limits_uv])
     # A raised level that stays within its limit is usual, above all in V2 and V3.
-    shifts_uv = {lead: uv if lead in leads else 0.0 for lead, uv in found.levels_uv.items()}
+    shifts_uv = {lead: uv if lead in leads else 0.0 for lead, uv in levels_uv.items()}
     name = "ST elevation" if peak_uv > 0 else "ST deviation"
     message = f"{name} of {peak_uv} uV in {', '.join(leads)} for {duration_s:.0f} s"
-    if found.reciprocal:
-        message += f", with reciprocal depression in {', '.join(found.reciprocal)}"
+    if reciprocal:
+        message += f", with reciprocal depression in {', '.join(reciprocal)}"
     limits = "It meets" if peak_uv > 0 else "If the electrodes are swapped, it meets"
     evidence = {
         "leads": leads,
         "peak_uv": peak_uv,
-        "st_uv": {lead: round(found.levels_uv[lead]) for lead in in_order([*found.levels_uv])},
-        "limits_uv": {lead: round(found.limits_uv[lead]) for lead in leads},
-        "reciprocal_leads": [*found.reciprocal],
+        "st_uv": {lead: round(levels_uv[lead]) for lead in in_order([*levels_uv])},
+        "limits_uv": {lead: round(limits_uv[lead]) for lead in leads},
+        "reciprocal_leads": reciprocal,
         "territory": find_territory(shifts_uv),
     }
-    return Finding(
-        duration_s,
-        f"{message}. {limits} the limits for an infarction. Check the patient now.",
-        evidence,
-        values=(peak_uv,),
-        worse="higher" if peak_uv > 0 else "lower",
-    )
+    return f"{message}. {limits} the limits for an infarction. Check the patient now.", evidence

@@ -1,21 +1,26 @@
 """The `st_episode` alert: the ST level against the patient's baseline, in each lead and in all."""
 
+import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
-from statistics import median
 from typing import Any
 
 from msgspec import field
 
-from streamer.dsp.signal import Floats
+from streamer.dsp.kernels.medians import median
 from streamer.monitor.baseline.abnormal import is_abnormal
 from streamer.monitor.baseline.deviation import Deviation
 from streamer.monitor.baseline.episode_course import EDGE_SHARE, WANDERING_SHARE, EpisodeCourse
-from streamer.monitor.baseline.episode_wording import describe_episode, main_leads
-from streamer.monitor.baseline.learning import Baseline, BaselineState, window_beat
+from streamer.monitor.baseline.episode_wording import describe_episode, find_peak_uv, main_leads
+from streamer.monitor.baseline.learning import Baseline
 from streamer.monitor.baseline.reference import Reference
 from streamer.monitor.baseline.st_runs import StRuns, StWindow
-from streamer.monitor.baseline.thresholds import Thresholds, default_thresholds
+from streamer.monitor.baseline.thresholds import (
+    MANY_LEADS,
+    NOISY_UV,
+    Thresholds,
+    default_thresholds,
+)
+from streamer.monitor.baseline.window_beat import WindowBeat, window_beat
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
 from streamer.monitor.reports import Finding, Recovery, Report
@@ -34,6 +39,8 @@ _ABNORMAL_EVERY_S = 60.0
 _RECOVERED_UV, _YOUNG_RECOVERED_UV, _YOUNG_S = 100.0, 50.0, 900.0
 _FOLLOWED_WANDERING = 0.4  # and it quickly follows this share of the wandering after an episode
 
+_ByLead = dict[str, float]
+
 
 class StEpisodeState(State, tag="st_episode/2", kw_only=True):
     """Times are on `clock_s`, which runs on across sessions.
@@ -43,7 +50,7 @@ class StEpisodeState(State, tag="st_episode/2", kw_only=True):
     `is_abnormal` describes the baseline, and is judged again at `abnormal_due_s`.
     """
 
-    baseline: BaselineState = field(default_factory=BaselineState)
+    baseline: Baseline = field(default_factory=Baseline)
     clock_s: float = 0.0
     runs: StRuns = field(default_factory=StRuns)
     main_leads: tuple[str, ...] = ()
@@ -77,7 +84,7 @@ class StEpisode(Detector[StEpisodeState]):
 
     @property
     def references(self) -> Sequence[Reference]:
-        return Baseline(self._state.baseline).references
+        return self._state.baseline.references
 
     def pending_ages_s(self) -> list[float]:
         return [self._state.clock_s - onset_s for onset_s in self._state.runs.all_onsets_s()]
@@ -106,89 +113,99 @@ class StEpisode(Detector[StEpisodeState]):
         own_uv = observation.limits.st_threshold_uv or observation.profile.st_threshold_uv
         thresholds = Thresholds(own_uv, own_uv) if own_uv else None
         changes_uv, report = self.compare(observation, thresholds)
-        observation.measurements.st_change_uv = changes_uv
-        observation.measurements.in_st_episode = self.in_episode
-        observation.measurements.is_baseline_abnormal = self._is_abnormal(changes_uv, observation)
-        return report
-
-    def _is_abnormal(self, leads: Collection[str], observation: Observation) -> bool:
-        """Judge the references in use whenever there is a new one, and otherwise once a minute."""
-        state, references = self._state, self._state.baseline.references
-        if leads and (state.baseline.probation_s or state.clock_s >= state.abnormal_due_s):
-            in_use = (each for each in references if any(lead in leads for lead in each.leads))
-            state.is_abnormal = any(is_abnormal(each, observation.profile) for each in in_use)
+        state, measured = self._state, observation.measurements
+        # The baseline is judged whenever it has a new reference, and otherwise once a minute.
+        if changes_uv and (state.baseline.probation_s or state.clock_s >= state.abnormal_due_s):
+            state.is_abnormal = any(
+                is_abnormal(each, observation.profile)
+                for each in state.baseline.references
+                if not changes_uv.keys().isdisjoint(each.leads)
+            )
             state.abnormal_due_s = state.clock_s + _ABNORMAL_EVERY_S
-        return state.is_abnormal and bool(references)
+        measured.st_change_uv, measured.in_st_episode = changes_uv, bool(state.main_leads)
+        measured.is_baseline_abnormal = state.is_abnormal and bool(state.baseline.references)
+        return report
 
     def compare(
         self, observation: Observation, thresholds: Thresholds | None
     ) -> tuple[dict[str, float], Report]:
         """Take the next window. Return the ST change of each lead that has a reference, and the
         report. Without `thresholds`, the defaults for the number of leads apply."""
-        state, baseline, hop_s = self._state, Baseline(self._state.baseline), observation.hop_s
-        state.clock_s += observation.elapsed_s
-        state.course.wandering_left_s = max(
-            0.0, state.course.wandering_left_s - observation.elapsed_s
-        )
+        state, hop_s, elapsed_s = self._state, observation.hop_s, observation.elapsed_s
+        baseline, course = state.baseline, state.course
+        state.clock_s += elapsed_s
+        if course.wandering_left_s:
+            course.wandering_left_s = max(0.0, course.wandering_left_s - elapsed_s)
         beat = window_beat(observation.analysis)
         if beat is None:
             return {}, None
-        n_leads = len(beat.rows) + len(observation.analysis.faults)
-        error_uv = median(beat.beat.error_uv().tolist())
-        thresholds = thresholds or default_thresholds(n_leads, len(beat.rows), error_uv)
         deviations = baseline.compare(beat)
-        changes_uv = _by_lead(deviations.values(), "change_uv")
-        rounded_uv = {lead: round(10 * uv) / 10 for lead, uv in changes_uv.items()}
+        changes_uv, rounded_uv, suspect_uv = _by_lead(deviations.values())
         if 60 / beat.beat.rr_s > MAX_SCORED_RATE_BPM:  # the PR segment then lies on the T wave
             return rounded_uv, None
-        if baseline.drop_if_unsteady(deviations, hop_s):
+        if baseline.probation_s and baseline.drop_if_unsteady(deviations, hop_s):
             state.runs = StRuns()
             return {}, None
 
-        suspect_uv = state.course.beyond_residual(
-            _by_lead(deviations.values(), "suspect_uv"), hop_s
-        )
-        if is_wandering := state.course.is_wandering(suspect_uv):
-            suspect_uv = {lead: WANDERING_SHARE * uv for lead, uv in suspect_uv.items()}
-        window = StWindow(state.clock_s, changes_uv, suspect_uv)
-        report = self._judge(window, deviations.values(), thresholds, hop_s) if deviations else None
-        if not self.in_episode and all(abs(thresholds.share(uv)) < 1 for uv in suspect_uv.values()):
+        report = None
+        if deviations:
+            thresholds = thresholds or _default_thresholds(beat, len(observation.analysis.faults))
+            suspect_uv = course.beyond_residual(suspect_uv, hop_s)
+            if is_wandering := course.is_wandering(suspect_uv):
+                suspect_uv = {lead: WANDERING_SHARE * uv for lead, uv in suspect_uv.items()}
+            window = StWindow(state.clock_s, changes_uv, suspect_uv)
+            largest = thresholds.largest_share(suspect_uv.values())
+            report = self._judge(window, largest, deviations.values(), thresholds, hop_s)
+            if state.main_leads or largest >= 1:
+                return rounded_uv, report
             for reference, each in deviations.items():
-                reference.follow(each, _harmless_uv(each, is_wandering, state.clock_s), hop_s)
+                reference.follow(each, *_harmless(each, is_wandering, state.clock_s), hop_s)
+        if len(changes_uv) < len(beat.rows) and not state.main_leads:
             baseline.learn(beat, hop_s)
         return rounded_uv, report
 
     def _judge(
         self,
         window: StWindow,
+        largest: float,
         deviations: Collection[Deviation],
         thresholds: Thresholds,
         hop_s: float,
     ) -> Report:
-        state, runs = self._state, self._state.runs
-        lasting, is_pooled = runs.extend(window, thresholds, round(RAISE_S / hop_s))
-        if not (lasting or is_pooled or self.in_episode):
-            return None
-        if not self.in_episode:
+        """`largest` is the largest share of its threshold that any lead has reached."""
+        state, runs, count = self._state, self._state.runs, round(RAISE_S / hop_s)
+        has_runs = runs.by_lead or largest >= EDGE_SHARE
+        lasting = runs.extend_by_lead(window, thresholds, count) if has_runs else []
+        has_lasted = runs.extend_pooled(window, thresholds, count) or bool(lasting)
+        if not state.main_leads:
+            if not has_lasted:
+                return None
             state.course.begin()
-        shares = (abs(thresholds.share(uv)) for uv in window.suspect_uv.values())
-        size = max(_POOLED_CLEAR_SHARE * thresholds.pooled_share(window.suspect_uv), *shares)
+        size = max(_POOLED_CLEAR_SHARE * thresholds.pooled_share(window.suspect_uv), largest)
         state.course.add(size, window.suspect_uv, hop_s)
-        if self.in_episode and (size < state.course.resolved_below or not (lasting or is_pooled)):
+        if state.main_leads and (size < state.course.resolved_below or not has_lasted):
             return self._check_recovery(window, size, thresholds, hop_s)
+        return self._finding(window, lasting, deviations, thresholds)
 
-        changes_uv, duration_s = (
-            runs.changed_uv(window, lasting),
-            state.clock_s - runs.onset_s(lasting),
-        )
+    def _finding(
+        self,
+        window: StWindow,
+        lasting: list[str],
+        deviations: Collection[Deviation],
+        thresholds: Thresholds,
+    ) -> Finding:
+        state, runs, repeats = self._state, self._state.runs, self._state.course.repeats
+        changes_uv = runs.changed_uv(window, lasting)
+        duration_s, peak_uv = state.clock_s - runs.onset_s(lasting), find_peak_uv(changes_uv)
         state.main_leads, state.back_s = state.main_leads or main_leads(changes_uv), 0.0
-        finding = describe_episode(
-            changes_uv, runs.recent_uv(window), duration_s, thresholds, deviations
-        )
-        return replace(
-            finding,
-            evidence={**finding.evidence, "repeats": state.course.repeats},
+        return Finding(
+            duration_s,
+            evidence={"peak_uv": peak_uv, "repeats": repeats},
             values=tuple(runs.steady_uv(changes_uv, lasting, state.clock_s)),
+            worse="higher" if peak_uv > 0 else "lower",
+            describe=lambda: describe_episode(
+                changes_uv, runs.recent_uv(window), duration_s, thresholds, deviations, repeats
+            ),
         )
 
     def _check_recovery(
@@ -215,18 +232,32 @@ class StEpisode(Detector[StEpisodeState]):
         return Recovery(message, state.back_s)
 
 
-def _harmless_uv(deviation: Deviation, is_wandering: bool, age_s: float) -> Floats:
-    """Return the part of the ST change that the baseline should follow quickly."""
-    if not (deviation.is_recovery or is_wandering):
-        return deviation.shift_uv
-    rest_uv = deviation.change_uv - deviation.shift_uv
+def _default_thresholds(seen: WindowBeat, n_faulty: int) -> Thresholds:
+    beat, n_usable = seen.beat, len(seen.rows)
+    is_noisy = n_usable >= MANY_LEADS and median(beat.scatter_uv) > NOISY_UV * math.sqrt(
+        len(beat.members)
+    )
+    return default_thresholds(n_usable + n_faulty, n_usable, is_noisy)
+
+
+def _harmless(deviation: Deviation, is_wandering: bool, age_s: float) -> tuple[float, float]:
+    """Return what the baseline should follow quickly of the ST change that the QRS does not
+    explain: a share of what lies beyond a size."""
     if deviation.is_recovery:
-        kept_uv = _YOUNG_RECOVERED_UV if age_s < _YOUNG_S else _RECOVERED_UV
-        return deviation.change_uv - rest_uv.clip(-kept_uv, kept_uv)
-    return deviation.shift_uv + _FOLLOWED_WANDERING * rest_uv
+        return 1.0, _YOUNG_RECOVERED_UV if age_s < _YOUNG_S else _RECOVERED_UV
+    return _FOLLOWED_WANDERING * is_wandering, 0.0
 
 
-def _by_lead(deviations: Collection[Deviation], name: str) -> dict[str, float]:
-    leads = [lead for each in deviations for lead in each.leads]
-    values = [value for each in deviations for value in getattr(each, name).tolist()]
-    return {leads[i]: values[i] for i in lead_order(leads)}
+def _by_lead(deviations: Collection[Deviation]) -> tuple[_ByLead, _ByLead, _ByLead]:
+    """Return the ST change, that rounded, and its suspect part, in the standard order of leads."""
+    leads: tuple[str, ...] = ()
+    changes, suspects = [], []
+    for each in deviations:
+        leads += each.leads
+        changes += each.change_uv
+        suspects += each.suspect_uv
+    changes_uv, rounded_uv, suspect_uv = {}, {}, {}
+    for i in lead_order(leads):
+        lead, uv = leads[i], changes[i]
+        changes_uv[lead], rounded_uv[lead], suspect_uv[lead] = uv, round(10 * uv) / 10, suspects[i]
+    return changes_uv, rounded_uv, suspect_uv

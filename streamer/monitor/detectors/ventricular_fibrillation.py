@@ -23,9 +23,9 @@ class VentricularFibrillation(Detector[VentricularFibrillationState]):
     state_type = VentricularFibrillationState
 
     def observe(self, observation: Observation) -> Report:
-        state, rhythm, end_s = self._state, observation.rhythm, observation.end_s
+        state, rhythm = self._state, observation.rhythm
         if rhythm.fibrillations:
-            state.organised_s, span = 0.0, rhythm.fibrillations[-1]
+            state.organised_s, span, end_s = 0.0, rhythm.fibrillations[-1], observation.end_s
             return Finding(
                 end_s - span.start_s,
                 f"Ventricular fibrillation or flutter for {span.duration_s:.0f} s. "

@@ -45,7 +45,7 @@ class VentricularTachycardia(Detector[VentricularTachycardiaState]):
         return is_faster and finding.severity is None
 
     def observe(self, observation: Observation) -> Report:
-        state, rhythm, end_s = self._state, observation.rhythm, observation.end_s
+        state, rhythm = self._state, observation.rhythm
         state.began_s_ago += observation.elapsed_s
         if state.ended_s_ago is not None:
             state.ended_s_ago += observation.elapsed_s
@@ -53,7 +53,7 @@ class VentricularTachycardia(Detector[VentricularTachycardiaState]):
             state.organised_s += observation.step_s * rhythm.is_organised
             return Recovery("The tachycardia has ended.") if state.organised_s >= _CLEAR_S else None
 
-        longest_s, run = 0.0, rhythm.tachycardias[0]
+        longest_s, run, end_s = 0.0, rhythm.tachycardias[0], observation.end_s
         for each in rhythm.tachycardias:
             began_s_ago = end_s - each.start_s
             known_s = 0.0

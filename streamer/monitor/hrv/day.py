@@ -79,8 +79,9 @@ class Day(Stateful[DayState]):
             values = np.array([segment.measured[name] for name in PARAMETERS])
             row = _UNKNOWN if local_s is None else _NIGHT if _is_night(local_s) else _DAY
             self._state.segments[row] += 1
-            self._state.counts[row] += np.isfinite(values)
-            self._state.sums[row] += np.nan_to_num(values)
+            is_known = np.isfinite(values)
+            self._state.counts[row] += is_known
+            self._state.sums[row] += np.where(is_known, values, 0.0)
         if self._state.span_s + SEGMENT_S / 2 > DAY_S:
             summaries.append(self._close())
         elif self._is_enough() and not was_enough:
@@ -104,9 +105,9 @@ class Day(Stateful[DayState]):
         return summary
 
     def _is_enough(self) -> bool:
-        seconds = self._state.segments * SEGMENT_S
+        seconds = [count * SEGMENT_S for count in self._state.segments.tolist()]
         if seconds[_UNKNOWN]:
-            return bool(seconds.sum() >= 2 * _NEEDED_S)
+            return bool(sum(seconds) >= 2 * _NEEDED_S)
         return bool(min(seconds[_DAY], seconds[_NIGHT]) >= _NEEDED_S)
 
     def _part(self, rows: list[int]) -> Part:

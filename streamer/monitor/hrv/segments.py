@@ -1,13 +1,15 @@
 """Collecting one session's RR intervals into 5-minute segments."""
 
+from array import array
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import structs
 
 from streamer.dsp.holes import Holes
 from streamer.features.hrv import SEGMENT_S, measure_hrv
 from streamer.monitor.observation import Observation
-from streamer.state import Document, State, Stateful, upgrades
+from streamer.state import Document, State, upgrades
 
 _SAME_BEAT_S = 0.1
 _MOST_AF_S = 30.0  # from this much on, the intervals are not those of the sinus node
@@ -46,22 +48,30 @@ def _add_af(old: Document) -> Document:
     return old | {"tag": "segment_cutter/2", "af_s": 0.0}
 
 
-class SegmentCutter(Stateful[SegmentCutterState]):
+class SegmentCutter:
     """Collects RR intervals. Windows overlap, so each beat is taken from the first window that
     has it and whose rate can be trusted."""
 
     def __init__(self) -> None:
-        self._state = SegmentCutterState()
+        self.restore(SegmentCutterState())
+
+    def snapshot(self) -> SegmentCutterState:
+        return structs.replace(self._state, ends_s=self._ends_s.tolist(), rr_s=self._rr_s.tolist())
+
+    def restore(self, state: SegmentCutterState) -> None:
+        # As arrays, the intervals take a quarter of the memory.
+        self._ends_s, self._rr_s = array("d", state.ends_s), array("d", state.rr_s)
+        self._state = structs.replace(state, ends_s=[], rr_s=[])
 
     def add(self, observation: Observation) -> list[Segment]:
         """Take a window, and return the segments that it completes."""
-        analysis, start_s, end_s = (
-            observation.analysis,
-            observation.window.start_s,
-            observation.end_s,
-        )
-        state, segments = self._state, self.close(start_s)
-        state.number = max(state.number, int(start_s // SEGMENT_S))
+        analysis, state = observation.analysis, self._state
+        start_s, end_s = observation.window.start_s, observation.end_s
+        is_due = end_s >= (state.number + 1) * SEGMENT_S
+        segments = []
+        if is_due:
+            segments = self.close(start_s)
+            state.number = max(state.number, int(start_s // SEGMENT_S))
         state.seen_to_s = end_s
         if observation.rhythm.name == "atrial_fibrillation":
             state.af_s += observation.step_s
@@ -69,7 +79,7 @@ class SegmentCutter(Stateful[SegmentCutterState]):
             is_joined = start_s <= state.trusted_to_s + 1e-6
             self._add_beats(analysis.r_s.tolist(), is_joined, observation.rhythm.holes)
             state.trusted_to_s = end_s
-        return segments + self.close(end_s)
+        return segments + self.close(end_s) if is_due else segments
 
     def close(self, reached_s: float) -> list[Segment]:
         """Return the open segment if the signal has reached its end, and any window lay in it."""
@@ -78,9 +88,9 @@ class SegmentCutter(Stateful[SegmentCutterState]):
         if reached_s < start_s + SEGMENT_S or state.seen_to_s <= start_s:
             return []
         state.number += 1
-        ends_s, rr_s = np.array(state.ends_s) - start_s, np.array(state.rr_s)
+        ends_s, rr_s = np.array(self._ends_s) - start_s, np.array(self._rr_s)
         first, last = np.searchsorted(ends_s, (0, SEGMENT_S))
-        del state.ends_s[:last], state.rr_s[:last]
+        del self._ends_s[:last], self._rr_s[:last]
         af_s, state.af_s = state.af_s, 0.0
         if af_s >= _MOST_AF_S:
             return [Segment(start_s, "atrial_fibrillation")]
@@ -89,14 +99,18 @@ class SegmentCutter(Stateful[SegmentCutterState]):
     def _add_beats(self, r_s: list[float], is_joined: bool, holes: Holes) -> None:
         # Both ends of an interval come from one window if they can: two windows may disagree on
         # where in the QRS the beat is.
-        state = self._state
-        previous_s = state.last_beat_s if is_joined else None
+        last_s = self._state.last_beat_s
+        previous_s = last_s if is_joined else None
         for beat_s in r_s:
-            if beat_s > state.last_beat_s + _SAME_BEAT_S:
-                if previous_s is not None and not any(
-                    a < beat_s and previous_s < b for a, b in holes
-                ):
-                    state.ends_s.append(beat_s)
-                    state.rr_s.append(beat_s - previous_s)
-                state.last_beat_s = beat_s
-            previous_s = beat_s if beat_s > state.last_beat_s - _SAME_BEAT_S else previous_s
+            if beat_s > last_s + _SAME_BEAT_S:
+                if previous_s is not None and not (holes and _has_hole(holes, previous_s, beat_s)):
+                    self._ends_s.append(beat_s)
+                    self._rr_s.append(beat_s - previous_s)
+                last_s = beat_s
+            if beat_s > last_s - _SAME_BEAT_S:
+                previous_s = beat_s
+        self._state.last_beat_s = last_s
+
+
+def _has_hole(holes: Holes, start_s: float, stop_s: float) -> bool:
+    return any(low_s < stop_s and start_s < high_s for low_s, high_s in holes)
