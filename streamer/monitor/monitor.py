@@ -11,7 +11,6 @@ from streamer.monitor.alerts import AlertTracker
 from streamer.monitor.configuration import Configuration
 from streamer.monitor.hrv.segments import Segment
 from streamer.monitor.link.faults import Cause, has_new_cause
-from streamer.monitor.link.lag import with_lag
 from streamer.monitor.link.sessions import Sessions
 from streamer.monitor.observer import Observer
 from streamer.monitor.patient_state import PatientState
@@ -380,10 +379,7 @@ class Monitor:
         )
         observation.measurements.paper_scores = patient.paper_scorer.score(observation, self._timer)
         with self._timer("change"):
-            reports = [
-                (each, with_lag(each.observe(observation), self.lag_s))
-                for each in patient.detectors
-            ]
+            reports = [each.observe(observation) for each in patient.detectors]
             segments = session.segments.add(observation)
         self._sessions.faults.on_window(observation.step_s)
         if patient.since_discharge_s is not None and analysis.has_rate:
@@ -391,12 +387,8 @@ class Monitor:
 
         # 4. Write the result, raise and clear alerts, and tell the observers.
         result = make_result(self._device, session, observation, every_feature)
-        now = session.signal_time(window.end_s)
-        alerts = [
-            alert
-            for detector, report in reports
-            for alert in self._alerts.update(detector.kind, report, now, detector.has_worsened)
-        ]
+        now = SignalTime(result.session, result.end_s, result.time)
+        alerts = self._alerts.update_all(patient.detectors, reports, now, self.lag_s)
         for observer in self._observers:
             observer.on_window(observation, result, alerts)
         return [result, *alerts, *self._report_hrv(session, segments)]

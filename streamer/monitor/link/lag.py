@@ -1,6 +1,6 @@
 """How old a session's signal is when it arrives."""
 
-from dataclasses import replace
+from msgspec import structs
 
 from streamer.monitor.reports import Finding, Report
 from streamer.protocol.events import DAY_S, OLD_SIGNAL_S
@@ -39,7 +39,8 @@ def with_lag(report: Report, lag_s: float | None) -> Report:
     if not isinstance(report, Finding) or lag_s is None or lag_s < OLD_SIGNAL_S:
         return report
     age = f"{lag_s:.0f} s" if lag_s < 120 else f"{lag_s / 60:.0f} min"
-    return replace(
+    report = report.described()
+    return structs.replace(
         report,
         message=f"{report.message} This signal arrived late, and is {age} old.",
         evidence={**report.evidence, "lag_s": round(lag_s)},

@@ -138,7 +138,7 @@ def try_thresholds(
         for (detector, thresholds), run in zip(trials, runs, strict=True):
             was_open, (_, change) = detector.in_episode, detector.compare(window, thresholds)
             if isinstance(change, Finding) and not was_open:
-                run.alerts.append(AlertSpan(window.end_s, evidence=change.evidence))
+                run.alerts.append(AlertSpan(window.end_s, evidence=change.described().evidence))
             elif isinstance(change, Recovery):
                 run.alerts[-1] = replace(run.alerts[-1], cleared_s=window.end_s)
     return runs
