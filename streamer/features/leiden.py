@@ -36,10 +36,12 @@ def measure_leiden(morphology: Morphology) -> dict[str, Floats]:
     return features
 
 
-def serial_differences(old: Floats, new: Floats) -> Floats:
+@kernel
+def serial_differences(old: Values, new: Values) -> Values:
     """Subtract the old features from the new. The QRS-T angle's difference has no sign."""
-    differences = new - old
-    differences[_ANGLE] = abs(differences.item(_ANGLE))
+    differences = np.empty(_COUNT)
+    for i in range(_COUNT):
+        differences[i] = abs(new[i] - old[i]) if i == _ANGLE else new[i] - old[i]
     return differences
 
 

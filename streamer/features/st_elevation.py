@@ -75,15 +75,17 @@ def judge_elevation(
     rows: Mapping[str, int],
     waves: tuple[float, float, float],
     profile: Profile,
-    errors_uv: Floats | None = None,
+    scatter_uv: Floats | None = None,
+    n_beats: int = 1,
 ) -> Elevation:
     """Judge the leads `rows` of a (leads, samples) beat that is zero at the PR level.
 
-    `waves` are its QRS onset, J point and T end, and `errors_uv` how far noise may have moved it.
+    `waves` are its QRS onset, J point and T end. If it is the median of `n_beats` that scatter
+    around it by `scatter_uv`, noise may have moved it, and that is allowed for.
     """
     leads, layout = _lay_out(tuple(rows.items()), profile.sex, (profile.age or 0) >= 40)
-    errors_uv = np.zeros(len(beat)) if errors_uv is None else errors_uv
-    share, table = _judge(beat, errors_uv, *layout, *waves)
+    scatter_uv = np.zeros(len(beat)) if scatter_uv is None else scatter_uv
+    share, table = _judge(beat, scatter_uv, n_beats, *layout, *waves)
     return Elevation(share, leads, table)
 
 
@@ -134,7 +136,8 @@ def _height_and_depth(row: Row, first: float, last: float) -> tuple[float, float
 @kernel
 def _judge(
     beat: Signal,
-    errors_uv: Values,
+    scatter_uv: Values,
+    n_beats: int,
     rows: Indices,
     least_uv: Values,
     is_unknown: Mask,
@@ -170,7 +173,7 @@ def _judge(
         limit = max(least, max(s_share, _UNKNOWN_S_SHARE * is_unknown[lead]) * depth)
         if opposite < 0 or table[_LEVEL, opposite] > _RECIPROCAL_UV:
             limit = max(limit, min(_T_SHARE * t_wave, least + _MOST_FOR_T_UV))
-        doubt_uv = 2 * max(0.0, errors_uv[rows[lead]] - _QUIET_UV)
+        doubt_uv = 2 * max(0.0, scatter_uv[rows[lead]] / math.sqrt(n_beats) - _QUIET_UV)
         shares[lead] = (abs(level) - doubt_uv) / limit
         table[_LIMIT, lead] = limit if level > 0 else -limit
     largest = 0.0

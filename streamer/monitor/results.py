@@ -32,29 +32,33 @@ def make_result(
     analysis, scored, measured = observation.analysis, observation.scored, observation.measurements
     rate, end_s, pauses = analysis.heart_rate_bpm, observation.end_s, observation.rhythm.pauses
     model, score = (scored.model, scored.score) if scored else (None, None)
-    return Result(
-        device=device,
-        session=session.name,
-        start_s=round(end_s - WINDOW_S, 6),
-        end_s=end_s,
-        time=session.time_at(end_s),
-        quality=_describe_quality(observation, session.highpass_hz),
-        heart_rate_bpm=None if rate is None else round(rate, 1),
-        rhythm=observation.rhythm.name,
-        beats=describe_beats(analysis),
-        pauses_s=_describe_pauses(pauses) if pauses else (),
-        st_uv=_describe_st(analysis),
-        st_change_uv=measured.st_change_uv,
-        score=score,
-        positive=None if model is None or score is None else score >= model.threshold,
-        model=model.name if model else None,
-        explanation=scored.explanation if scored else (),
-        cdg=_describe_cdg(scored),
-        serial_score=measured.serial_score,
-        features=_describe_features(scored) if every_feature else None,
-        paper_scores=measured.paper_scores,
-        coverage=observation.window.coverage,
-    )
+    values = {
+        "device": device,
+        "session": session.name,
+        "start_s": round(end_s - WINDOW_S, 6),
+        "end_s": end_s,
+        "time": session.time_at(end_s),
+        "quality": _describe_quality(observation, session.highpass_hz),
+        "heart_rate_bpm": None if rate is None else round(rate, 1),
+        "rhythm": observation.rhythm.name,
+        "beats": describe_beats(analysis),
+        "pauses_s": _describe_pauses(pauses) if pauses else (),
+        "st_uv": _describe_st(analysis),
+        "st_change_uv": measured.st_change_uv,
+        "score": score,
+        "positive": None if model is None or score is None else score >= model.threshold,
+        "model": model.name if model else None,
+        "explanation": scored.explanation if scored else (),
+        "cdg": _describe_cdg(scored),
+        "serial_score": measured.serial_score,
+        "features": _describe_features(scored) if every_feature else None,
+        "paper_scores": measured.paper_scores,
+        "coverage": observation.window.coverage,
+    }
+    # A frozen dataclass's constructor is slow, because it sets each field by a call of its own.
+    result = object.__new__(Result)
+    object.__setattr__(result, "__dict__", values)
+    return result
 
 
 def _describe_quality(observation: Observation, highpass_hz: float) -> Quality:

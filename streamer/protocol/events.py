@@ -231,7 +231,8 @@ def format_time(time_us: float) -> str | None:
         start = _format_minute(minute)
     except OverflowError:
         return None
-    return f"{start}:{ms // 1000:02}.{ms % 1000:03}Z" if ms % 1000 else f"{start}:{ms // 1000:02}Z"
+    digits = str(100_000 + ms)  # quicker than two formats with leading zeros
+    return f"{start}:{digits[1:3]}.{digits[3:]}Z" if ms % 1000 else f"{start}:{digits[1:3]}Z"
 
 
 def parse_time(text: str) -> float:

@@ -55,5 +55,7 @@ def steady_windows(leads: Sequence[str], levels_uv: Floats) -> Mask | None:
 def _gained_uv(lead: str, level_uv: float, change_uv: float) -> float:
     """Return how much nearer to its range a change has brought a lead, whose level it now is."""
     low, high = _RANGES_UV.get(lead, _ELSEWHERE_UV)
-    before_uv = level_uv - change_uv
-    return max(low - before_uv, before_uv - high, 0.0) - max(low - level_uv, level_uv - high, 0.0)
+    old_uv = level_uv - change_uv
+    was_outside_uv = low - old_uv if old_uv < low else old_uv - high if old_uv > high else 0.0
+    outside_uv = low - level_uv if level_uv < low else level_uv - high if level_uv > high else 0.0
+    return was_outside_uv - outside_uv

@@ -44,6 +44,16 @@ class StRuns(State, tag="st_runs/1", kw_only=True):
     def all_onsets_s(self) -> list[float]:
         return [*self.onsets_s.values(), *[self.pooled_onset_s] * bool(self.pooled)]
 
+    def stay_empty(self, suspect_uv: dict[str, float], largest: float, pooled_uv: float) -> bool:
+        """Tell whether there is no run and a window is too quiet to begin one, as most are.
+
+        `largest` is its largest share of a lead's threshold, and `pooled_uv` the other threshold.
+        """
+        if self.by_lead or self.pooled or largest >= EDGE_SHARE:
+            return False
+        # The pooled change is never larger than the plain RMS, which is quicker to find.
+        return len(suspect_uv) == 1 or rms_uv(suspect_uv.values()) < _POOLED_EDGE_SHARE * pooled_uv
+
     def extend_by_lead(self, window: StWindow, thresholds: Thresholds, count: int) -> list[str]:
         """Add a window to each lead's run, which keeps `count`. Return the leads whose run has
         averaged the threshold for that long.
@@ -70,9 +80,7 @@ class StRuns(State, tag="st_runs/1", kw_only=True):
 
     def extend_pooled(self, window: StWindow, thresholds: Thresholds, count: int) -> bool:
         """Do the same for the run of all leads together, and tell whether it has lasted."""
-        # The pooled change is never larger than the plain RMS, which is quicker to find.
-        is_small = rms_uv(window.suspect_uv.values()) < _POOLED_EDGE_SHARE * thresholds.pooled_uv
-        share = 0.0 if is_small else thresholds.pooled_share(window.suspect_uv)
+        share = thresholds.pooled_share(window.suspect_uv)
         if share < _POOLED_EDGE_SHARE:
             self.pooled = []
         elif self.pooled and window.at_s - self.pooled[-1].at_s <= STALE_S:

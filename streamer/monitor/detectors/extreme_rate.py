@@ -1,10 +1,11 @@
 """The `extreme_rate` alert."""
 
 from bisect import bisect_left
-from operator import sub
+from itertools import pairwise
 from statistics import fmean, median
 
 from streamer.dsp.holes import whole_intervals
+from streamer.dsp.kernels.compiler import Values, kernel
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
@@ -78,14 +79,24 @@ def _throughout(observation: Observation, rate: float, low: float, high: float) 
     return None
 
 
+@kernel
+def _are_within(times_s: Values, low: float, high: float) -> bool:
+    """Tell whether no stretch of beats has a mean rate past a limit, as is usual."""
+    for last in range(SLOW_BEATS - 1, len(times_s)):
+        if low * (times_s[last] - times_s[last - SLOW_BEATS + 1]) > 60 * (SLOW_BEATS - 1):
+            return False
+    for last in range(FAST_BEATS - 1, len(times_s)):
+        if high * (times_s[last] - times_s[last - FAST_BEATS + 1]) < 60 * (FAST_BEATS - 1):
+            return False
+    return True
+
+
 def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | None:
     """Return the latest new stretch of clear beats whose mean and median rates are past a limit."""
     beats, holes = observation.rhythm.recent, observation.rhythm.holes
-    times_s = beats.times_s.tolist()
-    intervals_s = [*map(sub, times_s[1:], times_s)]
-    if not intervals_s or low * max(intervals_s) <= 60 <= high * min(intervals_s):
-        return None  # not even one interval is past a limit
-    new_s = observation.end_s - observation.step_s - 1
+    if _are_within(beats.times_s, float(low), float(high)):
+        return None
+    times_s, new_s = beats.times_s.tolist(), observation.end_s - observation.step_s - 1
     is_whole = whole_intervals(holes, beats.times_s).tolist() if holes else []
     for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
         for count, sign, limit in (SLOW_BEATS, -1, low), (FAST_BEATS, 1, high):
@@ -96,7 +107,7 @@ def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | N
                 continue
             if sign < 0 and not all(is_whole[first:last]):  # hidden beats only make it faster
                 continue
-            usual_s = median(intervals_s[first:last])
+            usual_s = median(b - a for a, b in pairwise(times_s[first : last + 1]))
             if sign * 60 > sign * limit * usual_s and beats.is_sure[first : last + 1].all():
                 return (
                     60 * (count - 1) / (times_s[last] - times_s[first]),

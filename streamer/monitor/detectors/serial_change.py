@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from msgspec import field
 
+from streamer.dsp.kernels.compiler import Values, kernel
 from streamer.dsp.signal import Floats
 from streamer.features.leiden import LEIDEN, measure_leiden, serial_differences
 from streamer.inference.network import Network
@@ -91,7 +92,7 @@ class SerialChange(Detector[SerialChangeState]):
     def _learn(self, source: str, features: Floats, hop_s: float) -> None:
         state = self._state
         if source in state.baselines:
-            state.baselines[source] += hop_s / _FOLLOWS_S * (features - state.baselines[source])
+            _follow(state.baselines[source], features, hop_s / _FOLLOWS_S)
             return
         learned, learned_s = state.learned.setdefault(source, []), state.learned_s.get(source, 0.0)
         if learned_s >= SAMPLE_S * len(learned):
@@ -101,6 +102,12 @@ class SerialChange(Detector[SerialChangeState]):
             ordered = np.sort(state.learned.pop(source), axis=0)  # np.median takes far longer
             middle = len(ordered) // 2
             state.baselines[source] = (ordered[middle] + ordered[-1 - middle]) / 2
+
+
+@kernel
+def _follow(baseline: Values, features: Values, share: float) -> None:
+    for i in range(len(baseline)):
+        baseline[i] += share * (features[i] - baseline[i])
 
 
 def _describe(network: Network, score: float, differences: Floats, age_s: float) -> Description:

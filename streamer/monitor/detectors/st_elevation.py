@@ -84,7 +84,9 @@ def _judge(observation: Observation) -> Elevation | None:
         return None
     beat, waves = seen.beat, seen.beat.waves
     boundaries = waves.qrs_onset, waves.j_point, waves.t_end
-    return judge_elevation(beat.signal, seen.rows, boundaries, observation.profile, beat.error_uv())
+    return judge_elevation(
+        beat.signal, seen.rows, boundaries, observation.profile, beat.scatter_uv, len(beat.members)
+    )
 
 
 def _describe(found: Elevation, peak_uv: int, duration_s: float) -> Description:

@@ -153,9 +153,11 @@ class StEpisode(Detector[StEpisodeState]):
             suspect_uv = course.beyond_residual(suspect_uv, hop_s)
             if is_wandering := course.is_wandering(suspect_uv):
                 suspect_uv = {lead: WANDERING_SHARE * uv for lead, uv in suspect_uv.items()}
-            window = StWindow(state.clock_s, changes_uv, suspect_uv)
             largest = thresholds.largest_share(suspect_uv.values())
-            report = self._judge(window, largest, deviations.values(), thresholds, hop_s)
+            is_quiet = state.runs.stay_empty(suspect_uv, largest, thresholds.pooled_uv)
+            if state.main_leads or not is_quiet:
+                window = StWindow(state.clock_s, changes_uv, suspect_uv)
+                report = self._judge(window, largest, deviations.values(), thresholds, hop_s)
             if state.main_leads or largest >= 1:
                 return rounded_uv, report
             for reference, each in deviations.items():

@@ -1,6 +1,7 @@
 """Collecting one session's RR intervals into 5-minute segments."""
 
 from array import array
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,14 +102,13 @@ class SegmentCutter:
         # where in the QRS the beat is.
         last_s = self._state.last_beat_s
         previous_s = last_s if is_joined else None
-        for beat_s in r_s:
+        for beat_s in r_s[bisect_right(r_s, last_s - _SAME_BEAT_S) :]:
             if beat_s > last_s + _SAME_BEAT_S:
                 if previous_s is not None and not (holes and _has_hole(holes, previous_s, beat_s)):
                     self._ends_s.append(beat_s)
                     self._rr_s.append(beat_s - previous_s)
                 last_s = beat_s
-            if beat_s > last_s - _SAME_BEAT_S:
-                previous_s = beat_s
+            previous_s = beat_s
         self._state.last_beat_s = last_s
 
 
