@@ -107,7 +107,7 @@ def _resample(ends_s: Floats, rr_ms: Floats, follows: Mask) -> Floats:
     from scipy.interpolate import splev, splrep  # slow to import, and short records never need it
 
     times_s = np.minimum(np.maximum(_TIMES_S, ends_s[0]), ends_s[-1])
-    # This is the not-a-knot spline, which CubicSpline takes four times as long to give.
+    # This is the not-a-knot spline, which CubicSpline takes far longer to give.
     spline: Floats = splev(times_s, splrep(ends_s, rr_ms, s=0))
     if follows.all():
         return spline
