@@ -100,7 +100,8 @@ def _lay_out(
     leads, male = tuple(lead for lead, _ in rows), is_male(sex)
     kind = "woman" if male is False else "man of 40 or more" if male and is_40_or_more else "other"
     places = {lead: place for place, lead in enumerate(leads)}
-    least_uv, neighbours = [], []
+    least_uv: list[float] = []
+    neighbours: list[int] = []
     for lead in leads:
         usable = [places[other] for other in _NEIGHBOURS.get(lead, ()) if other in places]
         least_uv.append(_least_uv(lead, bool(usable), kind))

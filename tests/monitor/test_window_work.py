@@ -7,10 +7,10 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from streamer import Result
-from streamer.dsp.beats.alignment import ABSENT, align_rows
 from streamer.dsp.beats.delineation import Waves
 from streamer.dsp.beats.median_beat import BEAT_LENGTH, R_INDEX, MedianBeat
 from streamer.dsp.kernels.compiler import as_signal
+from streamer.dsp.kernels.row_alignment import ABSENT, align_rows
 from streamer.features.hrv import _resample
 from streamer.monitor.alerts import AlertTracker
 from streamer.monitor.baseline.learning import Baseline
@@ -33,7 +33,7 @@ def drawn_beat(heights_uv, centre=R_INDEX):
 @pytest.mark.parametrize("lag", [-17.5, -8, -0.3, 0, 0.4, 9.7, 17])
 def test_aligning_shifts_every_sample_of_the_chosen_rows(lag):
     beat, template = drawn_beat([900, 50, -400], R_INDEX + lag), drawn_beat([-400, 700, 900])
-    shifted, found = align_rows(beat, np.array([2, ABSENT, 0]), template, np.arange(3))
+    shifted, found = align_rows(beat, np.array([2, ABSENT, 0]), template, np.arange(3), R_INDEX)
     assert found == pytest.approx(lag, abs=0.05)
     expected = [np.interp(SAMPLES + found, SAMPLES, beat[row]) for row in (2, 0)]
     assert shifted[[0, 2]] == pytest.approx(np.array(expected), abs=1e-3)

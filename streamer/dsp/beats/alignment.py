@@ -1,60 +1,13 @@
 """Aligning one median beat with another."""
 
-import math
-
 import numpy as np
 
-from streamer.dsp.beats.median_beat import BEAT_LENGTH, R_INDEX
-from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.rows import argmax, at, parabolic_peak
-from streamer.dsp.kernels.simd import LANES, load, splat, store
-from streamer.dsp.signal import Floats, Indices, samples
-
-ABSENT = -1
-"""Stands for the row of a lead that a beat does not have."""
-
-_HALF = samples(0.072)
-_MAX_LAG = samples(0.072)  # a beat is centred on its tallest wave, which may change from R to S
-_LAGS = 2 * _MAX_LAG + 1
+from streamer.dsp.beats.median_beat import R_INDEX
+from streamer.dsp.kernels.row_alignment import align_rows
+from streamer.dsp.signal import Floats
 
 
 def align(beat: Floats, template: Floats) -> tuple[Floats, float]:
-    """Return a beat shifted so that its QRS lies on the template's, and how many samples it lay
-    after it. Both are (leads, samples)."""
+    """Return a beat shifted so that its QRS lies on the template's, and the shift in samples."""
     rows = np.arange(len(beat))
-    return align_rows(beat, rows, template, rows)
-
-
-@kernel
-def align_rows(
-    beat: Signal, rows: Indices, template: Signal, template_rows: Indices
-) -> tuple[Signal, float]:
-    """The same, for some rows of each. A row that is `ABSENT` from the beat comes back as NaN.
-
-    Slopes are compared, so that a shifted ST segment matters little.
-    """
-    match = np.empty(_LAGS + LANES, np.float32)
-    for first in range(0, _LAGS, LANES):  # eight lags at a time
-        products = splat(0.0)
-        for lead in range(len(rows)):
-            row, known = rows[lead], template_rows[lead]
-            if row != ABSENT:
-                for i in range(R_INDEX - _HALF, R_INDEX + _HALF):
-                    near = i - _MAX_LAG + first
-                    slopes = load(beat, (row, near + 1)) - load(beat, (row, near))
-                    products += slopes * (template[known, i + 1] - template[known, i])
-        store(match, first, products)
-    lag = parabolic_peak(match[:_LAGS], argmax(match, 0, _LAGS)) - _MAX_LAG
-
-    shifted, whole = np.empty((len(rows), BEAT_LENGTH), np.float32), math.floor(lag)
-    for lead in range(len(rows)):
-        row, i = rows[lead], 0
-        while i < BEAT_LENGTH:
-            if row != ABSENT and i + whole >= 0 and max(i, i + whole + 1) + LANES < BEAT_LENGTH:
-                before, after = load(beat, (row, i + whole)), load(beat, (row, i + whole + 1))
-                store(shifted, (lead, i), before + (after - before) * (lag - whole))
-                i += LANES
-            else:  # near either end
-                shifted[lead, i] = np.nan if row == ABSENT else at(beat, row, i + lag)
-                i += 1
-    return shifted, lag
+    return align_rows(beat, rows, template, rows, R_INDEX)

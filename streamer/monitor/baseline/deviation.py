@@ -4,6 +4,7 @@ The constants were tuned as docs/evidence/change-figures.md describes. Positions
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
@@ -12,6 +13,7 @@ from streamer.dsp.kernels.compiler import Row, Signal, Table, kernel, subkernel
 from streamer.dsp.kernels.medians import median
 from streamer.dsp.kernels.rows import at, mean
 from streamer.dsp.signal import Floats, Indices, samples
+from streamer.protocol.leads import lead_order
 
 QRS_TAIL = samples(0.024)  # a late wave beyond the J point is a change of conduction
 
@@ -25,6 +27,8 @@ _ST_PER_QRS, _ST_PER_NEW_QRS = 0.5, 1.0  # the ST shift that a microvolt of QRS 
 
 # The rows of the table that `measure_deviation` returns.
 CHANGE, SUSPECT, SHIFT, LEVEL, SECOND_LEVEL, QRS_CHANGE = range(6)
+
+_ByLead = dict[str, float]
 
 
 class Deviation(Struct, frozen=True, eq=False):
@@ -47,6 +51,21 @@ class Deviation(Struct, frozen=True, eq=False):
     rate_change_bpm: float
     signal: Floats
     table: Floats
+
+
+def by_lead(deviations: Iterable[Deviation]) -> tuple[_ByLead, _ByLead, _ByLead]:
+    """Return the ST change, that rounded, and its suspect part, in the standard order of leads."""
+    leads: tuple[str, ...] = ()
+    changes, suspects = [], []
+    for each in deviations:
+        leads += each.leads
+        changes += each.change_uv
+        suspects += each.suspect_uv
+    changes_uv, rounded_uv, suspect_uv = {}, {}, {}
+    for i in lead_order(leads):
+        lead, uv = leads[i], changes[i]
+        changes_uv[lead], rounded_uv[lead], suspect_uv[lead] = uv, round(10 * uv) / 10, suspects[i]
+    return changes_uv, rounded_uv, suspect_uv
 
 
 @subkernel

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamer.dsp.beats.alignment import ABSENT, align_rows
-from streamer.dsp.beats.median_beat import BEAT_LENGTH
+from streamer.dsp.beats.median_beat import BEAT_LENGTH, R_INDEX
 from streamer.dsp.kernels.medians import median_of_present
+from streamer.dsp.kernels.row_alignment import ABSENT, align_rows
 from streamer.dsp.signal import Floats, Indices
 from streamer.monitor.baseline.deviation import QRS_TAIL, Deviation, st_levels
 from streamer.monitor.baseline.normal_st import has_settled, steady_windows
@@ -118,7 +118,7 @@ def _stack(beats: Sequence[WindowBeat], leads: tuple[str, ...]) -> tuple[Floats,
     for each in beats:
         if not each.rows.keys().isdisjoint(leads):
             rows = last_rows if each.rows == last.rows else _rows_of(leads, each)
-            signal, lag = align_rows(each.beat.signal, rows, last.beat.signal, last_rows)
+            signal, lag = align_rows(each.beat.signal, rows, last.beat.signal, last_rows, R_INDEX)
             signals.append(signal)
             waves = each.beat.waves
             measures.append((waves.qrs_onset - lag, waves.j_point - lag, 60 / each.beat.rr_s))

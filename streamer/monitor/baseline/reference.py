@@ -8,8 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamer.dsp.beats.alignment import align_rows
+from streamer.dsp.beats.median_beat import R_INDEX
 from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel
+from streamer.dsp.kernels.row_alignment import align_rows
 from streamer.dsp.signal import Floats, Indices
 from streamer.monitor.baseline.deviation import (
     CHANGE,
@@ -62,7 +63,7 @@ class Reference(State, tag="reference/1", kw_only=True, eq=False):
         leads, rows, seen_rows = _shared_leads(self.leads, tuple(seen.rows.items()))
         if not leads:
             return None
-        signal, _ = align_rows(seen.beat.signal, seen_rows, self.signal, rows)
+        signal, _ = align_rows(seen.beat.signal, seen_rows, self.signal, rows, R_INDEX)
         rr_s = seen.beat.rr_s
         rise_bpm = 60 / rr_s - self.rate_bpm
         warp = min(max((rr_s * self.rate_bpm / 60) ** _WARP, _WARP_RANGE[0]), _WARP_RANGE[1])

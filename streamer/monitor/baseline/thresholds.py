@@ -7,15 +7,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamer.dsp.kernels.medians import median
 from streamer.dsp.leads import lead_vector
 from streamer.dsp.signal import Floats
+from streamer.monitor.baseline.window_beat import WindowBeat
 from streamer.protocol.leads import TWELVE_LEADS
 
-NOISY_UV = 12.0
-"""A window is noisy if the usual error of its leads' median beats is above this."""
-
-MANY_LEADS = 10
-"""Only with so many usable leads does noise change the thresholds."""
+_NOISY_UV = 12.0  # the usual error of the leads' median beats, above which a window is noisy
+_MANY_LEADS = 10
 
 
 @dataclass(frozen=True)
@@ -50,11 +49,19 @@ def default_thresholds(n_leads: int, n_usable: int = 0, is_noisy: bool = False) 
     pool, a single one needs more if the window `is_noisy`.
     """
     n_usable = n_usable or n_leads
-    if n_usable >= MANY_LEADS:
+    if n_usable >= _MANY_LEADS:
         alone_uv = 200 if is_noisy else 100
         return Thresholds(alone_uv, alone_uv, 36.0)
     pooled = 55.0 if n_usable >= 6 else 75.0
     return Thresholds(*{1: (70, 90), 2: (90, 90)}.get(n_leads, (100, 100)), pooled)
+
+
+def thresholds_for(seen: WindowBeat, n_faulty: int) -> Thresholds:
+    """Return the default thresholds for a window in which `n_faulty` leads were left out."""
+    beat, n_usable, is_noisy = seen.beat, len(seen.rows), False
+    if n_usable >= _MANY_LEADS:
+        is_noisy = median(beat.scatter_uv) / math.sqrt(len(beat.members)) > _NOISY_UV
+    return default_thresholds(n_usable + n_faulty, n_usable, is_noisy)
 
 
 def rms_uv(changes_uv: Collection[float]) -> float:

@@ -27,7 +27,7 @@ class WindowBeat(FrozenState, tag="window_beat/1", frozen=True, eq=False):
 def window_beat(analysis: WindowAnalysis) -> WindowBeat | None:
     """Return the window's median beat, if it has usable leads."""
     shape = analysis.morphology
-    return shape and WindowBeat(shape.beat, _usable_rows(shape.leads, *analysis.faults))
+    return WindowBeat(shape.beat, _usable_rows(shape.leads, *analysis.faults)) if shape else None
 
 
 @lru_cache(maxsize=256)

@@ -1,33 +1,25 @@
 """The `st_episode` alert: the ST level against the patient's baseline, in each lead and in all."""
 
-import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
 from msgspec import field
 
-from streamer.dsp.kernels.medians import median
 from streamer.monitor.baseline.abnormal import is_abnormal
-from streamer.monitor.baseline.deviation import Deviation
+from streamer.monitor.baseline.deviation import Deviation, by_lead
 from streamer.monitor.baseline.episode_course import EDGE_SHARE, WANDERING_SHARE, EpisodeCourse
 from streamer.monitor.baseline.episode_wording import describe_episode, find_peak_uv, main_leads
 from streamer.monitor.baseline.learning import Baseline
 from streamer.monitor.baseline.reference import Reference
 from streamer.monitor.baseline.st_runs import StRuns, StWindow
-from streamer.monitor.baseline.thresholds import (
-    MANY_LEADS,
-    NOISY_UV,
-    Thresholds,
-    default_thresholds,
-)
-from streamer.monitor.baseline.window_beat import WindowBeat, window_beat
+from streamer.monitor.baseline.thresholds import Thresholds, thresholds_for
+from streamer.monitor.baseline.window_beat import window_beat
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
 from streamer.monitor.reports import Finding, Recovery, Report
 from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.protocol.alert_kinds import ST_EPISODE
 from streamer.protocol.events import Alert
-from streamer.protocol.leads import lead_order
 from streamer.state import Document, State, upgrades
 
 RAISE_S = CLEAR_S = 30.0
@@ -38,8 +30,6 @@ _ABNORMAL_EVERY_S = 60.0
 # young baseline may have been learned in an episode, so there the second size is enough.
 _RECOVERED_UV, _YOUNG_RECOVERED_UV, _YOUNG_S = 100.0, 50.0, 900.0
 _FOLLOWED_WANDERING = 0.4  # and it quickly follows this share of the wandering after an episode
-
-_ByLead = dict[str, float]
 
 
 class StEpisodeState(State, tag="st_episode/2", kw_only=True):
@@ -140,7 +130,7 @@ class StEpisode(Detector[StEpisodeState]):
         if beat is None:
             return {}, None
         deviations = baseline.compare(beat)
-        changes_uv, rounded_uv, suspect_uv = _by_lead(deviations.values())
+        changes_uv, rounded_uv, suspect_uv = by_lead(deviations.values())
         if 60 / beat.beat.rr_s > MAX_SCORED_RATE_BPM:  # the PR segment then lies on the T wave
             return rounded_uv, None
         if baseline.probation_s and baseline.drop_if_unsteady(deviations, hop_s):
@@ -149,7 +139,7 @@ class StEpisode(Detector[StEpisodeState]):
 
         report = None
         if deviations:
-            thresholds = thresholds or _default_thresholds(beat, len(observation.analysis.faults))
+            thresholds = thresholds or thresholds_for(beat, len(observation.analysis.faults))
             suspect_uv = course.beyond_residual(suspect_uv, hop_s)
             if is_wandering := course.is_wandering(suspect_uv):
                 suspect_uv = {lead: WANDERING_SHARE * uv for lead, uv in suspect_uv.items()}
@@ -234,32 +224,9 @@ class StEpisode(Detector[StEpisodeState]):
         return Recovery(message, state.back_s)
 
 
-def _default_thresholds(seen: WindowBeat, n_faulty: int) -> Thresholds:
-    beat, n_usable = seen.beat, len(seen.rows)
-    is_noisy = n_usable >= MANY_LEADS and median(beat.scatter_uv) > NOISY_UV * math.sqrt(
-        len(beat.members)
-    )
-    return default_thresholds(n_usable + n_faulty, n_usable, is_noisy)
-
-
 def _harmless(deviation: Deviation, is_wandering: bool, age_s: float) -> tuple[float, float]:
     """Return what the baseline should follow quickly of the ST change that the QRS does not
     explain: a share of what lies beyond a size."""
     if deviation.is_recovery:
         return 1.0, _YOUNG_RECOVERED_UV if age_s < _YOUNG_S else _RECOVERED_UV
     return _FOLLOWED_WANDERING * is_wandering, 0.0
-
-
-def _by_lead(deviations: Collection[Deviation]) -> tuple[_ByLead, _ByLead, _ByLead]:
-    """Return the ST change, that rounded, and its suspect part, in the standard order of leads."""
-    leads: tuple[str, ...] = ()
-    changes, suspects = [], []
-    for each in deviations:
-        leads += each.leads
-        changes += each.change_uv
-        suspects += each.suspect_uv
-    changes_uv, rounded_uv, suspect_uv = {}, {}, {}
-    for i in lead_order(leads):
-        lead, uv = leads[i], changes[i]
-        changes_uv[lead], rounded_uv[lead], suspect_uv[lead] = uv, round(10 * uv) / 10, suspects[i]
-    return changes_uv, rounded_uv, suspect_uv
