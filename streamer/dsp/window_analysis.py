@@ -82,11 +82,11 @@ class WindowAnalysis(Struct, frozen=True, eq=False, kw_only=True, dict=True):
             return None
         if self.whole_intervals is not None:
             return 60 / float(self.intervals_s.mean())
-        r_s, measured = self.r_s.tolist(), self.measured.tolist()
-        if len(r_s) > 4:
-            is_ectopic = [not measured[end] or self.labels[end] == "S" for end in (0, -1)]
-            r_s = r_s[is_ectopic[0] : len(r_s) - is_ectopic[1]]
-        return 60 * (len(r_s) - 1) / (r_s[-1] - r_s[0])
+        first, last = 0, len(self.labels) - 1
+        if last >= 4:
+            first += not self.measured.item(first) or self.labels[first] == "S"
+            last -= not self.measured.item(last) or self.labels[last] == "S"
+        return 60 * (last - first) / (self.r_s.item(last) - self.r_s.item(first))
 
 
 class WindowAnalyserState(State, tag="window_analyser/1"):
