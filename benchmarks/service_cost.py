@@ -1,0 +1,257 @@
+"""What the whole service costs under load: `python -m benchmarks.service_cost DATA [--capacity]`.
+
+It starts a broker, and `streamer serve` with its defaults and a new state folder. `device-sim load`
+then streams 12-lead PTB-XL records at 500 Hz. DATA is the folder that holds the databases.
+
+By default, 250 devices show the CPU, the disk writes and the memory. `--capacity` runs as many as
+two cores must carry, for 10 minutes. The exit status is 1 if a target is missed, or if the run is
+too short to tell.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from collections import Counter, defaultdict
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory, gettempdir
+
+import psutil
+
+from benchmarks.peer_time import REFERENCE_S, peer_chain_s
+from tests.brokers import BIN, Mosquitto, Served
+
+COST_DEVICES, CAPACITY_DEVICES, CAPACITY_S, CAPACITY_CORES = 250, 1500, 600, 2
+TIMES_CHEAPER, TIMES_SIGNAL, DEVICE_MB, P99_S = 25, 2.5, 0.8, 1.0
+RECORDS = 50
+WINDOW_BYTES = 5 * 500 * 12 * 2  # a hop of 16-bit signal
+PERIOD_S = 300  # of heart-rate variability. The archive is pruned once in two of them
+SAMPLE_S = 5
+
+
+@dataclass
+class Sample:
+    """The kernel's totals for each process, at the Unix time `at`."""
+
+    at: float
+    windows: float
+    cpu_s: Counter
+    written_bytes: Counter
+    resident_bytes: Counter
+
+    def per_window(self, earlier, field):
+        values, before = getattr(self, field), getattr(earlier, field)
+        windows = self.windows - earlier.windows or float("nan")
+        return {name: (values[name] - before[name]) / windows for name in {**before, **values}}
+
+
+def take_sample(service, broker, counts_windows=True):
+    """A process that has ended counts for its parent, so the sums leave nothing out."""
+    main = psutil.Process(service.process.pid)
+    processes = {"main": main} | {name_of(each): each for each in main.children(recursive=True)}
+    if broker:
+        processes["broker"] = psutil.Process(broker.process.pid)
+    lines = service.get("/metrics")[1].splitlines() if counts_windows else []
+    windows = sum(float(line.split()[-1]) for line in lines if line.startswith("ecg_windows_total"))
+    sample = Sample(time.time(), windows, Counter(), Counter(), Counter())
+    for name, process in processes.items():
+        with suppress(psutil.Error):
+            sample.cpu_s[name] = sum(process.cpu_times()[:4])
+            sample.written_bytes[name] = process.io_counters().write_bytes
+            sample.resident_bytes[name] = process.memory_info().rss
+    return sample
+
+
+def name_of(child):
+    command = ""
+    with suppress(psutil.Error):
+        command = " ".join(child.cmdline())
+    if "nats-server" in command:
+        return "broker"
+    is_worker = "streamer.service.worker" in command and "background" not in command
+    return f"{'worker' if is_worker else 'other'} {child.pid}"
+
+
+def of_service(by_process):
+    return sum(value for name, value in by_process.items() if name != "broker")
+
+
+def steady_part_s(options):
+    """Return the last whole periods after the warm-up, or the second half of a shorter run."""
+    periods = (options.duration - options.warm_up) // PERIOD_S
+    length_s = periods * PERIOD_S if periods > 0 else options.duration / 2
+    return options.duration - length_s, options.duration
+
+
+def run_load(service, broker, options):
+    """Return the load test's report, and the samples by name."""
+    records = sorted((options.data / "ptbxl").rglob("*_hr.hea"))
+    if not records:
+        sys.exit(f"{options.data / 'ptbxl'} has no 500 Hz records")
+    command = [BIN / "device-sim", "load", *records[:: -(-len(records) // RECORDS)], "--json"]
+    command += ["--devices", options.devices, "--duration", options.duration]
+    command += ["--broker", service.url, "--http", f"127.0.0.1:{service.http}", *options.more]
+    samples = {"idle": take_sample(service, broker)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(list(map(str, command)), text=True, **pipes) as load:
+        try:
+            while not (line := load.stderr.readline()).startswith("Sending"):
+                print(line, end="", file=sys.stderr)
+                if not line:
+                    sys.exit("the load test did not start")
+            started, resident = time.monotonic(), []
+            for name, at_s in zip(("first", "last"), steady_part_s(options), strict=True):
+                while (left_s := started + at_s - time.monotonic()) > 0 and load.poll() is None:
+                    time.sleep(min(left_s, SAMPLE_S))
+                    resident.append(take_sample(service, broker, counts_windows=False))
+                samples[name] = take_sample(service, broker)
+            output, text = load.communicate()
+        finally:
+            load.terminate()
+    print(text)
+    samples["peak"] = max(resident, key=lambda each: of_service(each.resident_bytes))
+    samples["end"] = take_sample(service, broker)
+    if "windows" not in (report := json.loads(output or "{}")):
+        sys.exit("the load test did not finish")
+    return report, samples
+
+
+def count_cycling(archive, first, last):
+    """Count the devices that wrote a file both before the steady part and within it. A file goes
+    with a checkpoint, so the steady part holds a whole period of both."""
+    times = defaultdict(list)
+    for path in archive.rglob("*.ecg"):
+        times[path.relative_to(archive).parts[0]].append(path.stat().st_mtime)
+    return sum(
+        min(each) <= first.at and any(first.at < at <= last.at for at in each)
+        for each in times.values()
+    )
+
+
+def print_processes(samples, devices):
+    first, last, idle, peak = (samples[name] for name in ("first", "last", "idle", "peak"))
+    cpu_s, written = (last.per_window(first, field) for field in ("cpu_s", "written_bytes"))
+    print(f"{'':<16}{'CPU, ms a window':>18}{'cores':>8}{'written / signal':>18}{'MB':>14}")
+    for name in [*sorted(cpu_s.keys() - {"broker"}), "service", "broker"]:
+        cpu, size, before, most = (
+            of_service(values) if name == "service" else values.get(name, 0)
+            for values in (cpu_s, written, idle.resident_bytes, peak.resident_bytes)
+        )
+        cores = cpu * (last.windows - first.windows) / (last.at - first.at)
+        print(
+            f"{name:<16}{1000 * cpu:18.2f}{cores:8.2f}{size / WINDOW_BYTES:18.2f}"
+            f"{f'{before / 1e6:.0f} to {most / 1e6:.0f}':>14}"
+        )
+    cpu, size = (of_service(samples["end"].per_window(idle, f)) for f in ("cpu_s", "written_bytes"))
+    print(
+        f"The whole run, from the first frame until all {devices} are discharged: "
+        f"{1000 * cpu:.2f} ms a window, and {size / WINDOW_BYTES:.2f} times the signal\n"
+    )
+
+
+def judge(options, report, samples, cycling, peer_s):
+    """Return each figure, its target, and whether that is met. None: it is not judged here."""
+    first, last, devices = samples["first"], samples["last"], options.devices
+    cpu_s, written = (of_service(last.per_window(first, f)) for f in ("cpu_s", "written_bytes"))
+    idle, peak = (of_service(samples[name].resident_bytes) for name in ("idle", "peak"))
+    times_signal, device_mb = written / WINDOW_BYTES, (peak - idle) / 1e6 / devices
+    from_s, to_s = steady_part_s(options)
+    latency = report["latency_s"] or dict.fromkeys(("p50", "p99", "max"), float("inf"))
+    size = options.capacity_devices, CAPACITY_S
+    rows = [
+        (
+            f"Steady part: {from_s:g} to {to_s:g} s, a whole file's period of {cycling} devices",
+            f"{PERIOD_S} s or a multiple, and all devices",
+            (to_s - from_s) % PERIOD_S == 0 and cycling == devices,
+        ),
+        (
+            f"CPU: {1000 * cpu_s:.2f} ms a window, 1/{peer_s / cpu_s:.1f} of the peer chain",
+            f"1/{TIMES_CHEAPER}",
+            TIMES_CHEAPER * cpu_s <= peer_s,
+        ),
+        (
+            f"Written: {times_signal:.2f} times the 16-bit signal",
+            f"{TIMES_SIGNAL}",
+            0 < times_signal <= TIMES_SIGNAL,
+        ),
+        (f"Memory: {device_mb:.2f} MB a device", f"{DEVICE_MB}", device_mb <= DEVICE_MB),
+        (
+            f"Lost: {report['windows']['lost']} of {report['windows']['expected']} windows",
+            "none, and the load test passes",
+            report["passed"],
+        ),
+        (
+            "Latency: p50 {p50:.2f} s, p99 {p99:.2f} s, longest {max:.2f} s".format(**latency),
+            f"p99 under {P99_S:g} s",
+            latency["p99"] < P99_S,
+        ),
+    ]
+    if not options.capacity:
+        return rows
+    is_enough = devices >= size[0] and options.duration >= size[1]
+    load = f"Load: {devices} devices for {options.duration:g} s", "{} for {} s".format(*size)
+    return [*((text, target, None) for text, target, _ in rows[:4]), *rows[4:], (*load, is_enough)]
+
+
+def parse_options():
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog="Any other option goes to `device-sim load`."
+    )
+    parser.add_argument("data", type=Path, metavar="DATA")
+    parser.add_argument("--capacity", action="store_true")
+    parser.add_argument("--devices", type=int)
+    parser.add_argument("--duration", type=float, help="seconds: 720, or 600 with --capacity")
+    parser.add_argument("--warm-up", type=float, default=120, help="seconds before the steady part")
+    parser.add_argument("--embedded", action="store_true", help="instead of Mosquitto")
+    parser.add_argument("--folder", type=Path, default=gettempdir(), help="on the disk to use")
+    parser.add_argument("--peer-ms", type=float, help="for a trial: do not time the peer chain")
+    options, more = parser.parse_known_args()
+    options.more = more
+    options.duration = options.duration or (
+        CAPACITY_S if options.capacity else options.warm_up + 2 * PERIOD_S
+    )
+    mounts = [m for m in psutil.disk_partitions(all=True) if m.fstype in ("tmpfs", "ramfs")]
+    if any(options.folder.resolve().is_relative_to(each.mountpoint) for each in mounts):
+        parser.error(f"{options.folder} is in memory: give a --folder on a disk")
+    return options
+
+
+def main():
+    options = parse_options()
+    if options.capacity:  # the broker and the simulator share these cores too
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CAPACITY_CORES])
+    before_s = options.peer_ms / 1000 if options.peer_ms else peer_chain_s(options.data)
+    options.capacity_devices = round(CAPACITY_DEVICES * REFERENCE_S / before_s)
+    options.devices = options.devices or (
+        options.capacity_devices if options.capacity else COST_DEVICES
+    )
+    with TemporaryDirectory(dir=options.folder) as name, ExitStack() as stack:
+        folder, broker = Path(name), None
+        if not options.embedded:
+            stack.callback((broker := Mosquitto(folder).start()).stop)
+        where = {"broker_port": broker and broker.port, "env": {"STREAMER_WORKERS": ""}}
+        stack.callback((service := Served(folder, "--state", folder / "state", **where)).stop)
+        report, samples = run_load(service.wait_until_ready(), broker, options)
+        cycling = count_cycling(folder / "state" / "archive", samples["first"], samples["last"])
+        log = service.log.read_text().splitlines()
+        print(*[line for line in log if "WARNING" in line or "ERROR" in line][:20], sep="\n")
+    after_s = before_s if options.peer_ms else peer_chain_s(options.data)
+    print_processes(samples, options.devices)
+    print(
+        f"Peer chain: {options.peer_ms:g} ms, as given"
+        if options.peer_ms
+        else f"Peer chain: {1000 * before_s:.0f} ms before the run, {1000 * after_s:.0f} ms after"
+    )
+    rows = judge(options, report, samples, cycling, (before_s + after_s) / 2)
+    for text, target, is_met in rows:
+        verdict = {True: "met", False: "MISSED", None: "not judged in this run"}[is_met]
+        print(f"{text:<68} target {target}: {verdict}")
+    return int(any(is_met is False for *_, is_met in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
