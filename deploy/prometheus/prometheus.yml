@@ -1,7 +1,8 @@
 # Add an `alerting` section for your Alertmanager: without one, nobody is told of an alarm.
 global:
-  scrape_interval: 15s
-  evaluation_interval: 15s
+  # With longer intervals, results could be a minute late before EcgResultsLate fires.
+  scrape_interval: 5s
+  evaluation_interval: 5s
 
 rule_files: [rules.yml]
 

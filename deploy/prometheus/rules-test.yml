@@ -135,6 +135,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warn}
             exp_annotations: {summary: "A worker died or hung."}
+  # A gateway uploads a backlog, which is no shortage.
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_devices_late', values: 0x31}
+      - {series: 'ecg_backlog_seconds', values: 1x10 90x20}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: EcgResultsLate, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: 'ecg_busy_ratio{role="main"}', values: 0.4x31}
+      - {series: 'ecg_busy_ratio{role="worker"}', values: 0.7x10 0.95x20}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: EcgCpuShort, exp_alerts: []}
+      - eval_time: 20m
+        alertname: EcgCpuShort
+        exp_alerts:
+          - exp_labels: {severity: warn, role: worker}
+            exp_annotations: {summary: "A process has almost no time to spare."}
   - interval: 1m
     input_series:
       - {series: 'ecg_backlog_seconds', values: 1x10 90x20}

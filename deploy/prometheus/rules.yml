@@ -9,7 +9,7 @@ groups:
           up{job="ecg-streamer"} == 0
           or (up == 0 and on (job, instance) last_over_time(ecg_ready[1d]))
           or on () absent(ecg_ready)
-        for: 1m
+        for: 30s
         labels: {severity: page}
         annotations: {summary: "The service does not answer."}
       - alert: EcgStorageFailed
@@ -32,6 +32,12 @@ groups:
         for: 1m
         labels: {severity: page}
         annotations: {summary: "Some of a cluster's devices have no instance."}
+      - alert: EcgResultsLate
+        # A device is late from 10 s on. A main process that is short of CPU may miss a scrape.
+        expr: last_over_time(ecg_devices_late[30s]) > 0
+        for: 10s
+        labels: {severity: page}
+        annotations: {summary: "The analysis cannot keep up, so results and alerts are late."}
       - alert: EcgOverloaded
         expr: max_over_time(ecg_backpressure[2m]) == 1
         for: 1m
@@ -128,6 +134,11 @@ groups:
         expr: increase(ecg_worker_restarts_total[15m]) > 0
         labels: {severity: warn}
         annotations: {summary: "A worker died or hung."}
+      - alert: EcgCpuShort
+        expr: avg_over_time(ecg_busy_ratio[2m]) > 0.9
+        for: 2m
+        labels: {severity: warn}
+        annotations: {summary: "A process has almost no time to spare."}
       - alert: EcgFallingBehind
         expr: ecg_backlog_seconds > 30
         for: 5m

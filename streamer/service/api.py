@@ -17,6 +17,7 @@ from streamer.service.backends.pipeline import Pipeline
 from streamer.service.erasure.jobs import Erasure, are_applied
 from streamer.service.erasure.request import start_erasure
 from streamer.service.errors import StorageError, Unavailable
+from streamer.service.lateness.behind import Behind
 from streamer.service.messages import EntryKind, HistoryRow, NewRow, Table
 from streamer.service.notes import Verdict, notes_on
 from streamer.service.scheduling.view_requests import WAIT_S
@@ -69,6 +70,12 @@ class ServiceApi:
     @property
     def problem(self) -> str | None:
         return self._service.problem
+
+    @property
+    def behind(self) -> Behind | None:
+        """The devices whose results are late, whichever instance analyses them."""
+        pipeline = self._service.pipeline
+        return pipeline.lateness.everywhere if pipeline else None
 
     async def devices(self) -> AllDevices:
         async with self._pipeline() as pipeline:

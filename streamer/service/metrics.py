@@ -74,6 +74,10 @@ class Metrics:
         self.connected = gauge("broker_connected", "1 while subscribed")
         self.backlog = gauge("backlog_seconds", "How long the oldest unanalysed message has waited")
         self.backlog_bytes = gauge("backlog_bytes", "Size of the messages not yet analysed")
+        self.delay = gauge("delay_seconds", "How far the analysis is behind, for the worst device")
+        self.late_devices = gauge("devices_late", "Devices whose results are late")
+        self.busy = gauge("busy_ratio", "Time that a process runs or waits for a core", "role")
+        self.cpu_wait = gauge("cpu_wait_ratio", "Time that a process waits for a core", "role")
         self.backpressure = gauge("backpressure", "1 while the backlog is at its limit")
         self.in_flight_limit = gauge(
             "broker_inflight_limit", "Unacknowledged messages that the broker allows; 0 if unknown"
@@ -133,6 +137,8 @@ class Metrics:
         for metric, labels in (
             (self.frames, _FRAME_LABELS),
             (self.errors, CODES),
+            (self.busy, ("main", "worker")),
+            (self.cpu_wait, ("main", "worker")),
             (self.webhook_calls, ("delivered", "failed", "refused")),
             (self.escalations, ("delivered", "failed")),
             (self.logins, ("accepted", "failed", "throttled")),

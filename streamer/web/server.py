@@ -67,8 +67,11 @@ def make_app(service: Service, config: ServiceConfig) -> web.Application:
         return web.Response(text="ok\n")
 
     async def readyz(_: web.Request) -> web.Response:
-        problem = service.problem
-        return web.Response(status=503 if problem else 200, text=f"{problem or 'ready'}\n")
+        if problem := service.problem:
+            return web.Response(status=503, text=f"{problem}\n")
+        # Being behind passes: a restart would add to the delay, and hide it from the ward.
+        behind = service.pipeline and service.pipeline.lateness.own
+        return web.Response(text=f"ready, but {behind}\n" if behind else "ready\n")
 
     async def dashboard(_: web.Request) -> web.Response:
         return html(dashboard_page())

@@ -7,20 +7,18 @@ a browser, and a slow browser just misses some intermediate states.
 import time
 import zlib
 from operator import attrgetter
-from typing import Any
 
 from aiohttp import web
 
 from streamer.config.users import Role
 from streamer.monitor.settings import Settings
-from streamer.protocol.control import Limits
-from streamer.protocol.events import OLD_SIGNAL_S, to_json
+from streamer.protocol.events import OLD_SIGNAL_S
 from streamer.service.api import ServiceApi
 from streamer.service.summary import DeviceSummary
 from streamer.web.access.routes import CALLER, Route
 from streamer.web.replies import page_of, page_size
+from streamer.web.ward_rows import make_row
 
-_SHOWN = ("time", "end_s", "heart_rate_bpm", "quality", "score", "positive")
 _GRACE_S = 5.0
 
 
@@ -42,7 +40,7 @@ class WardRoutes:
 
     async def _changes(self, request: web.Request) -> web.Response:
         (epoch, everyone), limit = await self._api.devices(), page_size(request)
-        summaries, caller = everyone, request[CALLER]
+        summaries, caller, behind = everyone, request[CALLER], self._api.behind
         if len(self._rows) > len(everyone):
             self._rows = {device: row for device, row in self._rows.items() if device in everyone}
         if epoch != self._epoch:
@@ -50,6 +48,7 @@ class WardRoutes:
         if wards := caller.user.wards:
             seen = set(filter(caller.user.sees, {each.ward for each in everyone.values()}))
             summaries = {device: each for device, each in everyone.items() if each.ward in seen}
+            behind = behind and behind.only(summaries.__contains__)
             epoch += f"{zlib.crc32(ascii(wards).encode()):08x}"  # other wards need a new start
         cursor_epoch, _, digits = request.query.get("cursor", "").partition("-")
         is_resumed = cursor_epoch == epoch and digits.isdecimal() and len(digits) < 20
@@ -63,52 +62,19 @@ class WardRoutes:
             limit,
             resume=rows[:limit][-1][0] if rows else f"{epoch}-{since}",
             from_start=not since,
-            total=sum(1 for summary in summaries.values() if summary.version),
+            total=len([summary for summary in summaries.values() if summary.version]),
             now=round(time.time(), 3),
             hop_s=self._hop_s,
             stale_after_s=2 * self._hop_s + _GRACE_S,
             old_after_s=OLD_SIGNAL_S,
             default_limits=self._default_limits,
             problem=self._api.problem,
+            behind=behind and behind.headline() | {"delays_s": behind.delays_s},
             user=caller.describe(),
         )
 
     def _row(self, summary: DeviceSummary) -> str:
         row = self._rows.get(summary.device)
         if row is None or row[0] != summary.version:
-            row = self._rows[summary.device] = summary.version, to_json(_make_row(summary))
+            row = self._rows[summary.device] = summary.version, make_row(summary)
         return row[1]
-
-
-def _make_row(summary: DeviceSummary) -> dict[str, Any]:
-    status = summary.parsed_status()
-    latest = status["latest"]
-    return {
-        "device": summary.device,
-        "patient": summary.patient,
-        "stay": summary.stay,
-        "ward": summary.ward,
-        "online": status["online"],
-        "lag_s": status.get("lag_s"),
-        "battery_pc": status.get("battery_pc"),
-        "limits": status.get("limits") or vars(Limits()),
-        "paused_until": summary.paused_until,
-        "paused": status.get("paused", []),
-        "muted": status.get("muted", []),
-        "latest": latest and _shorten(latest, summary.result_at or summary.last_message_at),
-        "alerts": status["alerts"],
-        "unseen": summary.unseen,
-    }
-
-
-def _shorten(result: dict[str, Any], arrived: float) -> dict[str, Any]:
-    changes = result["st_change_uv"]
-    lead = max(changes, key=lambda name: abs(changes[name] or 0), default=None)
-    return {
-        **{key: result[key] for key in _SHOWN},
-        "rhythm": result.get("rhythm"),  # a result that an earlier version stored has none
-        "coverage": result.get("coverage"),
-        "arrived": round(arrived, 3),
-        "st_lead": lead,
-        "st_change_uv": changes.get(lead),
-    }

@@ -29,7 +29,7 @@ def prometheus(tmp_path):
         return json.loads(text)["data"]
 
     def start(service):
-        text = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "500ms")
+        text = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace(": 5s", ": 500ms")
         (tmp_path / "rules.yml").write_text(RULES)
         config = tmp_path / "prometheus.yml"
         config.write_text(text.replace("streamer:8080", f"127.0.0.1:{service.http}"))
@@ -83,7 +83,7 @@ def test_prometheus_scrapes_all_that_the_rules_and_the_dashboard_use(
 
 @pytest.mark.parametrize(
     "arguments",
-    ["check config prometheus.yml", "check rules rules.yml", "test rules rules-test.yml"],
+    ["check config prometheus.yml", "check rules rules.yml", "test rules rules-test.yml rules-test-timing.yml"],
 )
 def test_promtool_accepts(arguments):
     command = [installed("promtool"), *arguments.split()]

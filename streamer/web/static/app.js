@@ -3,6 +3,7 @@
 import { alertPage } from "./alert.js";
 import { deviceLink } from "./api.js";
 import { auditPage } from "./audit.js";
+import { BEHIND_WORDS, behindWords } from "./behind.js";
 import { fill, h, refill } from "./dom.js";
 import { Feed } from "./feed.js";
 import { queuePage } from "./judging.js";
@@ -19,6 +20,7 @@ const NAMED_DEVICES = 3;
 
 function startDashboard() {
   const [main, trouble, urgent, pulse] = ["main", "#trouble", "#urgent", "#pulse"].map((query) => document.querySelector(query));
+  const behindFigures = h("span", { "aria-live": "off" });
   const feed = new Feed();
   const ward = wardPage(feed);
   const sound = alarmSound(feed, document.querySelector("#sound"));
@@ -45,17 +47,20 @@ function startDashboard() {
     if (hasLeft()) return void (document.title = "Signed out · ECG");
     if (page === ward && location.hash === "#/audit" && hasRole("admin")) return navigate();
     const words = troubleWords(feed);
+    const behind = words ? null : behindWords(feed.service?.behind);
     document.body.classList.toggle("lost", feed.isLost);
-    refill(trouble, words, () => words);
-    refill(pulse, [words, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : words ? "Not monitoring at" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
-    sound(Boolean(words));
+    // A screen reader announces the banner once, and not again for each new figure.
+    refill(trouble, [words, Boolean(behind)], () => words ?? (behind && [BEHIND_WORDS, " ", behindFigures]));
+    refill(behindFigures, behind, () => behind);
+    refill(pulse, [words, behind, feed.heardMs], () => feed.heardMs && `${feed.isLost ? "Last heard" : words ? "Not monitoring at" : behind ? "Behind at" : "Live"} ${timeOfDay(feed.heardMs / 1000)}`);
+    sound(Boolean(words), Boolean(behind));
     const isUnseen = ({ severity, state }) => severity === "urgent" && state === "raised";
     const devices = [...feed.rows.values()].filter((row) => row.alerts.some(isUnseen)).map((row) => row.device).sort();
     refill(urgent, devices, () => devices.length > 0 && [
       "▲ Urgent:", devices.slice(0, NAMED_DEVICES).map((device) => h("a", { href: deviceLink(device), "data-key": device }, device)),
       devices.length > NAMED_DEVICES && h("a", { href: "#/", "data-key": "more", click: showWard }, `and ${devices.length - NAMED_DEVICES} more`),
     ]);
-    document.title = `${words ? "NOT LIVE · " : ""}${devices.length ? `(${devices.length} urgent) ` : ""}${page.title} · ECG`;
+    document.title = `${words ? "NOT LIVE · " : behind ? "LATE · " : ""}${devices.length ? `(${devices.length} urgent) ` : ""}${page.title} · ECG`;
     page.update();
   }
 

@@ -1,6 +1,7 @@
 // This page's copy of the ward, and how far it can be trusted.
 
 import { ask } from "./api.js";
+import { lateWords } from "./behind.js";
 import { followUser } from "./user.js";
 import { lasting } from "./words.js";
 
@@ -63,8 +64,10 @@ export class Feed {
   }
 
   /** Return why a row's figures are not those of the present, or null if they are. */
-  staleness({ latest, online, patient, alerts, lag_s: lagS }) {
+  staleness({ device, latest, online, patient, alerts, lag_s: lagS }) {
     if (this.isLost) return "No connection";
+    const late = lateWords(this.service.behind, device);
+    if (late) return late;
     if (!latest) return online ? "No result yet" : patient || alerts.length ? "No signal" : "Not in use";
     const now = this.#now;
     if (!online || now - latest.arrived > this.service.stale_after_s) return `No data for ${lasting(now - latest.arrived)}`;

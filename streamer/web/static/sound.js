@@ -21,7 +21,7 @@ function wardSounds(feed) {
   ]);
 }
 
-/** Call the function that this returns at least once a second, saying whether contact is lost. */
+/** Call the function that this returns at least once a second, saying whether contact is lost, and whether results are late. */
 export function alarmSound(feed, controls) {
   const speaker = new Speaker();
   let [causes, playing, dueMs, lostMs, silenced] = [[], null, 0, null, null];
@@ -59,11 +59,12 @@ export function alarmSound(feed, controls) {
   }
 
   for (const name of ["click", "keydown"]) addEventListener(name, () => speaker.prepare());
-  return (isLost) => {
+  return (isLost, isBehind) => {
     speaker.prepare();
     lostMs = isLost ? (lostMs ?? Date.now()) : null;
     const hasLasted = isLost && Date.now() - lostMs >= LOST_SOUNDS_AFTER_MS;
     causes = [...wardSounds(feed), ...(hasLasted ? [{ id: lostMs, priority: "high", isCardiac: false }] : [])];
+    if (isBehind) causes.push({ id: "behind", priority: "medium", isCardiac: false });
     sound();
   };
 }
