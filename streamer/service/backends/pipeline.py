@@ -23,7 +23,10 @@ from streamer.service.archiving.stay_loader import StayLoader
 from streamer.service.config import ServiceConfig
 from streamer.service.erasure.eraser import Eraser
 from streamer.service.errors import ErasureDelayed
+from streamer.service.escalation.behind import BehindEscalator
 from streamer.service.escalation.escalator import Escalator
+from streamer.service.lateness.sharing import SharedLateness
+from streamer.service.lateness.watch import LatenessWatch
 from streamer.service.messages import Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.mqtt import MqttConnection, Publication, SessionOptions
@@ -116,6 +119,8 @@ class Pipeline(ABC):
         ]
         self.verdicts = Verdicts(store.history.read, metrics)
         self._eraser = Eraser(self, registry.summaries, _archive_location(config), metrics)
+        shared = SharedLateness(store.key_values, identity.instance) if config.cluster else None
+        self.lateness = LatenessWatch(registry, metrics, self._announce, shared)
         self._is_stopping = False
         self._announced_at = 0.0
         metrics.connected.set_function(lambda: mqtt.subscribed_since is not None)
@@ -181,6 +186,7 @@ class Pipeline(ABC):
             self.reviewing.run(),
             self._eraser.run(),
             self.verdicts.run(),
+            self.lateness.run(),
             *self._escalation_tasks(),
             self._tick(),
             self._stop_when(stop),
@@ -219,7 +225,9 @@ class Pipeline(ABC):
         if (config := self._config.escalation) is None:
             return []
         own, may_send = self._registry.summaries, self._outbox.may_send
-        return [Escalator(config, own, self.store, self._metrics, may_send).run()]
+        behind = BehindEscalator(self._instance_id, lambda: self.lateness.own, own, self._metrics)
+        tasks = [Escalator(config, own, self.store, self._metrics, may_send).run()]
+        return [*tasks, behind.run(config.steps)] if config.unmonitored_s else tasks
 
     def _on_committed(self) -> None:  # noqa: B027
         """A batch is committed, so the backlog is shorter."""
@@ -272,6 +280,7 @@ class Pipeline(ABC):
         body = {"v": VERSION, "type": "service", "instance": self._instance_id, "online": online}
         if online:
             body |= {"hop_s": self._config.monitor.hop_s, "metrics": self._metrics.totals()}
+            body["behind"] = self.lateness.own and self.lateness.own.headline()
             body |= self._announcement_extras()
         return Publication(self._config.topics.service(self._instance_id), to_json(body), True)
 

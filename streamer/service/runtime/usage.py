@@ -43,6 +43,10 @@ class ProcessUsage(Collector):
         with suppress(psutil.Error):
             self._watched.append(_Watched(role, psutil.Process(pid)))
 
+    def of_role(self, role: Role) -> list[psutil.Process]:
+        """Return a role's processes. Some may have ended."""
+        return [each.process for each in self._watched if each.role == role]
+
     def collect(self) -> Iterator[Metric]:
         resident_bytes, by = self._refresh(), ["role"]
         cpu = CounterMetricFamily("ecg_process_cpu_seconds", "User and system time", labels=by)
