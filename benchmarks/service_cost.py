@@ -1,7 +1,8 @@
 """What the whole service costs under load: `python -m benchmarks.service_cost DATA [--capacity]`.
 
 It starts a broker, and `streamer serve` with its defaults and a new state folder. `device-sim load`
-then streams 12-lead PTB-XL records at 500 Hz. DATA is the folder that holds the databases.
+then streams 12-lead PTB-XL records at 500 Hz, a fifth of them chosen for their ectopic beats, with
+the noise of nstdb, and asks for receipts. DATA is the folder that holds the databases.
 
 By default, 250 devices show the CPU, the disk writes and the memory. `--capacity` runs as many as
 two cores must carry, for 10 minutes. The exit status is 1 if a target is missed, or if the run is
@@ -9,90 +10,56 @@ too short to tell.
 """
 
 import argparse
+import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import time
-from collections import Counter, defaultdict
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from collections import defaultdict
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
 import psutil
 
 from benchmarks.peer_time import REFERENCE_S, peer_chain_s
+from benchmarks.service_usage import of_service, take_sample
 from tests.brokers import BIN, Mosquitto, Served
 
 COST_DEVICES, CAPACITY_DEVICES, CAPACITY_S, CAPACITY_CORES = 250, 1500, 600, 2
 TIMES_CHEAPER, TIMES_SIGNAL, DEVICE_MB, P99_S = 25, 2.5, 0.8, 1.0
-RECORDS = 50
+RECORDS, ECTOPIC_RECORDS = 40, 10
+STAGGER_S, WARM_UP_S = 60, 120
 WINDOW_BYTES = 5 * 500 * 12 * 2  # a hop of 16-bit signal
 PERIOD_S = 300  # of heart-rate variability. The archive is pruned once in two of them
 SAMPLE_S = 5
 
 
-@dataclass
-class Sample:
-    """The kernel's totals for each process, at the Unix time `at`."""
-
-    at: float
-    windows: float
-    cpu_s: Counter
-    written_bytes: Counter
-    resident_bytes: Counter
-
-    def per_window(self, earlier, field):
-        values, before = getattr(self, field), getattr(earlier, field)
-        windows = self.windows - earlier.windows or float("nan")
-        return {name: (values[name] - before[name]) / windows for name in {**before, **values}}
-
-
-def take_sample(service, broker, counts_windows=True):
-    """A process that has ended counts for its parent, so the sums leave nothing out."""
-    main = psutil.Process(service.process.pid)
-    processes = {"main": main} | {name_of(each): each for each in main.children(recursive=True)}
-    if broker:
-        processes["broker"] = psutil.Process(broker.process.pid)
-    lines = service.get("/metrics")[1].splitlines() if counts_windows else []
-    windows = sum(float(line.split()[-1]) for line in lines if line.startswith("ecg_windows_total"))
-    sample = Sample(time.time(), windows, Counter(), Counter(), Counter())
-    for name, process in processes.items():
-        with suppress(psutil.Error):
-            sample.cpu_s[name] = sum(process.cpu_times()[:4])
-            sample.written_bytes[name] = process.io_counters().write_bytes
-            sample.resident_bytes[name] = process.memory_info().rss
-    return sample
-
-
-def name_of(child):
-    command = ""
-    with suppress(psutil.Error):
-        command = " ".join(child.cmdline())
-    if "nats-server" in command:
-        return "broker"
-    is_worker = "streamer.service.worker" in command and "background" not in command
-    return f"{'worker' if is_worker else 'other'} {child.pid}"
-
-
-def of_service(by_process):
-    return sum(value for name, value in by_process.items() if name != "broker")
-
-
 def steady_part_s(options):
     """Return the last whole periods after the warm-up, or the second half of a shorter run."""
-    periods = (options.duration - options.warm_up) // PERIOD_S
+    periods = (options.duration - options.stagger - options.warm_up) // PERIOD_S
     length_s = periods * PERIOD_S if periods > 0 else options.duration / 2
     return options.duration - length_s, options.duration
 
 
+def choose_records(folder):
+    with (folder / "ptbxl_database.csv").open() as table:
+        codes = {folder / f"{r['filename_hr']}.hea": r["scp_codes"] for r in csv.DictReader(table)}
+    present = [path for path in codes if path.exists()]
+    ectopic = [path for path in present if "'PVC'" in codes[path] or "'PAC'" in codes[path]]
+    return [
+        paths[number * len(paths) // count]
+        for paths, count in ((present, RECORDS), (ectopic, ECTOPIC_RECORDS))
+        for number in range(count)
+    ]
+
+
 def run_load(service, broker, options):
     """Return the load test's report, and the samples by name."""
-    records = sorted((options.data / "ptbxl").rglob("*_hr.hea"))
-    if not records:
-        sys.exit(f"{options.data / 'ptbxl'} has no 500 Hz records")
-    command = [BIN / "device-sim", "load", *records[:: -(-len(records) // RECORDS)], "--json"]
+    command = [BIN / "device-sim", "load", *choose_records(options.data / "ptbxl"), "--json"]
+    command += ["--noise", options.data / "nstdb", "--stagger", options.stagger]
     command += ["--devices", options.devices, "--duration", options.duration]
     command += ["--broker", service.url, "--http", f"127.0.0.1:{service.http}", *options.more]
     samples = {"idle": take_sample(service, broker)}
@@ -161,7 +128,7 @@ def judge(options, report, samples, cycling, peer_s):
     times_signal, device_mb = written / WINDOW_BYTES, (peak - idle) / 1e6 / devices
     from_s, to_s = steady_part_s(options)
     latency = report["latency_s"] or dict.fromkeys(("p50", "p99", "max"), float("inf"))
-    size = options.capacity_devices, CAPACITY_S
+    size, together_s = (options.capacity_devices, CAPACITY_S), options.duration - options.stagger
     rows = [
         (
             f"Steady part: {from_s:g} to {to_s:g} s, a whole file's period of {cycling} devices",
@@ -192,8 +159,8 @@ def judge(options, report, samples, cycling, peer_s):
     ]
     if not options.capacity:
         return rows
-    is_enough = devices >= size[0] and options.duration >= size[1]
-    load = f"Load: {devices} devices for {options.duration:g} s", "{} for {} s".format(*size)
+    is_enough = devices >= size[0] and together_s >= size[1]
+    load = f"Load: {devices} devices at once for {together_s:g} s", "{} for {} s".format(*size)
     return [*((text, target, None) for text, target, _ in rows[:4]), *rows[4:], (*load, is_enough)]
 
 
@@ -204,16 +171,17 @@ def parse_options():
     parser.add_argument("data", type=Path, metavar="DATA")
     parser.add_argument("--capacity", action="store_true")
     parser.add_argument("--devices", type=int)
-    parser.add_argument("--duration", type=float, help="seconds: 720, or 600 with --capacity")
-    parser.add_argument("--warm-up", type=float, default=120, help="seconds before the steady part")
+    parser.add_argument("--duration", type=float, help="seconds: 780, or 660 with --capacity")
+    parser.add_argument("--warm-up", type=float, default=WARM_UP_S, help="seconds, once all send")
     parser.add_argument("--embedded", action="store_true", help="instead of Mosquitto")
     parser.add_argument("--folder", type=Path, default=gettempdir(), help="on the disk to use")
     parser.add_argument("--peer-ms", type=float, help="for a trial: do not time the peer chain")
     options, more = parser.parse_known_args()
     options.more = more
-    options.duration = options.duration or (
+    options.duration = options.duration or STAGGER_S + (
         CAPACITY_S if options.capacity else options.warm_up + 2 * PERIOD_S
     )
+    options.stagger = STAGGER_S if options.duration > 4 * STAGGER_S else 5
     mounts = [m for m in psutil.disk_partitions(all=True) if m.fstype in ("tmpfs", "ramfs")]
     if any(options.folder.resolve().is_relative_to(each.mountpoint) for each in mounts):
         parser.error(f"{options.folder} is in memory: give a --folder on a disk")
@@ -237,6 +205,10 @@ def main():
         stack.callback((service := Served(folder, "--state", folder / "state", **where)).stop)
         report, samples = run_load(service.wait_until_ready(), broker, options)
         cycling = count_cycling(folder / "state" / "archive", samples["first"], samples["last"])
+        alerts = re.findall(
+            r'^ecg_alerts_total.kind="(\w+)". ([1-9]\d*)', service.get("/metrics")[1], re.M
+        )
+        print("Alerts:", ", ".join(f"{count} {kind}" for kind, count in alerts) or "none")
         log = service.log.read_text().splitlines()
         print(*[line for line in log if "WARNING" in line or "ERROR" in line][:20], sep="\n")
     after_s = before_s if options.peer_ms else peer_chain_s(options.data)

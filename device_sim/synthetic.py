@@ -47,7 +47,7 @@ _VENTRICULAR_FIBRILLATION = np.array(
     [[300, 480, -250, -400, 150, 450, 480, 380], [-120, 180, 380, 600, 650, 350, 100, -80]]
 )
 _QUIET_S = 0.25  # a change of rhythm leaves this long without an R peak on each side
-_TO_LIMB_LEADS = np.array([[1, 0, -1, -0.5, 1, -0.5], [0, 1, 1, -0.5, -0.5, 1]])
+TO_LIMB_LEADS = np.array([[1, 0, -1, -0.5, 1, -0.5], [0, 1, 1, -0.5, -0.5, 1]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +126,7 @@ class Patient:
             if self.rhythm != Rhythm.SINUS:
                 is_inside = (time_s >= self.rhythm_s[0]) & (time_s < self.rhythm_s[1])
                 signal[is_inside] += self._background(time_s[is_inside]) * lead_gains
-            yield np.column_stack([signal[:, :2] @ _TO_LIMB_LEADS, signal[:, 2:]])
+            yield np.column_stack([signal[:, :2] @ TO_LIMB_LEADS, signal[:, 2:]])
 
     def _draw(self, beat: Beat, t: Samples, lead_gains: Samples, fs_hz: float) -> Samples:
         """Return (samples, 8) of one beat, at the times `t` from its R peak."""

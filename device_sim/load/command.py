@@ -10,24 +10,21 @@ from threading import Event
 from typing import Annotated, Any
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from device_sim import options
 from device_sim.load import summary
 from device_sim.load.connection import BrokerFailure, open_connection
-from device_sim.load.plan import DEFAULT_HOP_S, Plan
+from device_sim.load.plan import DEFAULT_HOP_S, DEFAULT_RECEIPT_S, Plan
 from device_sim.load.ramp import Capacity, find_capacity
 from device_sim.load.report import Limits, Report
 from device_sim.load.run import Run, Setup, listen
 from device_sim.load.scraper import MetricsScraper
-from device_sim.load.signals import LoopedSignal, simulate_signals
+from device_sim.load.sources import Sources
 from streamer.config.credentials import Certificate, describe_login
-from streamer.protocol.frames import MAX_FS_HZ, MIN_FS_HZ
-from streamer.protocol.leads import TWELVE_LEADS
 from streamer.protocol.topics import Topics
-from streamer.records.recording import Hints, RecordError
+from streamer.records.recording import Hints
 
-_SIMULATED_HZ = 500.0
 _RAMP_P99_S = 1.0
 _INTERRUPTED = 130
 
@@ -41,7 +38,12 @@ def _ramp(text: str, *names: str, **more: Any) -> Any:
 
 
 def load(
-    records: options.Records = None,
+    records: Annotated[
+        list[Path] | None,
+        Argument(
+            metavar="[RECORD|FOLDER]...", help="What to send. Without any, patients are simulated."
+        ),
+    ] = None,
     devices: Annotated[
         int,
         Option(metavar="N", help="How many devices send. With --ramp, how many in the first run."),
@@ -63,6 +65,26 @@ def load(
     ] = None,
     unit: options.Unit = None,
     gain: options.Gain = None,
+    resample: Annotated[
+        float | None, Option(metavar="HZ", help="Send every record at this sampling rate.")
+    ] = None,
+    noise: Annotated[
+        list[Path] | None,
+        Option(metavar="RECORD|FOLDER", help="Recorded noise to add, such as the folder nstdb."),
+    ] = None,
+    noise_uv: Annotated[
+        float, Option(metavar="UV", help="The RMS of a burst of noise. 0 adds no noise.")
+    ] = Sources.noise_uv,
+    stagger: Annotated[
+        float | None,
+        Option(metavar="S", help="Start the devices over this time. By default, duration / 10."),
+    ] = None,
+    receipt_every: Annotated[
+        float, Option(metavar="S", help="How often each device asks for a receipt. 0: never.")
+    ] = DEFAULT_RECEIPT_S,
+    own_connections: Annotated[
+        bool, Option("--own-connections", help="Give each device a connection of its own.")
+    ] = False,
     frame_ms: options.FrameMs = 1000.0,
     hop: Annotated[
         float | None,
@@ -103,12 +125,22 @@ def load(
         certificate = Certificate.of(cert_file, key_file)
         target = describe_login(broker, username, password_file, ca_file, certificate)
         scraper = MetricsScraper(http, target.context)
+        sources = Sources(
+            records=records or [],
+            leads=[lead.strip() for lead in (leads or "").split(",") if lead.strip()],
+            hints=Hints(fs, unit, gain),
+            resample_hz=resample,
+            noise=noise or [],
+            noise_uv=noise_uv,
+        )
         plan = Plan(
-            signals=_make_signals(records or [], leads, Hints(fs, unit, gain)),
+            signals=sources.make_signals(max(1, up_to if ramp else devices)),
             devices=devices,
             duration_s=duration,
             frame_s=frame_ms / 1000,
             hop_s=DEFAULT_HOP_S if hop is None else hop,
+            stagger_s=stagger,
+            receipt_s=receipt_every,
             name=name,
             topics=Topics(prefix),
         )
@@ -117,6 +149,8 @@ def load(
         _write(out, "")  # find a bad path before the run, not after it
         with _ctrl_c() as interrupted, open_connection(target) as connection:
             announced_s = listen(connection, plan.topics)
+            if receipt_every and not own_connections:
+                connection.subscribe(plan.topics.of("+", "receipts"), qos=1)
             if hop is None and announced_s:
                 plan = replace(plan, hop_s=announced_s)
             elif hop is None:
@@ -126,7 +160,8 @@ def load(
                 scraper=scraper,
                 base=scraper.read(),
                 limits=limits,
-                signal=f"{len(records)} record(s)" if records else "simulated patients",
+                signal=f"{len(plan.signals)} record(s)" if records else "simulated patients",
+                own_connections=own_connections,
                 interrupted=interrupted,
             )
             step = partial(_step, setup, plan, json, ramp)
@@ -146,32 +181,18 @@ def load(
 def _step(
     setup: Setup, plan: Plan, to_stderr: bool, is_ramp: bool, devices: int
 ) -> tuple[Report, str | None]:
-    typer.echo(f"Sending {plan.duration_s:g} s from each of {devices} devices.", err=True)
-    run = Run(setup, replace(plan, devices=devices))
-    report = run.measure()
-    typer.echo(summary.describe_run(report), err=to_stderr)
-    # Let this step's backlog drain before the next step. That can take as long as the step did.
-    is_clear = run.clean_up(setup.limits.wait_s + is_ramp * 2 * plan.duration_s)
+    with (run := Run(setup, replace(plan, devices=devices))).connected():
+        typer.echo(f"Sending {plan.duration_s:g} s from each of {devices} devices.", err=True)
+        report = run.measure()
+        typer.echo(summary.describe_run(report), err=to_stderr)
+        # Let this step's backlog drain before the next step. That can take as long as the step did.
+        is_clear = run.clean_up(setup.limits.wait_s + is_ramp * 2 * plan.duration_s)
     if setup.interrupted.is_set():
         return report, "it was interrupted"
     if not is_clear:
         _warn("the service has not confirmed that the devices are discharged")
         return report, "the service did not recover from the last step"
     return report, None if report.windows.received else "no result came"
-
-
-def _make_signals(paths: list[Path], leads: str | None, hints: Hints) -> list[LoopedSignal]:
-    wanted = [lead.strip() for lead in (leads or "").split(",") if lead.strip()]
-    if not paths and hints.fs_hz is not None and not MIN_FS_HZ <= hints.fs_hz <= MAX_FS_HZ:
-        raise ValueError(f"--fs must be from {MIN_FS_HZ:g} to {MAX_FS_HZ:g} Hz")
-    signals, source = [], "a simulated patient"
-    try:
-        for path in paths:
-            source, recording = str(path), options.open_record(path, hints)
-            signals.append(LoopedSignal(recording.select(wanted) if wanted else recording))
-        return signals or simulate_signals(hints.fs_hz or _SIMULATED_HZ, wanted or TWELVE_LEADS)
-    except RecordError as error:
-        raise ValueError(f"{source}: {error}") from None
 
 
 def _output(text: str, is_printed: bool, path: Path | None) -> None:

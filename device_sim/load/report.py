@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from device_sim.load.delays import Percentiles
+from device_sim.load.receipts import Receipts
 from device_sim.load.tracker import Windows
 from device_sim.load.usage import Usage
 
@@ -47,7 +48,8 @@ class Report:
     """The result of one run.
 
     `errors` counts the service's error messages by code. If `usage` is None, `usage_unknown` says
-    why.
+    why. `receipts` is None if none was asked for. `stagger_s` is the span over which the devices
+    started, and `connections` counts those on which they sent.
     """
 
     passed: bool
@@ -59,8 +61,11 @@ class Report:
     fs_hz: list[float]
     frame_s: float
     hop_s: float
+    stagger_s: float
+    connections: int
     windows: Windows
     latency_s: Percentiles | None
+    receipts: Receipts | None
     errors: dict[str, int]
     simulator: Simulator
     usage: Usage | None
@@ -68,7 +73,11 @@ class Report:
 
 
 def find_failures(
-    windows: Windows, latency_s: Percentiles | None, simulator: Simulator, limits: Limits
+    windows: Windows,
+    latency_s: Percentiles | None,
+    simulator: Simulator,
+    limits: Limits,
+    receipts: Receipts | None = None,
 ) -> list[str]:
     """Return why a run with these figures does not pass."""
     failures = []
@@ -82,6 +91,11 @@ def find_failures(
         failures.append(f"{windows.unexpected} windows were not expected: check --hop")
     if limits.p99_s and latency_s and latency_s.p99 >= limits.p99_s:
         failures.append(f"the p99 latency of {latency_s.p99:.3f} s is not under {limits.p99_s:g} s")
+    if receipts and receipts.has_archive and receipts.samples_missing and windows.received:
+        failures.append(
+            f"{receipts.samples_missing} of {receipts.samples_sent} samples have no receipt"
+            + ": let the account read receipts, or give --receipt-every 0" * (not receipts.answered)
+        )
     if not simulator.kept_up:
         failures.append("the frames were not sent on time: the simulator or the broker fell behind")
     return failures

@@ -1,30 +1,30 @@
 """One run: send frames on time, wait for the results, and then discharge the devices."""
 
-import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections import deque
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
-from typing import Any
 
 import psutil
 
-from device_sim.load.connection import BrokerConnection, BrokerFailure
+from device_sim.load.connection import BrokerConnection, BrokerFailure, Message
 from device_sim.load.delays import DelayHistogram
+from device_sim.load.discharging import discharge, discharge_all
 from device_sim.load.plan import Plan, Sender, schedule
+from device_sim.load.receipts import ReceiptTracker
 from device_sim.load.report import Limits, Report, Simulator, find_failures
 from device_sim.load.scraper import MetricsScraper, Scrape
 from device_sim.load.tracker import WindowTracker
-from device_sim.load.usage import Usage, measure_usage
+from device_sim.load.usage import Usage, measure_usage, scrape_times_s
 from streamer.protocol.topics import Topics
 
 _UNCONFIRMED_BYTES, _UNCONFIRMED_MESSAGES = 64 << 20, 20_000
-_MAX_SCRAPES, _MIN_INTERVAL_S = 60, 5.0  # a scrape costs the service some milliseconds
 _SEND_S = 0.05  # the longest time between polls, so that results are read while catching up
 _ANNOUNCEMENT_TIMEOUT_S = 2.0
-_TIMEOUT_AFTER_CTRL_C_S = 2.0
-_DISCHARGE = b'{"command": "discharge"}'
+_ASK_AGAIN_S = 5.0  # the service promises a receipt within this time
+_LEAVES_AFTER_S = 10.0  # sooner than a device that has finished would count as silent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class Setup:
     """What all runs of one load test share.
 
     `base` is the scrape from before the first run. `signal` describes, for the report, what the
-    devices send.
+    devices send. With `own_connections`, each device sends on a connection of its own.
     """
 
     connection: BrokerConnection
@@ -40,6 +40,7 @@ class Setup:
     base: Scrape | None
     limits: Limits
     signal: str
+    own_connections: bool
     interrupted: Event
 
 
@@ -47,7 +48,7 @@ def listen(connection: BrokerConnection, topics: Topics) -> float | None:
     """Subscribe to results and errors. Return the hop that a running service announces, if any."""
     hops_s: list[float] = []
 
-    def on_message(_topic: str, message: dict[str, Any]) -> None:
+    def on_message(_topic: str, message: Message) -> None:
         if message.get("online") and isinstance(hop_s := message.get("hop_s"), int | float):
             hops_s.append(hop_s)
 
@@ -60,30 +61,39 @@ def listen(connection: BrokerConnection, topics: Topics) -> float | None:
 
 
 class Run:
-    """One run of the load test. Call `measure` once, and then `clean_up`."""
+    """One run of the load test. Within `connected`, call `measure` once, and then `clean_up`."""
 
     def __init__(self, setup: Setup, plan: Plan) -> None:
         self._setup = setup
         self._plan = plan
         self._senders = [Sender(plan, number) for number in range(plan.devices)]
         self._tracker = WindowTracker(plan, self._senders)
+        self._receipts = ReceiptTracker(self._senders)
+        self._finished: deque[Sender] = deque()
+        self._discharged: set[str] = set()
         self._lateness = DelayHistogram()
         self._has_fallen_behind = False
         self._max_unconfirmed = min(_UNCONFIRMED_MESSAGES, _UNCONFIRMED_BYTES // plan.frame_bytes)
-        self._start, self._start_us = time.monotonic(), time.time_ns() // 1000
+        self._start, self._start_us = 0.0, 0
+
+    def connected(self) -> AbstractContextManager[None]:
+        """Open the devices' own connections, if they have any. Each reads its own receipts."""
+        names = [sender.name for sender in self._senders] * self._setup.own_connections
+        topic_of = partial(self._plan.topics.of, channel="receipts")
+        return self._setup.connection.connected(names, topic_of if self._plan.receipt_s else None)
 
     def measure(self) -> Report:
+        self._start, self._start_us = time.monotonic(), time.time_ns() // 1000
         setup, tracker, stops = self._setup, self._tracker, []
         setup.connection.listener = self._on_message
         cpu_s, stolen_s = time.process_time(), _stolen_s()
-        with setup.scraper.watch(self._start + at_s for at_s in self._scrape_times_s()) as scrapes:
+        with setup.scraper.watch(
+            self._start + at_s for at_s in scrape_times_s(self._plan)
+        ) as scrapes:
             try:
                 self._send()
-                expected = tracker.expected
-                setup.connection.wait_until(
-                    lambda: tracker.received >= expected or setup.interrupted.is_set(),
-                    setup.limits.wait_s if tracker.received or self._is_all_sent() else 0,
-                )
+                if tracker.received or self._is_all_sent():
+                    self._await_the_rest()
             except BrokerFailure as failure:
                 stops.append(str(failure))
             cpu_cores = (time.process_time() - cpu_s) / self._now_s()
@@ -95,39 +105,17 @@ class Run:
         return self._report(stops, cpu_cores, stolen_cores, scrapes)
 
     def clean_up(self, timeout_s: float) -> bool:
-        """End the sessions and discharge the devices.
-
-        Return whether the service confirmed that, and so has nothing of this run left to analyse.
-        """
-        connection, topics, online = (
-            self._setup.connection,
-            self._plan.topics,
-            self._tracker.answered,
+        """Return whether the service has confirmed that the remaining devices are discharged."""
+        setup, gone = self._setup, self._discharged
+        closing = {
+            sender.name: None if sender.is_finished else sender.closing_frame(self._start_us)
+            for sender in self._senders
+            if sender.sent and sender.name not in gone
+        }
+        online, topics = self._tracker.answered - gone, self._plan.topics
+        return discharge_all(
+            setup.connection, topics, closing, online, timeout_s, setup.interrupted
         )
-        started = time.monotonic()
-
-        def wait_until(condition: Callable[[], bool]) -> bool:
-            def is_over() -> bool:
-                limit_s = _TIMEOUT_AFTER_CTRL_C_S if self._setup.interrupted.is_set() else timeout_s
-                return time.monotonic() - started > limit_s
-
-            connection.wait_until(lambda: condition() or is_over(), timeout_s)
-            return condition()
-
-        def on_message(topic: str, status: dict[str, Any]) -> None:
-            if status.get("online") is False and status.get("latest") is None:
-                online.discard(topics.split(topic)[0])
-
-        with suppress(BrokerFailure), connection.subscribed(topics.of("+", "status")):
-            connection.listener = on_message
-            for sender in filter(lambda sender: sender.sent, self._senders):
-                if not wait_until(lambda: connection.unconfirmed < 2 * _UNCONFIRMED_MESSAGES):
-                    return False
-                if not sender.is_finished:
-                    connection.publish(sender.topic, sender.closing_frame(self._start_us))
-                connection.publish(topics.of(sender.name, "commands"), _DISCHARGE)
-            return wait_until(lambda: not connection.unconfirmed and not online)
-        return False
 
     def _send(self) -> None:
         """Send every frame when it is due. Stop if no service answers, or if far behind."""
@@ -146,13 +134,43 @@ class Run:
                     return
                 connection.poll()
                 polled_s = self._now_s()
-            connection.publish(sender.topic, sender.next_frame(self._start_us))
+                self._discharge_finished(polled_s)
+            connection.publish(sender.topic, sender.next_frame(self._start_us), sender.name)
             self._lateness.add(now_s - due_s)
+            if sender.asks_receipt(sender.sent):
+                self._receipts.add_request(sender)
+            if sender.is_finished:
+                self._finished.append(sender)
 
-    def _on_message(self, topic: str, message: dict[str, Any]) -> None:
+    def _discharge_finished(self, now_s: float) -> None:
+        """Let devices leave one by one, as they came. One that still lacks something stays."""
+        finished, topics = self._finished, self._plan.topics
+        while finished and finished[0].due_s(finished[0].sent) + _LEAVES_AFTER_S < now_s:
+            name = finished.popleft().name
+            if self._tracker.has_all(name) and name not in self._receipts.awaited:
+                discharge(self._setup.connection, topics, name)
+                self._discharged.add(name)
+
+    def _await_the_rest(self) -> None:
+        """Wait for the last results and receipts. A receipt may get lost, so it is asked for
+        again, but no signal is sent twice."""
+        setup, expected, awaited = self._setup, self._tracker.expected, self._receipts.awaited
+        until_s = self._now_s() + setup.limits.wait_s
+
+        def is_over() -> bool:
+            is_complete = self._tracker.received >= expected and not awaited
+            return is_complete or setup.interrupted.is_set() or self._now_s() > until_s
+
+        while not setup.connection.wait_until(is_over, _ASK_AGAIN_S):
+            for name, sender in awaited.items():
+                setup.connection.publish(sender.topic, sender.asking_frame(self._start_us), name)
+
+    def _on_message(self, topic: str, message: Message) -> None:
         device, channel = self._plan.topics.split(topic)
         if channel == "results":
             self._tracker.add_result(device, message, self._now_s())
+        elif channel == "receipts":
+            self._receipts.add_receipt(device, message, self._now_s())
         elif channel == "errors":
             self._tracker.add_error(device, message)
 
@@ -161,16 +179,6 @@ class Run:
 
     def _is_all_sent(self) -> bool:
         return all(sender.is_finished for sender in self._senders)
-
-    def _scrape_times_s(self) -> list[float]:
-        """Return evenly spaced times, including one at each end of the steady part."""
-        low_s, high_s = self._plan.steady_s
-        interval_s = max(_MIN_INTERVAL_S, high_s / _MAX_SCRAPES)
-        times_s = {0.0, high_s}
-        for start_s, stop_s in ((0, min(low_s, high_s)), (low_s, high_s)):
-            count = math.ceil((stop_s - start_s) / interval_s)
-            times_s.update(start_s + (stop_s - start_s) * n / count for n in range(count))
-        return sorted(times_s)
 
     def _report(
         self, stops: list[str], cpu_cores: float, stolen_cores: float, scrapes: list[Scrape]
@@ -186,7 +194,8 @@ class Run:
             kept_up=not (is_late or self._has_fallen_behind),
         )
         windows, latency_s = self._tracker.windows(), self._tracker.latency.percentiles()
-        failures = find_failures(windows, latency_s, simulator, limits) + stops
+        receipts = self._receipts.receipts() if plan.receipt_s else None
+        failures = find_failures(windows, latency_s, simulator, limits, receipts) + stops
         usage, usage_unknown = self._usage(scrapes)
         signals = plan.signals[: plan.devices]
         return Report(
@@ -199,8 +208,11 @@ class Run:
             fs_hz=sorted({signal.fs_hz for signal in signals}),
             frame_s=plan.frame_s,
             hop_s=plan.hop_s,
+            stagger_s=plan.spread_s,
+            connections=plan.devices if self._setup.own_connections else 1,
             windows=windows,
             latency_s=latency_s,
+            receipts=receipts,
             errors=dict(self._tracker.errors),
             simulator=simulator,
             usage=usage,

@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 from device_sim.load.delays import Percentiles
 from device_sim.load.ramp import Capacity
+from device_sim.load.receipts import Receipts
 from device_sim.load.report import Report
 from device_sim.load.usage import ByRole, Usage
 
@@ -29,10 +30,12 @@ def describe_run(report: Report) -> str:
     leads, rates = ("/".join(f"{x:g}" for x in each) for each in (report.leads, report.fs_hz))
     lines = [
         f"{report.devices} devices for {report.duration_s:g} s: {report.signal}, {leads} lead(s), "
-        f"{rates} Hz, {report.frame_s:g} s frames, {report.hop_s:g} s hop",
+        f"{rates} Hz, {report.frame_s:g} s frames, {report.hop_s:g} s hop, starting over "
+        f"{report.stagger_s:g} s, on {report.connections} connection(s)",
         f"Windows    {windows.expected} expected, {windows.received} received, {windows.lost} "
         f"lost, {windows.duplicates} duplicates, {windows.scored} with a score",
         f"Latency    {_delays(report.latency_s)}",
+        *([_receipts(report.receipts)] if report.receipts else []),
         f"Simulator  {simulator.frames_sent} of {simulator.frames_planned} frames sent, "
         f"{simulator.cpu_cores:.3f} cores; late by {_delays(simulator.lateness_s)}",
     ]
@@ -55,6 +58,15 @@ def describe_capacity(found: Capacity) -> str:
         return f"Capacity: at least {found.capacity} devices. No run failed, and {found.ending}."
     size = f"{found.capacity} devices" if found.capacity else "no run passed"
     return f"Capacity: {size} ({found.ending}). {limit}."
+
+
+def _receipts(receipts: Receipts) -> str:
+    missing = f"{receipts.samples_missing} samples without one"
+    return (
+        f"Receipts   {receipts.asked} asked for, {receipts.answered} answered, "
+        f"{missing if receipts.has_archive else 'but the service has no archive'}; "
+        f"{_delays(receipts.latency_s)}"
+    )
 
 
 def _delays(delays: Percentiles | None) -> str:

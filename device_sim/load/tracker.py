@@ -59,6 +59,10 @@ class WindowTracker:
         """The devices that have had a result."""
         return {name for name, (_, seen) in self._devices.items() if 1 in seen}
 
+    def has_all(self, device: str) -> bool:
+        """Tell whether a device has had the result of every window of the run."""
+        return 0 not in self._devices[device][1]
+
     def add_result(self, device: str, result: Mapping[str, Any], at_s: float) -> None:
         """Count a result that arrived `at_s` into the run. Ignore other devices and sessions."""
         if device not in self._devices:

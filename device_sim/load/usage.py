@@ -1,5 +1,6 @@
 """The CPU, memory and disk writes that a run cost the service, from scrapes of its metrics."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,6 +11,7 @@ from device_sim.load.scraper import Scrape
 
 _MIN_STEADY_S = 3.0
 _MIN_TREND_S = 30.0
+_MAX_SCRAPES, _MIN_INTERVAL_S = 60, 5.0  # a scrape costs the service some milliseconds
 _FLAT_SHARE, _FLAT_MB = 0.05, 5.0
 
 ByRole = dict[str, float]
@@ -49,6 +51,17 @@ class Usage:
     cpu_ms_per_device_s: ByRole
     written_kb_per_device_s: ByRole | None
     memory: Memory
+
+
+def scrape_times_s(plan: Plan) -> list[float]:
+    """Return evenly spaced times, including one at each end of the steady part."""
+    low_s, high_s = plan.steady_s
+    interval_s = max(_MIN_INTERVAL_S, high_s / _MAX_SCRAPES)
+    times_s = {0.0, high_s}
+    for start_s, stop_s in ((0, min(low_s, high_s)), (low_s, high_s)):
+        count = math.ceil((stop_s - start_s) / interval_s)
+        times_s.update(start_s + (stop_s - start_s) * n / count for n in range(count))
+    return sorted(times_s)
 
 
 def measure_usage(plan: Plan, base: Scrape, scrapes: Sequence[Scrape], start: float) -> Usage:

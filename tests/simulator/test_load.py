@@ -52,10 +52,11 @@ def runs(service, tmp_path_factory):
     ramp = "--ramp", "--devices", 1, "--up-to", 2, "--duration", 10, "--max-p99", 120
     options = {
         "whole": (*GENEROUS_LIMITS, "--out", folder / "whole.json"),
+        "apart": (*GENEROUS_LIMITS, "--own-connections", "--duration", 10, "--stagger", 18),
         "ramp": (*GENEROUS_LIMITS, *ramp, *nowhere, SAMPLE_DICOM, "--leads", "II"),
         "lossy": ("--wait", 5, "--duration", 15),
         "late": ("--wait", 120, "--max-lateness", 0.5),
-        "stopped": (*GENEROUS_LIMITS, "--duration", 3600),
+        "stopped": (*GENEROUS_LIMITS, "--duration", 3600, "--stagger", 1),
         "unheard": ("--prefix", "elsewhere", "--hop", 1, "--wait", 1, "--duration", 3600),
         "cut": (*GENEROUS_LIMITS, "--broker", f"mqtt://127.0.0.1:{other.port}", "--hop", 1),
     }
@@ -87,10 +88,20 @@ def test_a_run_without_loss_passes_and_measures_every_process(runs):
     assert (report["leads"], report["fs_hz"], report["frame_s"]) == ([12], [500], 1)
     assert [report["windows"][key] for key in ("expected", "received", "scored")] == [12] * 3
     assert report["latency_s"]["p50"] > 0 and "12 expected, 12 received" in text
+    receipts = report["receipts"]
+    assert [receipts[key] for key in ("asked", "answered", "samples_missing")] == [9, 9, 0]
+    assert receipts["samples_sent"] == 3 * 13 * 500 and receipts["latency_s"]["p50"] > 0
     for role in ("main", "worker", "broker"):
         assert report["usage"]["cpu_cores"][role] > 0
         assert report["usage"]["memory"]["base_mb"][role] > 5
     assert json.loads((runs["folder"] / "whole.json").read_text()) == report
+
+
+def test_devices_on_their_own_connections_come_and_leave_one_by_one(runs):
+    status, report, text = runs["apart"]
+    assert (status, report["connections"], report["stagger_s"]) == (0, 3, 18), text
+    assert (report["windows"]["received"], report["receipts"]["samples_missing"]) == (3, 0)
+    assert "has not confirmed" not in text
 
 
 def test_a_ramp_of_a_record_needs_no_metrics(runs):
@@ -135,7 +146,7 @@ def test_a_run_that_cannot_go_on_ends_and_says_why(runs, name, status, cause):
 def test_no_device_is_left_behind(runs, service):
     wait_for(lambda: service.metric("ecg_devices_active") == 0, "the discharges")
     devices = service.json("/api/devices")["devices"]
-    assert len(devices) == 14
+    assert len(devices) == 17
     assert all(each["latest"] is None and not each["alerts"] for each in devices)
 
 
@@ -150,6 +161,11 @@ def test_no_device_is_left_behind(runs, service):
         ("--hop 11", 2, "--hop"),
         ("--wait inf", 2, "--wait"),
         ("--fs 5", 2, "--fs"),
+        ("--resample 5", 2, "--resample"),
+        ("--stagger -1", 2, "--stagger"),
+        ("--receipt-every nan", 2, "--receipt-every"),
+        ("--noise-uv -1", 2, "--noise-uv"),
+        ("--noise absent", 2, "absent: no such file"),
         ("--leads V9", 2, "no lead V9"),
         ("--name a/b", 2, "no device id"),
         ("--http nowhere", 2, "HOST:PORT"),

@@ -8,14 +8,14 @@ import pytest
 from device_sim.load.delays import DelayHistogram
 from device_sim.load.plan import Plan, Sender, schedule
 from device_sim.load.ramp import find_capacity
+from device_sim.load.receipts import ReceiptTracker
 from device_sim.load.report import Limits, Simulator, find_failures
 from device_sim.load.scraper import Scrape
-from device_sim.load.signals import LoopedSignal, simulate_signals
+from device_sim.load.signals import LoopedSignal
 from device_sim.load.tracker import WindowTracker
 from device_sim.load.usage import measure_usage
 from device_sim.synthetic import Patient
 from streamer import Monitor, Result, Settings, decode_frame
-from streamer.protocol.leads import TWELVE_LEADS
 
 
 def make_plan(fs_hz=250, **more):
@@ -30,7 +30,7 @@ def make_plan(fs_hz=250, **more):
 def test_it_expects_the_windows_of_a_monitor_from_the_same_frames(
     fs_hz, frame_s, hop_s, duration_s
 ):
-    plan = make_plan(fs_hz, frame_s=frame_s, hop_s=hop_s, duration_s=duration_s)
+    plan = make_plan(fs_hz, devices=2, frame_s=frame_s, hop_s=hop_s, duration_s=duration_s)
     sender, monitor, found = Sender(plan, 1), Monitor("a", Settings(hop_s=hop_s, model=None)), []
     for due_s, _ in schedule(plan, [sender]):
         events = monitor.push(decode_frame(sender.next_frame(0)))
@@ -50,17 +50,61 @@ def test_frames_and_windows_are_spread_evenly():
     assert set(frames) <= set(range(45, 56)) and set(windows) <= set(range(8, 13))
 
 
-def test_simulated_patients_differ_and_loop_without_a_seam():
-    signals, positives, rates = simulate_signals(250, TWELVE_LEADS), [], set()
-    for signal in signals:
-        frame = decode_frame(signal.encode(signal.n_samples - 1250, 2500, last=True))
-        (result,) = (event for event in Monitor("a").push(frame) if isinstance(event, Result))
-        intervals_s = np.diff(result.beats.r_s)
-        assert result.quality.ok and np.abs(intervals_s / intervals_s.mean() - 1).max() < 0.12
-        assert np.abs(frame.samples_uv[1250] - frame.samples_uv[1249]).max() < 120
-        positives.append(result.positive)
-        rates.add(round(result.heart_rate_bpm))
-    assert 0 < sum(positives) < len(signals) / 2 < len(rates)
+@pytest.mark.parametrize(
+    ("options", "spread_s"),
+    [
+        ({"duration_s": 30}, 5),
+        ({"duration_s": 600}, 60),
+        ({"duration_s": 86_400}, 300),
+        ({"stagger_s": 23}, 20),
+        ({"stagger_s": 2}, 2),
+    ],
+)
+def test_starts_are_staggered_and_windows_stay_spread_over_the_hop(options, spread_s):
+    plan = make_plan(devices=1200, **options)
+    starts_s = np.array([plan.offset_s(number) for number in range(1200)])
+    assert plan.spread_s == spread_s and starts_s.min() >= 0 and starts_s.max() < spread_s
+    for values_s, span_s in ((starts_s, spread_s), (starts_s % 5, min(spread_s, 5))):
+        assert np.histogram(values_s, 10, (0, span_s))[0] == pytest.approx(120, abs=4)
+
+
+def test_without_a_stagger_all_devices_start_at_once():
+    plan = make_plan(devices=3, stagger_s=0)
+    due_s = [at_s for at_s, _ in schedule(plan, [Sender(plan, number) for number in range(3)])]
+    assert due_s == sorted([*range(1, 31)] * 3)
+
+
+def test_a_hole_in_the_receipts_fails_the_run_and_each_request_is_timed():
+    sender = Sender(make_plan(duration_s=12), 0)
+    tracker, asking = ReceiptTracker([sender]), []
+    while not sender.is_finished:
+        if decode_frame(sender.next_frame(0)).receipt:
+            asking.append(sender.sent)
+            tracker.add_request(sender)
+    assert asking == [5, 10, 12]
+
+    def answer(stored, at_s, **more):
+        tracker.add_receipt("load-1", {"session": sender.session, "stored": stored} | more, at_s)
+        receipts, windows = (
+            tracker.receipts(),
+            SimpleNamespace(expected=1, received=1, lost=0, unexpected=0),
+        )
+        simulator = SimpleNamespace(kept_up=True)
+        return receipts, find_failures(windows, None, simulator, Limits(), receipts)
+
+    for wrong in ({"session": "of an earlier run"}, {"stored": "all"}):
+        _, (failure,) = answer(**{"stored": [[0, 3000]], "at_s": 1} | wrong)
+        assert failure.startswith("3000 of 3000 samples have no receipt: let the account")
+    answer([[0, 1250]], 5.25)
+    receipts, failures = answer([[0, 1250], [1500, 3000]], 12.5)
+    assert (receipts.asked, receipts.answered, list(tracker.awaited)) == (3, 3, ["load-1"])
+    assert (receipts.latency_s.p50, receipts.latency_s.max) == pytest.approx((0.5, 2.5), rel=0.01)
+    assert failures == ["250 of 3000 samples have no receipt"]
+    assert answer([], 13, archive=False)[1] == [] and not tracker.awaited
+    receipts, failures = answer([[0, 3000]], 14)
+    assert (receipts.samples_missing, failures) == (0, [])
+    empty = decode_frame(sender.asking_frame(0))
+    assert (len(empty.samples_uv), empty.backfill, empty.receipt) == (0, True, True)
 
 
 def test_a_duplicate_or_another_devices_result_does_not_make_up_for_a_lost_window():
@@ -122,7 +166,7 @@ def test_usage_is_of_the_steady_part_and_of_every_process(leak_mb_per_s, is_flat
             written_bytes={"main": 3e6 * busy_s},
         )
 
-    plan = make_plan(devices=100, duration_s=200)
+    plan = make_plan(devices=100, duration_s=200, stagger_s=5)
     usage = measure_usage(plan, scrape(0), [scrape(at_s) for at_s in range(210)], start=0)
     assert (usage.from_s, usage.to_s, usage.memory.is_flat) == (17, 200, is_flat)
     expected = {"main": 1, "worker": 3, "service": 4, "broker": 2, "total": 6}
