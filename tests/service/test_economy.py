@@ -6,9 +6,11 @@ import subprocess
 import sys
 
 from paho.mqtt.enums import CallbackAPIVersion
+from prometheus_client import Histogram
 
 from streamer.protocol.mqtt_client import MqttClient
 from streamer.service.messages import Entry
+from streamer.service.runtime.histograms import observe_all
 from streamer.service.runtime.usage import ProcessUsage
 from streamer.service.scheduling.entry_cache import EntryCache
 from streamer.service.scheduling.queue import QueuedEntry
@@ -68,6 +70,15 @@ def test_a_confirmation_is_reported_once_and_leaves_nothing_behind():
     assert confirmed == [each.mid for each in sent]
     assert not client._out_messages
     assert {"_handle_pubackcomp", "_sock_recv"} <= vars(MqttClient.__base__).keys()
+
+
+def test_many_values_at_once_fill_a_histogram_as_one_at_a_time_would():
+    values = [4.0, 0.25, 1.0, 0.5, 2.0, 1.0]
+    at_once, singly = (Histogram("h", "", buckets=(0.1, 1, 2), registry=None) for _ in range(2))
+    observe_all(at_once, values)
+    for value in values:
+        singly.observe(value)
+    assert at_once.collect()[0].samples[:-1] == singly.collect()[0].samples[:-1]
 
 
 def test_a_child_counts_for_its_role_also_after_its_end():

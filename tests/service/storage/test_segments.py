@@ -161,6 +161,24 @@ def test_a_lost_checkpoint_is_never_taken_for_a_new_device(crashed, fault):
     assert entry(1) not in found["entries"]
 
 
+def test_a_result_is_written_with_the_next_append_and_an_alert_at_once(path):
+    async def use(store):
+        await store.load()
+        await store.log.append([entry(1)], ())
+        await store.commit([commit("a", 1)])
+        copies = [killed(path, "before")]
+        await store.log.append([entry(2)], ())
+        copies.append(killed(path, "after"))
+        (alert := commit("a", 2)).result.messages.append(Outbound("a", "alerts", "{}"))
+        await store.commit([alert])
+        return [*copies, killed(path, "alert")]
+
+    before, after, alert = map(contents, with_store(path, use))
+    assert (before["entries"], before["done"]) == ([entry(1)], {})  # so it is analysed again
+    assert (after["history"], after["done"]) == (['{"done":1}'], {"a": 1})
+    assert alert["done"] == {"a": 2}
+
+
 def test_a_salvaged_database_keeps_its_log(crashed):
     expected = contents(killed(crashed, "sound"))
     salvage.salvage(crashed)
