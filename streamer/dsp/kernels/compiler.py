@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar, cast, get_type_hints
 import numba
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
 from streamer.dsp.kernels.cache import find_cache_folder
 from streamer.dsp.kernels.fingerprint import digest, fingerprint
@@ -20,6 +21,7 @@ Signal = Annotated[Floats, types.float32[:, ::1]]
 Stack = Annotated[Floats, types.float32[:, :, ::1]]
 Values = Annotated[Floats, types.float64[::1]]
 Table = Annotated[Floats, types.float64[:, ::1]]
+Counts = Annotated[NDArray[np.int32], types.int32[:, ::1]]
 Strides = Annotated[tuple[int, int], types.UniTuple(types.intp, 2)]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
