@@ -10,6 +10,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Collection, Container, Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,13 @@ from streamer.archive.records import Record
 from streamer.dsp.windows import WINDOW_S
 from streamer.state import State
 
-_CHUNK_VALUES, _CHUNK_S = 60_000, 60.0  # a chunk ends at either: 10 s of 12 leads at 500 Hz
+_CHUNK_VALUES, _CHUNK_S = 30_000, 60.0  # a chunk ends at either: 5 s of 12 leads at 500 Hz
 _SAME_CLOCK_S = 1.0
 _LINES_PER_RECORD = 24
 _HOUR_S = 3600
+_LAYOUT = attrgetter(
+    "session", "fs_hz", "leads", "uv_per_lsb", "is_dated", "highpass_hz", "lead_off"
+)
 
 
 class Part(State, tag="archive_part/1", kw_only=True):
@@ -54,23 +58,26 @@ class BufferState(State, tag="archive_buffer/1", kw_only=True):
     files: dict[str, bytes] = {}
 
 
-@dataclass
+@dataclass(slots=True)
 class _Run:
-    """Consecutive frames that are not compressed yet."""
+    """Consecutive frames that are not compressed yet. `pieces` are copies of their samples, so
+    that nothing else of their messages stays in memory."""
 
     stay: int
     header: ChunkHeader
-    pieces: list[NDArray[Any]]
+    dtype: np.dtype[Any]
+    pieces: list[bytes]
     n_samples: int
     arrived: float
 
     def goes_on_with(self, stay: int, header: ChunkHeader, counts: NDArray[Any]) -> bool:
         own = self.header
         return (
-            (stay, header.index) == (self.stay, own.index + self.n_samples)
-            and counts.dtype == self.pieces[0].dtype
-            and _layout(header) == _layout(own)
-            and abs(header.origin_s - own.origin_s) <= _SAME_CLOCK_S
+            stay == self.stay
+            and header.index == own.index + self.n_samples
+            and counts.dtype == self.dtype
+            and _LAYOUT(header) == _LAYOUT(own)
+            and abs(header.unix_s - own.unix_s - self.n_samples / own.fs_hz) <= _SAME_CLOCK_S
         )
 
     @property
@@ -81,7 +88,8 @@ class _Run:
         )
 
     def to_part(self) -> Part:
-        chunk = Chunk.of(self.header, np.concatenate(self.pieces))
+        counts = np.frombuffer(b"".join(self.pieces), self.dtype).reshape(self.n_samples, -1)
+        chunk = Chunk.of(self.header, counts)
         header = chunk.header
         return _part(
             chunk.to_record(),
@@ -101,11 +109,12 @@ class ArchiveBuffer:
         self._runs: dict[bool, _Run] = {}  # by whether they are late, since the two interleave
         self._lines: dict[tuple[int, str, float], list[tuple[float, results.ResultLine]]] = {}
         self._handed_out: set[str] = set()
+        self._set_parts(state.parts)
 
     @property
     def loose_bytes(self) -> int:
         """The size of what is compressed, but in no file yet."""
-        return sum(len(part.content) for part in self._state.parts)
+        return self._loose_bytes
 
     @property
     def size_bytes(self) -> int:
@@ -127,13 +136,13 @@ class ArchiveBuffer:
     def add_signal(self, stay: int, header: ChunkHeader, counts: NDArray[Any], at: float) -> None:
         run = self._runs.pop(header.is_late, None)
         if run and not run.goes_on_with(stay, header, counts):
-            self._state.parts.append(run.to_part())
+            self._add_part(run.to_part())
             run = None
-        run = run or _Run(stay, header, [], 0, at)
-        run.pieces.append(counts)
+        run = run or _Run(stay, header, counts.dtype, [], 0, at)
+        run.pieces.append(counts.tobytes())
         run.n_samples, run.arrived = run.n_samples + len(counts), at
         if run.is_full:
-            self._state.parts.append(run.to_part())
+            self._add_part(run.to_part())
         else:
             self._runs[header.is_late] = run
 
@@ -141,25 +150,26 @@ class ArchiveBuffer:
         key = stay, session, (line.end_unix_s - WINDOW_S) // _HOUR_S
         self._lines.setdefault(key, []).append((end_s, line))
         if len(self._lines[key]) >= _LINES_PER_RECORD:
-            self._state.parts.append(_results_part(key[:2], self._lines.pop(key)))
+            self._add_part(_results_part(key[:2], self._lines.pop(key)))
 
     def add_file(self, file: ArchiveFile) -> None:
         self._state.files[file.key] = file.content
 
     def compress(self) -> None:
         """Move the open chunks and results into the state."""
-        self._state.parts += self._open_parts()
+        self._set_parts(self._state.parts + self._open_parts())
         self._runs, self._lines = {}, {}
 
     def close_files(self) -> None:
         """Make files of all that has been added."""
         self.compress()
         self._state.files |= _make_files(self._device, self._state.parts)
-        self._state.parts = []
+        self._set_parts([])
 
     def take_new_files(self) -> list[ArchiveFile]:
         """Return the files that are to be written, each of them once after the device is loaded."""
-        files = self._state.files
+        if not (files := self._state.files):
+            return []
         new = [ArchiveFile(key, files[key]) for key in files if key not in self._handed_out]
         self._handed_out = set(files)
         return new
@@ -173,13 +183,20 @@ class ArchiveBuffer:
     def erase(self, stays: Collection[int]) -> None:
         self.compress()
         folders = tuple(f"{self._device}/{stay}/" for stay in stays)
-        self._state.parts = [part for part in self._state.parts if part.stay not in stays]
+        self._set_parts([part for part in self._state.parts if part.stay not in stays])
         self.drop_written([key for key in self._state.files if key.startswith(folders)])
 
     def unwritten(self) -> list[ArchiveFile]:
         """Return all that the archive may lack, for a reader. This changes nothing."""
         loose = _make_files(self._device, [*self._state.parts, *self._open_parts()])
         return [ArchiveFile(*each) for each in (self._state.files | loose).items()]
+
+    def _add_part(self, part: Part) -> None:
+        self._state.parts.append(part)
+        self._loose_bytes += len(part.content)
+
+    def _set_parts(self, parts: list[Part]) -> None:
+        self._state.parts, self._loose_bytes = parts, sum(len(part.content) for part in parts)
 
     def _open_parts(self) -> list[Part]:
         lines = [_results_part(key[:2], own) for key, own in self._lines.items()]
@@ -192,13 +209,6 @@ def monitor_file(
     """Return the file of a monitor that was saved at `at_s` of a session."""
     part = _part(record, (stay, session), (arrived, arrived), (at_s, at_s), arrived)
     return _make_file(device, [part], MONITOR)
-
-
-def _layout(header: ChunkHeader) -> tuple[object, ...]:
-    return (
-        *(header.session, header.fs_hz, header.leads, header.uv_per_lsb),
-        *(header.is_dated, header.highpass_hz, header.lead_off),
-    )
 
 
 def _part(

@@ -11,7 +11,7 @@ from streamer.archive import codec
 from streamer.archive.records import Kind, Record
 
 
-class ChunkHeader(state.State, tag="chunk/1", kw_only=True):
+class ChunkHeader(state.State, tag="chunk/2", kw_only=True):
     """`session` and `index` say where the results place the first sample. That differs from what
     the gateway said only for a session that was joined to another, or restarted under an old name.
 
@@ -49,6 +49,12 @@ class ChunkHeader(state.State, tag="chunk/1", kw_only=True):
     def origin_s(self) -> float:
         """The Unix time of the session's sample 0, according to this chunk."""
         return self.unix_s - self.index / self.fs_hz
+
+
+@state.upgrades("chunk/1")
+def _allow_rice_coding(old: state.Document) -> state.Document:
+    """The fields are the same. The version keeps older readers away from the new samples."""
+    return old | {"tag": "chunk/2"}
 
 
 class Chunk(NamedTuple):
@@ -92,6 +98,8 @@ def _in_microvolts(counts: NDArray[Any], header: ChunkHeader) -> NDArray[np.floa
 
 def _peak_uv(counts: NDArray[Any], header: ChunkHeader) -> float:
     gains = set(map(abs, header.uv_per_lsb))
-    if counts.dtype.kind == "i" and len(gains) == 1 and counts.min() > np.iinfo(counts.dtype).min:
-        return max(int(counts.max()), -int(counts.min())) / header.divisor * gains.pop()
+    if counts.dtype.kind == "i" and len(gains) == 1:
+        lowest, missing = int(counts.min()), -(1 << 8 * counts.itemsize - 1)
+        if lowest > missing:
+            return max(int(counts.max()), -lowest) / header.divisor * gains.pop()
     return float(np.fmax.reduce(np.abs(_in_microvolts(counts, header)), axis=None, initial=0))

@@ -1,11 +1,13 @@
-"""Compressing samples without loss.
+"""Compressing samples without loss. The first byte says how.
 
-Each lead becomes the differences between its samples. Those are predicted from the leads before
-it, by least squares, so a limb lead that follows from two others costs almost nothing. What is
-left is split into planes of bytes, and deflated.
+Integers have `_RICE_CODED` there, and then the format of `streamer.compression.decoding`.
 
-The bytes are: the number of planes; 1 if the leads are predicted, or else 0; the weights, as
-little-endian 16-bit 256ths, row by row below the diagonal; and the deflated planes, lowest first.
+Floats are read as integers. The steps between each lead's samples are split into planes of bytes,
+and deflated. The bytes are: the number of planes; 0; and the deflated planes, lowest first.
+
+In `chunk/1`, integers were deflated too. Their second byte is 1, and is followed by the weights
+with which each lead's steps were predicted from the leads before it: little-endian 16-bit 256ths,
+row by row below the diagonal.
 """
 
 import zlib
@@ -14,9 +16,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamer.compression.decoding import decode
+
 MISSING_COUNT = -(2**31)
 """Stands for NaN where floats are stored as whole numbers."""
 
+_RICE_CODED = b"R"
 _WEIGHT_STEPS = 256
 _DIVISORS = (1, 2, 4, 8, 10, 100, 1000, 10_000)
 _RAW_DEFLATE = -15
@@ -38,24 +43,24 @@ def as_whole_numbers(values: NDArray[Any]) -> tuple[NDArray[np.int32], int] | No
 
 def compress(values: NDArray[Any]) -> bytes:
     """Compress (samples, leads) of integers of up to 32 bits, or of floats."""
-    is_predicted = values.dtype.kind == "i"
+    if values.dtype.kind == "i":
+        from streamer.compression.encoding import encode  # a reader must not have to load numba
+
+        return _RICE_CODED + encode(values.T)
     integers = values.view(f"<i{values.itemsize}").T.astype(np.int64, order="C")
-    steps, weights = np.diff(integers, prepend=0), np.empty(0, "<i2")
-    if is_predicted:
-        exact = steps.astype(np.float64)
-        matrix = _fit_weights(exact[:, 1:])
-        steps -= _predict(matrix, exact)
-        weights = matrix[np.tril_indices_from(matrix, -1)].astype("<i2")
+    steps = np.diff(integers, prepend=0)
     unsigned = ((steps << 1) ^ (steps >> 63)).view("<u8")  # small numbers of either sign stay small
     n_planes = (int(unsigned.max(initial=0)).bit_length() + 7) // 8
     planes = unsigned.reshape(-1, 1).view(np.uint8)[:, :n_planes].T
     deflater = zlib.compressobj(1, zlib.DEFLATED, _RAW_DEFLATE, 7, zlib.Z_RLE)
     deflated = deflater.compress(planes.tobytes()) + deflater.flush()
-    return bytes([n_planes, is_predicted]) + weights.tobytes() + deflated
+    return bytes([n_planes, 0]) + deflated
 
 
 def decompress(packed: bytes, dtype: str, n_samples: int, n_leads: int) -> NDArray[Any]:
     """Undo `compress`."""
+    if packed.startswith(_RICE_CODED):
+        return decode(packed[1:], n_leads, n_samples).T.astype(dtype, order="C")
     n_planes, is_predicted = packed[:2]
     n_weights = n_leads * (n_leads - 1) // 2 * is_predicted
     planes = np.frombuffer(zlib.decompress(packed[2 + 2 * n_weights :], _RAW_DEFLATE), np.uint8)
@@ -70,15 +75,6 @@ def decompress(packed: bytes, dtype: str, n_samples: int, n_leads: int) -> NDArr
             exact[lead] += _predict(matrix[lead, :lead], exact[:lead])
         steps = exact.astype(np.int64)
     return steps.cumsum(axis=1).T.astype(f"<i{np.dtype(dtype).itemsize}", order="C").view(dtype)
-
-
-def _fit_weights(steps: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return each lead's weights on the leads before it, as whole 256ths."""
-    products = steps @ steps.T
-    identity = np.eye(len(products))
-    lower = np.linalg.cholesky(products + identity * (1e-3 + 1e-9 * products.diagonal()))
-    weights = np.tril(identity - np.linalg.inv(lower / lower.diagonal()), -1)
-    return np.rint(weights * _WEIGHT_STEPS).clip(-(2**15), 2**15 - 1)
 
 
 def _predict(weights: NDArray[np.float64], steps: NDArray[np.float64]) -> NDArray[np.int64]:

@@ -9,6 +9,9 @@ Range = tuple[int, int]
 def add(ranges: list[Range], first: int, end: int) -> None:
     if first >= end:
         return
+    if ranges and ranges[-1][1] == first:  # as for each frame of a live stream
+        ranges[-1] = ranges[-1][0], end
+        return
     low = bisect_left(ranges, first, key=itemgetter(1))
     high = bisect_right(ranges, end, key=itemgetter(0))
     if low < high:
@@ -18,6 +21,8 @@ def add(ranges: list[Range], first: int, end: int) -> None:
 
 def missing(ranges: list[Range], first: int, end: int) -> list[Range]:
     """Return the parts of `[first, end)` that are not in the ranges."""
+    if ranges and ranges[-1][1] <= first < end:
+        return [(first, end)]
     parts = []
     for position in range(bisect_right(ranges, first, key=itemgetter(1)), len(ranges)):
         low, high = ranges[position]

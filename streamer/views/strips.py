@@ -4,6 +4,8 @@ import numpy as np
 from msgspec import structs
 from numpy.typing import NDArray
 
+from streamer.compression.decoding import decode
+from streamer.compression.encoding import encode
 from streamer.dsp.beats.median_beat import pr_span
 from streamer.dsp.filters.spline import level_counts
 from streamer.dsp.kernels.compiler import as_signal
@@ -20,16 +22,16 @@ _LEAST_KNOTS = 3
 _WIDEST_KNOTS = samples(3.0)  # a spline cannot follow wander across more
 
 
-class Strip(FrozenState, tag="strip/2", frozen=True, eq=False, kw_only=True):
-    """Ten seconds of ECG. `counts` is (leads, samples) in whole microvolts at `FS_HZ`, and
-    `clock_s` its end on the patient's timeline."""
+class Strip(FrozenState, tag="strip/3", frozen=True, eq=False, kw_only=True):
+    """Ten seconds of ECG. `packed` holds (leads, samples) in whole microvolts at `FS_HZ`,
+    compressed to under a third. `clock_s` is its end on the patient's timeline."""
 
     clock_s: float
     session: str
     start_s: float
     time: str | None
     leads: tuple[str, ...]
-    counts: NDArray[np.int16]
+    packed: bytes
     beats: Beats
     quality: Quality
     heart_rate_bpm: float | None
@@ -37,10 +39,10 @@ class Strip(FrozenState, tag="strip/2", frozen=True, eq=False, kw_only=True):
 
     def view(self) -> View:
         return {
-            **{name: value for name, value in structs.asdict(self).items() if name != "counts"},
+            **{name: value for name, value in structs.asdict(self).items() if name != "packed"},
             "end_s": round(self.start_s + WINDOW_S, 6),
             "fs_hz": FS_HZ,
-            "samples": as_bytes(self.counts),
+            "samples": decode(self.packed, len(self.leads), _LENGTH).astype("<i2").tobytes(),
             "beats": vars(self.beats),
             "quality": vars(self.quality),
         }
@@ -49,6 +51,12 @@ class Strip(FrozenState, tag="strip/2", frozen=True, eq=False, kw_only=True):
 @upgrades("strip/1")
 def _add_rhythm(old: Document) -> Document:
     return old | {"tag": "strip/2", "rhythm": None}
+
+
+@upgrades("strip/2")
+def _compress(old: Document) -> Document:
+    packed = encode(old.pop("counts"))
+    return old | {"tag": "strip/3", "packed": packed}
 
 
 def take_strip(observation: Observation, result: Result, clock_s: float) -> Strip:
@@ -63,7 +71,7 @@ def take_strip(observation: Observation, result: Result, clock_s: float) -> Stri
         start_s=result.start_s,
         time=result.time,
         leads=window.leads,
-        counts=counts,
+        packed=encode(counts),
         beats=result.beats,
         quality=result.quality,
         heart_rate_bpm=result.heart_rate_bpm,
@@ -71,11 +79,10 @@ def take_strip(observation: Observation, result: Result, clock_s: float) -> Stri
     )
 
 
-def as_bytes(signal_uv: Floats | NDArray[np.int16]) -> bytes:
+def as_bytes(signal_uv: Floats) -> bytes:
     """Return a signal as a view holds it."""
-    if signal_uv.dtype != np.int16:
-        signal_uv = np.rint(np.nan_to_num(signal_uv.clip(MISSING + 1, -MISSING - 1), nan=MISSING))
-    return signal_uv.astype("<i2").tobytes()
+    counts = np.rint(np.nan_to_num(signal_uv.clip(MISSING + 1, -MISSING - 1), nan=MISSING))
+    return counts.astype("<i2").tobytes()
 
 
 def _without_wander(window: Window, analysis: WindowAnalysis) -> NDArray[np.int16]:

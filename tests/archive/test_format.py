@@ -116,11 +116,11 @@ def test_the_oldest_files_go_first(
     assert set(dict(folder.sizes())) == {"notes.txt", *map(key_of, range(oldest, 10))}
 
 
-def test_ptb_at_500_hz_takes_at_most_35_percent(data, tmp_path):
+def test_ptb_at_500_hz_takes_at_most_33_percent(data, tmp_path):
     bed, raw_bytes = Bed(tmp_path), 0
     for number, path in enumerate(sorted(data("ptbdb").rglob("*.hea"))[::20]):
         signal = open_recording(path).load()[:60_000:2, :12]
         bed.stream(frames_of(signal, 2500, session=str(number)))
         assert np.array_equal(bed.ecg(0, len(signal) / 500, str(number)), signal)
         raw_bytes += 2 * signal.size
-    assert 0.2 < sum(size for _, size in bed.storage.sizes()) / raw_bytes <= 0.35
+    assert 0.2 < sum(size for _, size in bed.storage.sizes()) / raw_bytes <= 0.33

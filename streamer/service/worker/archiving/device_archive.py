@@ -12,7 +12,8 @@ from streamer.service.worker.archiving.requests import (
 from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.stays import Stay
 
-_SMALLEST_FILE_BYTES, _LARGEST_FILE_BYTES = 128 << 10, 512 << 10
+# Less than the smallest file goes into the checkpoint. The largest bounds a device's memory.
+_SMALLEST_FILE_BYTES, _LARGEST_FILE_BYTES = 64 << 10, 192 << 10
 _LONGEST_WAIT_S = 600.0  # for a file that stays small
 # The most that a device holds while the archive is failing, and while it is merely behind.
 _FAILING_BYTES, _BEHIND_BYTES = 2 << 20, 16 << 20

@@ -1,0 +1,1 @@
+"""Compressing whole-number signals without loss, for the archive and the strips."""
