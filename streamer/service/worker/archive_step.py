@@ -27,19 +27,16 @@ def settle_archive(
 
     When the signal ends or changes hands, nothing more will join it, so it all becomes files.
     """
-    archive, after = device.archive, device.milestones()
+    archive = device.archive
     assert archive
     must_save = must_save or bool(work.outcome) or archive.can_take_again(work)
-    has_ended = before.has_session > after.has_session or before.is_online > after.is_online
-    is_complete = has_ended or before.stay != after.stay or (must_save and not after.is_online)
+    is_complete = device.has_signal_ended(before) or (must_save and not device.is_online)
     archive.close_files("all" if is_complete else work.closing, work.now)
     if must_save:
         archive.before_checkpoint(work)
     dropped_s, archive.archiver.dropped_s = archive.archiver.dropped_s, 0.0
-    reply = ArchiveReply(
-        files=archive.buffer.take_new_files(),
-        job_due_at=archive.planner.next_due_at(device.situation(work.now)),
-        waiting_s=archive.planner.waiting_s,
-        dropped_s=dropped_s,
-    )
-    return reply, must_save
+    files, planner = archive.buffer.take_new_files(), archive.planner
+    if planner.is_idle:
+        return ArchiveReply(files, None, 0.0, dropped_s), must_save
+    due_at = planner.next_due_at(device.situation(work.now))
+    return ArchiveReply(files, due_at, planner.waiting_s, dropped_s), must_save

@@ -10,7 +10,7 @@ from streamer.monitor.monitor import Monitor
 from streamer.protocol.alert_kinds import DEVICE_SILENT, GATEWAY_FAULT, LOW_BATTERY
 from streamer.protocol.control import Limits
 from streamer.protocol.errors import ProtocolError
-from streamer.protocol.events import Alert, Event, Result, to_json
+from streamer.protocol.events import Alert, Event, Result, encode_event, to_json
 from streamer.protocol.symptoms import decode_symptom
 from streamer.service.messages import Entry, EntryKind, Outbound
 from streamer.service.summary import DeviceSummary
@@ -21,6 +21,7 @@ from streamer.service.worker.archiving.state import ArchiveState
 from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, Checkpoint, DeviceState
 from streamer.service.worker.commands import Commands
 from streamer.service.worker.frame_router import Applied, FrameRouter
+from streamer.service.worker.message_json import message_json
 from streamer.service.worker.other_alerts import OtherAlerts, is_dealt_with, of_earlier_stay
 from streamer.service.worker.patients import Patients
 from streamer.service.worker.pausing import Pausing
@@ -103,6 +104,10 @@ class DeviceProcessor:
         return self._monitor.is_discharged
 
     @property
+    def is_online(self) -> bool:
+        return self._state.is_online
+
+    @property
     def stay(self) -> int:
         return self._state.stay
 
@@ -111,19 +116,30 @@ class DeviceProcessor:
         return self._state.stays
 
     def milestones(self) -> Milestones:
-        state = self._state
+        """This runs twice for each work item, and keywords would double its cost."""
+        state, monitor = self._state, self._monitor
+        stay, pause = state.stays[-1], state.pause
+        paused = pause and (pause.until, pause.kinds)
         return Milestones(
-            stay=state.stay,
-            patient=self._monitor.patient,
-            is_online=state.is_online,
-            api_commands=self.commands.count,
-            n_unseen=len(state.other_alerts.unseen) + bool(state.unseen),
-            has_session=self._monitor.live_session is not None,
-            has_backfill=bool(state.archive and (state.archive.late or state.archive.filled_s)),
-            ward=state.stays[-1].ward,
-            needs_erasure=state.naming.needs_erasure,
-            has_stale_profile=state.naming.has_stale_profile,
-            alert_settings=(*self._alert_settings().items(),),
+            state.stay,
+            monitor.patient,
+            state.is_online,
+            self.commands.count,
+            len(state.other_alerts.unseen) + bool(state.unseen),
+            monitor.live_session is not None,
+            self._has_backfill,
+            stay.ward,
+            state.naming.needs_erasure,
+            state.naming.has_stale_profile,
+            (monitor.limits, stay.profile.muted, stay.profile.st_threshold_uv, paused),
+        )
+
+    def has_signal_ended(self, before: Milestones) -> bool:
+        """Tell whether the session has ended, the device fallen silent, or the wearer changed."""
+        return (
+            (before.has_session and self._monitor.live_session is None)
+            or (before.is_online and not self._state.is_online)
+            or before.stay != self._state.stay
         )
 
     def use_archive(self, is_there: bool) -> None:
@@ -202,7 +218,7 @@ class DeviceProcessor:
         state, evidence = self._state, self._recorder.take_alert_evidence()
         serialised = []
         for event in events:
-            text = to_json(event.to_dict())
+            text = encode_event(event).decode()
             if entry and self.archive and not isinstance(event, Alert):
                 self.archive.archiver.add_result(state.stay, event, text, entry.at)
             if entry and isinstance(event, Result):
@@ -218,10 +234,11 @@ class DeviceProcessor:
         return Checkpoint(self._state, self._monitor.save(), self._recorder.save()).encode()
 
     def summary(self, has_work_left: bool = False) -> DeviceSummary:
-        state, kinds = self._state, tuple(alert.kind for alert in self.open_alerts)
-        has_no_patient = state.latest is None and self._monitor.patient is None
+        state, patient = self._state, self._monitor.patient
+        kinds = tuple([alert.kind for alert in self.open_alerts])
         is_needed = self._is_busy or has_work_left or state.naming.has_stale_profile
-        is_unused = set(kinds) <= _NEED_NO_WEARER and not is_needed
+        is_unused = not is_needed and set(kinds) <= _NEED_NO_WEARER
+        has_no_patient = state.latest is None and patient is None
         return DeviceSummary(
             device=self._device,
             is_online=state.is_online,
@@ -231,7 +248,7 @@ class DeviceProcessor:
             stay=state.stay,
             last_message_at=state.last_message_at,
             open_kinds=kinds,
-            patient=self._monitor.patient,
+            patient=patient,
             result_at=state.result_at if state.latest else None,
             unseen=state.other_alerts.most_pressing_unseen(state.unseen),
             has_work_left=has_work_left,
@@ -245,20 +262,19 @@ class DeviceProcessor:
         """Return the `status` message. The parts that are JSON already are spliced in."""
         lag_s, battery_pc = self._monitor.lag_s, self._monitor.battery_pc
         link: dict[str, Any] = {
+            "online": self._state.is_online,
             "lag_s": None if lag_s is None else round(lag_s),
             "battery_pc": battery_pc,
             **self._alert_settings(),
         }
-        if self.archive and self.milestones().has_backfill:
+        if self.archive and self._has_backfill:
             waiting_s, filled_s = self.archive.planner.waiting_s, self.archive.state.filled_s
             link["backfill"] = {"waiting_s": round(waiting_s, 1), "filled_s": round(filled_s, 1)}
-        head = Outbound.of(
-            self._device, "status", "status", {"online": self._state.is_online} | link
-        )
+        head = message_json(self._device, "status", link)
         if self._alerts_json[0] != (alerts := self.open_alerts):
             self._alerts_json = alerts, ",".join(to_json(alert.to_dict()) for alert in alerts)
         latest = self._state.latest or "null"
-        return f'{head.payload[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
+        return f'{head[:-1]},"latest":{latest},"alerts":[{self._alerts_json[1]}]}}'
 
     def view(self) -> str:
         """Return what the patient's page shows, as JSON."""
@@ -267,11 +283,14 @@ class DeviceProcessor:
     @property
     def _is_busy(self) -> bool:
         """Whether the device is sending, or has signal that is not archived or not analysed."""
-        archive = self.archive
-        has_signal = archive is not None and (
-            archive.planner.waiting_s or not archive.buffer.is_empty
-        )
-        return bool(self._state.is_online or has_signal)
+        if self._state.is_online or self.archive is None:
+            return self._state.is_online
+        return bool(self.archive.planner.waiting_s or not self.archive.buffer.is_empty)
+
+    @property
+    def _has_backfill(self) -> bool:
+        archive = self._state.archive
+        return archive is not None and bool(archive.late or archive.filled_s)
 
     def _alert_settings(self) -> dict[str, Any]:
         """Return the keys of the status that say how this patient's alerts are not the usual."""

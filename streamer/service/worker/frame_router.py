@@ -11,6 +11,7 @@ from streamer.protocol.frames import Frame, SentFrame, read_frame
 from streamer.service.messages import Entry, Outbound
 from streamer.service.worker.archiving.archiver import Archiver
 from streamer.service.worker.checkpoint import MAX_SHORT_SESSIONS, DeviceState
+from streamer.service.worker.message_json import message_json
 from streamer.service.worker.stays import is_of_earlier_stay
 
 _TOO_LATE = ("late", "finished_session")
@@ -73,15 +74,13 @@ class FrameRouter:
 
     def take_receipts(self, device: str) -> list[Outbound]:
         """Return a receipt for each session that has asked for one since the last call."""
-        sessions, self._asking, archiver = self._asking, {}, self.archiver
-        bodies = (
-            {"stored": archiver.stored(name)} if archiver else {"stored": [], "archive": False}
-            for name in sessions
-        )
-        return [
-            Outbound.of(device, "receipts", "receipt", {"session": name, **body})
-            for name, body in zip(sessions, bodies, strict=True)
-        ]
+        receipts, archiver = [], self.archiver
+        for name in self._asking:
+            body: dict[str, object] = {"session": name, "stored": []}
+            body |= {"stored": archiver.stored(name)} if archiver else {"archive": False}
+            receipts.append(Outbound(device, "receipts", message_json(device, "receipt", body)))
+        self._asking.clear()
+        return receipts
 
     def _apply_late(
         self, archiver: Archiver, sent: SentFrame, entry: Entry, is_duplicate: bool = False

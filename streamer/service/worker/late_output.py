@@ -1,6 +1,6 @@
 """Turning the outcome of a backfill job into a device's messages."""
 
-from streamer.protocol.events import Alert, to_json
+from streamer.protocol.events import Alert, encode_event, to_json
 from streamer.service.backfill.jobs import LateSignalJob, Outcome, SymptomJob
 from streamer.service.messages import Outbound
 from streamer.service.worker.device import DeviceProcessor
@@ -50,11 +50,10 @@ def _add_results(device: DeviceProcessor, outcome: Outcome, now: float, result: 
     if stay == device.stay:
         device.display.fill_in(outcome.results, outcome.tally)
     for window in outcome.results:
-        message = window.to_dict()
-        text = to_json(message)
+        text = encode_event(window).decode()
         device.archive.archiver.add_result(stay, window, text, now)
         if stay != device.stay:
-            text = to_json(message | {"earlier_stay": stay})
+            text = to_json(window.to_dict() | {"earlier_stay": stay})
         result.messages.append(Outbound(result.device, "late_results", text, stay=stay))
         result.counts.append(Count("late_windows", "ok" if window.quality.ok else "poor"))
 

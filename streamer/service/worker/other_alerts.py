@@ -81,9 +81,11 @@ class OtherAlerts(State, tag="other_alerts/1", kw_only=True):
     def most_pressing_unseen(self, live: dict[str, Any] | None) -> dict[str, Any] | None:
         """Return the latest urgent one, or else the latest, with the ids of the `others`. `live`
         is the last urgent live alert that ended unseen."""
+        if not self.unseen:
+            return live
         unseen = sorted([*filter(None, [live]), *self.unseen], key=_least_pressing_last)
         others = {"others": [each["id"] for each in unseen[1:]]} if unseen[1:] else {}
-        return unseen[0] | others if unseen else None
+        return unseen[0] | others
 
     def acknowledge(self, command: Command) -> list[Alert] | None:
         """Return None if the command is about none of these alerts."""

@@ -49,15 +49,18 @@ class Archiver(Observer):
         # A frame that the monitor has held back is no longer at hand as it was sent.
         sent = self.sent if self.sent and self.sent.frame is frame else SentFrame.of(frame)
         known = self.state.sessions.get(frame.session)
-        if not (known and (known.name, known.offset) == (session.name, session.offset)):
-            known = None
-        if not (known and known.fits(frame)):
+        if not (
+            known
+            and known.name == session.name
+            and known.offset == session.offset
+            and known.fits(frame)
+        ):
             known = self._add_session(frame, session.name, session.offset)
         known.note(frame)
         stay, first, end = self._stays[-1], frame.index, frame.end_index
         # Its start may fill a gap that has been given up.
         live_from = min(end, max(first, session.reorder_buffer.next_index - known.offset))
-        if known.live:
+        if known.live and first < live_from:
             self._store_late(known, sent, first, live_from)
         if live_from < end:
             known.add_live(stay.number, live_from, end, self.now)
@@ -161,11 +164,12 @@ class Archiver(Observer):
         if self.state.is_full:
             self.dropped_s += (end - first) / frame.fs_hz
             return False
+        unix_s = known.unix_s(first)
         header = ChunkHeader(
             session=known.name,
             index=first + known.offset,
-            unix_s=known.unix_s(first),
-            is_dated=known.is_dated and 0 <= known.unix_s(first) < LAST_UNIX_S,
+            unix_s=unix_s,
+            is_dated=known.is_dated and 0 <= unix_s < LAST_UNIX_S,
             is_late=is_late,
             fs_hz=frame.fs_hz,
             leads=frame.leads,

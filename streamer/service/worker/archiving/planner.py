@@ -46,6 +46,11 @@ class Planner:
         self._stays = stays
 
     @property
+    def is_idle(self) -> bool:
+        """Whether there is neither late signal nor a symptom to look after."""
+        return not (self._state.late or self._state.marks)
+
+    @property
     def waiting_s(self) -> float:
         """How much late signal is not analysed yet."""
         late = self._state.late
