@@ -103,9 +103,8 @@ def main():
         (device_mb, held_mb), rows = many.result(), day.result()
 
     print(f"{options.devices} devices for {MANY_S} s, MB a device")
-    print(
-        f"Resident at most: {device_mb:.2f}, target {TARGET_MB}. Held in objects: {held_mb:.2f}\n"
-    )
+    print(f"Resident at most: {device_mb:.2f}, target {TARGET_MB}")
+    print(f"Held in objects at the end: {held_mb:.2f}\n")
     print(f"{options.day_devices} devices\nHour  MB held by a device  MB resident in the process")
     for hour, (hour_mb, process_mb) in enumerate(rows, 1):
         print(f"{hour:4}{hour_mb:21.3f}{process_mb:28.1f}")
