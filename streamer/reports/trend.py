@@ -6,6 +6,7 @@ from typing import Any
 
 from streamer.protocol.events import Result
 from streamer.views.rhythm_tally import Counted
+from streamer.views.steps import Steps
 
 _MOST_STEPS = 300
 _STEPS_S = (10, 20, 30, 60, 120, 300, 600, 900, 1800, 3600)
@@ -29,29 +30,26 @@ class SpanTrend:
     def __init__(self, from_s: float, to_s: float) -> None:
         least_s = (to_s - from_s) / _MOST_STEPS
         hours_s = _STEPS_S[-1] * math.ceil(least_s / _STEPS_S[-1])
-        self._from_s = from_s
-        self._step_s = next((step_s for step_s in _STEPS_S if step_s >= least_s), hours_s)
-        self._steps = [_Step() for _ in range(max(1, math.ceil((to_s - from_s) / self._step_s)))]
+        step_s = next((each_s for each_s in _STEPS_S if each_s >= least_s), hours_s)
+        self._span = Steps(from_s, to_s, step_s)
+        self._steps = [_Step() for _ in range(self._span.count)]
 
     def add(self, result: Result, counted: Counted, offset_s: float) -> None:
         """Take what was new in an analysed window. `offset_s` turns its times into the clock."""
-        to_s = result.end_s + offset_s - self._from_s
-        from_s = to_s - counted.step_s
-        for number in range(self._number(from_s), self._number(to_s) + 1):
-            start_s = number * self._step_s
-            seconds = min(to_s, start_s + self._step_s) - max(from_s, start_s)
+        to_s = result.end_s + offset_s
+        for number, seconds in self._span.split(to_s - counted.step_s, to_s):
             if seconds > 1e-3:
                 _add_time(self._steps[number], result, seconds * result.coverage)
         for r_s, label in counted.beats:
             if label in "VS":
-                step = self._steps[self._number(r_s + offset_s - self._from_s)]
+                step = self._steps[self._span.number(r_s + offset_s)]
                 step.ventricular += label == "V"
                 step.supraventricular += label == "S"
 
     def view(self) -> dict[str, Any]:
         steps = self._steps
         return {
-            "step_s": self._step_s,
+            "step_s": self._span.step_s,
             "analysed_s": [round(step.analysed_s, 1) for step in steps],
             "af_s": [round(step.af_s, 1) for step in steps],
             "min_bpm": [step.rates_bpm and step.rates_bpm[0] for step in steps],
@@ -62,9 +60,6 @@ class SpanTrend:
             "ventricular_beats": [step.ventricular for step in steps],
             "supraventricular_beats": [step.supraventricular for step in steps],
         }
-
-    def _number(self, seconds: float) -> int:
-        return min(max(0, int(seconds // self._step_s)), len(self._steps) - 1)
 
 
 def _add_time(step: _Step, result: Result, seconds: float) -> None:

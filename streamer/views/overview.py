@@ -11,6 +11,7 @@ from typing import Any, get_args
 from streamer.protocol.alert_kinds import SYMPTOM, Severity
 from streamer.protocol.leads import MOST_ANALYSED_LEADS, lead_order
 from streamer.views.stay import StayRecords, TimedMessage
+from streamer.views.steps import Steps
 
 _Json = dict[str, Any]
 
@@ -36,7 +37,9 @@ def overview(records: StayRecords) -> _Json:
     keep the most severe alerts, the latest symptoms and the longest gaps. `omitted` counts the
     others.
     """
-    steps = _Steps(records.from_s, records.to_s)
+    least_s = (records.to_s - records.from_s) / _MOST_STEPS
+    step_s = _SHORTEST_STEP_S * max(1, math.ceil(least_s / _SHORTEST_STEP_S))
+    steps = Steps(records.from_s, records.to_s, step_s)
     measures, time_use = _Measures(steps), _TimeUse(steps)
     for clock_s, message in records.results():
         if message["type"] == "result":
@@ -63,20 +66,6 @@ def overview(records: StayRecords) -> _Json:
     }
 
 
-class _Steps:
-    """A span, cut into steps of equal length. The last may be shorter."""
-
-    def __init__(self, from_s: float, to_s: float) -> None:
-        self.from_s, self.to_s = from_s, to_s
-        least_s = (to_s - from_s) / _MOST_STEPS
-        self.step_s = _SHORTEST_STEP_S * max(1, math.ceil(least_s / _SHORTEST_STEP_S))
-        self.count = max(1, math.ceil((to_s - from_s) / self.step_s))
-
-    def number(self, at_s: float) -> int:
-        """Return the step in which a moment lies, or the nearest one."""
-        return max(0, min(self.count - 1, int((at_s - self.from_s) // self.step_s)))
-
-
 class _Range:
     """The lowest and the highest value in each step."""
 
@@ -96,7 +85,7 @@ class _Range:
 class _Measures:
     """The rate and the ST change in each step, and the windows in which they are most extreme."""
 
-    def __init__(self, steps: _Steps) -> None:
+    def __init__(self, steps: Steps) -> None:
         self._steps = steps
         self._rate = _Range(steps.count)
         self._rate_sums, self._rate_counts = [0.0] * steps.count, [0] * steps.count
@@ -146,7 +135,7 @@ class _TimeUse:
     Windows overlap, so each stands for the time by which it goes beyond the one before it.
     """
 
-    def __init__(self, steps: _Steps) -> None:
+    def __init__(self, steps: Steps) -> None:
         self.n_gaps = 0
         self._steps = steps
         self._until_s = steps.from_s
@@ -191,10 +180,8 @@ class _TimeUse:
             self._use, self._use_from_s = use, from_s
         if use not in self._seconds:
             self._seconds[use] = [0.0] * steps.count
-        for step in range(steps.number(from_s), steps.number(to_s) + 1):
-            step_from_s = steps.from_s + step * steps.step_s
-            overlap_s = min(to_s, step_from_s + steps.step_s) - max(from_s, step_from_s)
-            self._seconds[use][step] += max(0.0, overlap_s)
+        for step, seconds in steps.split(from_s, to_s):
+            self._seconds[use][step] += seconds
         self._until_s = to_s
 
     def _list_if_gap(self) -> None:
@@ -207,7 +194,7 @@ class _TimeUse:
 
 
 def _alerts_and_symptoms(
-    changes: Sequence[TimedMessage], steps: _Steps
+    changes: Sequence[TimedMessage], steps: Steps
 ) -> tuple[list[_Json], list[_Json]]:
     """Return each alert once, from its onset until it was cleared, and each symptom that was
     marked within the span."""
