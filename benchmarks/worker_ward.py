@@ -5,7 +5,6 @@ and checkpoints when the service would, and confirms each file.
 """
 
 import csv
-import zlib
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,6 +18,7 @@ from streamer.protocol.leads import TWELVE_LEADS
 from streamer.service.messages import Entry, EntryKind
 from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.batch import BatchProcessor
+from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.work import WorkItem, WorkResult
 
 FS_HZ, LOOP_S, N_RECORDS = 500, 300, 16
@@ -92,7 +92,7 @@ class Device:
         return msgpack.packb(header | {"samples": counts.tobytes()})
 
     def plan_checkpoint(self, now: float) -> None:
-        self.checkpoint_at = now + 45 + zlib.crc32(self.name.encode()) % 61
+        self.checkpoint_at = checkpoint_due_at(self.name, now)
 
 
 @dataclass

@@ -10,10 +10,12 @@ from streamer.service.worker.archiving.requests import (
     SessionPlace,
 )
 from streamer.service.worker.archiving.state import ArchiveState
+from streamer.service.worker.checkpoint_times import place_of
 from streamer.service.worker.stays import Stay
 
 # Less than the smallest file goes into the checkpoint. The largest bounds a device's memory.
 _SMALLEST_FILE_BYTES, _LARGEST_FILE_BYTES = 64 << 10, 192 << 10
+_FIRST_FILE_BYTES = 16 << 10
 _LONGEST_WAIT_S = 600.0  # for a file that stays small
 # The most that a device holds while the archive is failing, and while it is merely behind.
 _FAILING_BYTES, _BEHIND_BYTES = 2 << 20, 16 << 20
@@ -30,6 +32,10 @@ class DeviceArchive:
         self.planner = Planner(state, stays)
         self.buffer = self.archiver.buffer
         self._stays = stays
+        # The first file's size depends on the device's name. Otherwise devices that start together
+        # would all hold a whole file's signal at the same moment, and all write it at once.
+        share = place_of(device)
+        self._full_bytes = _FIRST_FILE_BYTES + share * (_LARGEST_FILE_BYTES - _FIRST_FILE_BYTES)
 
     def begin(self, work: ArchiveWork, first_at: float) -> None:
         """Call this before a work item's entries, the first of which arrived at `first_at`."""
@@ -49,8 +55,9 @@ class DeviceArchive:
         is_due = closing == "due" and (
             size >= _SMALLEST_FILE_BYTES or now - buffer.oldest_loose >= _LONGEST_WAIT_S
         )
-        if closing == "all" or is_due or size >= _LARGEST_FILE_BYTES:
+        if closing == "all" or is_due or size >= self._full_bytes:
             buffer.close_files()
+            self._full_bytes = _LARGEST_FILE_BYTES
 
     def can_take_again(self, work: ArchiveWork) -> bool:
         return (
