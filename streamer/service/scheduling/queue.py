@@ -2,19 +2,18 @@
 
 import asyncio
 import time
-import zlib
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from streamer.service.scheduling.archive_requests import ArchiveRequests
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.work import Progress
 
 _MIN_ENTRY_BYTES = 4096  # what a small entry counts for, so that a limit in bytes bounds them too
 _WORK_ITEM_BYTES = 128 << 10
 _CHECKPOINT_BYTES = 2 << 20
-_CHECKPOINT_S, _CHECKPOINT_SPREAD_S = 45.0, 60
 
 
 class QueuedEntry(NamedTuple):
@@ -115,12 +114,7 @@ class DeviceQueue:
         return summary.status is not None and not (summary.is_evictable or self.has_timer_entry)
 
     def is_checkpoint_due(self, now: float) -> bool:
-        """It is due after 45 to 105 s. The device's name decides, to spread checkpoints out."""
-        if not self.applied or (age_s := now - self.applied[0].arrived) < _CHECKPOINT_S:
-            return False
-        return age_s >= _CHECKPOINT_S + zlib.crc32(self.device.encode()) % (
-            _CHECKPOINT_SPREAD_S + 1
-        )
+        return bool(self.applied) and now >= checkpoint_due_at(self.device, self.applied[0].arrived)
 
     def next_assignment(self) -> "Assignment":
         """Choose the entries of the next work item. They stay in `waiting` until its commit."""
