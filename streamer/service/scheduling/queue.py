@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-import zlib
 from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,12 +12,12 @@ import msgspec
 from streamer.service.scheduling.archive_requests import ArchiveRequests
 from streamer.service.scheduling.holding import HeldFrames
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.work import Progress
 
 _MIN_ENTRY_BYTES = 4096  # what a small entry counts for, so that a limit in bytes bounds them too
 _WORK_ITEM_BYTES = 128 << 10
 _CHECKPOINT_BYTES = 2 << 20
-_CHECKPOINT_S, _CHECKPOINT_SPREAD_S = 45.0, 60
 ARCHIVE_AHEAD_S = 3.0
 """Files go to the archive this long before a checkpoint, which then need not hold them."""
 
@@ -127,11 +126,7 @@ class DeviceQueue:
 
     @property
     def checkpoint_due_at(self) -> float:
-        """It is due after 45 to 105 s. The device's name decides, to spread checkpoints out."""
-        if not self.applied:
-            return math.inf
-        spread_s = zlib.crc32(self.device.encode()) % (_CHECKPOINT_SPREAD_S + 1)
-        return self.applied[0].arrived + _CHECKPOINT_S + spread_s
+        return checkpoint_due_at(self.device, self.applied[0].arrived) if self.applied else math.inf
 
     def next_assignment(self) -> "Assignment":
         """Choose the entries of the next work item. They stay in `waiting` until its commit."""
