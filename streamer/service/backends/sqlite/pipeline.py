@@ -6,13 +6,13 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
+from typing import TYPE_CHECKING
 
 from streamer.protocol.events import DAY_S
 from streamer.service.backends.pipeline import Backend, Pipeline, Task
 from streamer.service.backends.sqlite.set_aside import delete_naming
 from streamer.service.backends.sqlite.store import SqliteStore, StoredState, open_store
 from streamer.service.config import ServiceConfig
-from streamer.service.ingest.embedded_broker import EmbeddedBroker, embedded_broker
 from streamer.service.ingest.intake import Intake
 from streamer.service.messages import INBOUND_CHANNELS, Inbound
 from streamer.service.metrics import Metrics
@@ -24,9 +24,13 @@ from streamer.service.scheduling.view_requests import request_snapshot
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 
+if TYPE_CHECKING:
+    from streamer.service.ingest.embedded_broker import EmbeddedBroker
+
 _log = logging.getLogger(__name__)
 
 _DRAIN_S, _SAVE_S = 5.0, 10.0
+_PRUNE_S = 1.0
 
 
 class SqliteBackend(Backend):
@@ -45,6 +49,8 @@ class SqliteBackend(Backend):
                 await store.checkpoints.probe_free_space()
             stored, embedded = await store.load(), None
             if config.broker is None:
+                from streamer.service.ingest.embedded_broker import embedded_broker  # loads nats
+
                 watch = partial(metrics.processes.watch, "broker")
                 starting = embedded_broker(config, folder.path, watch)
                 embedded = await stack.enter_async_context(starting)
@@ -67,7 +73,7 @@ class SqlitePipeline(Pipeline):
         folder: StateFolder,
         store: SqliteStore,
         stored: StoredState,
-        embedded: EmbeddedBroker | None,
+        embedded: "EmbeddedBroker | None",
     ) -> None:
         broker = embedded.broker if embedded else config.broker
         assert broker
@@ -89,7 +95,9 @@ class SqlitePipeline(Pipeline):
         self._folder, self._store, self._embedded = folder, store, embedded
         self._resume(stored)
         registry, outbox = self._registry, self._outbox
-        self._intake = Intake(config, metrics, store.log, stored.digests, registry, outbox)
+        self._intake = Intake(
+            config, metrics, store.log, stored.digests, registry, outbox, stored.last_seq
+        )
 
     def on_message(self, message: Inbound) -> None:
         # On a resumed session, nats-server sends a retained profile ahead of the session's queue.
@@ -120,14 +128,14 @@ class SqlitePipeline(Pipeline):
 
     async def rewrite_files(self) -> list[str]:
         await self._store.delete_finished(self._outbox.take_finished_rows(), ())
-        await self._store.rewrite_file()
+        await self._store.rewrite_files()
         return await self._embedded.rewrite_files() if self._embedded else []
 
     def may_read(self) -> bool:
         return self._intake.has_room()
 
-    def wants_prompt_reads(self) -> bool:
-        return self._intake.wants_prompt_reads
+    def next_read_s(self, is_busy: bool) -> float:
+        return self._intake.next_read_s(is_busy)
 
     def on_lost(self) -> None:
         self._intake.on_connection_lost()
@@ -150,7 +158,7 @@ class SqlitePipeline(Pipeline):
         self._intake.acknowledge_written()
 
     def _backend_tasks(self) -> list[Task]:
-        tasks = [self._intake.run()]
+        tasks = [self._intake.run(), self._maintain_store()]
         if embedded := self._embedded:
             tasks += [embedded.keep_running(), self._once_connected(embedded.limit_queues)]
         return tasks
@@ -167,14 +175,23 @@ class SqlitePipeline(Pipeline):
             if run_timers(config, registry, queues, intake.submit, since, mqtt.heard_at):
                 self._announce()
             old_digests = intake.expire_digests(since, mqtt.heard_at)
-        if (delivered := self._outbox.take_finished_rows()) or old_digests:
-            await self._store.delete_finished(delivered, old_digests)
-        expired_at = time.time() - config.keep_days * DAY_S
-        await self._store.history.prune(expired_at, config.keep_rows, config.keep_strips)
+        await self._store.delete_finished(self._outbox.take_finished_rows(), old_digests)
+
+    async def _maintain_store(self) -> None:
+        """This can take long, so it has a task of its own, and delays no timer."""
+        config = self._config
+        while True:
+            await asyncio.sleep(_PRUNE_S)
+            await self._store.maintain()
+            expired_at = time.time() - config.keep_days * DAY_S
+            await self._store.history.prune(expired_at, config.keep_rows, config.keep_strips)
 
     async def _save_devices(self) -> None:
         queues = self._registry.queues
         due = [(queue, queue.newest) for queue in queues.values()]
+        for queue in queues.values():
+            queue.held.expires_at = 0.0
+            self._registry.schedule(queue)
         if not await until(lambda: all(queue.summary.done >= seq for queue, seq in due), _DRAIN_S):
             fate = "stay in the log" if self._folder.is_persistent else "are lost without --state"
             waiting = sum(len(queue.waiting) for queue in queues.values())
