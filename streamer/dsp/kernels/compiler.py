@@ -74,6 +74,11 @@ def subkernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**_SUBKERNEL_OPTIONS)(function))
 
 
+def inlined_subkernel(function: _Function) -> _Function:
+    """A subkernel that is copied into its callers, although LLVM would find it too large."""
+    return cast(_Function, numba.njit(forceinline=True, **_SUBKERNEL_OPTIONS)(function))
+
+
 def as_signal(values: Floats) -> Floats:
     """Return an array as kernels take it, in float32."""
     return np.ascontiguousarray(values, np.float32)
