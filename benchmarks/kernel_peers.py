@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from streamer.dsp.beats.detection import find_beats
 from streamer.dsp.filters.baseline_wander import MEDIAN_WIDTHS
-from streamer.dsp.kernels.bit_counting import count_words
+from streamer.dsp.kernels.lempel_ziv import count_words
 from streamer.dsp.kernels.moving_median import moving_median
 from streamer.dsp.signal import FS_HZ, Floats
 from streamer.features.entropy import entropies

@@ -48,20 +48,27 @@ class LeadSet:
 
 
 @lru_cache(maxsize=256)
+def rows_of(wanted: tuple[str, ...], leads: tuple[str, ...]) -> Indices:
+    """Return where each of the wanted leads is among `leads`. Callers share the array."""
+    return np.array([leads.index(lead) for lead in wanted], np.intp)
+
+
+@lru_cache(maxsize=256)
 def _vcg_weights(lead_set: LeadSet, leads: tuple[str, ...]) -> tuple[Indices, Floats]:
-    rows = np.array([leads.index(lead) for lead in lead_set.sources])
-    return rows, np.array(lead_set.to_vcg, np.float64)
+    return rows_of(lead_set.sources, leads), np.array(lead_set.to_vcg, np.float64)
 
 
 @kernel
 def _combine(signal: Signal, rows: Indices, weights: Table) -> Table:
-    """Return weights @ signal[rows]."""
-    combined = np.zeros((len(weights), signal.shape[1]))
-    for axis in range(len(weights)):
-        for k in range(len(rows)):
-            row, weight, sums = signal[rows[k]], weights[axis, k], combined[axis]
-            for i in range(len(row)):
-                sums[i] += weight * row[i]
+    """Return weights @ signal[rows], for three rows of weights."""
+    combined = np.zeros((3, signal.shape[1]))
+    for k in range(len(rows)):
+        row, to_x, to_y, to_z = np.uintp(rows[k]), weights[0, k], weights[1, k], weights[2, k]
+        for i in range(signal.shape[1]):
+            value = signal[row, i]
+            combined[0, i] += to_x * value
+            combined[1, i] += to_y * value
+            combined[2, i] += to_z * value
     return combined
 
 
@@ -101,7 +108,8 @@ LEAD_SETS = (*MODELLED_SETS, ANY_LEAD)
 
 def best_lead_set(leads: Collection[str]) -> LeadSet | None:
     """Return the best source of a vectorcardiogram among `leads`, if there is one."""
-    return next((s for s in (FRANK, *MODELLED_SETS) if set(s.leads) <= set(leads)), None)
+    has_all = set(leads).issuperset
+    return next((s for s in (FRANK, *MODELLED_SETS) if has_all(s.leads)), None)
 
 
 def lead_vector(lead: str) -> Floats:

@@ -1,6 +1,7 @@
 """Presenting one lead of unknown place and polarity to the model for any lead."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from msgspec import structs
 
@@ -38,14 +39,20 @@ class AnyLead:
 def choose_any_lead(morphology: Morphology) -> AnyLead | None:
     """Return the lead to score, if there is a fit one. The order of the leads plays no part."""
     leads, beat = morphology.leads, morphology.beat
-    unknown = [leads[i] for i in lead_order(leads) if leads[i] not in STANDARD_LEADS]
-    name = next((lead for lead in (*_PREFERRED, *unknown, *_LAST_RESORT) if lead in leads), None)
-    if name is None:
+    if (name := _best_lead(leads)) is None:
         return None
-    rows = [leads.index(name)]
-    qrs = beat.signal[rows[0], int(beat.waves.qrs_onset) : int(beat.waves.j_point) + 1]
-    sign = -1 if qrs.max() + qrs.min() < 0 else 1
-    alone = structs.replace(beat, signal=sign * beat.signal[rows], scatter_uv=beat.scatter_uv[rows])
-    return AnyLead(
-        name, sign < 0, Morphology(ANY_LEAD.leads, alone, sign * morphology.signal[rows])
-    )
+    row = leads.index(name)
+    only = slice(row, row + 1)
+    qrs = beat.signal[row, int(beat.waves.qrs_onset) : int(beat.waves.j_point) + 1].tolist()
+    is_turned = max(qrs) + min(qrs) < 0
+    median, signal = beat.signal[only], morphology.signal[only]
+    if is_turned:
+        median, signal = -median, -signal
+    alone = structs.replace(beat, signal=median, scatter_uv=beat.scatter_uv[only])
+    return AnyLead(name, is_turned, Morphology(ANY_LEAD.leads, alone, signal))
+
+
+@lru_cache(maxsize=256)
+def _best_lead(leads: tuple[str, ...]) -> str | None:
+    unknown = [leads[i] for i in lead_order(leads) if leads[i] not in STANDARD_LEADS]
+    return next((lead for lead in (*_PREFERRED, *unknown, *_LAST_RESORT) if lead in leads), None)

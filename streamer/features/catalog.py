@@ -1,9 +1,11 @@
 """Every feature by name: its family, that family's version, and how to compute it."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,12 +13,8 @@ from streamer.dsp.leads import LeadSet
 from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.timing import StageTimer
 from streamer.features.dynamics import Series
-from streamer.features.entropy import Entropies, entropies
-from streamer.features.heterogeneity import (
-    spatial_heterogeneity,
-    spatial_lempel_ziv,
-    temporal_heterogeneity,
-)
+from streamer.features.entropy import Entropies, some_entropies
+from streamer.features.heterogeneity import spatial_heterogeneity, temporal_heterogeneity
 from streamer.features.morphology import measure_morphology, morphology_names
 
 VERSIONS = {"cdg": 2, "vcg_heterogeneity": 2, "stt_entropy": 1, "morphology": 1, "quality": 1}
@@ -46,6 +44,16 @@ class _Plan:
             self.stages.setdefault(group.stage, []).append(group)
         names = (name for some in self.stages.values() for group in some for name in group.names)
         self.places = {name: place for place, name in enumerate(names)}
+        self._recent: deque[tuple[tuple[str, ...], Indices]] = deque(maxlen=8)
+
+    def places_of(self, names: tuple[str, ...]) -> Indices:
+        """A model asks with the same tuple each time. To hash its hundreds of names is slow."""
+        for known, places in tuple(self._recent):
+            if known is names:
+                return places
+        places = np.array([self.places[name] for name in names], np.intp)
+        self._recent.appendleft((names, places))
+        return places
 
 
 class Features(Mapping[str, float]):
@@ -68,7 +76,7 @@ class Features(Mapping[str, float]):
 
     def take(self, names: tuple[str, ...]) -> Floats:
         """Return the named features, in that order."""
-        return self._values.take(_places(self._plan, names))
+        return self._values.take(self._plan.places_of(names))
 
     def to_dict(self) -> dict[str, float]:
         return dict(zip(self, self._values.tolist(), strict=True))
@@ -77,7 +85,7 @@ class Features(Mapping[str, float]):
 @cache
 def families(lead_set: LeadSet) -> dict[str, str]:
     """Return the family of each feature that these leads give."""
-    return {name: group.family for group in _groups(lead_set) for name in group.names}
+    return {name: group.family for group in _groups(lead_set, None) for name in group.names}
 
 
 def measure(series: Series, wanted: frozenset[str] | None, timer: StageTimer) -> Features:
@@ -103,49 +111,39 @@ def versions_of(names: Collection[str], lead_set: LeadSet) -> dict[str, int]:
 
 @lru_cache(maxsize=64)
 def _plan(lead_set: LeadSet, wanted: frozenset[str] | None) -> _Plan:
-    groups = _groups(lead_set)
+    groups = _groups(lead_set, wanted)
     return _Plan([g for g in groups if wanted is None or not wanted.isdisjoint(g.names)])
 
 
-@lru_cache(maxsize=128)
-def _places(plan: _Plan, names: tuple[str, ...]) -> Indices:
-    return np.array([plan.places[name] for name in names], np.intp)
+def _groups(lead_set: LeadSet, wanted: frozenset[str] | None) -> tuple[_Group, ...]:
+    """Return every group. Of a series' entropies, it has only the wanted ones."""
 
-
-@cache
-def _groups(lead_set: LeadSet) -> tuple[_Group, ...]:
-    def entropy(family: str, prefix: str, compute: Callable[[Series], Entropies]) -> _Group:
-        return _Group(family, "entropy", tuple(f"{prefix}_{k}" for k in Entropies._fields), compute)
+    def entropy(family: str, prefix: str, values: Callable[[Series], Floats]) -> _Group:
+        kinds = [k for k in Entropies._fields if wanted is None or f"{prefix}_{k}" in wanted]
+        names = tuple(f"{prefix}_{kind}" for kind in kinds)
+        return _Group(family, "entropy", names, lambda s: some_entropies(values(s), kinds))
 
     of_loops = (
-        _Group("cdg", "cdg", CDG_INDICES, _cdg_indices),
+        _Group("cdg", "cdg", CDG_INDICES, attrgetter("cdg_indices")),
         _Group("vcg_heterogeneity", "cdg", ("vcg_thi", "vcg_shi"), _vcg_indices),
         *(entropy("stt_entropy", f"vcg_{a}", partial(_of_axis, "vcg", a)) for a in AXES),
         *(entropy("cdg", f"cdg_{a}", partial(_of_axis, "cdg", a)) for a in AXES),
     )
     return (
         *(of_loops if lead_set.to_vcg else ()),
-        *(entropy("stt_entropy", lead, partial(_of_lead, lead)) for lead in lead_set.leads),
+        *(entropy("stt_entropy", lead, partial(Series.lead, name=lead)) for lead in lead_set.leads),
         _Group("morphology", "morphology", morphology_names(lead_set), _morphology),
         _Group("quality", "morphology", (BEAT_ERROR,), _beat_error),
     )
-
-
-def _cdg_indices(series: Series) -> Sequence[float]:
-    indices = (temporal_heterogeneity, spatial_heterogeneity, spatial_lempel_ziv)
-    return [index(series.cdg) for index in indices]
 
 
 def _vcg_indices(series: Series) -> Sequence[float]:
     return temporal_heterogeneity(series.vcg), spatial_heterogeneity(series.vcg)
 
 
-def _of_axis(loop: str, axis: str, series: Series) -> Entropies:
-    return entropies(getattr(series, loop)[:, AXES.index(axis)])
-
-
-def _of_lead(lead: str, series: Series) -> Entropies:
-    return entropies(series.lead(lead))
+def _of_axis(loop: str, axis: str, series: Series) -> Floats:
+    points: Floats = getattr(series, loop)
+    return points[:, AXES.index(axis)]
 
 
 def _morphology(series: Series) -> Floats:

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import as_axes
+from streamer.dsp.kernels.compiler import Table, as_axes, kernel
 from streamer.dsp.kernels.gaussian_network import learn_steps
 from streamer.dsp.signal import Floats
 
@@ -27,22 +27,40 @@ OBSERVER_GAIN = 0.25  # a
 
 
 def learn_dynamics(
-    trajectory: Floats, *, grid_step: float = GRID_STEP, passes: int = PASSES
+    trajectory: Floats,
+    series: Floats | None = None,
+    *,
+    grid_step: float = GRID_STEP,
+    passes: int = PASSES,
 ) -> Floats:
     """Return the learned step at each point of a (points, 3) trajectory, in its own units.
 
-    The Gaussians' width keeps its ratio to `grid_step`.
+    With up to three `series`, as (points, series), their steps along the trajectory are learned
+    instead. The Gaussians' width keeps its ratio to `grid_step`.
     """
     axes = as_axes(trajectory)
-    scale = math.sqrt((axes * axes).sum(axis=0).max(initial=0)) / RADIUS
-    if not 0 < scale < np.inf:
-        return np.zeros(trajectory.shape)
-    unit = scale * grid_step
+    stepping = axes if series is None else as_axes(series)
+    if len(axes) != 3 or not 0 < len(stepping) <= 3 or stepping.shape[1] != axes.shape[1]:
+        raise ValueError("a trajectory needs three axes, and one to three series of its length")
+    scale = _largest_norm(axes) / RADIUS
+    if not 0 < scale < math.inf:
+        return np.zeros(stepping.shape).T
     return learn_steps(
-        axes / unit,
-        unit,
+        axes,
+        stepping,
+        scale * grid_step,
         width=WIDTH / GRID_STEP,
         passes=passes,
         learning_rate=LEARNING_RATE,
         observer_gain=OBSERVER_GAIN,
     ).T
+
+
+@kernel
+def _largest_norm(axes: Table) -> float:
+    """Return the largest distance of a point from the origin, or NaN if a point is not finite."""
+    largest = check = 0.0
+    for k in range(axes.shape[1]):
+        squared = axes[0, k] * axes[0, k] + axes[1, k] * axes[1, k] + axes[2, k] * axes[2, k]
+        largest, check = max(largest, squared), check + squared
+    return math.sqrt(largest) if check < math.inf else math.nan

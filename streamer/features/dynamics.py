@@ -6,11 +6,16 @@ import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
 from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.rows import copy_excerpt
-from streamer.dsp.leads import LeadSet
+from streamer.dsp.kernels.simd import LANES, load, store
+from streamer.dsp.leads import LeadSet, rows_of
 from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.window_analysis import Morphology
 from streamer.features.cdg import learn_dynamics
+from streamer.features.heterogeneity import (
+    spatial_heterogeneity,
+    spatial_lempel_ziv,
+    temporal_heterogeneity,
+)
 
 
 class Series:
@@ -35,7 +40,25 @@ class Series:
     @cached_property
     def cdg(self) -> Floats:
         """(points, 3): the dynamics learned along the ST-T loop."""
-        return learn_dynamics(self.vcg)
+        if len(self.lead_set.sources) >= 3:
+            return learn_dynamics(self.vcg)
+        return (np.array(self.lead_set.to_vcg) @ self._source_dynamics.T).T
+
+    @cached_property
+    def cdg_indices(self) -> tuple[float, float, float]:
+        """The temporal and spatial heterogeneity of `cdg`, and its Lempel-Ziv complexity."""
+        loop = self._source_dynamics if len(self.lead_set.sources) == 1 else self.cdg
+        return temporal_heterogeneity(loop), spatial_heterogeneity(loop), spatial_lempel_ziv(loop)
+
+    @cached_property
+    def _source_dynamics(self) -> Floats:
+        """(points, sources): the source leads' steps, learned along the ST-T loop.
+
+        Learning is linear in the steps, so `cdg` is the same mix of these as the loop is of the
+        leads. One or two of them are quicker to learn than three axes.
+        """
+        rows = rows_of(self.lead_set.sources, self.morphology.leads)
+        return learn_dynamics(self.vcg, self.spliced.take(rows, axis=0).T)
 
     def lead(self, name: str) -> Floats:
         """Return one lead's spliced ST-T segments."""
@@ -44,8 +67,16 @@ class Series:
 
 @kernel
 def _splice(signal: Signal, r: Indices, start: int, length: int) -> Signal:
-    spliced = np.empty((len(signal), len(r) * length), np.float32)
+    """Join `length` samples from `start` after each R peak. The signal's ends keep their value."""
+    spliced, last = np.empty((len(signal), len(r) * length), np.float32), signal.shape[1] - 1
     for lead in range(len(signal)):
-        for i in range(len(r)):
-            copy_excerpt(signal[lead], r[i] + start, spliced[lead, i * length : (i + 1) * length])
+        for beat in range(len(r)):
+            source, target = r[beat] + start, beat * length
+            if length >= LANES and 0 <= source <= last - length:
+                for i in range(0, length, LANES):
+                    at = min(i, length - LANES)
+                    store(spliced, (lead, target + at), load(signal, (lead, source + at)))
+            else:
+                for i in range(length):
+                    spliced[lead, target + i] = signal[lead, min(max(source + i, 0), last)]
     return spliced

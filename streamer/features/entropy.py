@@ -1,12 +1,13 @@
 """Approximate entropy, sample entropy and the complexity index, with the papers' m and r."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from streamer.dsp.kernels.bit_counting import count_matches
 from streamer.dsp.kernels.compiler import Row, Values, kernel, subkernel
+from streamer.dsp.kernels.similar_templates import count_matches
 from streamer.dsp.signal import Floats, Indices
 
 TOLERANCE = 0.1  # r, in standard deviations at scale 1 (Zhao et al. 2023); m is 2
@@ -26,65 +27,87 @@ def entropies(series: Floats) -> Entropies:
     The complexity index is the sum of the sample entropies at scales 1 to 3. A constant or very
     short series gives zeros. Where no templates match, sample entropy takes its upper bound.
     """
-    values = np.array(series, np.float64)
-    if len(values) < _MIN_LENGTH or not _standardise(values):
-        return Entropies(0.0, 0.0, 0.0)
-    by_scale = [_at_scale(values, scale) for scale in SCALES]
-    return Entropies(*by_scale[0], ci=sum(sampen for sampen, _ in by_scale))
+    return Entropies(*some_entropies(series, Entropies._fields))
 
 
-def _at_scale(series: Floats, scale: int) -> tuple[float, float]:
-    if len(series) // scale < _MIN_LENGTH:
-        return 0.0, 0.0
-    coarse = _coarse_grain(series, scale)
-    return _from_counts(*count_matches(coarse, coarse.argsort(), TOLERANCE))
+def some_entropies(series: Floats, kinds: Sequence[str]) -> list[float]:
+    """Return the named fields of `entropies`, without the work that only the others need."""
+    found = dict.fromkeys(Entropies._fields, 0.0)
+    scaled = _at_scales(np.array(series, np.float64))
+    for scale, values in zip(SCALES if "ci" in kinds else SCALES[:1], scaled, strict=False):
+        if len(values) < _MIN_LENGTH:
+            break
+        is_mutual = scale == 1 and "apen" in kinds
+        short, long = count_matches(values, TOLERANCE, is_mutual)
+        sampen = _sample_entropy(values, short, long, is_mutual)
+        found["ci"] += sampen
+        if scale == 1:
+            found["sampen"] = sampen
+        if is_mutual:
+            found["apen"] = _approximate_entropy(short, long)
+    return [found[kind] for kind in kinds]
 
 
-@kernel
+@subkernel
 def _standardise(x: Values) -> bool:
     """Scale to a mean of 0 and a standard deviation of 1. Return False if that cannot be done."""
     first, mean, variance = x[0], 0.0, 0.0
     for i in range(len(x)):
         x[i] -= first
+        mean += x[i]
+    mean /= len(x)
     for i in range(len(x)):
-        mean += x[i] / len(x)
+        variance += (x[i] - mean) * (x[i] - mean)
+    variance /= len(x)
+    factor = 1 / math.sqrt(variance)
     for i in range(len(x)):
-        variance += (x[i] - mean) ** 2 / len(x)
-    for i in range(len(x)):
-        x[i] = (x[i] - mean) / math.sqrt(variance)
+        x[i] = (x[i] - mean) * factor
     return 0 < variance < np.inf
 
 
 @kernel
-def _coarse_grain(x: Values, scale: int) -> Row:
-    coarse = np.empty(len(x) // scale, np.float32)
-    for i in range(len(coarse)):
-        value = 0.0
-        for k in range(scale):
-            value += x[i * scale + k]
-        coarse[i] = value / scale
-    return coarse
+def _at_scales(x: Values) -> tuple[Row, Row, Row]:
+    """Standardise `x`, and return its means at each of `SCALES`. A constant gives none."""
+    n = len(x) if len(x) and _standardise(x) else 0
+    ones, twos = np.empty(n, np.float32), np.empty(n // 2, np.float32)
+    threes = np.empty(n // 3, np.float32)
+    for i in range(len(ones)):
+        ones[i] = x[i]
+    for i in range(len(twos)):
+        twos[i] = (x[2 * i] + x[2 * i + 1]) / 2
+    for i in range(len(threes)):
+        threes[i] = (x[3 * i] + x[3 * i + 1] + x[3 * i + 2]) / 3
+    return ones, twos, threes
+
+
+@kernel
+def _sample_entropy(x: Row, short: Indices, long: Indices, is_mutual: bool) -> float:
+    short_pairs = long_pairs = with_last = 0
+    r, before_last, last = np.float32(TOLERANCE), x[-2], x[-1]
+    for i in range(len(long)):
+        short_pairs, long_pairs = short_pairs + short[i], long_pairs + long[i]
+        with_last += (abs(x[i] - before_last) <= r) & (abs(x[i + 1] - last) <= r)
+    if not long_pairs:
+        return math.log(len(long) * (len(long) - 1) / 2)
+    # The last short template has no successor, so its matches are left out.
+    short_pairs += short[-1] - with_last * (1 + is_mutual)
+    return math.log(short_pairs / long_pairs)
 
 
 @subkernel
 def _mean_log_share(counts: Indices) -> float:
-    """Return mean(ln(counts / len(counts))). To save logarithms, counts are multiplied first."""
+    """Return the mean logarithm of the share of the templates that each matches, itself included.
+
+    To save logarithms, counts are multiplied first.
+    """
     logs, product = 0.0, 1.0
     for count in counts:
-        product *= count
+        product *= count + 1
         if product > 1e250:
             logs, product = logs + math.log(product), 1.0
     return (logs + math.log(product)) / len(counts) - math.log(len(counts))
 
 
 @kernel
-def _from_counts(short: Indices, long: Indices) -> tuple[float, float]:
-    """Return the sample entropy and the approximate entropy."""
-    apen = _mean_log_share(short) - _mean_log_share(long)
-    # Sample entropy leaves out self-matches, and the last short template, which has no successor.
-    short_pairs, long_pairs = 1 - short[-1], 0
-    for i in range(len(long)):
-        short_pairs, long_pairs = short_pairs + short[i] - 1, long_pairs + long[i] - 1
-    if not long_pairs:
-        return math.log(len(long) * (len(long) - 1) / 2), apen
-    return math.log(short_pairs / long_pairs), apen
+def _approximate_entropy(short: Indices, long: Indices) -> float:
+    return _mean_log_share(short) - _mean_log_share(long)

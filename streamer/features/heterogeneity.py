@@ -1,17 +1,21 @@
 """How irregular a trajectory is, in time and in space (Sun et al. 2020).
 
 Each function takes (points, 3) and returns 0 for a trajectory too short or too still to measure.
+A trajectory on a line that is oblique to all three axes, as one lead gives, has the same indices
+whatever the line's direction. It can be given as (points, 1), which saves two thirds of the work.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from streamer.dsp.kernels.bit_counting import count_words
-from streamer.dsp.kernels.compiler import Table, Values, as_axes, kernel, subkernel
+from streamer.dsp.kernels.compiler import Row, Table, as_axes, kernel, subkernel
+from streamer.dsp.kernels.lempel_ziv import count_words
 from streamer.dsp.kernels.nearest_points import nearest_points
 from streamer.dsp.kernels.rows import argmax, parabolic_peak
-from streamer.dsp.signal import Floats, Mask
+from streamer.dsp.kernels.spectra import amplitude_spectra
+from streamer.dsp.signal import Floats, Indices, Mask
 
 LYAPUNOV_STEPS = 10  # d in Sun's equation 4
 _MIN_POINTS = 4 * LYAPUNOV_STEPS
@@ -30,16 +34,17 @@ def temporal_heterogeneity(trajectory: Floats) -> float:
     """
     if len(trajectory) < _MIN_POINTS:
         return 0.0
-    spectra = np.abs(np.fft.rfft(as_axes(trajectory)))
+    spectra = amplitude_spectra(as_axes(trajectory))
     spectra.sort()
-    return math.hypot(*(_fit_decay(spectrum) for spectrum in spectra)) / 3
+    return _third_of_norm([_fit_decay(spectra[axis]) for axis in range(len(spectra))])
 
 
 def spatial_heterogeneity(trajectory: Floats) -> float:
     """Return SHI: how fast neighbouring points move apart, in the form of a Lyapunov exponent."""
     if len(trajectory) < _MIN_POINTS:
         return 0.0
-    return _divergence(as_axes(trajectory))
+    axes = as_axes(trajectory)
+    return _divergence(axes, nearest_points(axes, len(trajectory) - LYAPUNOV_STEPS, LYAPUNOV_STEPS))
 
 
 def spatial_lempel_ziv(trajectory: Floats) -> float:
@@ -51,11 +56,17 @@ def spatial_lempel_ziv(trajectory: Floats) -> float:
     if len(trajectory) < _MIN_POINTS or not (directions := _directions(as_axes(trajectory))).size:
         return 0.0
     random_words = directions.shape[1] / math.log2(directions.shape[1])
-    return math.hypot(*(count_words(bits) / random_words for bits in directions)) / 3
+    words = [count_words(directions[axis]) for axis in range(len(directions))]
+    return _third_of_norm(words) / random_words
+
+
+def _third_of_norm(by_axis: Sequence[float]) -> float:
+    """A line has one value, which holds for all three axes."""
+    return math.hypot(*by_axis) * math.sqrt(3 / len(by_axis)) / 3
 
 
 @kernel
-def _fit_decay(rising: Values) -> float:
+def _fit_decay(rising: Row) -> float:
     """Return the decay rate that best fits a spectrum, which is sorted from low to high.
 
     But for a constant, the squared error is |curve|^2 - 2 curve . spectrum. Horner's rule gives
@@ -63,10 +74,15 @@ def _fit_decay(rising: Values) -> float:
     """
     if not rising[-1] > 0:
         return 0.0
-    fits = np.zeros(len(_DECAYS))
-    for amplitude in rising[max(0, len(rising) - _BINS) :]:
-        for i in range(len(fits)):
-            fits[i] = fits[i] * _RATIOS[i] + amplitude
+    tallest, fits = np.zeros(_BINS), np.zeros(len(_DECAYS))
+    count = min(len(rising), _BINS)
+    for k in range(count):
+        tallest[np.uintp(_BINS - count + k)] = rising[np.uintp(len(rising) - count + k)]
+    for k in range(0, _BINS, 4):  # four bins at a time, to store less often
+        a, b, c, d = tallest[k], tallest[k + 1], tallest[k + 2], tallest[k + 3]
+        for i in range(len(_DECAYS)):
+            ratio = _RATIOS[i]
+            fits[i] = (((fits[i] * ratio + a) * ratio + b) * ratio + c) * ratio + d
     for i in range(len(fits)):
         fits[i] = 2 * fits[i] / rising[-1] - _CURVE_ENERGIES[i]
     return _DECAYS[0] * (_DECAYS[1] / _DECAYS[0]) ** parabolic_peak(
@@ -76,19 +92,20 @@ def _fit_decay(rising: Values) -> float:
 
 @subkernel
 def _squared_distance(axes: Table, i: int, j: int) -> float:
-    x, y, z = axes[0, i] - axes[0, j], axes[1, i] - axes[1, j], axes[2, i] - axes[2, j]
-    return x * x + y * y + z * z
+    squared = 0.0
+    for axis in range(len(axes)):
+        squared += (axes[axis, i] - axes[axis, j]) * (axes[axis, i] - axes[axis, j])
+    return squared
 
 
 @kernel
-def _divergence(axes: Table) -> float:
+def _divergence(axes: Table, neighbours: Indices) -> float:
     """Return the mean, over every d-th point, of ln(distance after d steps / distance now).
 
     The distance is to the point's nearest neighbour. Points within d steps of each other are one
     stretch of the path, and do not count as neighbours.
     """
     n, logs, count = axes.shape[1] - LYAPUNOV_STEPS, 0.0, 0
-    neighbours = nearest_points(axes, n, LYAPUNOV_STEPS)
     for i in range(0, n, LYAPUNOV_STEPS):
         nearest = neighbours[i // LYAPUNOV_STEPS]
         now = _squared_distance(axes, i, nearest)
@@ -100,16 +117,18 @@ def _divergence(axes: Table) -> float:
 
 @kernel
 def _directions(axes: Table) -> Mask:
-    """Return the three binary series, or none for a trajectory that never moves."""
-    n, moves = axes.shape[1] - 1, False
-    bits, slopes = np.empty((3, n), np.bool_), np.empty(n)
-    for axis in range(3):
-        x, y, z = axes[axis], axes[(axis + 1) % 3], axes[(axis + 2) % 3]
+    """Return each axis's binary series, or none for a trajectory that never moves."""
+    n, count, moves = axes.shape[1] - 1, len(axes), False
+    bits, slopes = np.empty((count, n), np.bool_), np.empty(n)
+    for axis in range(count):
+        # On a line all three are one series. Its slopes are then right but for a common factor.
+        x, y, z = axes[axis], axes[(axis + 1) % count], axes[(axis + 2) % count]
         mean = 0.0
         for i in range(n):
-            across = math.sqrt((y[i + 1] - y[i]) ** 2 + (z[i + 1] - z[i]) ** 2)
+            step_y, step_z = y[i + 1] - y[i], z[i + 1] - z[i]
+            across = math.sqrt(step_y * step_y + step_z * step_z)
             slopes[i] = (x[i + 1] - x[i]) / across if across > 0 else 0.0
             mean, moves = mean + slopes[i], moves | (across > 0)
         for i in range(n):
             bits[axis, i] = slopes[i] > mean / n
-    return bits[: 3 * moves]
+    return bits[: count * moves]

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Signal, Table, Values, kernel, subkernel
-from streamer.dsp.leads import LeadSet
-from streamer.dsp.signal import FS_HZ, Floats
+from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, subkernel
+from streamer.dsp.kernels.rows import at
+from streamer.dsp.leads import LeadSet, rows_of
+from streamer.dsp.signal import FS_HZ, Floats, Indices
 from streamer.dsp.window_analysis import Morphology
 
 _QRS_TIMES_MS = (12, 20, 28, 36, 44, 52, 64, 80)  # after the onset, where Q waves show
@@ -49,7 +50,8 @@ _SAMPLING = np.array(
 )
 _EARLY, _FORM = 2 * _POINTS, 2 * _POINTS + len(_QRS_TIMES_MS)
 _LATE = _FORM + len(_QRS_FORM_MS)
-_N_QRS, _N_MEASURES = len(_QRS_MEASURES), sum(map(len, WAVES.values()))
+_N_INTERVALS, _N_QRS = len(_INTERVALS), len(_QRS_MEASURES)
+_N_MEASURES = sum(map(len, WAVES.values()))
 
 
 def morphology_names(lead_set: LeadSet) -> tuple[str, ...]:
@@ -61,13 +63,10 @@ def morphology_names(lead_set: LeadSet) -> tuple[str, ...]:
 def measure_morphology(morphology: Morphology, lead_set: LeadSet) -> Floats:
     """Return two intervals, and the QRS and ST-T measures of the leads of `lead_set` alone."""
     beat, waves = morphology.beat, morphology.beat.waves
-    rows = [morphology.leads.index(lead) for lead in lead_set.leads]
-    qrs_ms = (waves.j_point - waves.qrs_onset) * 1000 / FS_HZ
-    qt_ms = (waves.t_end - waves.qrs_onset) * 1000 / FS_HZ
-    lengths = waves.j_point - waves.qrs_onset, waves.t_end - waves.j_point, 1
-    table = _measure(beat.at(waves.qrs_onset + _SAMPLING @ lengths).take(rows, axis=0), qrs_ms)
-    qtc_ms = qt_ms / beat.rr_s ** (1 / 3)  # Fridericia's correction
-    return np.concatenate(((qrs_ms, qtc_ms), table.T.ravel()))
+    rows = rows_of(lead_set.leads, morphology.leads)
+    return _measure(
+        as_signal(beat.signal), rows, waves.qrs_onset, waves.j_point, waves.t_end, beat.rr_s
+    )
 
 
 @subkernel
@@ -140,11 +139,21 @@ def _measure_stt(stt: Row, late: Row, height: float, measures: Values) -> None:
 
 
 @kernel
-def _measure(points: Signal, qrs_ms: float) -> Table:
-    """Return (leads, measures) from the beat at the places of `_SAMPLING`."""
-    table = np.empty((len(points), _N_MEASURES))
-    for lead in range(len(points)):
-        row = points[lead]
-        height = _measure_qrs(row, qrs_ms, table[lead])
-        _measure_stt(row[_POINTS:_EARLY], row[_LATE:], height, table[lead, _N_QRS:])
-    return table
+def _measure(
+    beat: Signal, rows: Indices, qrs_onset: float, j_point: float, t_end: float, rr_s: float
+) -> Values:
+    """Return `_INTERVALS`, and then each measure of each of the rows."""
+    qrs, stt = j_point - qrs_onset, t_end - j_point
+    qrs_ms, qt_ms = qrs * 1000 / FS_HZ, (t_end - qrs_onset) * 1000 / FS_HZ
+    values = np.empty(_N_INTERVALS + _N_MEASURES * len(rows))
+    values[0], values[1] = qrs_ms, qt_ms / rr_s ** (1 / 3)  # Fridericia's correction
+    points, measures = np.empty(len(_SAMPLING), np.float32), np.empty(_N_MEASURES)
+    for lead in range(len(rows)):
+        for i in range(len(points)):
+            after_onset = _SAMPLING[i, 0] * qrs + _SAMPLING[i, 1] * stt + _SAMPLING[i, 2]
+            points[i] = at(beat, rows[lead], qrs_onset + after_onset)
+        height = _measure_qrs(points, qrs_ms, measures)
+        _measure_stt(points[_POINTS:_EARLY], points[_LATE:], height, measures[_N_QRS:])
+        for i in range(_N_MEASURES):
+            values[_N_INTERVALS + i * len(rows) + lead] = measures[i]
+    return values

@@ -14,7 +14,7 @@ from streamer.monitor.scoring import MAX_SCORED_RATE_BPM
 from streamer.state import State, Stateful
 
 EVERY_S = 30.0
-"""The entropies cost about as much as the rest of a window, so not every window gets them."""
+"""The entropies and their two models are costly, so not every window gets them."""
 
 
 class PaperScorerState(State, tag="paper_scorer/1"):
@@ -37,8 +37,10 @@ class PaperScorer(Stateful[PaperScorerState]):
         if not self._models or state.age_s + observation.hop_s <= EVERY_S or shape is None:
             return {}
         lead_set = self._models[0].lead_set
-        has_leads = set(lead_set.leads) <= set(shape.leads)
-        if not has_leads or 60 / shape.beat.rr_s > MAX_SCORED_RATE_BPM:
+        if (
+            not _has_leads(shape.leads, lead_set.leads)
+            or 60 / shape.beat.rr_s > MAX_SCORED_RATE_BPM
+        ):
             return {}
         series = scored.features.series if scored and scored.features else None
         if series is None or series.lead_set is not lead_set:
@@ -49,6 +51,11 @@ class PaperScorer(Stateful[PaperScorerState]):
                 scores[model.name] = model.score_of(model.run(model.row(features)[None]))
         state.age_s = 0.0
         return scores
+
+
+@lru_cache(maxsize=256)
+def _has_leads(usable: tuple[str, ...], needed: tuple[str, ...]) -> bool:
+    return set(needed) <= set(usable)
 
 
 @lru_cache(maxsize=4)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
-from streamer.dsp.kernels.bit_counting import count_words
+from streamer.dsp.kernels.lempel_ziv import count_words
 from streamer.features import cdg
 from streamer.features.heterogeneity import (
     spatial_heterogeneity,

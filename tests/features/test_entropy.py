@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.lib.stride_tricks import sliding_window_view
 
-from streamer.dsp.kernels.bit_counting import count_matches
+from streamer.dsp.kernels.similar_templates import count_matches
 from streamer.features.entropy import entropies
 from tests.support import real_ecg
 
