@@ -38,17 +38,17 @@ def subkernel(function: _Function) -> _Function:
     return cast(_Function, Subkernel(function))
 
 
+def inlined_subkernel(function: _Function) -> _Function:
+    """Make a subkernel that is copied into its callers, even if LLVM finds it too large."""
+    return cast(_Function, Subkernel(function, is_inlined=True))
+
+
 def load_kernels() -> None:
     """Load the kernels of every module imported so far, and compile those that are not cached.
 
     After that, no input can make those modules wait for the compiler.
     """
     loading.load()
-
-
-def inlined_subkernel(function: _Function) -> _Function:
-    """A subkernel that is copied into its callers, although LLVM would find it too large."""
-    return cast(_Function, numba.njit(forceinline=True, **_SUBKERNEL_OPTIONS)(function))
 
 
 def as_signal(values: Floats) -> Floats:

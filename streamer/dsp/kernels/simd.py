@@ -220,11 +220,5 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.none(array, index, _vector()), generate) if _is_addressable(array) else None
 
 
-def _count_ones(_: Any, word: Any) -> Any:
-    """The number of bits that are set in a 64-bit word."""
-    return types.intp(types.uint64), lambda _c, builder, _s, values: builder.ctpop(values[0])
-
-
 load: Callable[[Any, Any], Vector] = Intrinsic(_load)
 store: Callable[[Any, Any, Vector], None] = Intrinsic(_store)
-count_ones: Callable[[Any], int] = Intrinsic(_count_ones)

@@ -29,8 +29,9 @@ class Subkernel:
 
     argument_types: tuple[Any, ...] = ()
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], *, is_inlined: bool = False) -> None:
         update_wrapper(self, function)
+        self.is_inlined = is_inlined
         self._original = function
         self.name = f"{function.__module__}:{function.__qualname__}"
 
@@ -46,7 +47,7 @@ class Subkernel:
 
     @cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.function, self.argument_types)
+        return fingerprint(self.function, "inlined" if self.is_inlined else self.argument_types)
 
     def __reduce__(self) -> str:
         return self._original.__qualname__

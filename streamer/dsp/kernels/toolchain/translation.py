@@ -61,7 +61,8 @@ def translate(kernel: Kernel) -> MachineCode:
 def _dispatcher(definition: Subkernel) -> Any:
     if not isinstance(definition, Kernel):
         # Without numba's runtime (_nrt), passing an array costs no reference counting.
-        return _njit(**_OPTIONS | {"_nrt": False})(definition.function)
+        options = _OPTIONS | {"_nrt": False, "forceinline": definition.is_inlined}
+        return _njit(**options)(definition.function)
     signature = tuple(map(_numba_type, definition.argument_types))
     dispatcher = _njit(signature, **_OPTIONS)(definition.function)
     (compiled,) = dispatcher.overloads.values()
