@@ -42,6 +42,8 @@ def learn_dynamics(
     stepping = axes if series is None else as_axes(series)
     if len(axes) != 3 or not 0 < len(stepping) <= 3 or stepping.shape[1] != axes.shape[1]:
         raise ValueError("a trajectory needs three axes, and one to three series of its length")
+    if not (axes.flags.writeable and stepping.flags.writeable):  # kernels refuse those
+        axes, stepping = axes.copy(), stepping.copy()
     scale = _largest_norm(axes) / RADIUS
     if not 0 < scale < math.inf:
         return np.zeros(stepping.shape).T

@@ -8,13 +8,21 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
 
+from streamer.dsp.beats.delineation import Waves
+from streamer.dsp.beats.median_beat import R_INDEX, MedianBeat
 from streamer.dsp.kernels.lempel_ziv import count_words
+from streamer.dsp.kernels.nearest_points import nearest_points
+from streamer.dsp.kernels.spectra import amplitude_spectra
+from streamer.dsp.leads import MODELLED_SETS
+from streamer.dsp.window_analysis import Morphology
 from streamer.features import cdg
+from streamer.features.dynamics import Series
 from streamer.features.heterogeneity import (
     spatial_heterogeneity,
     spatial_lempel_ziv,
     temporal_heterogeneity,
 )
+from streamer.protocol.leads import TWELVE_LEADS
 
 INDICES = (spatial_heterogeneity, spatial_lempel_ziv, temporal_heterogeneity)
 
@@ -57,10 +65,74 @@ def plain_learner(x):
     return np.array([s @ total[cells] / len(x) for cells, s in bases])
 
 
-def test_the_kernel_equals_the_plain_learner():
-    points = orbit(2.5, 0.2, 90)
+@pytest.mark.parametrize("axes", [[0, 1, 2], [1, 2, 0], [2, 0, 1]])
+def test_the_kernel_equals_the_plain_learner(axes):
+    points = orbit(2.5, 0.2, 40)[:, axes]
     points *= cdg.RADIUS / np.linalg.norm(points, axis=1).max()
     np.testing.assert_allclose(cdg.learn_dynamics(points), plain_learner(points), atol=1e-6)
+
+
+def test_slow_steps_that_share_their_centres_equal_the_plain_learner():
+    points = 0.5 + np.random.default_rng(0).normal(0, 0.02, (41, 3)).cumsum(axis=0)
+    points *= cdg.RADIUS / np.linalg.norm(points, axis=1).max()
+    expected = plain_learner(points)
+    for some in ([0, 1, 2], [2, 0], [1]):
+        learned = cdg.learn_dynamics(points, points[:, some])
+        np.testing.assert_allclose(learned, expected[:, some], atol=1e-7)
+
+
+@pytest.mark.parametrize(("loop", "series"), [((9, 2), (9, 2)), ((9, 3), (8, 1)), ((9, 3), (9, 4))])
+def test_the_learner_refuses_other_shapes(loop, series):
+    with pytest.raises(ValueError, match="three axes"):
+        cdg.learn_dynamics(np.ones(loop), np.ones(series))
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_nothing_is_learned_from_a_loop_that_is_not_finite(value):
+    points = np.arange(90.0).reshape(30, 3)
+    points[7, 1] = value
+    np.testing.assert_array_equal(cdg.learn_dynamics(points), np.zeros((30, 3)))
+
+
+def series_of(lead_set, members, length):
+    """Noisy waves, with ST-T segments that begin 20 samples after each of the members."""
+    wave = 200 * np.sin(np.arange(2500) * np.pi / 100 + np.arange(12)[:, None])
+    signal = (wave + np.random.default_rng(0).normal(0, 5, wave.shape)).astype(np.float32)
+    waves = Waves(R_INDEX - 10, R_INDEX + 20, R_INDEX + 19 + length)
+    beat = MedianBeat(signal[:, :260], waves, np.array(members), 0.8, np.zeros(12))
+    return Series(Morphology(TWELVE_LEADS, beat, signal), lead_set)
+
+
+@pytest.mark.parametrize("length", [0, 3, 8, 73])
+def test_segments_are_spliced_and_keep_the_value_of_the_signal_s_ends(length):
+    members = np.array([-25, 300, 2479 - length, 2478])
+    series = series_of(MODELLED_SETS[0], members, length)
+    places = (members[:, None] + 20 + np.arange(length)).ravel().clip(0, 2499)
+    np.testing.assert_array_equal(series.spliced, series.morphology.signal[:, places])
+
+
+@pytest.mark.parametrize("lead_set", MODELLED_SETS, ids=lambda lead_set: lead_set.name)
+def test_each_lead_set_gives_what_learning_its_three_axes_would(lead_set):
+    series = series_of(lead_set, range(100, 2300, 200), 73)
+    expected = cdg.learn_dynamics(series.vcg)
+    np.testing.assert_allclose(series.cdg, expected, atol=1e-5 * np.abs(expected).max())
+    indices = (temporal_heterogeneity, spatial_heterogeneity, spatial_lempel_ziv)
+    assert series.cdg_indices == pytest.approx([index(series.cdg) for index in indices], rel=1e-3)
+
+
+@pytest.mark.parametrize("length", [1, 2, 40, 41, 256, 3 * 173, 14 * 73, 1024, 15 * 74, 2400])
+def test_spectra_equal_numpy(length):
+    series = np.random.default_rng(length).normal(size=(3, length))
+    expected = np.abs(np.fft.rfft(series))
+    np.testing.assert_allclose(amplitude_spectra(series), expected, atol=2e-6 * expected.max())
+
+
+@given(st.integers(0, 1000), st.integers(30, 200), st.sampled_from([1, 3]))
+def test_the_first_of_the_nearest_points_is_found(seed, n, count):
+    axes = np.random.default_rng(seed).integers(-9, 9, (count, n + 10)).astype(float)
+    squared = ((axes[:, :n, None] - axes[:, None, :n]) ** 2).sum(axis=0)
+    squared[np.abs(np.arange(n) - np.arange(n)[:, None]) <= 10] = np.inf
+    np.testing.assert_array_equal(nearest_points(axes, n, 10), squared.argmin(axis=1)[::10])
 
 
 @given(st.lists(st.booleans(), min_size=2, max_size=200))
@@ -71,6 +143,14 @@ def test_lempel_ziv_words_equal_antropy(bits):
 @given(st.integers(0, 1000), st.integers(60, 1300), st.sampled_from([0.5, 0.05, 0.002]))
 def test_lempel_ziv_words_of_long_series_equal_antropy(seed, length, chance):
     bits = np.random.default_rng(seed).random(length) < chance
+    assert count_words(bits) == antropy.lziv_complexity(bits.astype(int))
+
+
+@given(st.integers(0, 1000), st.integers(1, 90), st.integers(0, 4))
+def test_lempel_ziv_words_of_repeating_series_equal_antropy(seed, period, flips):
+    rng = np.random.default_rng(seed)
+    bits = np.resize(rng.random(period) < 0.5, 400)
+    bits[rng.integers(0, 400, flips)] ^= True
     assert count_words(bits) == antropy.lziv_complexity(bits.astype(int))
 
 

@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamer.dsp.kernels.similar_templates import count_matches
-from streamer.features.entropy import entropies
+from streamer.features.entropy import entropies, some_entropies
 from tests.support import real_ecg
 
 
@@ -41,10 +41,24 @@ def test_a_constant_has_no_entropy(level):
     assert entropies(np.full(1000, level)) == pytest.approx((0, 0, 0), abs=1e-9)
 
 
-@given(st.integers(0, 1000), st.integers(4, 300), st.sampled_from([0.05, 0.1, 1e-6]))
-def test_the_bit_sets_count_what_all_pairs_would(seed, length, step):
-    x = (np.random.default_rng(seed).normal(0, 0.3, length) // step * step).astype(np.float32)
-    for size, counts in zip((2, 3), count_matches(x, x.argsort(), 0.1), strict=True):
+@pytest.mark.parametrize("kinds", [["sampen"], ["ci"], ["apen"], ["ci", "sampen"]])
+@pytest.mark.parametrize("length", [5, 9, 1100])
+def test_some_entropies_equal_those_computed_together(kinds, length):
+    series = real_ecg()[:length, 1]
+    assert some_entropies(series, kinds) == [getattr(entropies(series), kind) for kind in kinds]
+
+
+@given(
+    st.integers(0, 1000),
+    st.integers(4, 300),
+    st.sampled_from([0.05, 0.1, 1e-6]),
+    st.sampled_from([0, 6.4, -6.4, 30]),  # in the middle of the bins, at their ends, and beyond
+)
+def test_the_bins_count_what_all_pairs_would(seed, length, step, level):
+    x = (np.random.default_rng(seed).normal(level, 0.3, length) // step * step).astype(np.float32)
+    mutual, once = count_matches(x, 0.1, True), count_matches(x, 0.1, False)
+    for size in (2, 3):
         templates = sliding_window_view(x, size)
         are_near = np.abs(templates[:, None] - templates).max(axis=2) <= np.float32(0.1)
-        np.testing.assert_array_equal(counts, are_near.sum(axis=1))
+        np.testing.assert_array_equal(mutual[size - 2], are_near.sum(axis=1) - 1)
+        assert 2 * once[size - 2].sum() == mutual[size - 2].sum()

@@ -29,7 +29,7 @@ def count_matches(x: Row, r: float, is_mutual: bool) -> tuple[Indices, Indices]:
     for i in range(n):
         starts[bins[i]] += 1
     below = 0
-    for k in range(len(starts)):  # for now, where each bin ends
+    for k in range(len(starts)):  # each bin's end, which moves to its start as the bin is filled
         below += starts[k]
         starts[k] = below
 
@@ -45,23 +45,23 @@ def count_matches(x: Row, r: float, is_mutual: bool) -> tuple[Indices, Indices]:
         templates[2, LANES + rank] = x[i + 2] if i + 1 < n else np.inf
 
     short, long = np.empty(n, np.intp), np.empty(n, np.intp)
-    limit, counts = (
-        splat(np.nextafter(np.float32(r), np.float32(np.inf))),
-        np.empty((2, LANES), np.float32),
-    )
+    misses = np.empty((2, LANES), np.float32)
     for first in range(0, n, LANES):
         stop, here = min(first + LANES, n), first + LANES
         a, b, c = load(templates, (0, here)), load(templates, (1, here)), load(templates, (2, here))
-        after = np.intp(starts[bins[order[stop - 1]] + _REACH + 1]) - first
-        before = stop - 1 - np.intp(starts[bins[order[first]] - _REACH]) if is_mutual else -1
+        # Each lane compares its template with those from `nearest` to `furthest` places after it.
+        lowest_bin, highest_bin = bins[order[first]], bins[order[stop - 1]]
+        nearest = np.intp(starts[lowest_bin - _REACH]) - (stop - 1) if is_mutual else 1
+        furthest = np.intp(starts[highest_bin + _REACH + 1]) - 1 - first
         twos = threes = splat(0)
-        for there in range(here - before, here + after):
+        for there in range(here + nearest, here + furthest + 1):
             two = higher(abs(load(templates, (0, there)) - a), abs(load(templates, (1, there)) - b))
-            twos += limit > two
-            threes += limit > higher(two, abs(load(templates, (2, there)) - c))
-        store(counts, (0, 0), twos - np.intp(is_mutual))  # each has then met itself
-        store(counts, (1, 0), threes - np.intp(is_mutual))
+            twos += two > r
+            threes += higher(two, abs(load(templates, (2, there)) - c)) > r
+        store(misses, (0, 0), twos)
+        store(misses, (1, 0), threes)
+        others = furthest + 1 - nearest - is_mutual
         for lane in range(stop - first):
             i = order[np.uintp(first + lane)]
-            short[i], long[i] = counts[0, lane], counts[1, lane]
+            short[i], long[i] = others - np.intp(misses[0, lane]), others - np.intp(misses[1, lane])
     return short, long[:-1]
