@@ -3,11 +3,9 @@
 import numpy as np
 
 from streamer.dsp.kernels.compiler import kernel
-from streamer.dsp.kernels.rows import round_up
 from streamer.dsp.signal import Mask
 
 _BITS = 32
-_UNLIKE = np.uint32(2**_BITS - 1)
 
 
 @kernel
@@ -24,10 +22,9 @@ def count_words(bits: Mask) -> int:
         ahead[i] = window
     words, start = 0, 0
     while start < n:
-        here, lowest = ahead[start], _UNLIKE
-        for earlier in range(round_up(start, _BITS)):  # whole vectors, to leave no remainder
-            differing = np.uint32(ahead[earlier] ^ here)
-            lowest = min(lowest, differing if np.int32(earlier) < np.int32(start) else _UNLIKE)
+        here, lowest = ahead[start], np.uint32(2**_BITS - 1)
+        for earlier in range(start):
+            lowest = min(lowest, np.uint32(ahead[earlier] ^ here))
         matched = 0
         if lowest == 0:  # the match is longer than `ahead` shows, so follow each such place
             for earlier in range(start):
