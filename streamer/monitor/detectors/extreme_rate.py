@@ -5,6 +5,7 @@ from itertools import pairwise
 from statistics import fmean, median
 
 from streamer.dsp.holes import whole_intervals
+from streamer.dsp.kernels.compiler import Values, kernel
 from streamer.dsp.windows import WINDOW_S
 from streamer.monitor.detectors.base import Detector
 from streamer.monitor.observation import Observation
@@ -55,7 +56,7 @@ class ExtremeRate(Detector[ExtremeRateState]):
         is_normal = low + margin <= rate <= high - margin
         state.normal_s = state.normal_s + observation.step_s if is_normal else 0.0
         if state.normal_s >= _CLEAR_S:
-            return Recovery(f"The heart rate is back within its limits, at {rate:.0f} bpm.")
+            return Recovery(f"The heart rate is back within its limits, at {round(rate)} bpm.")
         return None
 
 
@@ -78,10 +79,24 @@ def _throughout(observation: Observation, rate: float, low: float, high: float) 
     return None
 
 
+@kernel
+def _are_within(times_s: Values, low: float, high: float) -> bool:
+    """Tell whether no stretch of beats has a mean rate past a limit, as is usual."""
+    for last in range(SLOW_BEATS - 1, len(times_s)):
+        if low * (times_s[last] - times_s[last - SLOW_BEATS + 1]) > 60 * (SLOW_BEATS - 1):
+            return False
+    for last in range(FAST_BEATS - 1, len(times_s)):
+        if high * (times_s[last] - times_s[last - FAST_BEATS + 1]) < 60 * (FAST_BEATS - 1):
+            return False
+    return True
+
+
 def _in_a_row(observation: Observation, low: float, high: float) -> _Stretch | None:
     """Return the latest new stretch of clear beats whose mean and median rates are past a limit."""
-    beats, new_s = observation.rhythm.recent, observation.end_s - observation.step_s - 1
-    times_s, holes = beats.times_s.tolist(), observation.rhythm.holes
+    beats, holes = observation.rhythm.recent, observation.rhythm.holes
+    if _are_within(beats.times_s, float(low), float(high)):
+        return None
+    times_s, new_s = beats.times_s.tolist(), observation.end_s - observation.step_s - 1
     is_whole = whole_intervals(holes, beats.times_s).tolist() if holes else []
     for last in range(len(times_s) - 1, bisect_left(times_s, new_s) - 1, -1):
         for count, sign, limit in (SLOW_BEATS, -1, low), (FAST_BEATS, 1, high):
