@@ -18,7 +18,7 @@ def count_words(bits: Mask) -> int:
     n = len(bits)
     ahead, window = np.zeros(n + _BITS, np.uint32), 0
     for i in range(n - 1, -1, -1):
-        window = window >> 1 | np.intp(bits[i]) << _BITS - 1
+        window = window >> 1 | int(bits[i]) << _BITS - 1
         ahead[i] = window
     words, start = 0, 0
     while start < n:
@@ -37,6 +37,6 @@ def count_words(bits: Mask) -> int:
                 if length > matched or (length == matched and differing < lowest):
                     matched, lowest = length, differing
         for bit in range(_BITS):  # count the leading zeros
-            matched += lowest < np.uint32(1 << bit)
+            matched += int(lowest < np.uint32(1 << bit))
         words, start = words + 1, start + matched + 1
     return words
