@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
-from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.simd import LANES, load, store
+from streamer.dsp.kernels.splicing import splice
 from streamer.dsp.leads import LeadSet, rows_of
-from streamer.dsp.signal import Floats, Indices
+from streamer.dsp.signal import Floats
 from streamer.dsp.window_analysis import Morphology
 from streamer.features.cdg import learn_dynamics
 from streamer.features.heterogeneity import (
@@ -30,7 +29,7 @@ class Series:
         """(leads, points): the normal beats from J point to T end, one after another."""
         beat = self.morphology.beat
         start, stop = round(beat.waves.j_point) - R_INDEX, round(beat.waves.t_end) + 1 - R_INDEX
-        return _splice(self.morphology.signal, beat.members, start, max(0, stop - start))
+        return splice(self.morphology.signal, beat.members, start, max(0, stop - start))
 
     @cached_property
     def vcg(self) -> Floats:
@@ -63,20 +62,3 @@ class Series:
     def lead(self, name: str) -> Floats:
         """Return one lead's spliced ST-T segments."""
         return self.spliced[self.morphology.leads.index(name)]
-
-
-@kernel
-def _splice(signal: Signal, r: Indices, start: int, length: int) -> Signal:
-    """Join `length` samples from `start` after each R peak. The signal's ends keep their value."""
-    spliced, last = np.empty((len(signal), len(r) * length), np.float32), signal.shape[1] - 1
-    for lead in range(len(signal)):
-        for beat in range(len(r)):
-            source, target = r[beat] + start, beat * length
-            if length >= LANES and 0 <= source <= last - length:
-                for i in range(0, length, LANES):
-                    at = min(i, length - LANES)
-                    store(spliced, (lead, target + at), load(signal, (lead, source + at)))
-            else:
-                for i in range(length):
-                    spliced[lead, target + i] = signal[lead, min(max(source + i, 0), last)]
-    return spliced
