@@ -15,10 +15,9 @@ import math
 from typing import Annotated, Any
 
 import numpy as np
-from numba import from_dtype, types
 from numpy.typing import NDArray
 
-from streamer.dsp.kernels.compiler import Row, Signal, kernel, subkernel
+from streamer.dsp.kernels.compiler import ArrayType, Row, Signal, kernel, subkernel
 from streamer.dsp.kernels.rows import exp2, log2
 from streamer.dsp.kernels.simd import LANES, Vector, higher, load, lower, root, splat, store
 from streamer.dsp.kernels.wide_vectors import WIDE, add_product, item, load_wide, store_wide
@@ -41,9 +40,9 @@ STEP = np.dtype(
     ]
 )
 Step = Any
-Steps = Annotated[NDArray[Any], from_dtype(STEP)[::1]]  # type: ignore[no-untyped-call]
-Addresses = Annotated[NDArray[np.int32], types.int32[::1]]
-AddressRows = Annotated[NDArray[np.int32], types.int32[:, ::1]]
+Steps = Annotated[NDArray[Any], ArrayType(STEP)]
+Addresses = Annotated[NDArray[np.int32], ArrayType(np.int32)]
+AddressRows = Annotated[NDArray[np.int32], ArrayType(np.int32, 2)]
 
 TILE_ROWS = 5
 """A product keeps this many rows of `WIDE` sums in registers, so each weight is loaded once for

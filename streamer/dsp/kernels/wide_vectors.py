@@ -7,28 +7,19 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils, codegen
+
+from streamer.dsp.kernels.toolchain.intrinsics import Intrinsic, cgutils, register_type, types
+from streamer.dsp.kernels.toolchain.linking import host_features
 
 Wide = Any
-WIDE = 32 if "+avx512f" in codegen.get_host_cpu_features() else 16  # type: ignore[no-untyped-call]
+WIDE = 32 if "+avx512f" in host_features() else 16
 """Two registers of AVX-512 or AVX2, or four of NEON. No result depends on it."""
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDE)
 
 
-class _WideType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Wide")
-
-
-@extending.register_model(_WideType)
-class _WideModel(extending.models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)  # type: ignore[no-untyped-call]
-
-
-_WIDE = _WideType()
+def _wide() -> Any:
+    return register_type("Wide", _FLOATS)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, count: int) -> Any:
@@ -57,7 +48,7 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, WIDE), align=4)
 
-    return _WIDE(array, types.intp), generate
+    return _wide()(array, types.intp), generate
 
 
 def _store(_: Any, array: Any, index: Any, wide: Any, floor: Any) -> Any:
@@ -69,7 +60,7 @@ def _store(_: Any, array: Any, index: Any, wide: Any, floor: Any) -> Any:
         builder.store(raised, _address(context, builder, signature, values, WIDE), align=4)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _WIDE, types.float32), generate
+    return types.none(array, types.intp, _wide(), types.float32), generate
 
 
 def _add_product(_: Any, sums: Any, number: Any, wide: Any) -> Any:
@@ -80,7 +71,7 @@ def _add_product(_: Any, sums: Any, number: Any, wide: Any) -> Any:
         fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDE}f32")
         return builder.call(fused, [_splat(builder, values[1]), values[2], values[0]])
 
-    return _WIDE(_WIDE, types.float32, _WIDE), generate
+    return _wide()(_wide(), types.float32, _wide()), generate
 
 
 def _splat(builder: Any, number: Any) -> Any:
@@ -89,8 +80,7 @@ def _splat(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, lanes(None))
 
 
-_intrinsic: Any = extending.intrinsic
-item: Callable[[Any, int], Any] = _intrinsic(_item)
-load_wide: Callable[[Any, int], Wide] = _intrinsic(_load)
-store_wide: Callable[[Any, int, Wide, float], None] = _intrinsic(_store)
-add_product: Callable[[Wide, float, Wide], Wide] = _intrinsic(_add_product)
+item: Callable[[Any, int], Any] = Intrinsic(_item)
+load_wide: Callable[[Any, int], Wide] = Intrinsic(_load)
+store_wide: Callable[[Any, int, Wide, float], None] = Intrinsic(_store)
+add_product: Callable[[Wide, float, Wide], Wide] = Intrinsic(_add_product)
