@@ -141,3 +141,5 @@ def serve() -> None:
                     code = translate(kernel)
             replies.write(pickle.dumps(code))
             replies.flush()
+            gc.collect()
+            gc.freeze()  # numba keeps the rest, so no later collection need look at it
