@@ -77,25 +77,28 @@ def analyze(
         patient, start_us = read_profile_and_start(profile, start)
         report_file = open_report(report) if report else None
         annotation_folder = AnnotationFolder(annotations) if annotations else None
-        settings = options.usable(
-            Settings(
-                hop_s=hop,
-                model=model,
-                features=features,
-                poor_signal_s=poor_signal_after,
-                min_rate_bpm=min_rate,
-                max_rate_bpm=max_rate,
-                serial_model=serial_model,
-                hrv_model=hrv_model,
-                rhythm_model=rhythm_model,
-            )
+        settings = Settings(
+            hop_s=hop,
+            model=model,
+            features=features,
+            poor_signal_s=poor_signal_after,
+            min_rate_bpm=min_rate,
+            max_rate_bpm=max_rate,
+            serial_model=serial_model,
+            hrv_model=hrv_model,
+            rhythm_model=rhythm_model,
         )
-    models = find_models(model)
-    for warning in filter(None, (each.warning for each in models)):
-        options.print_error(f"streamer: warning: {warning}")
-    summary = SummaryOutput(models[0].target)
-    output: Output = JsonOutput() if json else CsvOutput() if csv else summary
+    output: Output | None = None
     failed: list[Path] = []
+
+    def check_models_and_open_output() -> Output:
+        """Checking a model needs the kernels, so this waits for a file that can be read."""
+        with options.explained(ValueError):
+            options.usable(settings)
+        models = find_models(model)
+        for warning in filter(None, (each.warning for each in models)):
+            options.print_error(f"streamer: warning: {warning}")
+        return JsonOutput() if json else CsvOutput() if csv else SummaryOutput(models[0].target)
 
     def fail(path: Path, error: Exception) -> None:
         options.print_error(f"{path}: {error}")
@@ -110,6 +113,7 @@ def analyze(
         for path in paths:
             try:
                 recording = with_start(open_input(path, leads, hints), start_us, patient)
+                output = output or check_models_and_open_output()
                 if path in names:
                     recording = replace(recording, name=names[path])
                     options.print_error(f"{path}: warning: its name is taken: using {names[path]}")
@@ -122,7 +126,8 @@ def analyze(
                 output.write(recording, events)
             except (RecordError, ProtocolError) as error:
                 fail(path, error)
-    output.close()
+    if output:
+        output.close()
     if report_file:
         with options.explained(ValueError):
             report_file.write()

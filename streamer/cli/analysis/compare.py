@@ -40,7 +40,7 @@ def compare(
 
     with options.explained(ValueError):
         options.check_rate(fs)
-        network, excerpts = find_network(serial_model, "serial"), []
+        excerpts = []
         for path in (old, new):
             try:
                 recording = open_input(path, leads, Hints(fs, unit, gain))
@@ -49,6 +49,7 @@ def compare(
                 excerpts.append(comparison.read_excerpt(recording.frames()))
             except ValueError as error:
                 raise RecordError(f"{path}: {error}") from None
+        network = find_network(serial_model, "serial")
         outcome = comparison.compare(excerpts[0], excerpts[1], network)
     if not json:
         print("\n".join(map(options.printable, _describe(outcome, network, old, new))))

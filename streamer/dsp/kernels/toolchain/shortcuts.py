@@ -39,7 +39,8 @@ class _Library(codegen.JITCodeLibrary):
 def _remembered_call_type(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
     """numba tries dozens of templates for each operator, in each round of type inference."""
     flags = ConfigStack.top_or_none()
-    options = flags and (flags.nrt, flags.error_model, bool(flags.fastmath))
+    # What numba compiles for a call, such as `min`, takes over these options from the caller.
+    options = flags and (flags.nrt, flags.forceinline, flags.error_model, bool(flags.fastmath))
     key = (function, tuple(arguments), tuple(dict(keywords).items()), options)
     if (known := _call_types.get(key)) is None:
         signature = _get_call_type(function, context, arguments, keywords)

@@ -23,7 +23,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
-    "_nrt": True,
+    "_nrt": True,  # this and the next would else be inherited from the first caller
+    "forceinline": False,
 }
 _PLAIN_TYPES = {
     int: types.intp,
