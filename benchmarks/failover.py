@@ -23,9 +23,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.failover_load import FS_HZ, Load, busy_cores, load_signals
-from streamer.dsp.leads import KORS
-from streamer.protocol.leads import TWELVE_LEADS
+from benchmarks.failover_load import Load, busy_cores, load_signals
+from benchmarks.peer_time import peer_chain_s
 from streamer.service.runtime.cores import usable_cores
 from tests.brokers import Nats, Served, wait_for
 from tests.cluster.servers import Servers, owned
@@ -106,18 +105,6 @@ def run(options, signals):
     return load, busy, event_at
 
 
-def peer_chain_ms(signals):
-    from benchmarks import peer_chain  # its libraries take long to load
-
-    eight = [TWELVE_LEADS.index(lead) for lead in KORS.sources]
-    windows = [each[: 10 * FS_HZ, eight].T.copy() for each in signals[:10]]
-    peer_chain.analyse(windows[0])
-    started = time.thread_time()
-    for window in windows:
-        peer_chain.analyse(window)
-    return 1000 * (time.thread_time() - started) / len(windows)
-
-
 def report(event, load, busy, event_at):
     """Print the figures, and tell whether the run has passed."""
     windows, share = load.windows.values(), share_of_capacity(busy)
@@ -153,14 +140,14 @@ def main():
     parser.add_argument("event", choices=EVENTS)
     parser.add_argument("--data", type=Path, default=os.environ.get("ECG_DATA"), help="has ptbdb")
     parser.add_argument("--devices", type=int)
-    parser.add_argument("--at", type=int, default=80, help="seconds of full load before the event")
+    parser.add_argument("--at", type=int, default=50, help="seconds of full load before the event")
     options = parser.parse_args()
     if options.at < _STARTING_S:
         parser.error(f"--at must be at least {_STARTING_S}")
     if not (signals := options.data and load_signals(options.data)):
         parser.error("--data or ECG_DATA must name a folder with whole records in ptbdb")
     has_passed = report(options.event, *run(options, signals))
-    print(f"Peer chain: {peer_chain_ms(signals):.0f} ms a window")
+    print(f"Peer chain: {1000 * peer_chain_s(options.data):.0f} ms a window")
     return 0 if has_passed else 1
 
 

@@ -17,6 +17,7 @@ back from the archive, or if the instances do not all work again afterwards.
 import argparse
 import logging
 import os
+import signal
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
@@ -172,6 +173,7 @@ def main():
     except OSError as error:
         parser.error(f"this needs Linux, root, /dev/net/tun and `ip`: {error}")
     logging.disable(logging.WARNING)  # the gateways' complaints are expected
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that its processes are ended
     passes = []
     with TemporaryDirectory() as temporary:
         for event in dict.fromkeys(options.events or EVENTS):
