@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import logging
 import secrets
 import time
 from collections.abc import Callable, Container
@@ -14,8 +13,6 @@ from nats.aio.msg import Msg
 from streamer.service.backends.jetstream.client import JetStream, Message
 from streamer.service.backends.jetstream.partition_state import COMMITTED_OFFSET
 from streamer.service.messages import Entry, EntryKind
-
-_log = logging.getLogger(__name__)
 
 _PULL_S, _LATE_S, _IDLE_S = 2.0, 2.0, 20.0
 _PULL_BYTES = 256 << 10  # small, because all partitions pull at once over one connection
@@ -128,10 +125,7 @@ class PartitionReader:
             return self._statuses.put_nowait("")
         self._delivered = number
         if seq > self.position:
-            try:
-                self._on_message(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
-            except Exception:  # nats-py would swallow it, and a retry would fail the same way
-                _log.exception("skipping entry %d of the log", seq)
+            self._on_message(Message(seq, message.subject, at_ns // 1000 / 1e6, message.data))
             self.position = seq
         if not pending:
             self.caught_up_at = time.monotonic()

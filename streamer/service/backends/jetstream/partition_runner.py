@@ -1,8 +1,9 @@
 """Running one partition: taking it over, feeding it to the workers, and handing it over."""
 
 import asyncio
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from streamer.protocol.fields import INT64_MAX
@@ -25,6 +26,8 @@ from streamer.service.scheduling.timers import Submit, run_timers
 from streamer.service.sinks.outbox import Outbox
 from streamer.service.summary import DeviceSummary
 
+_log = logging.getLogger(__name__)
+
 _TICK_S, _COMMIT_OFFSET_S = 0.5, 5.0
 _UNLOAD_S, _DELIVER_S = 30.0, 3.0
 _TURNS = 32  # over which the partitions spread their checkpoints, lest those delay any result
@@ -34,8 +37,8 @@ _TURNS = 32  # over which the partitions spread their checkpoints, lest those de
 class Instance:
     """The parts of an instance that all its partition runners share.
 
-    `schedule_soon` schedules a device after a short wait, so that a batch can hold several.
-    `limits` gives those that an erasure has asked for.
+    `call_soon` calls a function after a short wait, together with those of the other partitions.
+    `new_limits` waits until an erasure asks for other limits than those given.
     """
 
     config: ServiceConfig
@@ -45,8 +48,8 @@ class Instance:
     outbox: Outbox
     admission: Admission
     submit: Submit
-    schedule_soon: Callable[[DeviceQueue], None]
-    limits: Callable[[], Limits]
+    call_soon: Callable[[Callable[[], None]], None]
+    new_limits: Callable[[Limits], Awaitable[Limits]]
 
     def has_room(self) -> bool:
         return self.registry.backlog_bytes <= self.config.max_backlog_bytes
@@ -58,20 +61,25 @@ class PartitionRunner:
     def __init__(self, instance: Instance, state: PartitionState) -> None:
         self._instance = instance
         self._state = state
+        self._arrived: list[Message] = []
+        self._position = state.committed_offset  # of the last message that has left `_arrived`
         self._reader = PartitionReader(
             instance.js,
             state.token.partition,
             state.committed_offset,
-            self._on_entry,
+            self._on_message,
             instance.has_room,
         )
 
     async def run(self, hand_over: asyncio.Event) -> None:
         """Work until `hand_over` is set, and then leave the partition without an owner."""
         self._take_over()
-        await until_first_ends(
-            [self._reader.run(), self._pass_limits(), self._housekeep(hand_over)]
-        )
+        try:
+            await until_first_ends(
+                [self._reader.run(), self._pass_limits(), self._housekeep(hand_over)]
+            )
+        finally:
+            self._arrived.clear()
         await self._hand_over()
 
     def _take_over(self) -> None:
@@ -87,7 +95,21 @@ class PartitionRunner:
             if record.summary.status:
                 outbox.send_status(device, record.summary.status)
 
-    def _on_entry(self, message: Message) -> None:
+    def _on_message(self, message: Message) -> None:
+        if not self._arrived:
+            self._instance.call_soon(self._queue_arrived)
+        self._arrived.append(message)
+
+    def _queue_arrived(self) -> None:
+        messages, self._arrived = self._arrived, []
+        for message in messages:
+            try:
+                self._queue(message)
+            except Exception:  # a retry would fail the same way
+                _log.exception("skipping entry %d of the log", message.seq)
+            self._position = message.seq
+
+    def _queue(self, message: Message) -> None:
         registry, records = self._instance.registry, self._state.records
         record = records.get(device := message.subject.split(".")[-2])
         if record and message.seq <= record.checkpoint_seq:
@@ -106,9 +128,12 @@ class PartitionRunner:
             records[device] = DeviceRecord(summary=summary, checkpoint_seq=entry.seq - 1)
         queued = QueuedEntry.of(entry.seq, len(entry.payload))
         queue = registry.reserve(device, queued, is_forget=entry.kind == EntryKind.FORGET)
+        if entry.seq > queue.summary.done:
+            return registry.offer(queue, queued, entry)
+        # A replay counts as a backlog, so that it does not hold up the devices that were here.
         registry.entry_cache.add(entry)
         queue.waiting.append(queued)
-        self._instance.schedule_soon(queue)
+        registry.schedule(queue, has_backlog=True)
 
     def _queues(self) -> list[DeviceQueue]:
         queues = self._instance.registry.queues
@@ -118,7 +143,8 @@ class PartitionRunner:
         instance, reader, state = self._instance, self._reader, self._state
         committed_at = time.monotonic()
         while not hand_over.is_set():
-            await asyncio.sleep(_TICK_S)
+            await asyncio.sleep(_TICK_S - time.monotonic() % _TICK_S)  # one wake-up for all
+            self._queue_arrived()  # one of them may end a silence
             span = reader.connected_since, reader.caught_up_at
             run_timers(instance.config, instance.registry, self._queues(), instance.submit, *span)
             await state.flush()
@@ -126,16 +152,14 @@ class PartitionRunner:
                 committed_at = time.monotonic()
                 await state.commit_offset(self._safe_offset())
                 for device in state.records.keys() - instance.registry.queues.keys():
-                    if state.records[device].checkpoint_seq <= reader.position:
+                    if state.records[device].checkpoint_seq <= self._position:
                         state.discard(device)
 
     async def _pass_limits(self) -> None:
         """Do this partition's part when an erasure has the streams rewritten."""
         state, passed = self._state, Limits()
         while True:
-            await asyncio.sleep(_TICK_S)
-            if (limits := self._instance.limits()) in (passed, Limits()):
-                continue
+            limits = await self._instance.new_limits(passed)
             await asyncio.sleep(state.token.partition % _TURNS * _TICK_S)
             while behind := [q for q in self._queues() if _oldest_needed(q) <= limits.log]:
                 for queue in behind:
@@ -149,7 +173,7 @@ class PartitionRunner:
     def _safe_offset(self) -> int:
         """Return the `seq` up to which every entry is in a checkpoint, or was refused."""
         oldest = min(map(_oldest_needed, self._queues()), default=INT64_MAX)
-        return self._reader.position if oldest == INT64_MAX else oldest - 1
+        return self._position if oldest == INT64_MAX else oldest - 1
 
     async def _hand_over(self) -> None:
         """Checkpoint every device, so that the next owner has nothing to replay."""
@@ -177,5 +201,5 @@ class PartitionRunner:
 
 
 def _oldest_needed(queue: DeviceQueue) -> int:
-    needed = queue.applied or queue.waiting
+    needed = queue.applied or queue.waiting or queue.held.entries
     return needed[0].seq if needed else INT64_MAX

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, nullcontext
 from typing import Self
 
@@ -31,7 +31,7 @@ from streamer.service.messages import EntryKind, Inbound
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.folder import Identity, open_state_folder
 from streamer.service.runtime.tasks import until, until_first_ends
-from streamer.service.scheduling.queue import DeviceQueue
+from streamer.service.scheduling.entry_cache import EntryCache
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.archiving.requests import DeviceSnapshot
 
@@ -41,6 +41,7 @@ _BATCH_S = 0.1  # a batch of one frame would cost more than its analysis
 _UNHEALTHY_S, _AFTER_DEVICE_CRASH_S = 10.0, 60.0
 _APPENDS_AT_ONCE = 64
 _LIMITS_S = 1.0
+_CACHE_BYTES_PER_WORKER = 128 << 20  # room for a takeover's replay, lest the log be read twice
 
 
 class JetStreamBackend(Backend):
@@ -93,11 +94,12 @@ class JetStreamPipeline(Pipeline):
         super().__init__(config, metrics, identity, store, config.broker, channels)
         self.members, self.epoch = members, layout.epoch
         self._js, self._store = js, store
+        self._registry.entry_cache = EntryCache(_CACHE_BYTES_PER_WORKER * config.workers)
         self._summaries = ClusterSummaries(js)
         self._views = RemoteViews(js, self._view_requests, self._registry, members.has_lease)
         self._submitted: asyncio.Queue[tuple[str, str, bytes]] = asyncio.Queue()
-        self._to_schedule: dict[str, DeviceQueue] = {}
-        self._limits = Limits()
+        self._waiting_calls: list[Callable[[], None]] = []
+        self._limits, self._limits_changed = Limits(), asyncio.Condition()
         instance = Instance(
             config=config,
             js=js,
@@ -106,8 +108,8 @@ class JetStreamPipeline(Pipeline):
             outbox=self._outbox,
             admission=Admission(config, metrics, self._registry, self._outbox, self._submit),
             submit=self._submit,
-            schedule_soon=self._schedule_soon,
-            limits=lambda: self._limits,
+            call_soon=self._call_soon,
+            new_limits=self._new_limits,
         )
         self._ownership = Ownership(instance, members, self._views, metrics)
         self._outbox.may_send = lambda: members.has_lease() or not self._ownership.tokens
@@ -175,7 +177,15 @@ class JetStreamPipeline(Pipeline):
     async def _follow_limits(self) -> None:
         while True:
             await asyncio.sleep(_LIMITS_S)
-            self._limits = await read_limits(self._store.key_values)
+            if (limits := await read_limits(self._store.key_values)) != self._limits:
+                async with self._limits_changed:
+                    self._limits = limits
+                    self._limits_changed.notify_all()
+
+    async def _new_limits(self, passed: Limits) -> Limits:
+        async with self._limits_changed:
+            await self._limits_changed.wait_for(lambda: self._limits not in (passed, Limits()))
+            return self._limits
 
     async def _limit_queues(self) -> None:
         max_bytes = self._config.max_broker_queue_bytes
@@ -202,15 +212,15 @@ class JetStreamPipeline(Pipeline):
                 some.append(self._submitted.get_nowait())
             await asyncio.gather(*(self.append(*each) for each in some))
 
-    def _schedule_soon(self, queue: DeviceQueue) -> None:
-        if not self._to_schedule:
-            asyncio.get_running_loop().call_later(_BATCH_S, self._schedule_waiting)
-        self._to_schedule[queue.device] = queue
+    def _call_soon(self, function: Callable[[], None]) -> None:
+        if not self._waiting_calls:
+            asyncio.get_running_loop().call_later(_BATCH_S, self._call_waiting)
+        self._waiting_calls.append(function)
 
-    def _schedule_waiting(self) -> None:
-        for queue in self._to_schedule.values():
-            self._registry.schedule(queue)
-        self._to_schedule.clear()
+    def _call_waiting(self) -> None:
+        functions, self._waiting_calls = self._waiting_calls, []
+        for function in functions:
+            function()
 
     async def _housekeep(self) -> None:
         self._store.mark_delivered(self._outbox.take_finished_rows())
