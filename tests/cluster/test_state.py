@@ -17,9 +17,13 @@ from streamer.service.backends.jetstream.log import PartitionReader, trim_log
 from streamer.service.backends.jetstream.names import Names, partition_of
 from streamer.service.backends.jetstream.partition_state import PartitionState
 from streamer.service.backends.jetstream.records import DeviceRecord
+from streamer.service.config import ServiceConfig
 from streamer.service.errors import StartupError
 from streamer.service.messages import Outbound, RoutedMessage
+from streamer.service.metrics import Metrics
 from streamer.service.runtime.tasks import until
+from streamer.service.scheduling.queue import QueuedEntry
+from streamer.service.scheduling.registry import DeviceRegistry
 from streamer.service.store import DeviceCommit
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import UNREADABLE, WorkResult
@@ -196,3 +200,13 @@ def test_one_account_serves_both_brokers_unless_the_second_has_its_own(monkeypat
         assert (broker.username, broker.password) == login
         assert (cluster.login.password, cluster.login.tls) == ("ours", True)
         assert str(cluster) == "NATS at a:4222, b:1"
+
+
+def test_a_cluster_s_devices_have_little_to_replay():
+    broker, cluster = describe_brokers("nats://a", "mqtt://b", (None,) * 4, None, None)
+    registry, waits_s = DeviceRegistry(ServiceConfig(broker=broker, cluster=cluster), Metrics()), []
+    for number in range(200):
+        queue = registry.add_stored(DeviceSummary(device=f"bed-{number}"))
+        queue.applied = [QueuedEntry(1, 1, arrived=1000.0)]
+        waits_s.append(queue.checkpoint_due_at - 1000)
+    assert 12 <= min(waits_s) < 13 and 39 < max(waits_s) <= 40

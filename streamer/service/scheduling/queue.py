@@ -12,7 +12,7 @@ import msgspec
 from streamer.service.scheduling.archive_requests import ArchiveRequests
 from streamer.service.scheduling.holding import HeldFrames
 from streamer.service.summary import DeviceSummary
-from streamer.service.worker.checkpoint_times import checkpoint_due_at
+from streamer.service.worker.checkpoint_times import INTERVAL_S, checkpoint_due_at
 from streamer.service.worker.work import Progress
 
 _MIN_ENTRY_BYTES = 4096  # what a small entry counts for, so that a limit in bytes bounds them too
@@ -61,6 +61,7 @@ class DeviceQueue:
     """The entries of one device since its checkpoint: `applied`, `waiting`, then `held`."""
 
     summary: DeviceSummary
+    checkpoint_interval_s: float = INTERVAL_S
     newest: int = 0
     """The highest `seq` given to this device, whether or not that entry is written yet."""
     timer_seq: int = 0
@@ -126,7 +127,9 @@ class DeviceQueue:
 
     @property
     def checkpoint_due_at(self) -> float:
-        return checkpoint_due_at(self.device, self.applied[0].arrived) if self.applied else math.inf
+        if not self.applied:
+            return math.inf
+        return checkpoint_due_at(self.device, self.applied[0].arrived, self.checkpoint_interval_s)
 
     def next_assignment(self) -> "Assignment":
         """Choose the entries of the next work item. They stay in `waiting` until its commit."""

@@ -21,6 +21,7 @@ from streamer.service.scheduling.queue import (
 )
 from streamer.service.scheduling.scheduler import Scheduler
 from streamer.service.summary import DeviceSummary
+from streamer.service.worker.checkpoint_times import CLUSTER_INTERVAL_S, INTERVAL_S
 from streamer.service.worker.work import WorkResult
 
 
@@ -39,6 +40,7 @@ class DeviceRegistry:
         self._summaries: dict[str, DeviceSummary] = {}
         self._last_version = 0
         self._max_devices = config.max_devices
+        self._checkpoint_s = CLUSTER_INTERVAL_S if config.cluster else INTERVAL_S
         # A window's frames come within a hop, and no silence must begin while one of them is held.
         self._hold_s = min(config.monitor.hop_s + 1, config.silent_s / 2)
         self._metrics = metrics
@@ -198,7 +200,7 @@ class DeviceRegistry:
             )
 
     def _add(self, device: str) -> DeviceQueue:
-        queue = self.queues[device] = DeviceQueue(DeviceSummary(device=device))
+        queue = self.queues[device] = DeviceQueue(DeviceSummary(device=device), self._checkpoint_s)
         self._summaries[device] = queue.summary
         return queue
 

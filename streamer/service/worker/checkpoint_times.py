@@ -9,13 +9,14 @@ import hashlib
 from functools import lru_cache
 
 INTERVAL_S = 70.0
-SHORTEST_S = 30.0  # after a start, or a checkpoint out of turn such as an alert's
+CLUSTER_INTERVAL_S = 28.0  # an instance must replay another's devices while it serves its own
+_SHORTEST_SHARE = 3 / 7  # of it, after a start or a checkpoint out of turn such as an alert's
 
 
-def checkpoint_due_at(device: str, oldest_at: float) -> float:
+def checkpoint_due_at(device: str, oldest_at: float, interval_s: float = INTERVAL_S) -> float:
     """`oldest_at` is when the first entry since the last checkpoint arrived, on any clock."""
-    earliest_at = oldest_at + SHORTEST_S
-    return earliest_at + (INTERVAL_S * place_of(device) - earliest_at) % INTERVAL_S
+    earliest_at = oldest_at + _SHORTEST_SHARE * interval_s
+    return earliest_at + (interval_s * place_of(device) - earliest_at) % interval_s
 
 
 @lru_cache(maxsize=1 << 14)
