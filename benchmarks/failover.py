@@ -21,8 +21,6 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
 from benchmarks.failover_load import Load, busy_cores, load_signals
 from benchmarks.peer_time import peer_chain_s
 from streamer.service.runtime.cores import usable_cores
@@ -33,7 +31,8 @@ EVENTS = ("kill", "pause", "add", "restart", "leader")
 TARGET_S, TARGET_SHARE = 12.0, 0.5
 PAUSE_S = 20
 _LEAST_SHARE = 0.47  # with less, a run says nothing about the target
-_FEW_DEVICES, _FIRST_DEVICES, _STEPS = 8, 200, 3
+_BEHIND_S = 5.0  # with such a latency, CPU time no longer tells the capacity
+_FEW_DEVICES, _FIRST_DEVICES, _STEPS = 8, 300, 3
 _STARTING_S, _STEP_S = 17, 10  # a new device has had its first window after the former
 _MEASURED_S, _AFTER_S = 30, 30
 
@@ -48,6 +47,8 @@ def grow_to_target_share(load, instances):
     for _ in range(_STEPS):
         time.sleep(_STARTING_S)
         share = share_of_capacity(busy_cores(instances, _STEP_S))
+        if load.p99_before(time.monotonic(), _STEP_S) > _BEHIND_S:
+            sys.exit(f"{load.devices} devices are late already: do other programs use the cores?")
         load.grow_to(math.ceil(load.devices * TARGET_SHARE / share))
 
 
@@ -108,13 +109,13 @@ def run(options, signals):
 def report(event, load, busy, event_at):
     """Print the figures, and tell whether the run has passed."""
     windows, share = load.windows.values(), share_of_capacity(busy)
-    before = [w.delay_s for w in windows if event_at - _MEASURED_S < w.due_at < event_at - 2]
+    p99_s = load.p99_before(event_at, _MEASURED_S)
     longest_s = max(w.delay_s for w in windows if w.due_at >= event_at - 2)
     costs = (f"{role} {1000 * sum(cores) / load.devices:.2f}" for role, cores in busy.items())
     with_gaps = sum(not each.is_whole for each in windows)
     print(
         f"{load.devices} devices on {usable_cores()} cores: {share:.0%} of a capacity of "
-        f"{load.devices / share:.0f}, with a p99 latency of {np.percentile(before, 99):.2f} s\n"
+        f"{load.devices / share:.0f}, with a p99 latency of {p99_s:.2f} s\n"
         f"CPU, ms per device-second: {', '.join(costs)}\n"
         f"{len(windows)} of {load.expected_windows} windows, {with_gaps} with a gap. "
         f"{load.differing_windows} differ between devices that send the same record\n"
@@ -125,12 +126,13 @@ def report(event, load, busy, event_at):
     is_exact = len(windows) == load.expected_windows and not (with_gaps or load.differing_windows)
     if event != "kill":
         return is_exact
-    is_met = longest_s <= TARGET_S and share >= _LEAST_SHARE
-    verdict = (
-        "met" if is_met else "missed" if longest_s > TARGET_S else "not tested: too few devices"
-    )
+    verdict = "met" if longest_s <= TARGET_S else "missed"
+    if p99_s > _BEHIND_S:
+        verdict = "not tested: the cluster was behind before the kill"
+    elif share < _LEAST_SHARE and verdict == "met":
+        verdict = "not tested: there are too few devices"
     print(f"The target of {TARGET_S:g} s at {TARGET_SHARE:.0%} of the capacity is {verdict}")
-    return is_exact and is_met
+    return is_exact and verdict == "met"
 
 
 def main():

@@ -2,6 +2,7 @@
 
 import heapq
 import json
+import math
 import threading
 import time
 from collections import Counter, defaultdict
@@ -9,6 +10,7 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import psutil
 from scipy.signal import resample_poly
 
@@ -71,6 +73,11 @@ class Load:
     def differing_windows(self):
         """How many windows of a record have not given the same result on all of its devices."""
         return sum(len(versions) > 1 for versions in self._versions.values())
+
+    def p99_before(self, at, span_s):
+        """Return the latency of the results that were due in this span, and came before `at`."""
+        came = [w for w in self.windows.copy().values() if at - span_s < w.due_at < at - w.delay_s]
+        return np.percentile([each.delay_s for each in came], 99) if came else math.inf
 
     def grow_to(self, devices):
         """Start more devices, spread over one hop."""
