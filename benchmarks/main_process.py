@@ -75,7 +75,7 @@ def run(options, folder, stack):
     """Print the figures, and return the CPU in ms a device-second and whether all kept up."""
     payloads = [encode_frame(each, 1.0) for each in frames_of(simulated(2 * PERIOD_S), last=False)]
     sizes = stand_in_worker.record(payloads, folder / "recording")
-    print("A result has {} bytes, a checkpoint {} and an archive file {}".format(*sizes))
+    print("A result has {} bytes, a checkpoint {} and the archive's files {}".format(*sizes))
     env = importing("benchmarks.stand_in_worker", folder)
     env |= {stand_in_worker.VARIABLE: str(folder / "recording"), "STREAMER_WORKERS": "2"}
     stack.callback((broker := Mosquitto(folder).start()).stop)

@@ -17,20 +17,21 @@ from msgspec.structs import replace
 from streamer.archive.names import ArchiveFile, FileName
 from streamer.service.messages import Entry
 from streamer.service.worker.archiving.requests import ArchiveReply, ArchiveWork
+from streamer.service.worker.checkpoint_times import INTERVAL_S
 from streamer.service.worker.work import Count, NextWindow, WorkItem, WorkResult
 
 VARIABLE = "STAND_IN_RECORDING"
 FS_HZ, HOP_S, FIRST_WINDOW_S = 500, 5, 12
-PERIOD_S = 75  # the mean time between checkpoints
+PERIOD_S = round(INTERVAL_S)
 RECORDED = "recorded"
 
 
 def record(payloads, path):
-    """Analyse two periods of 1 s frames, and keep the last window, file and checkpoint."""
+    """Analyse two periods of 1 s frames, and keep the last window, files and checkpoint."""
     from streamer import Settings
     from streamer.service.worker.batch import BatchProcessor
 
-    stages = []
+    stages, files = [], []
     processor = BatchProcessor(Settings(), lambda stage: stages.append(stage) or nullcontext())
 
     def process(*entries, wants_checkpoint=False, **archive):
@@ -38,26 +39,30 @@ def record(payloads, path):
         item = WorkItem(
             device=RECORDED, entries=[*entries], wants_checkpoint=wants_checkpoint, archive=work
         )
-        return processor.process(item)
+        result = processor.process(item)
+        files.extend(result.archive.files)
+        return result
 
     since_window = 0
     for second, payload in enumerate(payloads, 1):
+        if second % PERIOD_S == 1:
+            files.clear()
         if (result := process(Entry(second, RECORDED, "frames", 1.8e9 + second, payload))).messages:
             window, window_stages, since_window = result, stages[since_window:], len(stages)
         if second % PERIOD_S == 0:
-            files = process(closing="all").archive.files
+            process(closing="all")
             written = tuple(file.key for file in files)
             checkpoint = process(wants_checkpoint=True, written=written).checkpoint
-    content = b"".join(file.content for file in files)
-    path.write_bytes(pickle.dumps((window, window_stages, checkpoint, files[0].key, content)))
-    return len(window.messages[0].payload), len(checkpoint), len(content)
+    path.write_bytes(pickle.dumps((window, window_stages, checkpoint, files)))
+    return len(window.messages[0].payload), len(checkpoint), [len(each.content) for each in files]
 
 
 def stand_in():
     from streamer.service.worker import batch, warmup
 
-    window, stages, checkpoint, key, content = pickle.loads(Path(os.environ[VARIABLE]).read_bytes())
-    name, signal_s, last_frames = FileName.parse(key), defaultdict(int), defaultdict(int)
+    window, stages, checkpoint, files = pickle.loads(Path(os.environ[VARIABLE]).read_bytes())
+    names = [(FileName.parse(key), content) for key, content in files]
+    signal_s, last_frames = defaultdict(int), defaultdict(int)
 
     def process(processor, item):
         device, done = item.device, item.entries[-1].seq if item.entries else item.done
@@ -81,9 +86,11 @@ def stand_in():
             result.next_window = NextWindow(signal_s[device] * FS_HZ, window_s * FS_HZ - 1)
         result.summary = replace(window.summary, device=device, last_frame=last_frames[device])
         result.checkpoint = checkpoint if item.wants_checkpoint else None
-        own = name._replace(device=device, end_s=signal_s[device], arrived=int(item.archive.now))
-        files = [ArchiveFile(own.key, content)] if item.archive.closing == "due" else []
-        result.archive = ArchiveReply(files, None, 0.0, 0.0)
+        closed = [
+            ArchiveFile(name._replace(device=device, end_s=signal_s[device]).key, content)
+            for name, content in (names if item.archive.closing == "due" else ())
+        ]
+        result.archive = ArchiveReply(closed, None, 0.0, 0.0)
         return result
 
     batch.BatchProcessor.process, warmup.warm_up = process, lambda _: None

@@ -16,7 +16,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from paho.mqtt.client import Client, WebsocketConnectionError
-from paho.mqtt.enums import CallbackAPIVersion, LogLevel, MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion, LogLevel
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
@@ -25,14 +25,14 @@ from streamer.protocol.topics import Topics
 from streamer.protocol.websocket import websocket_refusal
 from streamer.service.errors import untrusted_certificate
 from streamer.service.messages import Inbound
+from streamer.service.runtime.mqtt_socket import MqttSocket
 
 _log = logging.getLogger(__name__)
 
 _RETRY_S = (0.25, 4.0)
-_READ_S = 0.01  # the longest that one round of reading may hold the event loop
 POLL_S = 0.025
 """The usual wait between two reads of a busy connection."""
-_MANY_UNCONFIRMED = 50
+_MANY_UNCONFIRMED = 50  # a sink with a backlog goes only as fast as its confirmations are read
 _NOT_ACCEPTED = "closed the connection before accepting it"
 _LOGIN_HINT = ": check the user name, the password and any client certificate"
 _REFUSAL_HINTS = {
@@ -105,9 +105,8 @@ class MqttConnection:
         self._listener = listener
         self._loop = asyncio.get_running_loop()
         self._client: BulkMqttClient | None = None
-        self._socket = -1
-        self._poll: asyncio.TimerHandle | None = None
-        self._is_socket_full = False
+        self._socket: MqttSocket | None = None
+        self._read_heard_at = 0.0
         self._cause = ""
         self._unacknowledged: set[int] = set()
         self._unconfirmed: dict[int, _Published] = {}
@@ -145,7 +144,8 @@ class MqttConnection:
                 published.packet_ids.append(packet_id)
                 published.unconfirmed.add(packet_id)
                 self._unconfirmed[packet_id] = published
-            self._hurry_poll(self._client)
+        if self._socket and len(self._unconfirmed) >= _MANY_UNCONFIRMED:
+            self._socket.read_within(POLL_S)
         if not published.unconfirmed:
             published.finish()
         return published.future
@@ -183,14 +183,12 @@ class MqttConnection:
         client.on_received = partial(self._on_received, client)
         client.on_confirmed = self._on_confirmed
         client.on_socket_close = lambda *_: self._unwatch(client)
-        client.on_socket_register_write = lambda *_: self._watch_writes(client)
-        client.on_socket_unregister_write = lambda *_: None
-        self._client, self._socket = client, sock.fileno()
-        self._is_socket_full = False
+        self._client = client
+        self._socket = MqttSocket(
+            client, sock.fileno(), self._listener.may_read, self._next_read_s, self._drop
+        )
         self._unacknowledged.clear()
         self._lost.clear()
-        self._loop.call_soon(self._read, client)
-        self._watch_writes(client)
         return client
 
     async def _keep_alive(self, client: Client) -> None:
@@ -206,58 +204,10 @@ class MqttConnection:
                 async with asyncio.timeout(0.5):
                     await self._lost.wait()
 
-    def _wake(self, client: BulkMqttClient) -> None:
-        self._loop.remove_reader(self._socket)
-        self._read(client)
-
-    def _read(self, client: BulkMqttClient) -> None:
-        """Read what has arrived. An idle socket is watched by the event loop. A busy one is
-        polled instead, because waking for each message would cost more than handling it."""
-        heard_at, deadline = self.heard_at, time.monotonic() + _READ_S
-        client.is_drained, self._poll = False, None
-        while client is self._client and not client.is_drained:
-            if not self._listener.may_read():
-                self._loop.call_later(_READ_S, self._read, client)
-                return
-            if time.monotonic() > deadline:
-                self._loop.call_soon(self._read, client)
-                return
-            try:
-                status = client.loop_read()
-            except Exception:
-                _log.exception("cannot read from %s", self._broker)
-                status = MQTTErrorCode.MQTT_ERR_PROTOCOL
-            if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                self._drop()
-        if client is not self._client:
-            return
-        is_busy = self.heard_at != heard_at
-        if not (wait_s := self._listener.next_read_s(is_busy)):
-            self._loop.add_reader(self._socket, self._wake, client)
-        else:
-            self._poll = self._loop.call_later(wait_s, self._read, client)
-            self._hurry_poll(client)
-
-    def _hurry_poll(self, client: BulkMqttClient) -> None:
-        """A sink that works off a backlog can go only as fast as its confirmations are read."""
-        if self._poll and len(self._unconfirmed) >= _MANY_UNCONFIRMED:
-            self._poll.cancel()
-            wait_s = min(self._poll.when() - self._loop.time(), POLL_S)
-            self._poll = self._loop.call_later(wait_s, self._read, client)
-
-    def _watch_writes(self, client: Client) -> None:
-        self._loop.call_soon(self._write, client)
-
-    def _write(self, client: Client) -> None:
-        """Write at once, and involve the event loop's selector only if the socket is full."""
-        if client is self._client:
-            client.loop_write()
-        if client is self._client and client.want_write() != self._is_socket_full:
-            self._is_socket_full = not self._is_socket_full
-            if self._is_socket_full:
-                self._loop.add_writer(self._socket, self._write, client)
-            else:
-                self._loop.remove_writer(self._socket)
+    def _next_read_s(self) -> float:
+        is_busy, self._read_heard_at = self.heard_at != self._read_heard_at, self.heard_at
+        wait_s = self._listener.next_read_s(is_busy)
+        return min(wait_s, POLL_S) if len(self._unconfirmed) >= _MANY_UNCONFIRMED else wait_s
 
     def _drop(self) -> None:
         if client := self._client:
@@ -267,11 +217,9 @@ class MqttConnection:
 
     def _unwatch(self, client: Client) -> None:
         if client is self._client:
-            self._loop.remove_reader(self._socket)
-            self._loop.remove_writer(self._socket)
-            if self._poll:
-                self._poll.cancel()
-            self._client = self.subscribed_since = self._poll = None
+            assert self._socket
+            self._socket.close()
+            self._client = self._socket = self.subscribed_since = None
             self.problem = self.problem or "lost the connection to the broker"
             self._lost.set()
             while self._unconfirmed:

@@ -141,7 +141,7 @@ class BatchResult(msgspec.Struct):
 
     results: list[WorkResult]
     timings_s: dict[str, list[float]]
-    counts: dict[tuple[str, str], int] = {}
+    counts: dict[tuple[Any, str], int] = {}
 
     @classmethod
     def of(cls, results: list[WorkResult], timings_s: dict[str, list[float]]) -> "BatchResult":
