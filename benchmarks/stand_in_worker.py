@@ -83,7 +83,7 @@ def stand_in():
             result.status = window.status
         if result.messages:
             window_s = signal_s[device] + HOP_S - (signal_s[device] - FIRST_WINDOW_S) % HOP_S
-            result.next_window = NextWindow(signal_s[device] * FS_HZ, window_s * FS_HZ - 1)
+            result.next_window = NextWindow(signal_s[device] * FS_HZ, window_s * FS_HZ - 1, 12)
         result.summary = replace(window.summary, device=device, last_frame=last_frames[device])
         result.checkpoint = checkpoint if item.wants_checkpoint else None
         closed = [

@@ -136,6 +136,10 @@ class Session:
         return self._fs_hz
 
     @property
+    def n_leads(self) -> int:
+        return len(self._leads)
+
+    @property
     def offset(self) -> int:
         """Where the source's sample 0 lies."""
         return self._offset

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, Self
 
 import msgspec
@@ -28,9 +29,10 @@ _STORED_KEYS = {
 }
 # These are left out while they are unset: during an upgrade, version 0.1.0 could not read them.
 _NEWER_KEYS = ("has_work_left", "ward", "has_stale_profile", "needs_erasure", "paused_until")
+_stored_values = attrgetter(*_STORED_KEYS.values())
 
 
-class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
+class DeviceSummary(msgspec.Struct, frozen=True):
     """A read-only summary of one device, as of its last committed work result."""
 
     device: str
@@ -69,8 +71,11 @@ class DeviceSummary(msgspec.Struct, frozen=True, kw_only=True):
 
     def stored_fields(self) -> dict[str, Any]:
         """Return the fields that a store keeps beside `done` and `status`."""
-        fields = {key: getattr(self, name) for key, name in _STORED_KEYS.items()}
-        return {key: value for key, value in fields.items() if value or key not in _NEWER_KEYS}
+        fields = dict(zip(_STORED_KEYS, _stored_values(self), strict=True))
+        for key in _NEWER_KEYS:
+            if not fields[key]:
+                del fields[key]
+        return fields
 
     @classmethod
     def from_stored(cls, device: str, done: int, fields: Any, status: str | None) -> Self:

@@ -26,7 +26,7 @@ class _Header(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     session: str
     index: int
     fs: float
-    leads: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    leads: msgspec.Raw
     uv_per_lsb: float | tuple[float, ...]
     samples: memoryview | None
     format: Literal["i16", "i32", "f32"] = "i16"
@@ -51,11 +51,12 @@ class HeldFrames:
     expires_at: float = 0.0
     _next_index: int = 0
     _window_index: int = 0
+    _n_leads: int = 0
     _last_header: _Header | None = None
 
     def expect(self, window: NextWindow, expires_at: float) -> None:
         """Call this only if the worker has applied every entry that `holds` has been shown."""
-        self._next_index, self._window_index = window
+        self._next_index, self._window_index, self._n_leads = window
         self.expires_at = expires_at
 
     def holds(self, entry: Entry, size: int, now: float) -> bool:
@@ -81,11 +82,12 @@ class HeldFrames:
             header = self._last_header = _read_header(entry.payload)
         except (ValueError, RecursionError):
             return False
-        index, row_bytes = header.index, len(header.leads) * _SAMPLE_BYTES[header.format]
-        n_samples, rest = divmod(len(header.samples or b""), row_bytes)
+        index, sample_bytes = header.index, len(header.samples or b"")
         header.index, header.time_us, header.samples = 0, None, None
-        is_plain = n_samples and not (rest or header.last or header.backfill or header.receipt)
-        if not (is_plain and header == last and index == self._next_index):
+        header.leads = header.leads.copy()  # or it would keep the whole payload in memory
+        is_plain = sample_bytes and not (header.last or header.backfill or header.receipt)
+        if not (is_plain and self.expires_at and index == self._next_index and header == last):
             return False
+        n_samples, rest = divmod(sample_bytes, self._n_leads * _SAMPLE_BYTES[header.format])
         self._next_index += n_samples
-        return self._next_index < self._window_index
+        return not rest and self._next_index < self._window_index

@@ -158,9 +158,8 @@ def _next_window(device: DeviceProcessor, last: Entry, result: WorkResult) -> Ne
     if not has_result or (window_s := session.next_window_s) is None:
         return None
     window_index = math.floor(window_s * session.fs_hz) - 1  # early, however it is rounded
-    return NextWindow(
-        session.reorder_buffer.next_index - session.offset, window_index - session.offset
-    )
+    next_index, offset = session.reorder_buffer.next_index, session.offset
+    return NextWindow(next_index - offset, window_index - offset, session.n_leads)
 
 
 def _leave_out_erased(result: WorkResult) -> None:

@@ -91,6 +91,7 @@ class NextWindow(NamedTuple):
 
     next_index: int
     window_index: int
+    n_leads: int
 
 
 class WorkResult(msgspec.Struct):

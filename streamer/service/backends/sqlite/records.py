@@ -85,8 +85,16 @@ def encode(records: Sequence[Record], start: int, log_id: int) -> tuple[list[byt
     pieces = []
     for each in records:
         fields = _FIELDS.pack(
-            *(start, end, len(each.payload), each.crc, each.seq, each.at),
-            *(each.is_retained, each.is_redelivered, each.kind.encode(), each.device.encode()),
+            start,
+            end,
+            len(each.payload),
+            each.crc,
+            each.seq,
+            each.at,
+            each.is_retained,
+            each.is_redelivered,
+            each.kind.encode(),
+            each.device.encode(),
         )
         pieces += [_START.pack(_MARK, zlib.crc32(fields, log_id)) + fields, each.payload]
     return [*pieces, bytes(next_page(end) - end)], next_page(end)
