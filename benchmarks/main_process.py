@@ -68,7 +68,8 @@ class Gateways:
 
 
 def totals(main, gateways):
-    return sum(main.cpu_times()[:2]), main.io_counters().write_bytes, gateways.sent
+    wait_s = int(Path(f"/proc/{main.pid}/schedstat").read_text().split()[1]) / 1e9
+    return sum(main.cpu_times()[:2]), wait_s, main.io_counters().write_bytes, gateways.sent
 
 
 def run(options, folder, stack):
@@ -88,7 +89,8 @@ def run(options, folder, stack):
     gateways.send_until(options.warm_up)
     before = totals(main, gateways)
     gateways.send_until(options.warm_up + options.duration)
-    cpu_s, written, device_s = (b - a for a, b in zip(before, totals(main, gateways), strict=True))
+    after = totals(main, gateways)
+    cpu_s, wait_s, written, device_s = (b - a for a, b in zip(before, after, strict=True))
     device_bytes = (main.memory_info().rss - idle_bytes) / options.devices
     time.sleep(2)
 
@@ -102,6 +104,11 @@ def run(options, folder, stack):
     print(f"Memory: {idle_bytes / 1e6:.0f} MB, and {device_bytes / 1000:.0f} kB a device")
     print(f"Published: {published:.0f} of {gateways.windows} results, 2 s after the last frame")
     print(f"Within 1 s of reading their frame: {in_time / max(1, published):.2%}")
+    write_s, writes = (
+        service.metric(f'ecg_stage_seconds_{part}{{stage="journal"}}') for part in ("sum", "count")
+    )
+    print(f"A write to the log took {1000 * write_s / writes:.0f} ms on average, and ", end="")
+    print(f"the main process waited for a core for {wait_s / options.duration:.0%} of the time")
     return 1000 * cpu_s / device_s, published == gateways.windows and in_time >= 0.99 * published
 
 
