@@ -92,9 +92,10 @@ def test_ctrl_c_leaves_no_process_behind(start):
 
 
 def test_a_file_that_cannot_be_read_compiles_nothing(start, tmp_path):
-    script = start("from streamer.cli import app; app(['analyze', 'missing.hea'])")
-    assert "Compiling" not in script.communicate()[1] and script.returncode == 2
-    assert not (tmp_path / "cache").exists()
+    for command in (["analyze", "missing.hea"], ["compare", "missing.hea", "missing.hea"]):
+        script = start(f"from streamer.cli import app; app({command})")
+        assert "no such file" in script.communicate()[1] and script.returncode == 2
+        assert not (tmp_path / "cache").exists()
 
 
 def test_a_worker_has_every_kernel_before_it_is_ready():

@@ -62,7 +62,6 @@ def analyze(
     )
     from streamer.cli.analysis.outputs import CsvOutput, JsonOutput, Output
     from streamer.cli.analysis.progress import monitor_for, monitor_recording
-    from streamer.cli.analysis.reporting import open_report
     from streamer.cli.analysis.summary import SummaryOutput
     from streamer.inference.cards import ModelError
     from streamer.inference.catalog import find_models
@@ -75,7 +74,11 @@ def analyze(
             raise ValueError("give --json or --csv, not both")
         options.check_rate(fs)
         patient, start_us = read_profile_and_start(profile, start)
-        report_file = open_report(report) if report else None
+        report_file = None
+        if report:  # its modules have kernels of their own
+            from streamer.cli.analysis.reporting import open_report
+
+            report_file = open_report(report)
         annotation_folder = AnnotationFolder(annotations) if annotations else None
         settings = Settings(
             hop_s=hop,
