@@ -27,7 +27,8 @@ from streamer.records.recording import Recording
 
 LEAD_SETS = {"12 leads": TWELVE_LEADS, "3 leads": ("I", "II", "V2"), "1 lead": ("II",)}
 PAPER_MODELS = ("cdg-stt-mlp", "cdg-mlp", "stt-mlp", "entropy", "cdg-lz-svm", "cdg-lye-svm")
-DEFAULT_TARGET, PAPER_TARGET = 40, 20  # times cheaper than the peer chain
+# How many times cheaper than the peer chain each must be.
+TARGETS = {"12 leads": 60, "1 lead": 120} | dict.fromkeys(PAPER_MODELS, 20)
 ROUNDS = 4  # the two sides alternate, so that a change in the machine's speed affects both
 REST = "decoding, ordering, alerts"
 
@@ -129,13 +130,10 @@ def report(totals_by_name: defaultdict[str, Totals]) -> bool:
     row("Peer chain", ms("peer"))
 
     print()
-    row("Model, 12 leads", "ms", "of peer", "target")
+    row("Leads, or a model on 12 leads", "ms", "of peer", "target")
     is_met = True
-    for name in ("12 leads", *PAPER_MODELS):
-        model, target = (
-            (name, PAPER_TARGET) if name in PAPER_MODELS else ("default", DEFAULT_TARGET)
-        )
-        row(model, ms(name), f"1/{ms('peer') / ms(name):.1f}", f"1/{target}")
+    for name, target in TARGETS.items():
+        row(name, ms(name), f"1/{ms('peer') / ms(name):.1f}", f"1/{target}")
         is_met &= target * ms(name) <= ms("peer")
 
     print()

@@ -11,6 +11,7 @@ from streamer.dsp.beats.clustering import Beats, cluster_beats
 from streamer.dsp.beats.detection import Detection
 from streamer.dsp.beats.lost_signal import judge_loss, mark_lost_signal
 from streamer.dsp.beats.median_beat import MIN_BEATS, MedianBeat, build_median_beat
+from streamer.dsp.beats.qrs_band import at_band_rate
 from streamer.dsp.kernels.medians import medians_at
 from streamer.dsp.kernels.rows import heights
 from streamer.dsp.leads import complete_limb_leads
@@ -133,7 +134,7 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
         loss = judge_loss(window, r_s)
         usual, beat, paced, is_real, pause = beats, None, False, False, None
         if is_judged := search.shows_beats and not (loss.is_heavy or loss.hides_rate):
-            places = beats.r // 2
+            places = at_band_rate(beats.r)
             usual, beat, labels, paced = self._choose_beats(search, beats, labels)
             pause = beat_validity.longest_pause(beats.r, window.inside)
             is_real = (

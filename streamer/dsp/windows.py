@@ -62,7 +62,8 @@ class Window(Struct, frozen=True, eq=False, kw_only=True):
 
     def seconds(self, indices: Indices) -> Floats:
         """Return the times of filtered samples."""
-        return self.start_s + (indices - self.inside.start) / FS_HZ
+        start_s, first = self.start_s, self.inside.start  # for a few beats, a list is quicker
+        return np.array([start_s + (index - first) / FS_HZ for index in indices.tolist()])
 
     def span(self, start_s: float, stop_s: float) -> slice:
         """Select the filtered samples between two times."""

@@ -152,6 +152,6 @@ def _morphology(series: Series) -> Floats:
 
 def _beat_error(series: Series) -> Sequence[float]:
     """Return the median beat's error, as the RMS over the lead set's source leads."""
-    errors_uv = series.morphology.beat.error_uv().tolist()
+    errors_uv = series.morphology.beat.errors_uv()
     own = [errors_uv[series.morphology.leads.index(lead)] for lead in series.lead_set.sources]
     return [math.hypot(*own) / math.sqrt(len(own))]

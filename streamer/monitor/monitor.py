@@ -4,6 +4,7 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Self
 
+from streamer.dsp.kernels.compiler import load_kernels
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
 from streamer.monitor import device_alerts
@@ -49,6 +50,7 @@ class Monitor:
     def __init__(
         self, device: str, settings: Settings | None = None, *, timer: StageTimer = untimed
     ) -> None:
+        load_kernels()
         self._device = device
         self._configuration = Configuration.load(settings or Settings())
         self._timer = timer

@@ -6,8 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
-from streamer.dsp.kernels.compiler import Signal, Table, Values, kernel
-from streamer.dsp.kernels.rows import at
+from streamer.dsp.kernels.compiler import Table, Values, kernel
 from streamer.dsp.signal import FS_HZ, Mask
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S
@@ -127,25 +126,13 @@ def _describe_st(analysis: WindowAnalysis) -> dict[str, float]:
     shape = analysis.morphology
     if shape is None:
         return {}
-    levels = _st_levels(shape.beat.signal, shape.beat.st_point).tolist()
+    levels = shape.beat.st_level_uv().tolist()
     return {lead: levels[row] for lead, row in _in_order(shape.leads, *analysis.faults)}
 
 
 @lru_cache(maxsize=256)
 def _in_order(leads: tuple[str, ...], *faulty: str) -> list[tuple[str, int]]:
     return [(leads[row], row) for row in lead_order(leads) if leads[row] not in faulty]
-
-
-@kernel
-def _st_levels(beat: Signal, st_point: float) -> Values:
-    """Return each lead's mean over five samples, to a tenth of a microvolt, and never as -0."""
-    levels = np.empty(len(beat))
-    for lead in range(len(beat)):
-        sum_uv = 0.0
-        for i in range(-2, 3):
-            sum_uv += at(beat, lead, st_point + i)
-        levels[lead] = round(10 * sum_uv / 5) / 10
-    return levels
 
 
 def _describe_features(scored: WindowScore | None) -> dict[str, float]:

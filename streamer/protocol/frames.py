@@ -85,9 +85,9 @@ class _OnFirstUse:
     """Converts a frame's `packed_counts` to microvolts when they are first asked for. The monitor
     and the archive work on the counts, so for most frames that never happens."""
 
-    def __get__(self, frame: "Frame | None", _: type) -> NDArray[np.float32]:
+    def __get__(self, frame: "Frame | None", _: type) -> Any:
         if frame is None or (packed := frame.packed_counts) is None:
-            raise AttributeError("samples_uv")  # so the dataclass's field has no default
+            return self
         samples_uv = to_microvolts(packed.counts(), "i16", packed.uv_per_lsb)
         vars(frame)["samples_uv"] = samples_uv
         return samples_uv
@@ -107,7 +107,7 @@ class Frame:
     index: int
     fs_hz: float
     leads: tuple[str, ...]
-    samples_uv: NDArray[np.floating[Any]] = _OnFirstUse()  # type: ignore[assignment]
+    samples_uv: NDArray[np.floating[Any]]
     time_us: int | None = None
     highpass_hz: float | None = None
     last: bool = False
@@ -148,6 +148,9 @@ class Frame:
     @property
     def duration_s(self) -> float:
         return (self.end_index - self.index) / self.fs_hz
+
+
+Frame.samples_uv = _OnFirstUse()  # type: ignore[assignment, misc]
 
 
 class SentFrame(NamedTuple):

@@ -11,7 +11,15 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from streamer.dsp.beats.qrs_band import BAND_HZ, BROAD_HZ, SHARP_HZ, band_envelope, halve
+from streamer.dsp.beats.qrs_band import (
+    BAND_HZ,
+    BROAD_HZ,
+    SHARP_HZ,
+    at_band_rate,
+    at_full_rate,
+    band_envelope,
+    halve,
+)
 from streamer.dsp.beats.selection import choose_beats
 from streamer.dsp.kernels.compiler import Row, Signal, Values, as_signal, kernel, subkernel
 from streamer.dsp.kernels.lead_weighting import NOISE_STEP, weigh_leads
@@ -55,7 +63,7 @@ class Detection(Struct, frozen=True, eq=False):
     @property
     def places(self) -> Indices:
         """The beats' indices in `envelope`."""
-        return self.peaks // 2
+        return at_band_rate(self.peaks)
 
 
 def find_beats(signal: Floats, floor_uv: float) -> Detection:
@@ -73,7 +81,7 @@ def find_beats(signal: Floats, floor_uv: float) -> Detection:
             before, peaks = peaks, _refine(peaks, band, envelope, broad, floor_uv)
             if len(peaks) == len(before) or len(peaks) < 3:
                 break
-    return Detection(peaks + peaks, halved, envelope)
+    return Detection(at_full_rate(peaks), halved, envelope)
 
 
 def _refine(

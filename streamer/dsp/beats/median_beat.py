@@ -9,7 +9,7 @@ from streamer.dsp.beats.delineation import Waves, delineate, find_qrs
 from streamer.dsp.filters.spline import subtract_spline
 from streamer.dsp.kernels.compiler import Signal, Values, as_signal, kernel
 from streamer.dsp.kernels.medians import column_medians, median
-from streamer.dsp.kernels.rows import copy_excerpt, excerpts, interpolate, padded
+from streamer.dsp.kernels.rows import at, copy_excerpt, excerpts, interpolate, padded
 from streamer.dsp.signal import FS_HZ, Floats, Indices, Mask, samples
 from streamer.state import FrozenState
 
@@ -26,7 +26,6 @@ _WANDERING_UV = 45.0  # beats this far from their median may still hold baseline
 _SLOW_SHARE = 0.8  # of the heart rate; a steady ECG has nothing below that rate
 # A beat needs this much signal before its R peak, and this much between its T wave and the next R.
 _BEFORE_R, _BEFORE_NEXT = samples(0.12), samples(0.04)
-_ST_SAMPLES = np.arange(-2.0, 3.0)
 
 
 class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
@@ -46,9 +45,10 @@ class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
         """Return (leads, positions), interpolated at fractional sample positions."""
         return interpolate(as_signal(self.signal), positions)
 
-    def error_uv(self) -> Floats:
+    def errors_uv(self) -> list[float]:
         """Return how far noise may have moved each lead's median."""
-        return self.scatter_uv / math.sqrt(len(self.members))
+        root = math.sqrt(len(self.members))
+        return [scatter_uv / root for scatter_uv in self.scatter_uv.tolist()]
 
     @property
     def st_point(self) -> float:
@@ -56,7 +56,7 @@ class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
         return self.waves.j_point + (0.06 if self.rr_s < 0.5 else 0.08) * FS_HZ
 
     def st_level_uv(self) -> Floats:
-        return self.at(self.st_point + _ST_SAMPLES).sum(1) / len(_ST_SAMPLES)
+        return _st_levels(self.signal, self.st_point)
 
 
 def build_median_beat(
@@ -110,6 +110,18 @@ def pr_span(qrs_onset: float) -> tuple[int, int]:
 
 
 @kernel
+def _st_levels(beat: Signal, st_point: float) -> Values:
+    """Return each lead's mean over five samples, to a tenth of a microvolt, and never as -0."""
+    levels = np.empty(len(beat))
+    for lead in range(len(beat)):
+        sum_uv = 0.0
+        for i in range(-2, 3):
+            sum_uv += at(beat, lead, st_point + i)
+        levels[lead] = round(10 * sum_uv / 5) / 10
+    return levels
+
+
+@kernel
 def _usual_interval_s(r: Indices, dominant: Mask) -> float:
     """In bigeminy short and long intervals alternate, and only their mean is the usual one."""
     found, usual = intervals(r), 0
@@ -137,13 +149,13 @@ def _knots(r: Indices, dominant: Mask) -> Indices:
     """Return the dominant beats that have a PR segment, in order and each once."""
     knots, count = np.empty(len(r), np.intp), 0
     for i in range(len(r)):
-        at = count
-        while at and knots[at - 1] > r[i]:
-            at -= 1
-        if dominant[i] and r[i] >= _BEFORE_R and not (at and knots[at - 1] == r[i]):
-            for k in range(count, at, -1):
+        place = count
+        while place and knots[place - 1] > r[i]:
+            place -= 1
+        if dominant[i] and r[i] >= _BEFORE_R and not (place and knots[place - 1] == r[i]):
+            for k in range(count, place, -1):
                 knots[k] = knots[k - 1]
-            knots[at], count = r[i], count + 1
+            knots[place], count = r[i], count + 1
     return knots[:count]
 
 

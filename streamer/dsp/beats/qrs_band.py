@@ -7,7 +7,7 @@ import numpy as np
 from streamer.dsp.kernels.compiler import Signal, as_signal, kernel
 from streamer.dsp.kernels.convolution import quadrature_envelope
 from streamer.dsp.kernels.rows import copy_excerpt
-from streamer.dsp.signal import FS_HZ, Floats
+from streamer.dsp.signal import FS_HZ, Floats, Indices
 
 SHARP_HZ = 17.4  # little of a T wave reaches this band, however tall it is
 BROAD_HZ = 6.2  # where wide ventricular beats are strongest
@@ -38,6 +38,24 @@ def band_filters(centre_hz: float, fs_hz: float) -> tuple[Floats, Floats, Floats
     even -= window * even.sum()
     odd -= window * phase * (odd @ phase) / (window @ phase**2)
     return as_signal(even), as_signal(odd), gaussian(_SMOOTHING_S, fs_hz=fs_hz)
+
+
+@kernel
+def at_band_rate(peaks: Indices) -> Indices:
+    """Turn indices at `FS_HZ` into those at `BAND_HZ`."""
+    places = np.empty(len(peaks), np.intp)
+    for i in range(len(peaks)):
+        places[i] = peaks[i] // 2
+    return places
+
+
+@kernel
+def at_full_rate(places: Indices) -> Indices:
+    """Turn indices at `BAND_HZ` into those at `FS_HZ`."""
+    peaks = np.empty(len(places), np.intp)
+    for i in range(len(places)):
+        peaks[i] = 2 * places[i]
+    return peaks
 
 
 @kernel

@@ -26,8 +26,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Make a kernel of a function, for its annotated types and no others.
 
-    It takes and returns numbers, arrays, and tuples of those. The first call of any kernel runs
-    `load_kernels`. Kernels do not check their indices, unless NUMBA_BOUNDSCHECK=1.
+    It takes and returns numbers, arrays, and tuples of those. Arguments are given by position. The
+    first call of any kernel runs `load_kernels`. Kernels do not check their indices, unless
+    NUMBA_BOUNDSCHECK=1.
     """
     return cast(_Function, loading.register(function))
 

@@ -1,6 +1,5 @@
 """Faults of a single lead, seen in its raw samples or in its median beat."""
 
-import math
 from bisect import bisect
 
 import numpy as np
@@ -57,13 +56,15 @@ def raw_fault(raw: Floats, fs_hz: float) -> str | None:
 
 def beat_faults(beat: MedianBeat, heights_uv: list[float]) -> list[str | None]:
     """Return what is wrong with each lead of a median beat, or None."""
-    ranked_uv, root = sorted(heights_uv), math.sqrt(len(beat.members))
+    ranked_uv, scatters_uv = sorted(heights_uv), beat.scatter_uv.tolist()
     least_uv = _MIN_TALLEST_UV[bisect(_LEAD_COUNTS, len(heights_uv))]
     if ranked_uv[-1] < least_uv or (len(ranked_uv) > 1 and ranked_uv[-2] > _MAX_BEAT_UV):
         return ["amplitude"] * len(heights_uv)
     faults: list[str | None] = []
-    for height_uv, scatter_uv in zip(heights_uv, beat.scatter_uv.tolist(), strict=True):
-        is_uncertain = scatter_uv / root > _MAX_MEDIAN_ERROR_UV
+    for height_uv, scatter_uv, error_uv in zip(
+        heights_uv, scatters_uv, beat.errors_uv(), strict=True
+    ):
+        is_uncertain = error_uv > _MAX_MEDIAN_ERROR_UV
         if height_uv < _MIN_BEAT_UV:
             faults.append("flat")
         elif scatter_uv / height_uv > (_MIN_SCATTER_SHARE if is_uncertain else _MAX_SCATTER_SHARE):

@@ -1,8 +1,8 @@
 """What `@kernel` and `@subkernel` make of a function."""
 
-import inspect
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
+from operator import attrgetter
 from types import FunctionType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
 
@@ -57,7 +57,8 @@ class Subkernel:
 
 
 class Kernel(Subkernel):
-    """A function that Python can call too. If it has no `entry` yet, a call asks `load` for one.
+    """A function that Python can call too, with positional arguments. `entry` takes the call. Until
+    the kernel `is_loaded`, it first asks `load` for the machine code.
 
     In machine code it is known as `symbol`, and its wrapper for Python as `entry_symbol`.
     """
@@ -69,15 +70,19 @@ class Kernel(Subkernel):
         self.argument_types = tuple(map(_argument_type, hints.values()))
         self.symbol = f"{function.__name__}_{digest(f'{self.name} {self.fingerprint}'.encode())}"
         self.entry_symbol = f"call_{self.symbol}"
-        self.entry: Callable[..., Any] | None = None
+        self.entry: Callable[..., Any] = self._load_and_call
         self._load = load
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if self.entry is None:
-            self._load(self)
-            assert self.entry
-        if keywords:
-            arguments = inspect.signature(self.function).bind(*arguments, **keywords).args
+    # A method would add a Python call to each of a window's hundred kernel calls.
+    __call__: Any = property(attrgetter("entry"))
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.entry != self._load_and_call
+
+    def _load_and_call(self, *arguments: Any) -> Any:
+        self._load(self)
+        assert self.is_loaded
         return self.entry(*arguments)
 
 

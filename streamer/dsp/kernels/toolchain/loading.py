@@ -24,7 +24,7 @@ def load(wanted: Kernel | None = None) -> None:
         return
     with _lock:
         kernels = list(_unloaded)
-        if not kernels or (wanted and wanted.entry):
+        if not kernels or (wanted and wanted.is_loaded):
             return
         cache = Cache()
         codes = {kernel: code for kernel in kernels if (code := cache.read(kernel))}
