@@ -1,10 +1,11 @@
 """Many 12-lead devices on one worker, with no broker and no disk, faster than real time.
 
-This stands in for the main process: it hands over 1 s frames that ask for receipts, asks for files
-and checkpoints when the service would, and confirms each file.
+This stands in for the main process: it hands over 1 s frames, asks for files and checkpoints when
+the service would, and confirms each file. As in the load test, receipts are asked for every 5 s.
 """
 
 import csv
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,15 +17,16 @@ from scipy.signal import resample_poly
 import streamer
 from streamer.protocol.leads import TWELVE_LEADS
 from streamer.service.messages import Entry, EntryKind
+from streamer.service.scheduling.holding import HeldFrames
+from streamer.service.scheduling.queue import ARCHIVE_AHEAD_S
 from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.batch import BatchProcessor
 from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.work import WorkItem, WorkResult
 
 FS_HZ, LOOP_S, N_RECORDS = 500, 300, 16
-START_UNIX_S = 1_800_000_000
-ARCHIVE_S = 3  # how long before a checkpoint the files are closed
-BURST_S = 15
+START_UNIX_S = 1_800_000_000.0
+RECEIPT_S, BURST_S = 5, 15
 
 
 def load_signals(data: Path) -> list[np.ndarray]:
@@ -80,31 +82,47 @@ class Device:
     first_sample: int
     index: int = 0
     done: int = 0
+    held: HeldFrames = field(default_factory=HeldFrames)
     checkpoint_at: float = 0.0
+    has_closed: bool = False
     written: tuple[str, ...] = ()
 
     def next_frame(self, now: float) -> bytes:
         first = (self.first_sample + self.index) % len(self.signal)
-        counts = self.signal.take(range(first, first + FS_HZ), axis=0, mode="wrap")
+        counts = self.signal.take(np.arange(first, first + FS_HZ), axis=0, mode="wrap")
         header = {"v": 1, "session": "s", "index": self.index, "fs": FS_HZ, "uv_per_lsb": 1.0}
-        header |= {"time_us": round((now - 1) * 1e6), "leads": TWELVE_LEADS, "receipt": True}
+        header |= {"time_us": round((now - 1) * 1e6), "leads": TWELVE_LEADS}
         self.index += FS_HZ
+        header |= {} if self.index % (RECEIPT_S * FS_HZ) else {"receipt": True}
         return msgpack.packb(header | {"samples": counts.tobytes()})
 
     def plan_checkpoint(self, now: float) -> None:
-        self.checkpoint_at = checkpoint_due_at(self.name, now)
+        self.checkpoint_at, self.has_closed = checkpoint_due_at(self.name, now), False
+
+    def work_item(self, entry: Entry) -> WorkItem:
+        now = entry.at
+        wants_checkpoint = self.has_closed and now >= self.checkpoint_at
+        is_closing = not self.has_closed and now + ARCHIVE_AHEAD_S >= self.checkpoint_at
+        self.has_closed |= is_closing
+        return WorkItem(
+            device=self.name,
+            entries=[*self.held.take(), entry],
+            done=self.done,
+            wants_checkpoint=wants_checkpoint,
+            archive=ArchiveWork(now, written=self.written, closing="due" if is_closing else None),
+        )
 
 
 @dataclass
 class Ward:
-    """`totals` counts windows, alerts, checkpoints and files, and the bytes of the last two."""
+    """`totals` counts messages by channel, checkpoints and files, and the bytes of the last two."""
 
     worker: BatchProcessor
     signals: list[np.ndarray]
     n_devices: int
-    elapsed_s: int = 0
+    now: float = START_UNIX_S
     seq: int = 0
-    devices: list[Device] = field(default_factory=list)
+    devices: dict[str, Device] = field(default_factory=dict)
     totals: Counter[str] = field(default_factory=Counter)
 
     def run(self, seconds: int) -> None:
@@ -113,34 +131,31 @@ class Ward:
             self.commit([self.worker.process(item) for item in items])
 
     def next_second(self) -> list[WorkItem]:
-        """Return a work item for each device. They start within five seconds, which is one hop."""
-        self.elapsed_s += 1
-        now = START_UNIX_S + self.elapsed_s
-        for number in range(len(self.devices), self.n_devices * min(self.elapsed_s, 5) // 5):
-            signal = self.signals[number % len(self.signals)]
-            self.devices.append(device := Device(f"bed-{number}", signal, number * 37 * FS_HZ))
-            device.plan_checkpoint(now)
-        return [self._work_item(device, float(now)) for device in self.devices]
+        """Each device sends a frame. They all start within five seconds, which is one hop."""
+        self.now += 1
+        n_started = int(self.n_devices * min(self.now - START_UNIX_S, 5) / 5)
+        for number in range(len(self.devices), n_started):
+            signal, name = self.signals[number % len(self.signals)], f"bed-{number}"
+            self.devices[name] = Device(name, signal, number * 37 * FS_HZ)
+            self.devices[name].plan_checkpoint(self.now)
+        items, now = [], self.now
+        for device in self.devices.values():
+            self.seq += 1
+            entry = Entry(self.seq, device.name, EntryKind.FRAME, now, device.next_frame(now))
+            if not device.held.holds(entry, len(entry.payload), now):
+                items.append(device.work_item(entry))
+        self.totals.update(device_s=len(self.devices))
+        return items
 
     def commit(self, results: list[WorkResult]) -> None:
-        for device, result in zip(self.devices, results, strict=True):
+        for result in results:
             assert not result.refusals, result.refusals
-            files = result.archive.files if result.archive else ()
+            device, files = self.devices[result.device], result.archive.files
             device.done, device.written = result.done, tuple(file.key for file in files)
+            if result.next_window:
+                device.held.expect(result.next_window, math.inf)
             if result.checkpoint:
-                device.plan_checkpoint(START_UNIX_S + self.elapsed_s)
+                device.plan_checkpoint(self.now)
                 self.totals.update(checkpoints=1, checkpoint_bytes=len(result.checkpoint))
             self.totals.update(message.channel for message in result.messages)
             self.totals.update(files=len(files), file_bytes=sum(len(f.content) for f in files))
-            self.totals.update(device_s=1)
-
-    def _work_item(self, device: Device, now: float) -> WorkItem:
-        self.seq += 1
-        closing = "due" if 0 <= now + ARCHIVE_S - device.checkpoint_at < 1 else None
-        return WorkItem(
-            device=device.name,
-            entries=[Entry(self.seq, device.name, EntryKind.FRAME, now, device.next_frame(now))],
-            done=device.done,
-            wants_checkpoint=now >= device.checkpoint_at,
-            archive=ArchiveWork(now, written=device.written, closing=closing),
-        )

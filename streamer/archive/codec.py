@@ -44,7 +44,7 @@ def as_whole_numbers(values: NDArray[Any]) -> tuple[NDArray[np.int32], int] | No
 def compress(values: NDArray[Any]) -> bytes:
     """Compress (samples, leads) of integers of up to 32 bits, or of floats."""
     if values.dtype.kind == "i":
-        from streamer.compression.encoding import encode  # a reader must not have to load numba
+        from streamer.compression.encoding import encode  # a reader need not load any kernel
 
         return _RICE_CODED + encode(values.T)
     integers = values.view(f"<i{values.itemsize}").T.astype(np.int64, order="C")

@@ -59,7 +59,7 @@ def test_flat_and_derived_leads_cost_almost_nothing():
     assert len(encode(four)) == pytest.approx(len(encode(two)), abs=200)
 
 
-def test_reading_the_archive_does_not_load_numba():
+def test_reading_the_archive_does_not_load_the_compiler():
     script = "import sys, streamer.archive.buffer, streamer.archive.excerpts; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "streamer.compression.decoding" in loaded and "numba" not in loaded
+    assert "streamer.compression.decoding" in loaded and "llvmlite" not in loaded

@@ -30,21 +30,19 @@ def test_devices_that_start_together_take_checkpoints_at_an_even_rate(name):
     assert len(in_ten_s) == 21 and 160 < min(in_ten_s.values()) <= max(in_ten_s.values()) < 240
 
 
-def test_devices_that_start_together_close_their_first_files_at_different_times():
-    noise = np.random.default_rng(0).normal(0, 3000, (30_000, 12))  # 10 kB a second in the archive
-    worker, first_at, sizes = BatchProcessor(Settings()), {}, []
-    for seq, frame in enumerate(frames_of(noise, last=False)[:45], 1):
+def test_files_grow_to_their_largest_size_and_begin_at_different_times():
+    noise = np.random.default_rng(0).normal(0, 3000, (60_000, 12))  # 11 kB a second in the archive
+    worker, files = BatchProcessor(Settings()), {str(number): {} for number in range(8)}
+    for seq, frame in enumerate(frames_of(noise, last=False), 1):
         payload = encode_frame(replace(frame, backfill=True), uv_per_lsb=1)
-        for device in map(str, range(12)):
+        for device, sizes in files.items():
             entries = [Entry(seq, device, "frames", 1e9, payload)]
-            work = worker.process(
-                WorkItem(device=device, entries=entries, archive=ArchiveWork(1e9))
-            )
-            for file in work.archive.files:
-                sizes += [len(file.content)] if device in first_at else []
-                first_at.setdefault(device, seq)
-    assert len(first_at) == 12 and len(set(first_at.values())) >= 3
-    assert 192 << 10 <= min(sizes) <= max(sizes) < 256 << 10
+            item = WorkItem(device=device, entries=entries, archive=ArchiveWork(1e9))
+            for file in worker.process(item).archive.files:
+                sizes[seq] = len(file.content)
+    assert len({tuple(sizes) for sizes in files.values()}) > 1
+    for first, *_, last in map(dict.values, files.values()):
+        assert first < 128 << 10 and 192 << 10 <= last < 256 << 10
 
 
 def test_the_display_state_of_twelve_leads_is_smaller_than_its_two_plain_strips():

@@ -15,7 +15,7 @@ from streamer.service.worker.stays import Stay
 
 # Less than the smallest file goes into the checkpoint. The largest bounds a device's memory.
 _SMALLEST_FILE_BYTES, _LARGEST_FILE_BYTES = 64 << 10, 192 << 10
-_FIRST_FILE_BYTES = 16 << 10
+_FIRST_FILE_BYTES, _GROWTH = 32 << 10, 1.5
 _LONGEST_WAIT_S = 600.0  # for a file that stays small
 # The most that a device holds while the archive is failing, and while it is merely behind.
 _FAILING_BYTES, _BEHIND_BYTES = 2 << 20, 16 << 20
@@ -32,10 +32,9 @@ class DeviceArchive:
         self.planner = Planner(state, stays)
         self.buffer = self.archiver.buffer
         self._stays = stays
-        # The first file's size depends on the device's name. Otherwise devices that start together
-        # would all hold a whole file's signal at the same moment, and all write it at once.
-        share = place_of(device)
-        self._full_bytes = _FIRST_FILE_BYTES + share * (_LARGEST_FILE_BYTES - _FIRST_FILE_BYTES)
+        # The first files are small, because learning a baseline takes memory too. Their size
+        # depends on the device's name, so that devices which start together do not write at once.
+        self._full_bytes = _FIRST_FILE_BYTES * (1 + place_of(device))
 
     def begin(self, work: ArchiveWork, first_at: float) -> None:
         """Call this before a work item's entries, the first of which arrived at `first_at`."""
@@ -57,7 +56,7 @@ class DeviceArchive:
         )
         if closing == "all" or is_due or size >= self._full_bytes:
             buffer.close_files()
-            self._full_bytes = _LARGEST_FILE_BYTES
+            self._full_bytes = min(_GROWTH * self._full_bytes, _LARGEST_FILE_BYTES)
 
     def can_take_again(self, work: ArchiveWork) -> bool:
         return (
