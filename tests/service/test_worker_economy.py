@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from streamer import Settings, encode_frame
+from streamer.archive.chunks import Chunk
+from streamer.archive.records import Kind, read_records
 from streamer.service.messages import Entry, Outbound
 from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.batch import BatchProcessor
@@ -14,6 +16,7 @@ from streamer.service.worker.checkpoint import Checkpoint
 from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.message_json import message_json
 from streamer.service.worker.work import WorkItem
+from tests.archive.bed import Bed
 from tests.support import frames_of, real_ecg
 
 
@@ -58,3 +61,21 @@ def test_the_display_state_of_twelve_leads_is_smaller_than_its_two_plain_strips(
 def test_quick_json_is_the_usual_json(session, number):
     body = {"session": session, "stored": [(0, number)]}
     assert message_json("a", "receipt", body) == Outbound.of("a", "", "receipt", body).payload
+
+
+def test_files_that_a_replay_cuts_differently_are_read_once(tmp_path):
+    signal, bed = np.rint(np.vstack([real_ecg()] * 8)), Bed(tmp_path)
+    frames = frames_of(signal)
+    bed.stream(frames[:23])
+    bed.work(wants_checkpoint=True)
+    bed.stream(frames[23:70])
+    bed.crash()
+    bed.stream(frames[70:])
+    stored = [
+        each for key, _ in bed.storage.sizes() for each in read_records(bed.storage.read(key))
+    ]
+    chunks = [Chunk.from_record(each) for each in stored if each.kind == Kind.SIGNAL]
+    assert sum(chunk.header.n_samples for chunk in chunks) > len(signal)
+    assert np.array_equal(bed.ecg(0, 80), signal)
+    ends_s = [message["end_s"] for _, message in bed.stay().results() if "beats" in message]
+    assert ends_s == list(range(10, 81, 5))
