@@ -120,7 +120,7 @@ def test_a_backup_has_the_archive_and_salvage_keeps_what_is_intact(serve, connec
     content[-100] ^= 1
     path.write_bytes(content)
     service.start().wait_until_ready()
-    wanted = SIGNAL.state()
+    wanted = SIGNAL.copy()
     wanted[lost.index : lost.end_index] = np.nan
     assert np.array_equal(read_ecg(service, "bed", **WHOLE), wanted, equal_nan=True)
     assert service.metric('ecg_damaged_items_total{item="archive_file"}') == 1
