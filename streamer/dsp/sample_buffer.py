@@ -3,8 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamer.dsp.kernels.compiler import Signal, Values, kernel, subkernel
+from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, subkernel
 from streamer.dsp.kernels.packed import float32_at, int16_at
 from streamer.dsp.signal import Floats
 from streamer.protocol.samples import MISSING, Gains, PackedSamples
@@ -96,6 +97,28 @@ def in_microvolts(count: int, gain: float) -> float:
     return value if (count != _MISSING_COUNT) & (abs(value) < np.inf) else np.float32(np.nan)  # type: ignore[return-value]
 
 
+@subkernel
+def _take_lead(data: bytes, at: int, step: int, counts: NDArray[np.int16]) -> None:
+    """Four at a time, since the loop's own steps would else take as long as the copying."""
+    whole = len(counts) - len(counts) % 4
+    for i in range(0, whole, 4):
+        for k in range(4):
+            counts[np.uintp(i + k)] = int16_at(data, at + (i + k) * step)
+    for i in range(whole, len(counts)):
+        counts[i] = int16_at(data, at + i * step)
+
+
+@subkernel
+def _scale(counts: NDArray[np.int16], gain: float, row: Row) -> None:
+    if np.float32(gain) == gain and abs(gain) < 1e30:  # the same result, with twice the SIMD lanes
+        for i in range(len(row)):
+            value = np.float32(counts[i]) * np.float32(gain)
+            row[i] = value if counts[i] != _MISSING_COUNT else np.float32(np.nan)
+    else:
+        for i in range(len(row)):
+            row[i] = in_microvolts(counts[i], gain)
+
+
 @kernel
 def _unpack(data: bytes, gains: Values, signal: Signal, at: int) -> bool:
     """Fill `signal` from column `at` on, as far as the two overlap. Tell if that wrote a NaN."""
@@ -106,11 +129,8 @@ def _unpack(data: bytes, gains: Values, signal: Signal, at: int) -> bool:
         for lead in range(n_leads):
             row, first = signal[lead, start : min(start + _BLOCK, stop)], (start - at) * n_leads
             if len(gains):
-                for i in range(len(row)):
-                    counts[i] = int16_at(data, first + lead + i * n_leads)
-                gain = gains[lead]
-                for i in range(len(row)):
-                    row[i] = in_microvolts(counts[i], gain)
+                _take_lead(data, first + lead, n_leads, counts[: len(row)])
+                _scale(counts, gains[lead], row)
             else:
                 for i in range(len(row)):
                     row[i] = float32_at(data, first + lead + i * n_leads)

@@ -23,6 +23,14 @@ def join(*parts: Floats) -> Floats:
     return np.concatenate(parts, 1)
 
 
+def mirrored(signal: Floats, before: int, after: int) -> Floats:
+    """Extend (leads, samples) at each end by that many samples of its mirror image."""
+    if max(before, after) > signal.shape[1]:
+        return np.pad(signal, ((0, 0), (before, after)), mode="symmetric")
+    backwards = signal[:, ::-1]
+    return join(backwards[:, signal.shape[1] - before :], signal, backwards[:, :after])
+
+
 def no_samples(n_leads: int) -> Floats:
     """Return an empty (leads, 0) signal."""
     return np.empty((n_leads, 0), np.float32)

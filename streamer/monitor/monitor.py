@@ -394,7 +394,7 @@ class Monitor:
         alerts = self._alerts.update_all(patient.detectors, reports, now, self.lag_s)
         for observer in self._observers:
             observer.on_window(observation, result, alerts)
-        return [result, *alerts, *self._report_hrv(session, segments)]
+        return [result, *alerts, *(self._report_hrv(session, segments) if segments else ())]
 
     def _report_hrv(self, session: Session, segments: list[Segment]) -> list[Event]:
         patient, network = self._patient, self._configuration.hrv_network

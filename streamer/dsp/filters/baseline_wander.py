@@ -7,7 +7,7 @@ import numpy as np
 
 from streamer.dsp.kernels.compiler import Signal, kernel
 from streamer.dsp.kernels.moving_median import moving_median
-from streamer.dsp.signal import Floats, join, no_samples, samples
+from streamer.dsp.signal import Floats, join, mirrored, no_samples, samples
 from streamer.state import State, Stateful
 
 STEP = 3
@@ -45,8 +45,7 @@ class MovingMedian(Stateful[MovingMedianState]):
             state.held = held
             return held[:, :0]
         if final or not state.has_started:
-            padding = (0 if state.has_started else half, half if final else 0)
-            held = np.pad(held, ((0, 0), padding), mode="symmetric")
+            held = mirrored(held, 0 if state.has_started else half, half if final else 0)
             state.has_started = True
         state.held = held[:, -2 * half :].copy()
         return moving_median(held, self._width)

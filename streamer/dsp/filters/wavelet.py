@@ -15,7 +15,7 @@ from streamer.dsp.kernels.compiler import Row, Signal, Stack, as_signal, kernel,
 from streamer.dsp.kernels.convolution import correlate_pair
 from streamer.dsp.kernels.medians import sort_columns
 from streamer.dsp.kernels.rows import copy_excerpt, padded
-from streamer.dsp.signal import Floats, join, no_samples
+from streamer.dsp.signal import Floats, join, mirrored, no_samples
 from streamer.state import Document, State, Stateful, upgrades
 
 WAVELET = pywt.Wavelet("coif4")
@@ -102,11 +102,10 @@ class WaveletDenoiser(Stateful[WaveletDenoiserState]):
         if not state.has_started:
             if not recent.size or (recent.shape[1] < EDGE and not final):
                 return signal[:, :0]
-            signal = np.pad(recent, ((0, 0), (EDGE, 0)), mode="symmetric")
+            signal = mirrored(recent, EDGE, 0)
             state.has_started = True
         if final:
-            mirrored = np.pad(state.recent, ((0, 0), (0, EDGE)), mode="symmetric")
-            signal = join(signal, mirrored[:, -EDGE:])
+            signal = join(signal, mirrored(state.recent, 0, EDGE)[:, -EDGE:])
         output = _filter(
             as_signal(signal),
             position,

@@ -34,7 +34,7 @@ class Fingerprint(State, tag="fingerprint/1", eq=False):
         """Take the session's next frame, and its samples."""
         step = round(_EVERY_S * frame.fs_hz)
         first = -frame.index % step
-        count = min(_SIZE // 4, len(range(first, frame.end_index - frame.index, step)))
+        count = min(_SIZE // 4, (frame.end_index - frame.index - first + step - 1) // step)
         if self.count + count > _SIZE:
             self._thin()
         at, self.count = self.count, self.count + count
