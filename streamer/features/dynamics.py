@@ -5,12 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
-from streamer.dsp.kernels.compiler import Signal, kernel
-from streamer.dsp.kernels.rows import copy_excerpt
-from streamer.dsp.leads import LeadSet
-from streamer.dsp.signal import Floats, Indices
+from streamer.dsp.kernels.splicing import splice
+from streamer.dsp.leads import LeadSet, rows_of
+from streamer.dsp.signal import Floats
 from streamer.dsp.window_analysis import Morphology
 from streamer.features.cdg import learn_dynamics
+from streamer.features.heterogeneity import (
+    spatial_heterogeneity,
+    spatial_lempel_ziv,
+    temporal_heterogeneity,
+)
 
 
 class Series:
@@ -25,7 +29,7 @@ class Series:
         """(leads, points): the normal beats from J point to T end, one after another."""
         beat = self.morphology.beat
         start, stop = round(beat.waves.j_point) - R_INDEX, round(beat.waves.t_end) + 1 - R_INDEX
-        return _splice(self.morphology.signal, beat.members, start, max(0, stop - start))
+        return splice(self.morphology.signal, beat.members, start, max(0, stop - start))
 
     @cached_property
     def vcg(self) -> Floats:
@@ -35,17 +39,26 @@ class Series:
     @cached_property
     def cdg(self) -> Floats:
         """(points, 3): the dynamics learned along the ST-T loop."""
-        return learn_dynamics(self.vcg)
+        if len(self.lead_set.sources) >= 3:
+            return learn_dynamics(self.vcg)
+        return (np.array(self.lead_set.to_vcg) @ self._source_dynamics.T).T
+
+    @cached_property
+    def cdg_indices(self) -> tuple[float, float, float]:
+        """The temporal and spatial heterogeneity of `cdg`, and its Lempel-Ziv complexity."""
+        loop = self._source_dynamics if len(self.lead_set.sources) == 1 else self.cdg
+        return temporal_heterogeneity(loop), spatial_heterogeneity(loop), spatial_lempel_ziv(loop)
+
+    @cached_property
+    def _source_dynamics(self) -> Floats:
+        """(points, sources): the source leads' steps, learned along the ST-T loop.
+
+        Learning is linear in the steps, so `cdg` is the same mix of these as the loop is of the
+        leads. One or two of them are quicker to learn than three axes.
+        """
+        rows = rows_of(self.lead_set.sources, self.morphology.leads)
+        return learn_dynamics(self.vcg, self.spliced.take(rows, axis=0).T)
 
     def lead(self, name: str) -> Floats:
         """Return one lead's spliced ST-T segments."""
         return self.spliced[self.morphology.leads.index(name)]
-
-
-@kernel
-def _splice(signal: Signal, r: Indices, start: int, length: int) -> Signal:
-    spliced = np.empty((len(signal), len(r) * length), np.float32)
-    for lead in range(len(signal)):
-        for i in range(len(r)):
-            copy_excerpt(signal[lead], r[i] + start, spliced[lead, i * length : (i + 1) * length])
-    return spliced

@@ -4,6 +4,7 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Self
 
+from streamer.dsp.kernels.compiler import load_kernels
 from streamer.dsp.timing import StageTimer, untimed
 from streamer.dsp.windows import Window
 from streamer.monitor import device_alerts
@@ -49,6 +50,7 @@ class Monitor:
     def __init__(
         self, device: str, settings: Settings | None = None, *, timer: StageTimer = untimed
     ) -> None:
+        load_kernels()
         self._device = device
         self._configuration = Configuration.load(settings or Settings())
         self._timer = timer
@@ -392,7 +394,7 @@ class Monitor:
         alerts = self._alerts.update_all(patient.detectors, reports, now, self.lag_s)
         for observer in self._observers:
             observer.on_window(observation, result, alerts)
-        return [result, *alerts, *self._report_hrv(session, segments)]
+        return [result, *alerts, *(self._report_hrv(session, segments) if segments else ())]
 
     def _report_hrv(self, session: Session, segments: list[Segment]) -> list[Event]:
         patient, network = self._patient, self._configuration.hrv_network

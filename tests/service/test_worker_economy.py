@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from streamer import Settings, encode_frame
+from streamer.archive.chunks import Chunk
+from streamer.archive.records import Kind, read_records
 from streamer.service.messages import Entry, Outbound
 from streamer.service.worker.archiving.requests import ArchiveWork
 from streamer.service.worker.batch import BatchProcessor
@@ -14,6 +16,7 @@ from streamer.service.worker.checkpoint import Checkpoint
 from streamer.service.worker.checkpoint_times import checkpoint_due_at
 from streamer.service.worker.message_json import message_json
 from streamer.service.worker.work import WorkItem
+from tests.archive.bed import Bed
 from tests.support import frames_of, real_ecg
 
 
@@ -30,21 +33,19 @@ def test_devices_that_start_together_take_checkpoints_at_an_even_rate(name):
     assert len(in_ten_s) == 21 and 160 < min(in_ten_s.values()) <= max(in_ten_s.values()) < 240
 
 
-def test_devices_that_start_together_close_their_first_files_at_different_times():
-    noise = np.random.default_rng(0).normal(0, 3000, (30_000, 12))  # 10 kB a second in the archive
-    worker, first_at, sizes = BatchProcessor(Settings()), {}, []
-    for seq, frame in enumerate(frames_of(noise, last=False)[:45], 1):
+def test_files_grow_to_their_largest_size_and_begin_at_different_times():
+    noise = np.random.default_rng(0).normal(0, 3000, (60_000, 12))  # 11 kB a second in the archive
+    worker, files = BatchProcessor(Settings()), {str(number): {} for number in range(8)}
+    for seq, frame in enumerate(frames_of(noise, last=False), 1):
         payload = encode_frame(replace(frame, backfill=True), uv_per_lsb=1)
-        for device in map(str, range(12)):
+        for device, sizes in files.items():
             entries = [Entry(seq, device, "frames", 1e9, payload)]
-            work = worker.process(
-                WorkItem(device=device, entries=entries, archive=ArchiveWork(1e9))
-            )
-            for file in work.archive.files:
-                sizes += [len(file.content)] if device in first_at else []
-                first_at.setdefault(device, seq)
-    assert len(first_at) == 12 and len(set(first_at.values())) >= 3
-    assert 192 << 10 <= min(sizes) <= max(sizes) < 256 << 10
+            item = WorkItem(device=device, entries=entries, archive=ArchiveWork(1e9))
+            for file in worker.process(item).archive.files:
+                sizes[seq] = len(file.content)
+    assert len({tuple(sizes) for sizes in files.values()}) > 1
+    for first, *_, last in map(dict.values, files.values()):
+        assert first < 128 << 10 and 192 << 10 <= last < 256 << 10
 
 
 def test_the_display_state_of_twelve_leads_is_smaller_than_its_two_plain_strips():
@@ -60,3 +61,21 @@ def test_the_display_state_of_twelve_leads_is_smaller_than_its_two_plain_strips(
 def test_quick_json_is_the_usual_json(session, number):
     body = {"session": session, "stored": [(0, number)]}
     assert message_json("a", "receipt", body) == Outbound.of("a", "", "receipt", body).payload
+
+
+def test_files_that_a_replay_cuts_differently_are_read_once(tmp_path):
+    signal, bed = np.rint(np.vstack([real_ecg()] * 8)), Bed(tmp_path)
+    frames = frames_of(signal)
+    bed.stream(frames[:23])
+    bed.work(wants_checkpoint=True)
+    bed.stream(frames[23:70])
+    bed.crash()
+    bed.stream(frames[70:])
+    stored = [
+        each for key, _ in bed.storage.sizes() for each in read_records(bed.storage.read(key))
+    ]
+    chunks = [Chunk.from_record(each) for each in stored if each.kind == Kind.SIGNAL]
+    assert sum(chunk.header.n_samples for chunk in chunks) > len(signal)
+    assert np.array_equal(bed.ecg(0, 80), signal)
+    ends_s = [message["end_s"] for _, message in bed.stay().results() if "beats" in message]
+    assert ends_s == list(range(10, 81, 5))
