@@ -33,7 +33,9 @@ TIMES_CHEAPER, TIMES_SIGNAL, DEVICE_MB, P99_S = 25, 2.5, 0.8, 1.0
 RECORDS, ECTOPIC_RECORDS = 40, 10
 STAGGER_S, WARM_UP_S = 60, 120
 WINDOW_BYTES = 5 * 500 * 12 * 2  # a hop of 16-bit signal
-PERIOD_S = 300  # of heart-rate variability. The archive is pruned once in two of them
+# That of heart-rate variability. The archive is pruned once in two of them. Checkpoints and files
+# come several times in each, and at other moments for each device.
+PERIOD_S = 300
 SAMPLE_S = 5
 
 
@@ -88,8 +90,8 @@ def run_load(service, broker, options):
 
 
 def count_cycling(archive, first, last):
-    """Count the devices that wrote a file both before the steady part and within it. A file goes
-    with a checkpoint, so the steady part holds a whole period of both."""
+    """Count the devices that wrote a file both before the steady part and within it. If all
+    did, the warm-up was long enough, and the steady part holds a whole period of each."""
     times = defaultdict(list)
     for path in archive.rglob("*.ecg"):
         times[path.relative_to(archive).parts[0]].append(path.stat().st_mtime)

@@ -7,21 +7,23 @@ import selectors
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any, TypedDict
 
 import msgspec
-from paho.mqtt.client import Client, MQTTMessage, WebsocketConnectionError
+from paho.mqtt.client import WebsocketConnectionError
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamer.protocol.addresses import Broker
-from streamer.protocol.mqtt_client import MqttClient
+from streamer.protocol.mqtt_bulk import QOS_1, RETAIN, BulkMqttClient
 from streamer.protocol.websocket import websocket_refusal
 
 _TICK_S = 0.02
 _ANSWER_TIMEOUT_S = 10.0
 _KEEPALIVE_S, _KEEPALIVE_CHECK_S = 60, 5.0
 _READ_S = 0.05  # the longest that one poll reads, so that a flood cannot stop the sending
+_READ_BYTES = 64 << 10  # for a larger buffer, each read would ask the kernel for memory
 _OPENED_AT_ONCE = 50  # fewer than a broker's queue of unaccepted connections holds
 _SPARE_FILES = 100
 
@@ -62,16 +64,16 @@ class BrokerConnection:
         self._accepts_retained = True
         self._broker = broker
         self._selector = selectors.DefaultSelector()
-        self._clients: dict[str | None, MqttClient] = {}  # by device. None is the shared one
-        self._writing: set[MqttClient] = set()
-        self._reading: dict[MqttClient, None] = {}  # an ordered set
+        self._clients: dict[str | None, BulkMqttClient] = {}  # by device. None is the shared one
+        self._writing: set[BulkMqttClient] = set()
+        self._reading: dict[BulkMqttClient, None] = {}  # an ordered set
         self._answers: list[ReasonCode] = []
         self._checked_at = time.monotonic()
 
     def publish(self, topic: str, payload: bytes, device: str | None = None) -> None:
         """Publish on the device's own connection, if it has one."""
         client = self._clients.get(device) or self._clients[None]
-        self._check(client.publish(topic, payload, qos=1).rc)
+        client.send(topic, payload, retain=False)
         self._writing.add(client)
         self.unconfirmed += 1
 
@@ -127,8 +129,6 @@ class BrokerConnection:
                 self._check(client.loop_read())
             if client.is_drained:
                 del self._reading[client]
-            if client.want_write():
-                self._writing.add(client)
         if deadline - self._checked_at > _KEEPALIVE_CHECK_S:
             self._checked_at = deadline
             for client in self._clients.values():
@@ -146,15 +146,16 @@ class BrokerConnection:
 
     def _connect(self, device: str | None) -> None:
         broker = self._broker
-        client = MqttClient(
+        client = BulkMqttClient(
             CallbackAPIVersion.VERSION2, reconnect_on_failure=False, transport=broker.transport
         )
         client.on_socket_register_write = lambda *_: None  # so it writes only when polled
         client.on_connect = lambda _c, _d, _flags, reason, _: self._answers.append(reason)
         client.on_subscribe = lambda _c, _d, _mid, reasons, _: self._answers.extend(reasons)
         client.on_socket_close = lambda _c, _d, sock: self._selector.unregister(sock)
-        client.on_message = self._on_message
-        client.on_publish = self._on_publish
+        client.on_received = partial(self._on_received, client)
+        client.on_confirmed = self._on_confirmed
+        client.read_bytes = _READ_BYTES
         try:
             client.connect_to(broker, _KEEPALIVE_S)
         except WebsocketConnectionError:
@@ -202,17 +203,22 @@ class BrokerConnection:
         if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
             raise BrokerFailure(f"lost the connection to {self._broker}")
 
-    def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        if message.retain and not self._accepts_retained:
+    def _on_received(
+        self, client: BulkMqttClient, topic: bytes, payload: bytes, flags: int, packet_id: int
+    ) -> None:
+        if flags & QOS_1:
+            client.acknowledge(packet_id)
+            self._writing.add(client)
+        if flags & RETAIN and not self._accepts_retained:
             return
         try:
-            topic, document = message.topic, _decode(message.payload)
+            name, document = topic.decode(), _decode(payload)
         except (ValueError, RecursionError):
             return
-        self.listener(topic, document)
+        self.listener(name, document)
 
-    def _on_publish(self, *_: Any) -> None:
-        self.unconfirmed -= 1
+    def _on_confirmed(self, packet_ids: list[int]) -> None:
+        self.unconfirmed -= len(packet_ids)
 
 
 @contextmanager

@@ -46,6 +46,7 @@ class Ward:
                 queue.summary,
                 done=entry.seq,
                 version=entry.seq,
+                last_frame=entry.seq,
                 last_message_at=UNIX + entry.arrived - in_log_s,
                 status=json.dumps({"lag_s": lag_s}),
             )
@@ -110,6 +111,14 @@ def test_a_replay_after_a_worker_s_death_delays_nothing_by_itself():
     ward.queues["bed"].waiting.extend(replayed)
     ward.send("bed")
     assert ward.tick() == {} and ward.metric("ecg_delay_seconds") == 1
+
+
+def test_a_frame_that_was_held_until_its_window_is_not_late():
+    ward = Ward("bed")
+    ward.tick()
+    ward.second("bed", in_log_s=11)
+    ward.queues["bed"].last_held_seq = ward.seq
+    assert ward.tick() == {}
 
 
 def test_a_cluster_s_frames_can_wait_in_the_log_before_they_are_read():

@@ -46,9 +46,11 @@ class QueueDelay:
                 progress.done, progress.served_at = summary.done, now
             if summary.last_message_at != progress.last_message_at:
                 # This message was in the log at the last measurement, and not yet analysed. That
-                # shows a wait that no queue does: in a cluster's log, or across a restart.
+                # shows a wait that no queue does: in a cluster's log, or across a restart. But
+                # a frame that was held has waited on purpose.
                 progress.last_message_at = summary.last_message_at
-                wait_s = max(wait_s, self._measured_at - summary.last_message_at)
+                if summary.last_frame != queue.last_held_seq:
+                    wait_s = max(wait_s, self._measured_at - summary.last_message_at)
             progress.is_uploading = wait_s > _PROMPT_S and (
                 progress.is_uploading or _holds_upload(queue, wait_s)
             )
