@@ -83,7 +83,11 @@ def test_prometheus_scrapes_all_that_the_rules_and_the_dashboard_use(
 
 @pytest.mark.parametrize(
     "arguments",
-    ["check config prometheus.yml", "check rules rules.yml", "test rules rules-test.yml rules-test-timing.yml"],
+    [
+        "check config prometheus.yml",
+        "check rules rules.yml",
+        "test rules rules-test.yml rules-test-timing.yml",
+    ],
 )
 def test_promtool_accepts(arguments):
     command = [installed("promtool"), *arguments.split()]
