@@ -139,9 +139,11 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'ecg_devices_late', values: 0x31}
+      - {series: 'ecg_busy_ratio{role="worker"}', values: 0.5x10 1x20}
       - {series: 'ecg_backlog_seconds', values: 1x10 90x20}
     alert_rule_test:
       - {eval_time: 20m, alertname: EcgResultsLate, exp_alerts: []}
+      - {eval_time: 20m, alertname: EcgCpuShort, exp_alerts: []}
   - interval: 1m
     input_series:
       - {series: 'ecg_busy_ratio{role="main"}', values: 0.4x31}

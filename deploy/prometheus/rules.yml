@@ -135,7 +135,10 @@ groups:
         labels: {severity: warn}
         annotations: {summary: "A worker died or hung."}
       - alert: EcgCpuShort
-        expr: avg_over_time(ecg_busy_ratio[2m]) > 0.9
+        # A long backlog is an upload, which takes whatever CPU is free, or else EcgResultsLate.
+        expr: >-
+          avg_over_time(ecg_busy_ratio[2m]) > 0.9
+          unless ignoring (role) max_over_time(ecg_backlog_seconds[2m]) > 10
         for: 2m
         labels: {severity: warn}
         annotations: {summary: "A process has almost no time to spare."}

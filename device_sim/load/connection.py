@@ -152,7 +152,7 @@ class BrokerConnection:
         client.on_socket_register_write = lambda *_: None  # so it writes only when polled
         client.on_connect = lambda _c, _d, _flags, reason, _: self._answers.append(reason)
         client.on_subscribe = lambda _c, _d, _mid, reasons, _: self._answers.extend(reasons)
-        client.on_socket_close = lambda _c, _d, sock: self._selector.unregister(sock)
+        client.on_socket_close = self._on_closed
         client.on_received = partial(self._on_received, client)
         client.on_confirmed = self._on_confirmed
         client.read_bytes = _READ_BYTES
@@ -162,7 +162,9 @@ class BrokerConnection:
             raise BrokerFailure(websocket_refusal(broker)) from None
         except (OSError, UnicodeError) as error:
             raise BrokerFailure(f"no connection to {broker}: {error}") from None
-        self._selector.register(client.socket(), selectors.EVENT_READ, client)
+        if (sock := client.socket()) is None:
+            raise BrokerFailure(f"lost the connection to {broker}")
+        self._selector.register(sock, selectors.EVENT_READ, client)
         self._clients[device] = client
         self._writing.add(client)
 
@@ -202,6 +204,10 @@ class BrokerConnection:
     def _check(self, status: MQTTErrorCode) -> None:
         if status != MQTTErrorCode.MQTT_ERR_SUCCESS:
             raise BrokerFailure(f"lost the connection to {self._broker}")
+
+    def _on_closed(self, _client: Any, _data: Any, sock: Any) -> None:
+        with suppress(KeyError):
+            self._selector.unregister(sock)
 
     def _on_received(
         self, client: BulkMqttClient, topic: bytes, payload: bytes, flags: int, packet_id: int

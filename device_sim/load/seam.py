@@ -27,7 +27,8 @@ def seamless(samples_uv: Samples, fs_hz: float) -> Samples:
     # Slopes do not wander, as the level does.
     ends = np.nan_to_num([samples_uv[:size], samples_uv[-size:]])
     head, tail = ends[:, lag:] - ends[:, :-lag]
-    steepness, matches = np.square(head[before : before + search]).sum(axis=1), []
+    steepness = np.square(head[before : before + search]).sum(axis=1)
+    matches: list[tuple[float, int, int]] = []
     least = steepness.max() / 4  # or a T wave would be tried
     while len(matches) < _BEATS_TRIED and steepness.max() >= least:
         start = int(steepness.argmax())
