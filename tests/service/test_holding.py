@@ -116,6 +116,14 @@ def test_a_steady_device_takes_one_work_item_a_window_checkpoints_included(monke
     assert service.checkpoints
 
 
+def test_a_receipt_is_answered_at_once_and_later_frames_are_held_again(monkeypatch):
+    steps = plain(17)
+    steps[13] = (1, "frames", msgpack.packb(msgpack.unpackb(steps[13][2]) | {"receipt": True}))
+    service = Service(monkeypatch).play(steps)
+    assert service.items[12:] == [2, 3]
+    assert [at for at, text in service.output if '"receipt"' in text] == [1014]
+
+
 def test_a_held_frame_is_no_backlog_and_goes_on_when_its_device_stops(monkeypatch):
     service = Service(monkeypatch).play(plain(15))
     own = service.registry.queues["bed"]

@@ -3,7 +3,8 @@
 A work item costs more than the frame in it, and four frames in five only lengthen a window. With
 each result, the worker says how far the signal may go on before the next one. Until then, a frame
 waits if it continues the last one exactly, and differs from it only in its position and samples.
-Any other entry, and any request for the device, sends the held frames on ahead of it.
+Any other entry, a frame that asks for a receipt, and any request for the device send the held
+frames on ahead of them.
 """
 
 from dataclasses import dataclass, field
@@ -52,6 +53,7 @@ class HeldFrames:
     _next_index: int = 0
     _window_index: int = 0
     _n_leads: int = 0
+    _asks_receipt: bool = False
     _last_header: _Header | None = None
 
     def expect(self, window: NextWindow, expires_at: float) -> None:
@@ -64,7 +66,7 @@ class HeldFrames:
         if not (self._goes_on_quietly(entry) and now < self.expires_at):
             self.expires_at = 0.0
             return False
-        if self.size + size > _MOST_BYTES:
+        if self._asks_receipt or self.size + size > _MOST_BYTES:
             return False
         self.entries.append(entry)
         self.size += size
@@ -83,9 +85,10 @@ class HeldFrames:
         except (ValueError, RecursionError):
             return False
         index, sample_bytes = header.index, len(header.samples or b"")
-        header.index, header.time_us, header.samples = 0, None, None
+        self._asks_receipt = bool(header.receipt)
+        header.index, header.time_us, header.samples, header.receipt = 0, None, None, None
         header.leads = header.leads.copy()  # or it would keep the whole payload in memory
-        is_plain = sample_bytes and not (header.last or header.backfill or header.receipt)
+        is_plain = sample_bytes and not (header.last or header.backfill)
         if not (is_plain and self.expires_at and index == self._next_index and header == last):
             return False
         n_samples, rest = divmod(sample_bytes, self._n_leads * _SAMPLE_BYTES[header.format])
