@@ -91,6 +91,7 @@ class NextWindow(NamedTuple):
 
     next_index: int
     window_index: int
+    n_leads: int
 
 
 class WorkResult(msgspec.Struct):
@@ -141,7 +142,7 @@ class BatchResult(msgspec.Struct):
 
     results: list[WorkResult]
     timings_s: dict[str, list[float]]
-    counts: dict[tuple[str, str], int] = {}
+    counts: dict[tuple[Any, str], int] = {}
 
     @classmethod
     def of(cls, results: list[WorkResult], timings_s: dict[str, list[float]]) -> "BatchResult":
