@@ -6,7 +6,7 @@ with the shipped settings.
 
 Capacity is the number of devices at which all cores would be busy, or one worker or main process
 would fill a core, going by the CPU time before the event. Latency rises before that, so the usable
-capacity is lower. Without --devices, `kill` adds devices until they reach half of the capacity.
+capacity is lower. Without --devices, `kill` adds or stops devices to reach half of the capacity.
 
 The exit status is 1 if a window is lost or differs, or if `kill` misses its target.
 """
@@ -32,8 +32,8 @@ TARGET_S, TARGET_SHARE = 12.0, 0.5
 PAUSE_S = 20
 _LEAST_SHARE = 0.47  # with less, a run says nothing about the target
 _BEHIND_S = 5.0  # with such a latency, CPU time no longer tells the capacity
-_FEW_DEVICES, _FIRST_DEVICES, _STEPS = 8, 300, 3
-_STARTING_S, _STEP_S = 17, 10  # a new device has had its first window after the former
+_FEW_DEVICES, _FIRST_DEVICES, _STEPS = 8, 400, 3
+_STARTING_S, _STEP_S = 20, 15  # a new device has had its first window after the former
 _MEASURED_S, _AFTER_S = 30, 30
 
 
@@ -41,15 +41,15 @@ def share_of_capacity(busy):
     return max(sum(map(sum, busy.values())) / usable_cores(), *busy["main"], *busy["worker"])
 
 
-def grow_to_target_share(load, instances):
-    """Part of the CPU time is fixed, so each step falls a little short, and the next makes up."""
-    load.grow_to(_FIRST_DEVICES)
+def find_target_share(load, instances):
+    """It takes several steps: part of the CPU time is fixed, and a new device costs less."""
+    load.resize(_FIRST_DEVICES)
     for _ in range(_STEPS):
         time.sleep(_STARTING_S)
         share = share_of_capacity(busy_cores(instances, _STEP_S))
         if load.p99_before(time.monotonic(), _STEP_S) > _BEHIND_S:
             sys.exit(f"{load.devices} devices are late already: do other programs use the cores?")
-        load.grow_to(math.ceil(load.devices * TARGET_SHARE / share))
+        load.resize(math.ceil(load.devices * TARGET_SHARE / share))
 
 
 def disturb(event, instances, start_instance, servers):
@@ -93,9 +93,9 @@ def run(options, signals):
         wait_for(lambda: owned(instances) == [32, 32], "even shares")
         load = stack.enter_context(closing(Load(signals, instances[0].port, login)))
         if options.event == "kill" and not options.devices:
-            grow_to_target_share(load, instances)
+            find_target_share(load, instances)
         else:
-            load.grow_to(options.devices or _FEW_DEVICES)
+            load.resize(options.devices or _FEW_DEVICES)
         time.sleep(max(0, options.at - _MEASURED_S))
         busy, event_at = busy_cores(instances, min(options.at, _MEASURED_S)), time.monotonic()
         disturb(options.event, instances, start_instance, servers)
@@ -142,7 +142,7 @@ def main():
     parser.add_argument("event", choices=EVENTS)
     parser.add_argument("--data", type=Path, default=os.environ.get("ECG_DATA"), help="has ptbdb")
     parser.add_argument("--devices", type=int)
-    parser.add_argument("--at", type=int, default=50, help="seconds of full load before the event")
+    parser.add_argument("--at", type=int, default=45, help="seconds of full load before the event")
     options = parser.parse_args()
     if options.at < _STARTING_S:
         parser.error(f"--at must be at least {_STARTING_S}")

@@ -62,7 +62,7 @@ class Load:
 
     @property
     def devices(self):
-        return len(self._started_at)
+        return len(self._next_frames)
 
     @property
     def expected_windows(self):
@@ -79,10 +79,12 @@ class Load:
         came = [w for w in self.windows.copy().values() if at - span_s < w.due_at < at - w.delay_s]
         return np.percentile([each.delay_s for each in came], 99) if came else math.inf
 
-    def grow_to(self, devices):
-        """Start more devices, spread over one hop."""
+    def resize(self, devices):
+        """Stop the newest devices, or start more, spread over one hop."""
         with self._lock:
-            new, now = range(self.devices, devices), time.monotonic()
+            self._next_frames = sorted(sorted(self._next_frames, key=lambda f: f[1])[:devices])
+            first, now = len(self._started_at), time.monotonic()
+            new = range(first, first + devices - self.devices)
             for position, number in enumerate(new):
                 self._started_at.append(now + HOP_S * position / len(new))
                 heapq.heappush(self._next_frames, (self._started_at[number] + 1, number))
