@@ -22,8 +22,9 @@ from streamer.service.errors import StartupError
 from streamer.service.messages import Outbound, RoutedMessage
 from streamer.service.metrics import Metrics
 from streamer.service.runtime.tasks import until
-from streamer.service.scheduling.queue import QueuedEntry
+from streamer.service.scheduling.queue import DeviceQueue, QueuedEntry
 from streamer.service.scheduling.registry import DeviceRegistry
+from streamer.service.scheduling.scheduler import Scheduler
 from streamer.service.store import DeviceCommit
 from streamer.service.summary import DeviceSummary
 from streamer.service.worker.work import UNREADABLE, WorkResult
@@ -210,3 +211,15 @@ def test_a_cluster_s_devices_have_little_to_replay():
         queue.applied = [QueuedEntry(1, 1, arrived=1000.0)]
         waits_s.append(queue.checkpoint_due_at - 1000)
     assert 12 <= min(waits_s) < 13 and 39 < max(waits_s) <= 40
+
+
+def test_after_a_takeover_live_devices_go_first_and_then_whoever_is_furthest_behind():
+    scheduler, queues = Scheduler(), {}
+    for name, seq in {"third": 30, "first": 10, "live": 900, "second": 20}.items():
+        summary = DeviceSummary(device=name, status="{}", done=100)
+        queue = queues[name] = DeviceQueue(summary, is_taken_over=True)
+        queue.waiting.append(QueuedEntry.of(seq, 1))
+        scheduler.add(queue)
+    assert [each.queue.device for each in scheduler.next_batch()] == ["live", "first", "second"]
+    assert [each.queue.device for each in scheduler.next_batch()] == ["third"]
+    assert not (scheduler.has_work.is_set() or queues["live"].is_taken_over)

@@ -83,6 +83,8 @@ class DeviceQueue:
     """The worker has the device's monitor in memory."""
     is_scheduled: bool = False
     """The device is in the scheduler, or in a batch whose result is not committed yet."""
+    is_taken_over: bool = False
+    """The device comes from a failed instance, and has not caught up yet."""
     is_being_handed_over: bool = False
     """While a device moves to another instance, its only work item saves and unloads it."""
     wants_checkpoint: bool = False

@@ -128,12 +128,8 @@ class PartitionRunner:
             records[device] = DeviceRecord(summary=summary, checkpoint_seq=entry.seq - 1)
         queued = QueuedEntry.of(entry.seq, len(entry.payload))
         queue = registry.reserve(device, queued, is_forget=entry.kind == EntryKind.FORGET)
-        if entry.seq > queue.summary.done:
-            return registry.offer(queue, queued, entry)
-        # A replay counts as a backlog, so that it does not hold up the devices that were here.
-        registry.entry_cache.add(entry)
-        queue.waiting.append(queued)
-        registry.schedule(queue, has_backlog=True)
+        queue.is_taken_over |= entry.seq <= queue.summary.done
+        registry.offer(queue, queued, entry)
 
     def _queues(self) -> list[DeviceQueue]:
         queues = self._instance.registry.queues
