@@ -32,6 +32,7 @@ from streamer.service.metrics import Metrics
 from streamer.service.mqtt import POLL_S, MqttConnection, Publication, SessionOptions
 from streamer.service.notes import Verdicts
 from streamer.service.runtime.folder import ARCHIVE, Identity
+from streamer.service.runtime.processes import return_freed_memory
 from streamer.service.runtime.tasks import until
 from streamer.service.scheduling.dispatcher import Dispatcher
 from streamer.service.scheduling.registry import DeviceRegistry
@@ -46,7 +47,7 @@ from streamer.service.worker.archiving.requests import DeviceSnapshot
 Task = Coroutine[Any, Any, None]
 
 _TICK_S = 0.5
-_ANNOUNCE_S = 5.0
+_ANNOUNCE_S = _RETURN_MEMORY_S = 5.0
 _FLUSH_S, _LAST_ANNOUNCEMENT_S = 5.0, 2.0
 
 
@@ -189,6 +190,7 @@ class Pipeline(ABC):
             self.lateness.run(),
             *self._escalation_tasks(),
             self._tick(),
+            _keep_returning_memory(),
             self._stop_when(stop),
         ]
 
@@ -285,6 +287,12 @@ class Pipeline(ABC):
             body["behind"] = self.lateness.own and self.lateness.own.headline()
             body |= self._announcement_extras()
         return Publication(self._config.topics.service(self._instance_id), to_json(body), True)
+
+
+async def _keep_returning_memory() -> None:
+    while True:
+        await asyncio.sleep(_RETURN_MEMORY_S)
+        return_freed_memory()
 
 
 def _archive_location(config: ServiceConfig) -> str | None:

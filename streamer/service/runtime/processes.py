@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 _PR_SET_PDEATHSIG = 1
@@ -31,9 +31,15 @@ def child_options(on_parent_death: signal.Signals, **defaults: str) -> dict[str,
 
 def keep_freed_memory() -> None:
     """Stop glibc from returning each large buffer to the system, only to fault it in again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+    if mallopt := _glibc_function("mallopt"):
         mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
         mallopt(_M_TRIM_THRESHOLD, 2 * _LARGE_BYTES)
+
+
+def return_freed_memory() -> None:
+    """Call this now and then, or one burst of checkpoints would stay in memory for good."""
+    if malloc_trim := _glibc_function("malloc_trim"):
+        malloc_trim(0)
 
 
 def tune_garbage_collector() -> None:
@@ -41,3 +47,8 @@ def tune_garbage_collector() -> None:
     gc.collect()
     gc.freeze()
     gc.set_threshold(_GC_THRESHOLD)
+
+
+@cache
+def _glibc_function(name: str) -> Callable[..., int] | None:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
