@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from streamer.service.messages import Entry
 
 _LIMIT_BYTES = 16 << 20
+_DEVICE_BYTES = 24 << 10  # two seconds of 12 leads at 500 Hz
 _OVERHEAD_BYTES = 512  # of an entry, beside its payload
 
 
@@ -16,10 +17,14 @@ class EntryCache:
         self._entries: OrderedDict[int, Entry] = OrderedDict()
         self._free_bytes = limit_bytes
 
+    def allow_for(self, more_devices: int) -> None:
+        """Raise or lower the limit, so that a short delay evicts nothing on a large ward either."""
+        self._free_bytes += more_devices * _DEVICE_BYTES
+
     def add(self, entry: Entry) -> None:
         self._entries[entry.seq] = entry
         self._free_bytes -= _size(entry)
-        while self._free_bytes < 0:
+        while self._free_bytes < 0 and self._entries:
             self._free_bytes += _size(self._entries.popitem(last=False)[1])
 
     def take(self, seqs: Iterable[int]) -> dict[int, Entry]:

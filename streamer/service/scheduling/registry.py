@@ -82,6 +82,7 @@ class DeviceRegistry:
         self._update_gauges(queue.summary, DeviceSummary(device=queue.device))
         self._evictable.pop(queue.device, None)
         self._being_forgotten.discard(queue.device)
+        self.entry_cache.allow_for(-1)
         del self.queues[queue.device], self._summaries[queue.device]
 
     def mark_being_forgotten(self, device: str) -> None:
@@ -200,6 +201,7 @@ class DeviceRegistry:
     def _add(self, device: str) -> DeviceQueue:
         queue = self.queues[device] = DeviceQueue(DeviceSummary(device=device))
         self._summaries[device] = queue.summary
+        self.entry_cache.allow_for(1)
         return queue
 
     def _scheduler_of(self, queue: DeviceQueue) -> Scheduler:
