@@ -207,6 +207,7 @@ class WindowCutter:
             leads=self._leads,
             fs_hz=self._fs_hz,
             raw=raw,
+            has_missing=has_missing,
             denoised=self._denoised,
             signal=subtract_baseline(self._denoised, self._baseline, self._baseline_phase),
             inside=slice(offset, min(offset + _LENGTH, self._denoised.shape[1])),

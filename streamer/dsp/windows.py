@@ -17,9 +17,9 @@ LOOK_AHEAD_S = 2
 class Window(Struct, frozen=True, eq=False, kw_only=True):
     """One window. Arrays are (leads, samples) in microvolts.
 
-    `raw` is exactly the window, at `fs_hz`, with NaN where samples are missing. `denoised` is at
-    `FS_HZ` and reaches a little beyond it; `inside` selects the window itself. `signal` is the same
-    without its baseline wander.
+    `raw` is exactly the window, at `fs_hz`. If it `has_missing` samples, they are NaN. `denoised`
+    is at `FS_HZ` and reaches a little beyond it; `inside` selects the window itself. `signal` is
+    the same without its baseline wander.
 
     `holes` lie in the window or in that context, and the filters have drawn a line across each.
     `coverage` is the share of the window's samples that arrived. `leads_off` were reported to be
@@ -34,6 +34,7 @@ class Window(Struct, frozen=True, eq=False, kw_only=True):
     denoised: Floats
     signal: Floats
     inside: slice
+    has_missing: bool = False
     holes: Holes = ()
     coverage: float = 1.0
     leads_off: tuple[str, ...] = ()

@@ -52,8 +52,9 @@ class AlertTracker(Stateful[AlertTrackerState]):
     def open(self) -> tuple[Alert, ...]:
         return tuple(self._state.open.values())
 
-    def is_open(self, kind: AlertKind) -> bool:
-        return kind.name in self._state.open
+    @property
+    def open_kinds(self) -> Container[str]:
+        return self._state.open
 
     def update_all(
         self,

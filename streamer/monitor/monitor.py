@@ -126,18 +126,8 @@ class Monitor:
         is `backfill`, belongs to a finished session, or changes the rate or the leads within its
         session.
         """
-        route = self._sessions.route(frame)
-        frames = route.frames
-        events: list[Event] = []
-        if route.is_new:
-            self._announce_gap()
-            events += self.finish()
-            for observer in self._observers if frames[0].index else ():
-                observer.before_gap(frames[0].session, 0.0)
-            self._sessions.start(frames[0])
-        for each in frames:
-            events += self._take(each, arrived_s)
-        return events + self._report_faults()
+        take = self._take if self._sessions.is_next(frame) else self._route
+        return take(frame, arrived_s) + self._report_faults()
 
     def replay_as(self, name: str, first: Frame) -> None:
         """Prepare for stored frames of the session that was reported as `name`. They may all carry
@@ -296,14 +286,16 @@ class Monitor:
 
     def _update(self, kind: AlertKind, report: Report) -> list[Event]:
         """Apply a report that does not come from a window."""
-        if not (isinstance(report, Finding) or self._alerts.is_open(kind)):
+        if not (isinstance(report, Finding) or kind.name in self._alerts.open_kinds):
             return []
         has_worsened = has_new_cause if kind is GATEWAY_FAULT else None
         return self._announce(self._alerts.update(kind, report, self.now, has_worsened))
 
     def _report_faults(self) -> list[Event]:
-        is_silent = self._alerts.is_open(DEVICE_SILENT)
-        return self._update(GATEWAY_FAULT, self._sessions.faults.report(is_silent))
+        kinds = self._alerts.open_kinds
+        report = self._sessions.faults.report(is_silent=DEVICE_SILENT.name in kinds)
+        is_news = isinstance(report, Finding) or GATEWAY_FAULT.name in kinds
+        return self._update(GATEWAY_FAULT, report) if is_news else []
 
     def _acknowledge(self, command: Command) -> list[Event]:
         changed = self._alerts.acknowledge(command, self.now)
@@ -338,15 +330,30 @@ class Monitor:
         self._alerts.paused = ()
         return self._announce(self._alerts.clear_all("The patient was discharged.", self.now))
 
+    def _route(self, frame: Frame, arrived_s: float | None) -> list[Event]:
+        """Take a frame that may start a session, leave a gap or contradict earlier ones."""
+        route = self._sessions.route(frame)
+        events: list[Event] = []
+        if route.is_new:
+            self._announce_gap()
+            events += self.finish()
+            for observer in self._observers if route.frames[0].index else ():
+                observer.before_gap(route.frames[0].session, 0.0)
+            self._sessions.start(route.frames[0])
+        for each in route.frames:
+            if (live := self._sessions.live) and live.leaves_gap(each) and live.received:
+                self._announce_gap()
+            events += self._take(each, arrived_s)
+        return events
+
     def _take(self, frame: Frame, arrived_s: float | None) -> list[Event]:
         session = self._sessions.live
-        if session and session.leaves_gap(frame) and session.received_s:
-            self._announce_gap()
         if session is None or not self._sessions.add(frame, arrived_s):
             return []
         for observer in self._observers:
             observer.on_frame(session, frame)
-        events = self._update(DEVICE_SILENT, device_alerts.DATA_IS_BACK)
+        was_silent = DEVICE_SILENT.name in self._alerts.open_kinds
+        events = self._update(DEVICE_SILENT, device_alerts.DATA_IS_BACK) if was_silent else []
         events += self._analyse_complete_windows(session, final=False)
         if frame.battery_pc is not None and self.battery_pc is not None:
             events += self._update(LOW_BATTERY, device_alerts.judge_battery(self.battery_pc))

@@ -77,6 +77,9 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
     def release(self, everything: bool = False) -> list[Frame]:
         """Return the frames that need wait no longer, in order. Their indices jump at a gap."""
         state, count = self._state, 0
+        if len(state.held) == 1 and state.held[0].index == state.next_index:  # as is usual
+            state.next_index = state.held[0].end_index
+            return [state.held.pop()]
         for frame in state.held:
             if frame.index > state.next_index:
                 if not (everything or self._has_waited_enough(frame) or self._is_drift(frame)):

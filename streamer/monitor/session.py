@@ -71,7 +71,7 @@ class Session:
         self, name: str, fs_hz: float, leads: tuple[str, ...], hop_s: float, timer: StageTimer
     ) -> None:
         self.name = self.source = name
-        self._offset = 0  # where the source's sample 0 lies
+        self.offset = 0  # where the source's sample 0 lies
         self._closed_at: int | None = None
         self._fingerprint = Fingerprint.empty()
         self.reorder_buffer = ReorderBuffer(fs_hz)
@@ -97,7 +97,7 @@ class Session:
     @classmethod
     def resume(cls, state: SessionState, timer: StageTimer) -> Self:
         session = cls(state.name, state.fs_hz, state.leads, state.hop_s, timer)
-        session.source, session._offset = state.source, state.offset
+        session.source, session.offset = state.source, state.offset
         session._closed_at = state.closed_at
         session._fingerprint = state.fingerprint or session._fingerprint
         session.highpass_hz, session.received = state.highpass_hz, state.received
@@ -111,7 +111,7 @@ class Session:
         return SessionState(
             name=self.name,
             source=self.source,
-            offset=self._offset,
+            offset=self.offset,
             closed_at=self._closed_at,
             fingerprint=self._fingerprint,
             fs_hz=self._fs_hz,
@@ -140,11 +140,6 @@ class Session:
         return len(self._leads)
 
     @property
-    def offset(self) -> int:
-        """Where the source's sample 0 lies."""
-        return self._offset
-
-    @property
     def analysed_s(self) -> float:
         """The end of the signal that has been put in order. An earlier frame comes too late."""
         return self.reorder_buffer.next_index / self._fs_hz
@@ -167,31 +162,26 @@ class Session:
 
     def ending(self) -> Ending:
         """Return what is to be remembered of the source."""
-        return Ending(self.source, self.received - self._offset, self._offset, self._fingerprint)
+        return Ending(self.source, self.received - self.offset, self.offset, self._fingerprint)
 
     def fits(self, frame: Frame) -> bool:
         """Tell whether a frame has this session's rate and leads."""
         return are_same_leads(frame.leads, self._leads) and frame.fs_hz == self._fs_hz
 
-    def is_next(self, frame: Frame) -> bool:
-        """Tell whether a frame is the source's, and begins where the newest one has ended."""
-        is_ahead = frame.end_index > frame.index == self.received - self._offset
-        return is_ahead and frame.session == self.source
-
     def has_passed(self, frame: Frame) -> bool:
         """Tell whether a frame of the source lies, in more than its very start, in the past."""
-        past = self.reorder_buffer.next_index - self._offset - frame.index
+        past = self.reorder_buffer.next_index - self.offset - frame.index
         return past >= min(frame.end_index - frame.index, _OVERLAP_S * self._fs_hz)
 
     def leaves_gap(self, frame: Frame) -> bool:
         """Tell whether a frame of the source begins after the newest one has ended."""
-        return frame.index + self._offset - self.received > BRIDGED_S * self._fs_hz
+        return frame.index + self.offset - self.received > BRIDGED_S * self._fs_hz
 
     def place_for(self, frame: Frame) -> int | None:
         """Return where the first sample of another session belongs, if it is to be joined: the
         source must be too short for a window, and the two must be continuous in time."""
         fs_hz, origin_us = self._fs_hz, self._origin_us
-        is_short = self.received - self._offset < WINDOW_S * fs_hz
+        is_short = self.received - self.offset < WINDOW_S * fs_hz
         if frame.time_us is None or origin_us is None or not (is_short and self.fits(frame)):
             return None
         place = round((frame.time_us - origin_us) * fs_hz / 1e6) - frame.index
@@ -206,19 +196,20 @@ class Session:
 
     def join(self, source: str, offset: int) -> None:
         """Go on with the frames of another session, whose sample 0 lies at `offset`."""
-        self.source, self._offset, self._closed_at = source, offset, None
+        self.source, self.offset, self._closed_at = source, offset, None
 
     def add(self, frame: Frame) -> bool:
         """Take a frame of the source; return False if it is a duplicate."""
-        if not self.fits(frame):
+        is_alike = frame.leads == self._leads and frame.fs_hz == self._fs_hz
+        if not (is_alike or self.fits(frame)):
             raise ProtocolError(
                 "session_mismatch",
                 f"'fs' or 'leads' changed within session {quote(self.source)}: start a new session",
             )
         is_dated = frame.time_us is not None or self._origin_us is not None
         closes = frame.last and is_dated and frame.end_index < WINDOW_S * self._fs_hz
-        if self._offset or closes:
-            frame = replace(frame, index=frame.index + self._offset, last=frame.last and not closes)
+        if self.offset or closes:
+            frame = replace(frame, index=frame.index + self.offset, last=frame.last and not closes)
         is_new = self.reorder_buffer.add(frame)
         self.received = max(self.received, frame.end_index)
         if closes and self._closed_at is None:

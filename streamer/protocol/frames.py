@@ -150,7 +150,7 @@ class Frame:
         return (self.end_index - self.index) / self.fs_hz
 
 
-Frame.samples_uv = _OnFirstUse()  # type: ignore[assignment, misc]
+Frame.samples_uv = _OnFirstUse()  # type: ignore[assignment]
 
 
 class SentFrame(NamedTuple):

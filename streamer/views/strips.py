@@ -62,7 +62,7 @@ def _compress(old: Document) -> Document:
 def take_strip(observation: Observation, result: Result, clock_s: float) -> Strip:
     window = observation.window
     counts = _without_wander(window, observation.analysis)
-    if np.isnan(window.raw.min()):  # the filters have bridged these samples
+    if window.has_missing:  # the filters have bridged these samples
         places = np.arange(_LENGTH) * window.raw.shape[1] // _LENGTH
         counts[np.isnan(window.raw[:, places])] = MISSING
     return Strip(

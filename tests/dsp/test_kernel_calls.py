@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-import weakref
 from typing import Annotated
 
 import numpy as np
@@ -39,7 +38,7 @@ def test_each_kind_of_value_goes_in_and_comes_out():
         echo(2**63, 0.0, True, (1, 1), b"ab", pairs)
 
 
-def test_arrays_are_checked_and_live_as_long_as_they_are_used():
+def test_arrays_are_checked_and_a_result_never_points_into_an_argument():
     @kernel
     def split(first: Row, signal: Signal, row: int) -> ...:
         if row < 0:
@@ -55,16 +54,12 @@ def test_arrays_are_checked_and_live_as_long_as_they_are_used():
             split(first, wrong, 0)
     with pytest.raises(ValueError, match="no such row"):
         split(first, signal, -1)
-    assert split(first, pickle.loads(pickle.dumps(signal)), 0)[2] is first
+    assert split(first, pickle.loads(pickle.dumps(signal)), 0)[2].tolist() == [0]
     assert sys.getrefcount(first) == references
 
     view, made, _ = split(first, signal, 1)
     assert (made.tolist(), made.dtype, made.base.refcount) == ([[0], [0]], np.intp, 1)
-    owner = weakref.ref(signal)
-    del signal
-    assert owner() is not None and view.tolist() == [3, 4, 5]
-    del view
-    assert owner() is None
+    assert view.tolist() == [3, 4, 5] and not np.shares_memory(view, signal)
 
 
 def test_code_that_only_this_process_could_run_is_refused():

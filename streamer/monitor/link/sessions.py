@@ -57,14 +57,22 @@ class Sessions:
     def lag_s(self) -> float | None:
         return self._lag.lag_s if self._lag else None
 
+    def is_next(self, frame: Frame) -> bool:
+        """Tell whether a frame simply continues the live session, and so needs no `route`."""
+        live = self.live
+        return bool(
+            live
+            and frame.end_index > frame.index == live.received - live.offset
+            and frame.session == live.source
+            and not (frame.backfill or self._history.is_finished(frame.session))
+        )
+
     def route(self, frame: Frame) -> Route:
         """Raises `ProtocolError` for backfill, and for a frame of a finished session."""
         if frame.backfill:
             raise ProtocolError("late", "backfill needs a service that has an archive")
         history, live = self._history, self.live
         is_finished = history.is_finished(frame.session)
-        if live and not is_finished and live.is_next(frame):
-            return Route((frame,), is_new=False)
         if self._contradicts(frame, is_finished):
             self.faults.add("reused_positions")
             if (frames := history.hold_reused(frame)) or not is_finished:

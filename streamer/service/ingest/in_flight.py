@@ -2,7 +2,7 @@
 
 from collections import deque
 
-_PROMPT_S = 0.05  # half the time for which a batch is collected
+_PROMPT_S = 0.05  # well under the time for which a batch is collected
 _TRUST_S = 5.0
 _RECENT_ROUNDS = 50
 

@@ -19,7 +19,7 @@ from streamer.service.sinks.outbox import Outbox
 
 _MAX_UNWRITTEN_BYTES = 32 << 20
 _DIGEST_AGE_S = 10.0
-_BATCH_S, _BATCH_BYTES = 0.1, 4 << 20
+_BATCH_S, _BATCH_BYTES = 0.2, 4 << 20
 _READ_AHEAD_S, _JUST_READ_S = 0.0005, 0.01
 _MAX_BATCH_MESSAGES = 100  # half of the limit in deploy/mosquitto.conf
 
@@ -32,7 +32,7 @@ class WritableLog(Protocol):
 class Intake:
     """Numbers inbound messages, writes them to the log, and only then acknowledges them.
 
-    A commit costs as much as many messages, so messages are batched for 0.1 s. A batch is written
+    A commit costs as much as many messages, so messages are batched for 0.2 s. A batch is written
     sooner if it holds as many unacknowledged messages as the broker allows, because the broker
     would otherwise wait.
 

@@ -105,6 +105,7 @@ def _define_symbols() -> None:
         llvm.add_symbol(f"NRT_{name}", address)
     objects = {
         "ecg_ndarray": np.ndarray,
+        "ecg_copy": np.ndarray.copy,
         "ecg_none": None,
         "ecg_true": True,
         "ecg_false": False,

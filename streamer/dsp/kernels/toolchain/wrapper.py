@@ -2,6 +2,9 @@
 
 numba's own wrapper takes as long to compile as a small kernel, and runs only where numba is
 imported. This one leaves the work to `PyArg_ParseTuple` and `Py_BuildValue`.
+
+Arguments are only borrowed for the call, so no references to them are counted. If a kernel returns
+a part of one, the caller gets a copy.
 """
 
 from collections.abc import Callable
@@ -18,10 +21,10 @@ _POINTER, _INT, _LONG = cgutils.voidptr_t, ir.IntType(32), ir.IntType(64)
 _NULL = _POINTER(None)
 _EQUAL = _INT(2)  # Py_EQ
 _C_CONTIGUOUS, _WRITABLE = 0x1, 0x400
-# The start of numpy's PyArrayObject_fields, and three places in it.
+# The start of numpy's PyArrayObject_fields, and some places in it.
 _HEADER = ir.ArrayType(ir.IntType(8), object.__basicsize__)
 _NDARRAY = ir.LiteralStructType([_HEADER, _POINTER, _INT, *[_POINTER] * 4, _INT])
-_NDIM, _DTYPE, _FLAGS = 2, 6, 7
+_DATA, _NDIM, _SHAPE, _DTYPE, _FLAGS = 1, 2, 3, 6, 7
 # What `take_array` gets: the dtype, dimensions and flags that it must find, the message if it does
 # not, and a place for the array.
 _WANTED = ir.LiteralStructType([_POINTER, _INT, _INT, _POINTER, _POINTER])
@@ -46,8 +49,6 @@ def build_wrapper(context: Any, description: Any, symbol: str) -> tuple[Any, dic
     status, result = convention.call_function(
         code.builder, kernel, result_type, argument_types, arguments
     )
-    for kind, value in zip(argument_types, arguments, strict=True):
-        context.nrt.decref(code.builder, kind, value)
     with code.builder.if_then(status.is_user_exc, likely=False):
         text, size, *_ = cgutils.unpack_tuple(code.builder, code.builder.load(status.excinfoptr), 2)
         size = code.builder.sext(size, cgutils.intp_t)
@@ -145,19 +146,50 @@ class _Code:
     def _adapt_array(self, kind: Any, wanted: Any) -> Any:
         builder = self.builder
         found = builder.load(cgutils.gep_inbounds(builder, wanted, 0, 4))
-        array = builder.alloca(self.context.get_value_type(kind))
-        self.call("NRT_adapt_ndarray_from_python", _INT, found, builder.bitcast(array, _POINTER))
-        return builder.load(array)
+        given = builder.bitcast(found, _NDARRAY.as_pointer())
+        data, sizes = (
+            builder.load(cgutils.gep_inbounds(builder, given, 0, field))
+            for field in (_DATA, _SHAPE)
+        )
+        sizes = builder.bitcast(sizes, cgutils.intp_t.as_pointer())
+        shape = [builder.load(cgutils.gep(builder, sizes, axis)) for axis in range(kind.ndim)]
+        return self._borrow(kind, data, shape)
 
     def _adapt_bytes(self, kind: Any, given: Any) -> Any:
-        builder, one = self.builder, cgutils.intp_t(1)
-        view = self.context.make_array(kind)(self.context, builder)
-        view.data = data = self.call("PyBytes_AsString", _POINTER, given)
-        view.nitems = size = self.call("PyBytes_Size", cgutils.intp_t, given)
-        view.meminfo = self.call("NRT_meminfo_new_from_pyobject", _POINTER, data, given)
-        view.shape, view.strides = (cgutils.pack_array(builder, [each]) for each in (size, one))
-        view.itemsize = one
+        data = self.call("PyBytes_AsString", _POINTER, given)
+        return self._borrow(kind, data, [self.call("PyBytes_Size", cgutils.intp_t, given)])
+
+    def _borrow(self, kind: Any, data: Any, shape: list[Any]) -> Any:
+        """Return a C-contiguous array in numba's form, which does not own its data."""
+        context, builder = self.context, self.builder
+        view = context.make_array(kind)(context, builder)
+        view.data = builder.bitcast(data, view.data.type)
+        size = cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+        view.itemsize, count, strides = size, cgutils.intp_t(1), []
+        for length in reversed(shape):
+            strides.insert(0, builder.mul(count, size))
+            count = builder.mul(count, length)
+        view.nitems = count
+        view.shape, view.strides = (cgutils.pack_array(builder, each) for each in (shape, strides))
         return view._getvalue()
+
+    def _to_python(self, kind: Any, value: Any) -> Any:
+        builder = self.builder
+        array = builder.bitcast(cgutils.alloca_once_value(builder, value), _POINTER)
+        details = (self.address("ecg_ndarray"), _INT(kind.ndim), _INT(int(kind.mutable)))
+        made = self.call(
+            "NRT_adapt_ndarray_to_python_acqref", _POINTER, array, *details, self.dtype_of(kind)
+        )
+        result = cgutils.alloca_once_value(builder, made)
+        owner = self.context.make_array(kind)(self.context, builder, value).meminfo
+        is_borrowed = builder.and_(
+            cgutils.is_null(builder, owner), cgutils.is_not_null(builder, made)
+        )
+        with builder.if_then(is_borrowed, likely=False):
+            copy = self.call("PyObject_CallOneArg", _POINTER, self.address("ecg_copy"), made)
+            builder.store(copy, result)
+            self.call("Py_DecRef", ir.VoidType(), made)
+        return builder.load(result)
 
     def describe_result(self, kind: Any, value: Any) -> tuple[str, list[Any]]:
         """Return the format and the items from which `Py_BuildValue` makes a result."""
@@ -168,10 +200,7 @@ class _Code:
             layout = "".join(letters for letters, _ in parts)
             return f"({layout})", [item for _, items in parts for item in items]
         if isinstance(kind, types.Array):
-            array = builder.bitcast(cgutils.alloca_once_value(builder, value), _POINTER)
-            dtype = self.dtype_of(kind)
-            details = (self.address("ecg_ndarray"), _INT(kind.ndim), _INT(int(kind.mutable)), dtype)
-            return "N", [self.call("NRT_adapt_ndarray_to_python_acqref", _POINTER, array, *details)]
+            return "N", [self._to_python(kind, value)]
         if kind == types.none:
             return "O", [self.address("ecg_none")]
         plain = types.unliteral(kind)

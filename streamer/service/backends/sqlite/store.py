@@ -28,7 +28,7 @@ from streamer.service.store import DeviceCommit, OnDamage
 from streamer.service.worker.work import WorkResult
 
 _APPLY_S = 5.0
-_QUIET_S = 0.25  # without an append for this long, none may be coming
+_QUIET_S = 0.35  # without an append for this long, none may be coming
 
 
 @dataclass(frozen=True)
