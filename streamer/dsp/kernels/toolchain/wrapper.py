@@ -165,7 +165,8 @@ class _Code:
         view = context.make_array(kind)(context, builder)
         view.data = builder.bitcast(data, view.data.type)
         size = cgutils.intp_t(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-        view.itemsize, count, strides = size, cgutils.intp_t(1), []
+        view.itemsize, count = size, cgutils.intp_t(1)
+        strides: list[Any] = []
         for length in reversed(shape):
             strides.insert(0, builder.mul(count, size))
             count = builder.mul(count, length)
