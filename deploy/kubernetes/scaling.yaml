@@ -10,7 +10,7 @@ spec:
   advanced:
     horizontalPodAutoscalerConfig:
       behavior:
-        # A takeover's replay is a backlog too, and a new instance compiles for a minute.
+        # A takeover's replay is a backlog too, and a new instance must first compile its kernels.
         scaleUp: {stabilizationWindowSeconds: 120, policies: [{type: Percent, value: 50, periodSeconds: 180}]}
         scaleDown: {stabilizationWindowSeconds: 900, policies: [{type: Pods, value: 1, periodSeconds: 300}]}
   triggers:
