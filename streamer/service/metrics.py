@@ -46,6 +46,8 @@ class Metrics:
     """The metrics of one service. Every known label starts at zero, so that rates are defined."""
 
     def __init__(self) -> None:
+        self.before_scrape: list[Callable[[], None]] = []
+        """Each brings some metrics up to date."""
         registry = self._registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.processes = ProcessUsage()
@@ -183,6 +185,8 @@ class Metrics:
 
     def render(self) -> bytes:
         """Return all metrics in Prometheus's text format."""
+        for update in self.before_scrape:
+            update()
         return generate_latest(self._registry)
 
 

@@ -141,11 +141,15 @@ def test_a_patient_from_the_first_release_is_found_by_their_alerts(mosquitto, se
     mosquitto.configure(f"listener PORT 127.0.0.1\nallow_anonymous true\nacl_file {rules}\n")
     service = serve("--state", state, env=ENV, broker_port=mosquitto.start().port)
     admin = Client(service.wait_until_ready())
-    alert = admin.json("/api/alerts")["alerts"][0]["id"]
+    alert, device = map(admin.json("/api/alerts")["alerts"][0].get, ("id", "device"))
+    for name in (device, "other-device"):
+        (folder := state / "set-aside" / "archive" / name / "0" / "2026-01-01").mkdir(parents=True)
+        (folder / "damaged.ecg").write_bytes(b"signal")
     (remainder,) = admin.wait_for_erasure(admin.erase("simulated"))["remains"]
     assert "retained profile" in remainder and remainder in service.log.read_text()
     assert admin.status(f"/api/alerts/{alert}") == 404 and files_naming("simulated", state) == []
-    assert [path.name for path in (state / "set-aside").iterdir()] == ["another.bin"]
+    assert {path.name for path in (state / "set-aside").iterdir()} == {"another.bin", "archive"}
+    assert [path.name for path in (state / "set-aside" / "archive").iterdir()] == ["other-device"]
 
 
 def test_an_erasure_says_so_if_an_absent_client_keeps_a_file_of_the_broker(

@@ -30,7 +30,7 @@ def test_each_kind_of_value_goes_in_and_comes_out():
     expected = "(-1099511627776, 0.25, False, (1.5, 7), 255, 3, 2.5, None)"
     assert repr(echo(-(2**40), 0.25, True, (7, 1.5), b"\0\xff\0", pairs)) == expected
     numbers = (np.int64(-(2**40)), np.float32(0.25), np.True_, (7.0, 1.5))
-    assert repr(echo(*numbers, pairs, b"\0\xff\0")) == expected
+    assert repr(echo(*numbers, b"\0\xff\0", pairs)) == expected
     for wrong in ((None, 0.0, True, (1, 1), b"ab"), (1, 0.0, True, (1,), b"ab"), (1, 0.0, True)):
         with pytest.raises(TypeError):
             echo(*wrong, pairs)

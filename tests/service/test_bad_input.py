@@ -164,4 +164,4 @@ def test_a_flood_of_devices_takes_no_place_that_is_in_use(where, serve, connect)
         wait_for(lambda: service.metric("ecg_devices_active") == 49, "the discharge")
         peer.send("latecomer", "frames", GOOD)
         assert peer.wait("latecomer", "status")[0]["online"]
-        assert service.get("/api/devices/new-0")[0] == 404
+        wait_for(lambda: service.get("/api/devices/new-0")[0] == 404, "its place to be given up")

@@ -68,7 +68,7 @@ def _add_class(facts, name, kind):
     for member in set(dir(kind)) - set(dir(ValueError)):
         if not member.startswith("_"):
             members.add(member)
-            if inspect.isroutine(method := getattr(kind, member)):
+            if inspect.isroutine(method := getattr(kind, member)) and callable(method):
                 _add_signature(facts, f"{name}.{member}", method)
 
 

@@ -20,6 +20,7 @@ from streamer.training.data.rhythm.databases import (
 from streamer.training.evaluation.rhythm import alarms, beat_classes, episodes
 from streamer.training.evaluation.rhythm.runs import AlertSpan, Run
 from tests.brokers import ROOT
+from tests.support import SAMPLE_DICOM
 from tests.training.cohorts import evaluate, sample
 from tests.writers import run
 
@@ -137,7 +138,7 @@ def test_a_quick_run_trains_models_that_can_be_used_and_cross_validated(data, tm
         (["evaluate", "rhythm", "--data", "."], "holds no database of rhythms"),
         (["evaluate", "rhythm", "--data", ".", "--cross-validate"], "has no fold-N folders"),
         (["evaluate", "rhythm", "--data", ".", "--rhythm-model", "absent"], "No such file"),
-        (["analyze", "any.hea", "--model", "rhythm"], "give it as --rhythm-model"),
+        (["analyze", SAMPLE_DICOM, "--model", "rhythm"], "give it as --rhythm-model"),
     ],
 )
 def test_bad_input_is_named(arguments, cause):

@@ -26,7 +26,8 @@ async def commit_batch(
     metrics: Metrics,
     archive: ArchiveWriter | None,
 ) -> None:
-    """Store a batch's results, and only then let anyone see them.
+    """Store a batch's results, and let others see them. Only what a replay would make again may be
+    seen before it is on disk.
 
     If the service dies before step 3 has finished, a replay of the log produces the results again.
     If it dies later, the stored outbox still delivers them.

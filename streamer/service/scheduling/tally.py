@@ -8,11 +8,12 @@ from streamer.service.worker.work import BatchResult
 
 
 class Tally:
-    """Counters rise at once. Timings are many, so they gather until `flush`."""
+    """Counters rise at once. Timings are many, so they gather until `flush` or a scrape."""
 
     def __init__(self, metrics: Metrics) -> None:
         self._metrics = metrics
         self._timings_s: defaultdict[str, list[float]] = defaultdict(list)
+        metrics.before_scrape.append(self.flush)
 
     def add(self, reply: BatchResult) -> None:
         for (metric, label), number in reply.counts.items():

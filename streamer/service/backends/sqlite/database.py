@@ -38,7 +38,7 @@ class Database:
     def __init__(self, path: Path | None, thread: ThreadPoolExecutor, on_damage: OnDamage) -> None:
         self.on_damage = on_damage
         self.salvaged_at = 0.0
-        """The monotonic time at which the last salvage ended. Nothing is read during one."""
+        """The monotonic time at which the last salvage ended. Reads from disk wait for one."""
         self.path = path
         self._thread = thread
 

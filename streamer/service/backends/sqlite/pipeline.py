@@ -124,7 +124,7 @@ class SqlitePipeline(Pipeline):
         return (await request_snapshot(self._registry, device)).snapshot
 
     async def delete_set_aside(self, patient: str, devices: list[str]) -> None:
-        await asyncio.to_thread(delete_naming, self._folder.path, patient)
+        await asyncio.to_thread(delete_naming, self._folder.path, patient, devices)
 
     async def rewrite_files(self) -> list[str]:
         await self._store.delete_finished(self._outbox.take_finished_rows(), ())
