@@ -1,6 +1,7 @@
 """The service's Prometheus metrics. None of them names a device or a patient."""
 
 import logging
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Literal, get_args
 
