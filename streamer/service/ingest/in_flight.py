@@ -30,7 +30,7 @@ class InFlight:
     def may_be_reached(self) -> bool:
         """False if the last round stayed below an earlier one, and well below the ceiling."""
         last = self._recent_counts[-1] if self._recent_counts else 0
-        is_busy = 2 * max(last, self._count) >= self._ceiling
+        is_busy = 4 * max(last, self._count) >= 3 * self._ceiling
         return is_busy or last == max(self._recent_counts, default=0)
 
     def on_received(self, now: float) -> None:

@@ -24,9 +24,9 @@ _log = logging.getLogger(__name__)
 _PROGRESS = struct.Struct("BQ64s")  # the step, the seq and the device id
 _PROGRESS_CHECKS = 4  # how often the progress is read within the time limit
 _PIPE_BYTES = 1 << 20  # holds a whole batch, and is the most that Linux grants by default
-# A worker moves from device to device, so its heap is never in the CPU's cache. Huge pages spare
-# it some of the address translations.
-_MALLOC = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=16777216"
+# A worker moves from device to device, so its heap is never in the CPU's cache. Huge pages and
+# larger malloc caches save some of its time. Still larger caches would keep growing for a day.
+_MALLOC = "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=16777216:glibc.malloc.tcache_count=64"
 
 
 class WorkerDied(Exception):
