@@ -13,6 +13,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import psutil
 from msgspec.structs import replace
 
@@ -26,11 +27,11 @@ from tests.archive.bed import Bed
 from tests.brokers import Peer, Served
 from tests.support import frames_of
 
-FS, CHUNK_S, FILE_S, DAYS = 500, 10, 70, 7
+FS, CHUNK_S, FILE_S, DAYS = 500, 5, 70, 7
 
 
 def measure_size(database, folder):
-    """Print the size, and return the chunks of 10 s."""
+    """Print the size, and return the chunks of full length."""
     shares, total_bytes, raw_bytes, chunks = [], 0, 0, []
     for number, path in enumerate(sorted(database.rglob("*.hea"))):
         bed, signal = Bed(folder / str(number)), open_recording(path).load()[::2, :12]
@@ -113,7 +114,8 @@ def main():
         service = Served(folder, "--state", folder / "state").wait_until_ready()
         try:
             peer = Peer(service.port)
-            peer.stream("bed", frames_of(chunks[0].samples_uv(), session="now"))
+            window = np.vstack([chunk.samples_uv() for chunk in chunks[:2]])
+            peer.stream("bed", frames_of(window, session="now"))
             peer.wait("bed", "results")
             peer.close()
             fill(Folder(folder / "state" / "archive"), chunks, start_s)
