@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 from paho.mqtt.client import MQTTMessageInfo
@@ -14,7 +14,7 @@ from ecg_gateway.connection import Connection
 from ecg_gateway.framing import as_backfill
 from ecg_gateway.notices import Notices
 from ecg_gateway.spool import Spool, Spooled
-from streamer.protocol.fields import INT64_MAX
+from streamer.protocol.receipts import Receipt
 
 RECEIPT_WAIT_S = 10.0
 """A frame without a receipt is sent again after this time. The service promises one in 5 s."""
@@ -25,14 +25,6 @@ _FIRST_RETRY_S, _LAST_RETRY_S = 0.25, 4.0
 _LIVE_FRAMES, _LIVE_BYTES = 120, 2 << 20
 _BACKFILL_FRAMES, _BACKFILL_BYTES = 400, 512 << 10
 _READ_FRAMES = 20
-
-_Index = Annotated[int, msgspec.Meta(ge=0, le=INT64_MAX)]
-
-
-class _Receipt(msgspec.Struct):
-    session: str
-    stored: list[tuple[_Index, _Index]]
-    archive: bool = True
 
 
 @dataclass(frozen=True)
@@ -138,7 +130,7 @@ class Sender:
 
     def _take_receipt(self, document: dict[str, Any]) -> None:
         try:
-            receipt = msgspec.convert(document, _Receipt)
+            receipt = msgspec.convert(document, Receipt)
         except (msgspec.ValidationError, UnicodeError) as error:
             self._notices.warn("unreadable", f"a receipt cannot be read: {error}")
             return

@@ -8,6 +8,7 @@ import msgspec
 
 from device_sim.load.delays import DelayHistogram, Percentiles
 from device_sim.load.plan import Sender
+from streamer.protocol.receipts import Receipt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,12 +25,6 @@ class Receipts:
     samples_missing: int
     has_archive: bool
     latency_s: Percentiles | None
-
-
-class _Receipt(msgspec.Struct):
-    session: str
-    stored: list[tuple[int, int]]
-    archive: bool = True
 
 
 @dataclass(slots=True)
@@ -67,7 +62,7 @@ class ReceiptTracker:
     def add_receipt(self, name: str, message: Mapping[str, Any], at_s: float) -> None:
         """Count a receipt that arrived `at_s` into the run. Ignore other devices and sessions."""
         try:
-            device, receipt = self._devices[name], msgspec.convert(message, _Receipt)
+            device, receipt = self._devices[name], msgspec.convert(message, Receipt)
         except (KeyError, msgspec.ValidationError):
             return
         if receipt.session != (sender := device.sender).session:

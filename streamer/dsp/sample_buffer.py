@@ -46,7 +46,7 @@ class SampleBuffer:
     def append(self, samples: PackedSamples, skipped: int = 0) -> None:
         """Add samples at the end, without the first `skipped` of them."""
         runs, row_bytes = self._runs, self._row_bytes(samples)
-        if not (data := samples.data[skipped * row_bytes :] if skipped else samples.data):
+        if not (data := samples.data[skipped * row_bytes :]):
             return
         if runs and runs[-1].uv_per_lsb == samples.uv_per_lsb:
             runs[-1].pieces.append(data)
