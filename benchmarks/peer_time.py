@@ -11,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import sys
 import time
 from pathlib import Path
+from statistics import fmean
 
 from scipy.signal import resample_poly
 
@@ -23,20 +24,39 @@ RECORDS = ("patient001/s0014lre.hea", "patient049/s0173lre.hea", "patient049/s01
 LEADS = ("I", "II", "V1", "V2", "V3", "V4", "V5", "V6")
 
 
-def peer_chain_s(data):
-    """Return the mean CPU seconds for a window. `data` is the folder that holds `ptbdb`."""
-    from benchmarks import peer_chain  # its libraries take seconds to import
+class PeerClock:
+    """Times the peer chain on its windows in turn. `data` is the folder that holds `ptbdb`."""
 
-    windows, size = [], 10 * peer_chain.FS_HZ
-    for name in RECORDS:
-        record = open_recording(Path(data, "ptbdb", name)).select(LEADS)
-        signal = resample_poly(record.load(), peer_chain.FS_HZ, round(record.fs_hz), padtype="line")
-        windows += [signal[at : at + size].T for at in range(0, len(signal) - size + 1, 2 * size)]
-    peer_chain.analyse(windows[0])  # the libraries compile and load on first use
-    started = time.process_time()
-    for window in windows:
-        peer_chain.analyse(window)
-    return (time.process_time() - started) / len(windows)
+    def __init__(self, data):
+        from benchmarks import peer_chain  # its libraries take seconds to import
+
+        self.windows, self._times_s, self._analyse = [], [], peer_chain.analyse
+        fs_hz, size = peer_chain.FS_HZ, 10 * peer_chain.FS_HZ
+        for name in RECORDS:
+            record = open_recording(Path(data, "ptbdb", name)).select(LEADS)
+            signal = resample_poly(record.load(), fs_hz, round(record.fs_hz), padtype="line")
+            starts = range(0, len(signal) - size + 1, 2 * size)
+            self.windows += [signal[at : at + size].T for at in starts]
+        self._analyse(self.windows[0])  # the libraries compile and load on first use
+
+    @property
+    def mean_s(self):
+        """CPU seconds. Each window counts alike, however often it was timed."""
+        count = min(len(self.windows), len(self._times_s))
+        return fmean(fmean(self._times_s[first::count]) for first in range(count))
+
+    def time_next_window(self):
+        started = time.process_time()
+        self._analyse(self.windows[len(self._times_s) % len(self.windows)])
+        self._times_s.append(time.process_time() - started)
+
+
+def peer_chain_s(data):
+    """Return the mean CPU seconds for a window, timing each once."""
+    clock = PeerClock(data)
+    for _ in clock.windows:
+        clock.time_next_window()
+    return clock.mean_s
 
 
 if __name__ == "__main__":

@@ -7,6 +7,9 @@ the noise of nstdb, and asks for receipts. DATA is the folder that holds the dat
 By default, 250 devices show the CPU, the disk writes and the memory. `--capacity` runs as many as
 two cores must carry, for 10 minutes. The exit status is 1 if a target is missed, or if the run is
 too short to tell.
+
+A shared host's speed can change by half within seconds. So the CPU is judged against the peer chain
+as timed during the same part of the run, one window at a time.
 """
 
 import argparse
@@ -24,7 +27,7 @@ from tempfile import TemporaryDirectory, gettempdir
 
 import psutil
 
-from benchmarks.peer_time import REFERENCE_S, peer_chain_s
+from benchmarks.peer_time import REFERENCE_S, PeerClock, peer_chain_s
 from benchmarks.service_usage import of_service, take_sample
 from tests.brokers import BIN, Mosquitto, Served
 
@@ -58,7 +61,7 @@ def choose_records(folder):
     ]
 
 
-def run_load(service, broker, options):
+def run_load(service, broker, peer, options):
     """Return the load test's report, and the samples by name."""
     command = [BIN / "device-sim", "load", *choose_records(options.data / "ptbxl"), "--json"]
     command += ["--noise", options.data / "nstdb", "--stagger", options.stagger]
@@ -77,6 +80,8 @@ def run_load(service, broker, options):
                 while (left_s := started + at_s - time.monotonic()) > 0 and load.poll() is None:
                     time.sleep(min(left_s, SAMPLE_S))
                     resident.append(take_sample(service, broker, counts_windows=False))
+                    if "first" in samples:
+                        peer.time_next_window()
                 samples[name] = take_sample(service, broker)
             output, text = load.communicate()
         finally:
@@ -177,7 +182,6 @@ def parse_options():
     parser.add_argument("--warm-up", type=float, default=WARM_UP_S, help="seconds, once all send")
     parser.add_argument("--embedded", action="store_true", help="instead of Mosquitto")
     parser.add_argument("--folder", type=Path, default=gettempdir(), help="on the disk to use")
-    parser.add_argument("--peer-ms", type=float, help="for a trial: do not time the peer chain")
     options, more = parser.parse_known_args()
     options.more = more
     options.duration = options.duration or STAGGER_S + (
@@ -194,7 +198,8 @@ def main():
     options = parse_options()
     if options.capacity:  # the broker and the simulator share these cores too
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CAPACITY_CORES])
-    before_s = options.peer_ms / 1000 if options.peer_ms else peer_chain_s(options.data)
+    before_s = peer_chain_s(options.data)
+    peer = PeerClock(options.data)
     options.capacity_devices = round(CAPACITY_DEVICES * REFERENCE_S / before_s)
     options.devices = options.devices or (
         options.capacity_devices if options.capacity else COST_DEVICES
@@ -205,7 +210,7 @@ def main():
             stack.callback((broker := Mosquitto(folder).start()).stop)
         where = {"broker_port": broker and broker.port, "env": {"STREAMER_WORKERS": ""}}
         stack.callback((service := Served(folder, "--state", folder / "state", **where)).stop)
-        report, samples = run_load(service.wait_until_ready(), broker, options)
+        report, samples = run_load(service.wait_until_ready(), broker, peer, options)
         cycling = count_cycling(folder / "state" / "archive", samples["first"], samples["last"])
         alerts = re.findall(
             r'^ecg_alerts_total.kind="(\w+)". ([1-9]\d*)', service.get("/metrics")[1], re.M
@@ -213,14 +218,13 @@ def main():
         print("Alerts:", ", ".join(f"{count} {kind}" for kind, count in alerts) or "none")
         log = service.log.read_text().splitlines()
         print(*[line for line in log if "WARNING" in line or "ERROR" in line][:20], sep="\n")
-    after_s = before_s if options.peer_ms else peer_chain_s(options.data)
+    after_s = peer_chain_s(options.data)
     print_processes(samples, options.devices)
     print(
-        f"Peer chain: {options.peer_ms:g} ms, as given"
-        if options.peer_ms
-        else f"Peer chain: {1000 * before_s:.0f} ms before the run, {1000 * after_s:.0f} ms after"
+        f"Peer chain: {1000 * peer.mean_s:.0f} ms in the steady part, "
+        f"{1000 * before_s:.0f} ms before the run, {1000 * after_s:.0f} ms after"
     )
-    rows = judge(options, report, samples, cycling, (before_s + after_s) / 2)
+    rows = judge(options, report, samples, cycling, peer.mean_s)
     for text, target, is_met in rows:
         verdict = {True: "met", False: "MISSED", None: "not judged in this run"}[is_met]
         print(f"{text:<68} target {target}: {verdict}")
