@@ -10,8 +10,9 @@ them from the annex. Each event gets a new cluster, and takes about three minute
     leader    the same with the log's leader
     routes    the log's leader, from the other servers only: its clients still reach it
 
-The exit status is 1 if the output fails the checks of `split_checks`, if a sample cannot be read
-back from the archive, or if the instances do not all work again afterwards.
+The exit status is 1 if the output fails the checks of `split_checks`, or differs at all for a
+gateway that is not cut off, if a sample cannot be read back from the archive, or if the instances
+do not all work again afterwards.
 """
 
 import argparse
@@ -38,6 +39,7 @@ from tests.brokers import wait_for
 EVENTS = ("none", "instance", "follower", "leader", "routes")
 HOSTS = [*SERVERS, *INSTANCES, "ward", "annex"]
 ANNEX_DEVICES = ("st-1", "vt-1")
+_ANNEX_CONNECTED = ("none", "instance")
 # Around the split, the signal comes in real time. Before and after that, it comes faster.
 _LIVE_BEFORE_S, _LIVE_AFTER_S, _TAIL_S, _SPEED = 10, 40, 120, 8
 _QUIET_S = 5
@@ -120,6 +122,8 @@ class Run(ExitStack):
         device, consumer, cluster = patient.device, self._consumer, self._cluster
         log = [m for _, m in sorted(cluster.log.copy().items()) if f".{device}." in m.subject]
         found = compare(patient, log, consumer.got[device])
+        if found.notes and not (device in ANNEX_DEVICES and self._event not in _ANNEX_CONNECTED):
+            found.faults.append("the output is not that of an undisturbed run")
         span = {"session": consumer.got[device]["results"][0]["session"], "to_s": self._total_s}
         with self._network.inside(INSTANCES[0]):
             archived = read_ecg(cluster.instances[INSTANCES[0]], device, from_s=0, **span)

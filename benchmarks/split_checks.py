@@ -21,7 +21,7 @@ from tests.support import frames_of, push_all
 
 @dataclass
 class Comparison:
-    """`faults` fail the run. `notes` say what differs because live frames were lost."""
+    """`faults` fail the run. `notes` say what differs from the undisturbed output."""
 
     windows: int
     late_windows: int
@@ -66,6 +66,10 @@ def compare(patient, log, got):
     technical = {a["kind"] for a in got_alerts} - {a["kind"] for a in alerts}
     if technical := technical - {each.kind for each in episodes_of(got_alerts)}:
         found.notes.append(f"technical alerts: {', '.join(sorted(technical))}")
+    if live != results:
+        found.notes.append("the live results differ")
+    if [each for each in got_alerts if each["kind"] not in technical] != alerts:
+        found.notes.append("the alerts differ")
     return found
 
 
@@ -100,10 +104,10 @@ def _live_events(device, log):
     monitor, events, last_frame_seq = Monitor(device), [], 0
     for message in log:
         kind = message.subject.rpartition(".")[2]
-        if kind == EntryKind.FRAME and not (frame := decode_frame(message.payload)).backfill:
+        if kind == EntryKind.FRAME:
             duplicates = monitor.duplicates
             with suppress(ProtocolError):  # it is too late for the live analysis
-                events += (new := monitor.push(frame))
+                events += (new := monitor.push(decode_frame(message.payload)))
                 if new or monitor.duplicates == duplicates:
                     last_frame_seq = message.seq
         elif kind in (EntryKind.SILENCE, EntryKind.SESSION_TIMEOUT):

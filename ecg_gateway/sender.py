@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from paho.mqtt.client import MQTTMessageInfo
 from ecg_gateway.connection import Connection
 from ecg_gateway.framing import as_backfill
 from ecg_gateway.notices import Notices
+from ecg_gateway.resending import Resender
 from ecg_gateway.spool import Spool, Spooled
 from streamer.protocol.receipts import Receipt
 
@@ -47,6 +48,7 @@ class Sender:
         self._live_id = self._earlier_runs_id  # the frames after this one are yet to be sent live
         self._backfill_id = 0
         self._awaited: dict[int, _Sent] = {}
+        self._resender = Resender(RECEIPT_WAIT_S)
         self._unanswered_since: float | None = None
         self._last_error: str | None = None
 
@@ -77,10 +79,14 @@ class Sender:
         if connection.is_ready:
             self._notices.resolve("broker", f"connected to {self._broker_name}")
         stale_id = self._spool.newest_id(time.time() - _STILL_LIVE_S)
+        self._resender.on_connection(self._unsent_frames(stale_id), time.monotonic())
         self._live_id, self._backfill_id = max(self._earlier_runs_id, stale_id), 0
         self._awaited, self._unanswered_since, self.has_archive = {}, None, True
         while not self.stop.is_set():
+            sent_id = self._live_id
             self._send_live(connection)
+            if self._live_id > sent_id:
+                self._resend_lost(connection)
             if self.has_archive and all(sent.is_live for sent in self._awaited.values()):
                 self._send_backfill(connection)
             for channel, document in connection.poll():
@@ -90,6 +96,17 @@ class Sender:
                     self._take_error(document)
             self._give_up_waiting(connection)
 
+    def _unsent_frames(self, last_id: int) -> Iterator[Spooled]:
+        after_id = self._live_id
+        while after_id < last_id and (frames := self._spool.read(after_id, _READ_FRAMES)):
+            yield from (frame for frame in frames if frame.id <= last_id)
+            after_id = frames[-1].id
+
+    def _resend_lost(self, connection: Connection) -> None:
+        lost = self._resender.take_lost(time.monotonic())
+        for group, payload in as_backfill([frame for frame in lost if frame.id < self._live_id]):
+            self._publish(connection, group, payload, is_live=False)
+
     def _send_live(self, connection: Connection) -> None:
         sizes = [len(sent.frame.payload) for sent in self._awaited.values() if sent.is_live]
         if len(sizes) >= _LIVE_FRAMES:
@@ -98,7 +115,10 @@ class Sender:
         for frame in self._spool.read(self._live_id, _READ_FRAMES):
             if size >= _LIVE_BYTES:
                 return
-            self._publish(connection, [frame], frame.payload, is_live=True)
+            payload = frame.payload
+            if self.has_archive:  # without one, no receipt would show that a frame is lost
+                payload = self._resender.add(frame, time.monotonic())
+            self._publish(connection, [frame], payload, is_live=True)
             self._live_id, size = frame.id, size + len(frame.payload)
 
     def _send_backfill(self, connection: Connection) -> None:
@@ -145,7 +165,9 @@ class Sender:
         ]
         empty = [frame.id for frame in delivered if frame.is_empty]
         done = self._spool.delete(receipt.session, receipt.stored, empty)
+        self._resender.on_receipt(done, time.monotonic())
         if not receipt.archive:
+            self._resender.withdraw()
             done.update(frame.id for frame in delivered)
             self._notices.warn(
                 "archive",

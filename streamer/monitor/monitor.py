@@ -122,9 +122,9 @@ class Monitor:
         """Take a frame, and return the events that it causes. `arrived_s` is the Unix time at
         which it arrived. With that, alerts say if their signal is old.
 
-        Raises `ProtocolError`, and leaves the analysis as it was, for a frame that is too late or
-        is `backfill`, belongs to a finished session, or changes the rate or the leads within its
-        session.
+        Raises `ProtocolError`, and leaves the analysis as it was, for a frame that is too late,
+        belongs to a finished session, or changes the rate or the leads within its session.
+        `backfill` is too late, unless it fills a gap that `resend_from` has kept open.
         """
         take = self._take if self._sessions.is_next(frame) else self._route
         return take(frame, arrived_s) + self._report_faults()
@@ -193,7 +193,12 @@ class Monitor:
         """Raise `device_silent`, unless the device is out of use since a discharge. The caller
         keeps the clock; the next new frame clears it."""
         live = self._sessions.live
-        events = self.finish() if live and live.awaits_next_part else []
+        events: list[Event] = []
+        if live and live.awaits_next_part:
+            events = self.finish()
+        elif live and live.reorder_buffer.is_promised:
+            live.reorder_buffer.ignore_promise()
+            events = self._analyse_complete_windows(live, final=False)
         if not self._patient.is_in_use:
             self._sessions.faults.reset()
             return events + self._clear(_CLEARED_WHEN_UNUSED, "The device is no longer in use.")

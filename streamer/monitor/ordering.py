@@ -11,7 +11,8 @@ from streamer.state import State, Stateful
 REORDER_S = 3.0
 """A missing frame is given up once this much later signal has overtaken it."""
 
-_MAX_HELD_S = 10.0  # a second limit, so that very long frames cannot prolong that wait
+_RESEND_S = 15.0  # that wait, if the gateway has promised to send the frame again
+_LONG_FRAME_S = 7.0  # however long the frames are, they prolong a wait by no more than this
 _REMEMBERED_GAPS = 256
 _DRIFT_GAPS = 2  # after this many tiny gaps that nothing filled, no more are waited for
 
@@ -29,7 +30,7 @@ class ReorderBufferState(State, tag="reorder_buffer/1", kw_only=True):
 
 
 class ReorderBuffer(Stateful[ReorderBufferState]):
-    """Holds frames that come early, drops duplicates, and gives up on a missing frame after 3 s."""
+    """Holds frames that come early, drops duplicates, and gives up on those that stay missing."""
 
     def __init__(self, fs_hz: float) -> None:
         self._fs_hz = fs_hz
@@ -49,6 +50,13 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
     def is_ending(self) -> bool:
         """Whether the frame marked `last` has come, but not all before it."""
         return self._state.final_index is not None and not self.is_complete
+
+    @property
+    def is_promised(self) -> bool:
+        """Whether the newest frame waits behind a gap, which it says will be filled."""
+        state = self._state
+        resend_from = state.held[-1].resend_from if state.held else None
+        return resend_from is not None and resend_from <= state.next_index
 
     def add(self, frame: Frame) -> bool:
         """Keep the frame's new samples; return False if it is a duplicate."""
@@ -91,6 +99,11 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
         released, state.held = state.held[:count], state.held[count:]
         return released
 
+    def ignore_promise(self) -> None:
+        """Wait no longer for a gap that `is_promised` than for any other."""
+        held = self._state.held
+        held[-1] = replace(held[-1], resend_from=None)
+
     def _hold(self, frame: Frame, start: int, stop: int) -> bool:
         """Keep the frame's samples from index `start` to `stop`, and tell whether there are any."""
         if start >= stop:
@@ -113,8 +126,8 @@ class ReorderBuffer(Stateful[ReorderBufferState]):
         return sum(stop - start <= longest for start, stop in state.gaps) >= _DRIFT_GAPS
 
     def _has_waited_enough(self, after_gap: Frame) -> bool:
-        newest = self._state.held[-1]
+        newest, wait_s = self._state.held[-1], _RESEND_S if self.is_promised else REORDER_S
         return (
-            newest.index - after_gap.index >= REORDER_S * self._fs_hz
-            or newest.end_index - after_gap.index > _MAX_HELD_S * self._fs_hz
+            newest.index - after_gap.index >= wait_s * self._fs_hz
+            or newest.end_index - after_gap.index > (wait_s + _LONG_FRAME_S) * self._fs_hz
         )

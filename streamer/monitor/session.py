@@ -177,6 +177,16 @@ class Session:
         """Tell whether a frame of the source begins after the newest one has ended."""
         return frame.index + self.offset - self.received > BRIDGED_S * self._fs_hz
 
+    def awaits(self, frame: Frame) -> bool:
+        """Tell whether a frame reaches into a gap that the gateway has promised to fill."""
+        order = self.reorder_buffer
+        return (
+            order.is_promised
+            and frame.session == self.source
+            and order.next_index < frame.end_index + self.offset <= self.received
+            and not frame.last
+        )
+
     def place_for(self, frame: Frame) -> int | None:
         """Return where the first sample of another session belongs, if it is to be joined: the
         source must be too short for a window, and the two must be continuous in time."""
@@ -209,7 +219,9 @@ class Session:
         is_dated = frame.time_us is not None or self._origin_us is not None
         closes = frame.last and is_dated and frame.end_index < WINDOW_S * self._fs_hz
         if self.offset or closes:
-            frame = replace(frame, index=frame.index + self.offset, last=frame.last and not closes)
+            index, last = frame.index + self.offset, frame.last and not closes
+            resend_from = None if frame.resend_from is None else frame.resend_from + self.offset
+            frame = replace(frame, index=index, last=last, resend_from=resend_from)
         is_new = self.reorder_buffer.add(frame)
         self.received = max(self.received, frame.end_index)
         if closes and self._closed_at is None:

@@ -54,6 +54,7 @@ class _HeaderSchema(Struct, kw_only=True):
     last: _Flag | None = None
     backfill: _Flag | None = None
     receipt: _Flag | None = None
+    resend_from: Annotated[int, fields.integer_from(0)] | None = None
 
 
 class _MessageSchema(_HeaderSchema, kw_only=True):
@@ -100,7 +101,8 @@ class Frame:
     `samples_uv` has shape (samples, leads), with NaN where a sample is missing. `index` counts
     samples from the start of the session. `lead_off` names the leads that the device knows to be
     off; true becomes all of them. `backfill` marks old signal, and `receipt` asks the service which
-    samples it has stored. Raises `ProtocolError` for values outside the protocol.
+    samples it has stored. `resend_from` promises that any lost sample from that index on will be
+    sent again soon. Raises `ProtocolError` for values outside the protocol.
     """
 
     session: str
@@ -115,6 +117,7 @@ class Frame:
     battery_pc: float | None = None
     backfill: bool = False
     receipt: bool = False
+    resend_from: int | None = None
 
     packed_counts: ClassVar[PackedSamples | None] = None
     """For the service's own use: the samples of a decoded frame, if they came as `i16` bytes."""
@@ -126,6 +129,7 @@ class Frame:
             "fs": _builtin("fs", self.fs_hz),
             "time_us": _rounded(_builtin("time_us", self.time_us)),
             "highpass_hz": _builtin("highpass_hz", self.highpass_hz),
+            "resend_from": _builtin("resend_from", self.resend_from),
             **{flag: getattr(self, flag) for flag in _FLAGS},
         }
         header = fields.validate(given, _HeaderSchema)
@@ -212,6 +216,7 @@ def encode_frame(frame: Frame, uv_per_lsb: float | None = None) -> bytes:
         **{flag: getattr(frame, flag) or None for flag in _FLAGS},
         "lead_off": frame.lead_off or None,
         "battery_pc": frame.battery_pc,
+        "resend_from": frame.resend_from,
     }
     return bytes(msgpack.packb({k: v for k, v in document.items() if v is not None}))
 
@@ -299,6 +304,7 @@ def _fields_of(header: _HeaderSchema, leads: tuple[str, ...], n_samples: int) ->
         "battery_pc": None,
         "backfill": header.backfill or False,
         "receipt": header.receipt or False,
+        "resend_from": header.resend_from,
     }
 
 

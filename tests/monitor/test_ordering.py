@@ -129,3 +129,21 @@ def test_the_state_does_not_grow():
         if frame.index in (99 * FS, 399 * FS):
             sizes.append(len(pickle.dumps(monitor)) - len(pickle.dumps(monitor._configuration)))
     assert sizes[1] <= 1.01 * sizes[0] < 1e6
+
+
+@pytest.mark.parametrize(("resend_from_s", "wait_s"), [(None, 3), (0, 15), (11, 15), (11.5, 3)])
+def test_a_gap_is_waited_for_longer_only_if_the_gateway_promises_to_fill_it(resend_from_s, wait_s):
+    resend_from = resend_from_s and round(resend_from_s * FS)
+    frames = [replace(each, resend_from=resend_from) for each in frames_of(simulated(30), FS)]
+    monitor, arriving = Monitor("bed"), frames[:11] + frames[12:]
+    first = next(each for each in arriving if monitor.push(decode_frame(encode_frame(each))))
+    assert first.index == (12 + wait_s) * FS
+
+
+def test_signal_behind_a_promised_frame_is_analysed_when_the_device_falls_silent():
+    frames = [replace(each, resend_from=0) for each in frames_of(simulated(24), FS, last=False)]
+    monitor = Monitor("bed")
+    assert not push_all(monitor, frames[:11] + frames[12:])
+    results, alerts = split(monitor.report_silence(30))
+    assert [each.end_s for each in results] == [10, 15, 20]
+    assert alerts[-1].kind == "device_silent"

@@ -68,10 +68,11 @@ class Sessions:
         )
 
     def route(self, frame: Frame) -> Route:
-        """Raises `ProtocolError` for backfill, and for a frame of a finished session."""
-        if frame.backfill:
-            raise ProtocolError("late", "backfill needs a service that has an archive")
+        """Raises `ProtocolError` for backfill that is not awaited, and for a frame of a finished
+        session."""
         history, live = self._history, self.live
+        if frame.backfill and not (live and live.awaits(frame)):
+            raise ProtocolError("late", "backfill needs a service that has an archive")
         is_finished = history.is_finished(frame.session)
         if self._contradicts(frame, is_finished):
             self.faults.add("reused_positions")

@@ -38,6 +38,7 @@ class _Header(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     last: bool | None = None
     backfill: bool | None = None
     receipt: bool | None = None
+    resend_from: int | None = None
 
 
 _read_header = msgspec.msgpack.Decoder(_Header).decode

@@ -34,7 +34,7 @@ class FrameRouter:
     def __init__(self, monitor: Monitor, state: DeviceState, timer: StageTimer) -> None:
         self.archiver: Archiver | None = None
         self.was_backfill = False
-        """Whether the last frame was marked as such."""
+        """Whether the last frame was marked as such, and the live analysis did not wait for it."""
         self._monitor = monitor
         self._state = state
         self._timer = timer
@@ -46,12 +46,13 @@ class FrameRouter:
         with self._timer("decode"):
             sent = read_frame(entry.payload)
         frame, archiver, monitor = sent.frame, self.archiver, self._monitor
-        self.was_backfill = frame.backfill
+        live = monitor.live_session if frame.backfill else None
+        self.was_backfill = frame.backfill and not (live and live.awaits(frame))
         if frame.receipt:
             self._asking[frame.session] = None
         if archiver is None:
             return self._apply_live(sent, entry)
-        if frame.backfill or is_of_earlier_stay(self._state.stays, frame):
+        if self.was_backfill or is_of_earlier_stay(self._state.stays, frame):
             return self._apply_late(archiver, sent, entry)
 
         archiver.sent = sent
