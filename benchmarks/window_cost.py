@@ -29,7 +29,7 @@ LEAD_SETS = {"12 leads": TWELVE_LEADS, "3 leads": ("I", "II", "V2"), "1 lead": (
 PAPER_MODELS = ("cdg-stt-mlp", "cdg-mlp", "stt-mlp", "entropy", "cdg-lz-svm", "cdg-lye-svm")
 # How many times cheaper than the peer chain each must be.
 TARGETS = {"12 leads": 60, "1 lead": 120} | dict.fromkeys(PAPER_MODELS, 20)
-ROUNDS = 4  # the two sides alternate, so that a change in the machine's speed affects both
+ROUNDS = 4
 REST = "decoding, ordering, alerts"
 
 Totals = defaultdict[str, float]
@@ -75,15 +75,21 @@ def run_monitor(recording: Recording, model: str, totals: Totals, by_stage: bool
         totals["positive"] += bool(result.positive)
 
 
-def run_peers(recording: Recording, round_number: int, peer: Totals, kernels: Totals) -> None:
-    """Time the peer chain on one window in `ROUNDS`. Each round takes other windows."""
-    signal = recording.load().T
+def run_beside_peers(recording: Recording, round_number: int, totals: dict[str, Totals]) -> None:
+    """Time the peer chain on one window in `ROUNDS`. Each round takes other windows.
+
+    A shared host's speed changes within seconds, so the monitor runs after each of them.
+    """
+    signal, peer, kernels = recording.load().T, totals["peer"], totals["kernels"]
     eight = signal[[recording.leads.index(lead) for lead in KORS.sources]]
     starts = range(0, signal.shape[1] - 10 * FS_HZ + 1, 5 * FS_HZ)[round_number::ROUNDS]
     for start in starts:
         with Stopwatch(peer, "all"):
             peer_chain.analyse(eight[:, start : start + 10 * FS_HZ])
         peer["windows"] += 1
+        for name, leads in LEAD_SETS.items():
+            for by_stage in (True, False):
+                run_monitor(recording.select(leads), "default", totals[name], by_stage)
     for start in starts[:1]:
         kernels["runs"] += 1
         window = signal[:, start : start + 10 * FS_HZ : 2]
@@ -97,12 +103,9 @@ def measure(recordings: list[Recording], rounds: int) -> defaultdict[str, Totals
     totals_by_name: defaultdict[str, Totals] = defaultdict(lambda: defaultdict(float))
     for round_number in range(rounds):
         for recording in recordings:
-            for name, leads in LEAD_SETS.items():
-                for by_stage in (True, False):
-                    run_monitor(recording.select(leads), "default", totals_by_name[name], by_stage)
             for model in PAPER_MODELS:
                 run_monitor(recording, model, totals_by_name[model])
-            run_peers(recording, round_number, totals_by_name["peer"], totals_by_name["kernels"])
+            run_beside_peers(recording, round_number, totals_by_name)
     return totals_by_name
 
 
@@ -115,8 +118,10 @@ def report(totals_by_name: defaultdict[str, Totals]) -> bool:
     def row(title: str, *cells: float | str) -> None:
         print(f"{title:<30}", *(f"{c:>10}" if isinstance(c, str) else f"{c:10.2f}" for c in cells))
 
+    twelve, n_windows = totals_by_name["12 leads"], totals_by_name["peer"]["windows"]
     counts = [
-        round(totals_by_name["12 leads"][key] / ROUNDS) for key in ("windows", "scored", "positive")
+        round(twelve[key] / twelve["windows"] * n_windows)
+        for key in ("windows", "scored", "positive")
     ]
     print("{} windows ({} scored, {} positive), 500 Hz, 1 s frames, 5 s hop\n".format(*counts))
     row("CPU ms a window", *LEAD_SETS)

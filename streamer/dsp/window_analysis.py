@@ -1,7 +1,7 @@
 """Analysing a window: its beats, its median beat, and how far both can be trusted."""
 
 from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from msgspec import Struct
@@ -14,6 +14,7 @@ from streamer.dsp.beats.median_beat import MIN_BEATS, MedianBeat, build_median_b
 from streamer.dsp.beats.qrs_band import at_band_rate
 from streamer.dsp.kernels.medians import medians_at
 from streamer.dsp.kernels.rows import heights
+from streamer.dsp.lazy import lazy
 from streamer.dsp.leads import complete_limb_leads
 from streamer.dsp.quality import beat_validity
 from streamer.dsp.quality.faults import beat_faults, raw_faults
@@ -75,7 +76,7 @@ class WindowAnalysis(Struct, frozen=True, eq=False, kw_only=True, dict=True):
         found = np.diff(self.r_s)
         return found if self.whole_intervals is None else found[self.whole_intervals]
 
-    @cached_property
+    @lazy
     def heart_rate_bpm(self) -> float | None:
         """The mean rate. An ectopic beat at either end is left out, because the interval that
         compensates for it lies outside the window."""
@@ -196,9 +197,9 @@ class WindowAnalyser(Stateful[WindowAnalyserState]):
     ) -> tuple[Beats, MedianBeat | None, str, bool]:
         """Return the beats with the usual shape marked, their median, the labels, and whether
         the rhythm is paced. A ventricular shape is never the usual one, unless it is paced."""
-        window, is_normal, is_v_usual = search.window, _has_label(labels, "N"), False
+        window, is_normal, is_v_usual = search.window, has_label(labels, "N"), False
         if "V" in labels:
-            is_v = _has_label(labels, "V")
+            is_v = has_label(labels, "V")
             is_v_usual = 2 * (beats.dominant & is_v).sum() > beats.dominant.sum()
             beats = beats if is_v_usual else replace(beats, dominant=beats.dominant & ~is_v)
         beat = build_median_beat(window.denoised, beats, window.inside, is_normal)
@@ -278,8 +279,8 @@ def _reasons(faults: dict[str, str]) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=128)
-def _has_label(labels: str, label: str) -> Mask:
-    """Most windows have only normal beats, so the same few masks serve. Never change one."""
+def has_label(labels: str, label: str) -> Mask:
+    """Mark the beats that have a label. Callers share the mask, so they must not change it."""
     return np.frombuffer(labels.encode(), np.uint8) == ord(label)
 
 

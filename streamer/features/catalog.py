@@ -9,7 +9,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from streamer.dsp.leads import LeadSet
+from streamer.dsp.leads import LeadSet, rows_of
 from streamer.dsp.signal import Floats, Indices
 from streamer.dsp.timing import StageTimer
 from streamer.features.dynamics import Series
@@ -152,6 +152,6 @@ def _morphology(series: Series) -> Floats:
 
 def _beat_error(series: Series) -> Sequence[float]:
     """Return the median beat's error, as the RMS over the lead set's source leads."""
-    errors_uv = series.morphology.beat.errors_uv()
-    own = [errors_uv[series.morphology.leads.index(lead)] for lead in series.lead_set.sources]
-    return [math.hypot(*own) / math.sqrt(len(own))]
+    beat, rows = series.morphology.beat, rows_of(series.lead_set.sources, series.morphology.leads)
+    scatters_uv = beat.scatter_uv.take(rows).tolist()
+    return [math.hypot(*scatters_uv) / math.sqrt(len(rows)) / beat.scatter_per_error]

@@ -1,11 +1,10 @@
 """The series that the papers measure: spliced ST-T segments, and their cardiodynamicsgram."""
 
-from functools import cached_property
-
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX
 from streamer.dsp.kernels.splicing import splice
+from streamer.dsp.lazy import lazy
 from streamer.dsp.leads import LeadSet, rows_of
 from streamer.dsp.signal import Floats
 from streamer.dsp.window_analysis import Morphology
@@ -24,32 +23,32 @@ class Series:
         self.morphology = morphology
         self.lead_set = lead_set
 
-    @cached_property
+    @lazy
     def spliced(self) -> Floats:
         """(leads, points): the normal beats from J point to T end, one after another."""
         beat = self.morphology.beat
         start, stop = round(beat.waves.j_point) - R_INDEX, round(beat.waves.t_end) + 1 - R_INDEX
         return splice(self.morphology.signal, beat.members, start, max(0, stop - start))
 
-    @cached_property
+    @lazy
     def vcg(self) -> Floats:
         """(points, 3): the ST-T loop."""
         return self.lead_set.vcg(self.spliced, self.morphology.leads).T
 
-    @cached_property
+    @lazy
     def cdg(self) -> Floats:
         """(points, 3): the dynamics learned along the ST-T loop."""
         if len(self.lead_set.sources) >= 3:
             return learn_dynamics(self.vcg)
         return (np.array(self.lead_set.to_vcg) @ self._source_dynamics.T).T
 
-    @cached_property
+    @lazy
     def cdg_indices(self) -> tuple[float, float, float]:
         """The temporal and spatial heterogeneity of `cdg`, and its Lempel-Ziv complexity."""
         loop = self._source_dynamics if len(self.lead_set.sources) == 1 else self.cdg
         return temporal_heterogeneity(loop), spatial_heterogeneity(loop), spatial_lempel_ziv(loop)
 
-    @cached_property
+    @lazy
     def _source_dynamics(self) -> Floats:
         """(points, sources): the source leads' steps, learned along the ST-T loop.
 

@@ -32,7 +32,7 @@ def entropies(series: Floats) -> Entropies:
 
 def some_entropies(series: Floats, kinds: Sequence[str]) -> list[float]:
     """Return the named fields of `entropies`, without the work that only the others need."""
-    found = dict.fromkeys(Entropies._fields, 0.0)
+    found = {"sampen": 0.0, "apen": 0.0, "ci": 0.0}
     scaled = _at_scales(np.array(series, np.float64))
     for scale, values in zip(SCALES if "ci" in kinds else SCALES[:1], scaled, strict=False):
         if len(values) < _MIN_LENGTH:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from numbers import Integral, Real
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgpack
 import msgspec
@@ -157,7 +157,7 @@ class Frame:
 Frame.samples_uv = _OnFirstUse()  # type: ignore[assignment]
 
 
-class SentFrame(NamedTuple):
+class SentFrame(Struct, frozen=True, eq=False):
     """A frame, and its samples as they were sent: `counts` of (samples, leads), in which the lowest
     integer or NaN is missing. `errors` say why `lead_off` or `battery_pc` was ignored."""
 

@@ -5,12 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct, idct
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import correlate1d, maximum_filter1d, uniform_filter1d
 
 from streamer.dsp.beats import clustering, detection, median_beat, qrs_band
 from streamer.dsp.beats.alignment import align
 from streamer.dsp.filters.chain import _clip_and_bridge
+from streamer.dsp.filters.slow_waves import without_slow_waves
 from streamer.dsp.filters.spline import subtract_spline
 from streamer.dsp.kernels import rows
 from streamer.dsp.kernels.compiler import as_signal
@@ -234,3 +236,12 @@ def test_a_known_lag_is_found(lag):
 def test_a_kernel_refuses_an_array_that_it_would_misread():
     with pytest.raises(TypeError):
         rows.heights(ecg()[:, ::2])
+
+
+@pytest.mark.parametrize(("length", "below_hz"), [(3270, 0.9), (2500, 3.2), (257, 0.1), (9, 500)])
+def test_slow_waves_are_removed_as_by_a_cosine_transform(length, below_hz):
+    signal = np.random.default_rng(length).normal(2000, 100, (3, length)).cumsum(1) / 1000
+    spectrum = dct(signal, axis=1)
+    spectrum[:, : int(2 * below_hz * length / 250)] = 0
+    found = without_slow_waves(signal.astype(np.float32), below_hz)
+    assert found == pytest.approx(idct(spectrum, axis=1), abs=0.02)

@@ -186,7 +186,8 @@ FRAME = {"v": 1, "session": "s", "index": 0, "fs": 250, "leads": ["II"], "uv_per
 
 
 def read(**more):
-    return read_frame(json.dumps(FRAME | {"samples": [[1]]} | more).encode())[:2]
+    sent = read_frame(json.dumps(FRAME | {"samples": [[1]]} | more).encode())
+    return sent.frame, sent.errors
 
 
 def test_in_a_frame_only_the_time_may_be_a_fraction_and_no_number_may_be_text():

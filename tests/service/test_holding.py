@@ -21,11 +21,12 @@ SIGNAL = only(simulated(120, 250), "II")
 
 
 class Service:
-    """`output` has everything that the worker has answered, with the time at which it did."""
+    """`output` has all that the worker has answered but receipts, with the time at which it did."""
 
     def __init__(self, monkeypatch, holds=True, hop_s=5.0, silent_s=30.0):
         self.now, self.seq, self.holds = 1000.0, 0, holds
         self.entries, self.output, self.items, self.checkpoints = {}, [], [], []
+        self.receipts_at = []
         clock = SimpleNamespace(monotonic=lambda: self.now, time=lambda: self.now)
         for module in (queue, registry, timers):
             monkeypatch.setattr(module, "time", clock)
@@ -50,7 +51,8 @@ class Service:
             self.registry.apply_result(assignment, result := self.worker.process(item))
             self.items.append(len(entries))
             self.checkpoints += [self.now] * bool(result.checkpoint)
-            said = [each.payload for each in result.messages + result.receipts] + result.refusals
+            said = [each.payload for each in result.messages] + result.refusals
+            self.receipts_at += [self.now] * len(result.receipts)
             self.output += [(self.now, each) for each in said]
 
     def wait(self, seconds):
@@ -101,12 +103,15 @@ def troubled(rng):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_holding_changes_and_delays_no_result_alert_receipt_or_error(monkeypatch, seed):
+def test_holding_changes_nothing_and_delays_only_receipts(monkeypatch, seed):
     rng = random.Random(seed)
     steps, options = list(troubled(rng)), (rng.choice([2.5, 5.0, 10.0]), rng.choice([8.0, 30.0]))
     prompt = Service(monkeypatch, False, *options).play(steps)
     holding = Service(monkeypatch, True, *options).play(steps)
+    last_s = holding.now - 2.5
     assert holding.output == prompt.output
+    for at in prompt.receipts_at:
+        assert any(at <= held_at <= at + 2.5 for held_at in holding.receipts_at) or at > last_s
     assert len(holding.items) < len(prompt.items)
 
 
@@ -116,12 +121,20 @@ def test_a_steady_device_takes_one_work_item_a_window_checkpoints_included(monke
     assert service.checkpoints
 
 
-def test_a_receipt_is_answered_at_once_and_later_frames_are_held_again(monkeypatch):
+@pytest.mark.parametrize(
+    ("asking_s", "answered_s", "items"),
+    [([15], [17], [5]), ([13], [15.5], [3, 2]), ([11, 14], [11, 14], [2, 3])],
+)
+def test_a_receipt_waits_briefly_for_the_window_unless_the_gateway_asks_often(
+    monkeypatch, asking_s, answered_s, items
+):
     steps = plain(17)
-    steps[13] = (1, "frames", msgpack.packb(msgpack.unpackb(steps[13][2]) | {"receipt": True}))
+    for second in asking_s:
+        fields = msgpack.unpackb(steps[second - 1][2]) | {"receipt": True}
+        steps[second - 1] = (1, "frames", msgpack.packb(fields))
     service = Service(monkeypatch).play(steps)
-    assert service.items[12:] == [2, 3]
-    assert [at for at, text in service.output if '"receipt"' in text] == [1014]
+    assert service.items[12:] == items
+    assert [at - 1000 for at in service.receipts_at] == answered_s
 
 
 def test_a_held_frame_is_no_backlog_and_goes_on_when_its_device_stops(monkeypatch):

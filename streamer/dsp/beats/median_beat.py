@@ -6,6 +6,7 @@ import numpy as np
 
 from streamer.dsp.beats.clustering import Beats, intervals, lead_weights, relative_intervals
 from streamer.dsp.beats.delineation import Waves, delineate, find_qrs
+from streamer.dsp.filters.slow_waves import without_slow_waves
 from streamer.dsp.filters.spline import subtract_spline
 from streamer.dsp.kernels.compiler import Signal, Values, as_signal, kernel
 from streamer.dsp.kernels.medians import column_medians, median
@@ -45,10 +46,10 @@ class MedianBeat(FrozenState, tag="median_beat/1", frozen=True, eq=False):
         """Return (leads, positions), interpolated at fractional sample positions."""
         return interpolate(as_signal(self.signal), positions)
 
-    def errors_uv(self) -> list[float]:
-        """Return how far noise may have moved each lead's median."""
-        root = math.sqrt(len(self.members))
-        return [scatter_uv / root for scatter_uv in self.scatter_uv.tolist()]
+    @property
+    def scatter_per_error(self) -> float:
+        """Divided by this, `scatter_uv` says how far noise may have moved each lead's median."""
+        return math.sqrt(len(self.members))
 
     @property
     def st_point(self) -> float:
@@ -91,7 +92,7 @@ def build_median_beat(
     level, signal, overall, scatter_uv = stack_beats(denoised.copy())
     if (usual_uv := median(overall)) > _WANDERING_UV:
         # A spline with one knot for each beat cannot follow quick wander. A high-pass filter can.
-        second = stack_beats(_without_slow_waves(denoised, _SLOW_SHARE / rr_s))
+        second = stack_beats(without_slow_waves(denoised, _SLOW_SHARE / rr_s))
         if median(second[2]) < usual_uv:
             level, signal, overall, scatter_uv = second
             usual_uv = median(overall)
@@ -169,14 +170,6 @@ def _end_and_weigh(beat: Signal, last: int, weights: Values) -> Signal:
         for i in range(BEAT_LENGTH):
             weighted[lead, i] = beat[lead, i] * np.float32(weights[lead])
     return weighted
-
-
-def _without_slow_waves(signal: Floats, below_hz: float) -> Floats:
-    from scipy.fft import dct, idct  # few signals need it, and it is slow to import
-
-    spectrum = dct(signal, axis=1)
-    spectrum[:, : int(2 * below_hz * signal.shape[1] / FS_HZ)] = 0
-    return as_signal(idct(spectrum, axis=1))
 
 
 @kernel

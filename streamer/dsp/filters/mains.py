@@ -10,7 +10,7 @@ from streamer.dsp.signal import Floats, join, no_samples
 from streamer.state import State, Stateful
 
 _FREQUENCIES_HZ = (50.0, 60.0, 100.0, 120.0, 70.0)  # sampled at 250 Hz, 150 is 100 and 180 is 70
-_TABLES = sinusoid_tables(_FREQUENCIES_HZ)
+_WINDOWED, _RAMPS = sinusoid_tables(_FREQUENCIES_HZ)
 _MIN_COHERENCE = 2.5  # interference is steady if its amplitude is this many times its scatter
 
 
@@ -41,9 +41,6 @@ class MainsRemover(Stateful[MainsRemoverState]):
         wanted = held.shape[1] - MARGIN
         if final:
             held = join(held, held[:, -MARGIN:], held[:, -BLOCK:])
-        blocks = max(0, (held.shape[1] - 2 * MARGIN) // BLOCK)
-        state.held = held[:, blocks * BLOCK :].copy()
-        output = held[:, MARGIN : MARGIN + blocks * BLOCK].copy()
-        if blocks:
-            subtract_sinusoids(held, output, _TABLES, _MIN_COHERENCE)
-        return output[:, :wanted]
+        output = subtract_sinusoids(held, _WINDOWED, _RAMPS, _MIN_COHERENCE)
+        state.held = held[:, output.shape[1] :].copy()
+        return output[:, :wanted] if final else output

@@ -75,11 +75,6 @@ def _product(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
             for tap in range(step.taps):
                 inputs = row + (2 + tap) * rows
                 from_a = item(tables, inputs)
-                if rows == 1:
-                    for k in range(depth):
-                        a = add_product(a, item(memory, from_a + k), load_wide(weights, at))
-                        at += WIDE
-                    continue
                 from_b, from_c = item(tables, inputs + 1), item(tables, inputs + 2)
                 from_d, from_e = item(tables, inputs + 3), item(tables, inputs + 4)
                 for k in range(depth):
@@ -91,12 +86,36 @@ def _product(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
                     e = add_product(e, item(memory, from_e + k), weight)
                     at += WIDE
             _finish(step, tables, memory, row, channel, a)
-            if rows > 1:
-                _finish(step, tables, memory, row + 1, channel, b)
-                _finish(step, tables, memory, row + 2, channel, c)
-                _finish(step, tables, memory, row + 3, channel, d)
-                _finish(step, tables, memory, row + 4, channel, e)
+            _finish(step, tables, memory, row + 1, channel, b)
+            _finish(step, tables, memory, row + 2, channel, c)
+            _finish(step, tables, memory, row + 3, channel, d)
+            _finish(step, tables, memory, row + 4, channel, e)
         panel += (1 + step.taps * depth) * WIDE
+
+
+@subkernel
+def _product_of_one_row(step: Step, tables: Addresses, weights: Row, memory: Row) -> None:
+    """Each weight is used once, so the time goes to fetching them. That is quicker from four panels
+    side by side. If the panels do not come out even, the last is computed more than once."""
+    size, count = (1 + step.taps * step.depth) * WIDE, (step.channels + WIDE - 1) // WIDE
+    share, last = (count + 3) // 4, count - 1
+    for p in range(share):
+        q, r, s = min(p + share, last), min(p + 2 * share, last), min(p + 3 * share, last)
+        at = step.weights
+        a, b = load_wide(weights, at + p * size), load_wide(weights, at + q * size)
+        c, d = load_wide(weights, at + r * size), load_wide(weights, at + s * size)
+        for tap in range(step.taps):
+            inputs = item(tables, step.table + 2 + tap)
+            for k in range(step.depth):
+                value, at = item(memory, inputs + k), at + WIDE
+                a = add_product(a, value, load_wide(weights, at + p * size))
+                b = add_product(b, value, load_wide(weights, at + q * size))
+                c = add_product(c, value, load_wide(weights, at + r * size))
+                d = add_product(d, value, load_wide(weights, at + s * size))
+        _finish(step, tables, memory, step.table, p * WIDE, a)
+        _finish(step, tables, memory, step.table, q * WIDE, b)
+        _finish(step, tables, memory, step.table, r * WIDE, c)
+        _finish(step, tables, memory, step.table, s * WIDE, d)
 
 
 @subkernel
@@ -180,7 +199,9 @@ def run_steps(
         for number in range(len(steps)):
             s = steps[number]
             step = Step(s[0], s[1], s[2], s[3], s[4], s[5], s[6], s[7], s[8], s[9], s[10])
-            if step.operation == PRODUCT:
+            if step.operation == PRODUCT and step.rows == 1:
+                _product_of_one_row(step, tables, weights, memory)
+            elif step.operation == PRODUCT:
                 _product(step, tables, weights, memory)
             elif step.operation == DOT:
                 _dot(step, tables, weights, memory)

@@ -61,10 +61,9 @@ def beat_faults(beat: MedianBeat, heights_uv: list[float]) -> list[str | None]:
     if ranked_uv[-1] < least_uv or (len(ranked_uv) > 1 and ranked_uv[-2] > _MAX_BEAT_UV):
         return ["amplitude"] * len(heights_uv)
     faults: list[str | None] = []
-    for height_uv, scatter_uv, error_uv in zip(
-        heights_uv, scatters_uv, beat.errors_uv(), strict=True
-    ):
-        is_uncertain = error_uv > _MAX_MEDIAN_ERROR_UV
+    most_scatter_uv = _MAX_MEDIAN_ERROR_UV * beat.scatter_per_error
+    for height_uv, scatter_uv in zip(heights_uv, scatters_uv, strict=True):
+        is_uncertain = scatter_uv > most_scatter_uv
         if height_uv < _MIN_BEAT_UV:
             faults.append("flat")
         elif scatter_uv / height_uv > (_MIN_SCATTER_SHARE if is_uncertain else _MAX_SCATTER_SHARE):

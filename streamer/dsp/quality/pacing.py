@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from streamer.dsp.beats.median_beat import R_INDEX, MedianBeat
-from streamer.dsp.kernels.compiler import Signal, kernel
+from streamer.dsp.kernels.compiler import Signal, Values, kernel
 from streamer.dsp.kernels.curvature import median_sharpness
 from streamer.dsp.kernels.medians import median
-from streamer.dsp.kernels.rows import at
-from streamer.dsp.signal import FS_HZ, samples
+from streamer.dsp.kernels.rows import argmax, at
+from streamer.dsp.signal import FS_HZ, Indices, samples
 from streamer.dsp.windows import Window
 
 _MIN_FS_HZ = 200.0  # slower devices do not record the pulse
@@ -32,12 +32,12 @@ def is_paced(window: Window, beat: MedianBeat, was_paced: bool) -> bool:
     if fs_hz < _MIN_FS_HZ:
         return False
     step, before = max(1, round(_STEP_S * fs_hz)), int(_BEFORE_S * fs_hz)
-    starts = [round((r - origin) * fs_hz / FS_HZ) - before for r in beat.members.tolist()]
     length, reach = before + int(_AFTER_S * fs_hz), int(0.004 * fs_hz)
-    sharpness = median_sharpness(raw, np.array(starts), length, step, reach)
+    starts = _raw_places(beat.members, origin, fs_hz, -before)
+    sharpness = median_sharpness(raw, starts, length, step, reach)
 
-    peak = int(sharpness.argmax())
-    if (sharpest := sharpness.item(peak)) <= (3 if was_paced else 6) * median(sharpness):
+    peak, sharpest, usual = _peak_and_median(sharpness)
+    if sharpest <= (3 if was_paced else 6) * usual:
         return False
     height = _height(beat.signal, R_INDEX - _QRS_HALF, 2 * _QRS_HALF)
     if sharpest > _SHARP * max(1.0, (step / fs_hz / _STEP_S) ** 2) * height:
@@ -50,6 +50,21 @@ def is_paced(window: Window, beat: MedianBeat, was_paced: bool) -> bool:
         and beat.waves.j_point - pulse > _WIDE_S * FS_HZ
         and sharpest > 2.3 * sharpness[peak + int(0.024 * fs_hz) :].max(initial=0)
     )
+
+
+@kernel
+def _raw_places(r: Indices, origin: int, fs_hz: float, shift: int) -> Indices:
+    """Turn indices of the filtered signal into those of the raw one, and move them by `shift`."""
+    places = np.empty(len(r), np.intp)
+    for i in range(len(r)):
+        places[i] = round((r[i] - origin) * fs_hz / FS_HZ) + shift
+    return places
+
+
+@kernel
+def _peak_and_median(values: Values) -> tuple[int, float, float]:
+    peak = argmax(values, 0, len(values))
+    return peak, values[peak], median(values)
 
 
 @kernel

@@ -129,7 +129,8 @@ class Builder:
     def finish(self, outputs: Tensor) -> Arguments:
         """Take the addresses of the outputs, as (examples, values)."""
         steps, tables = [], np.empty(0, np.int32)
-        for step, table in (part for whole in self._steps for part in _in_tiles(*whole)):
+        needed = _needed(self._steps, outputs)
+        for step, table in (part for whole in needed for part in _in_tiles(*whole)):
             steps.append(step._replace(table=len(tables), rows=table.shape[1]))
             tables = np.append(tables, table)
         shift = len(self._constants)
@@ -160,6 +161,20 @@ class Builder:
         self._size = max(self._size, stop)
         addresses = np.arange(start, start + size, dtype=np.int32).reshape(padded)
         return np.moveaxis(addresses[..., :channels], -1, 1)
+
+
+def _needed(steps: list[tuple[Step, Tensor]], outputs: Tensor) -> list[tuple[Step, Tensor]]:
+    """Return the steps that the outputs depend on, by following the addresses backwards."""
+    needed, read = [], np.unique(outputs)
+    for step, table in reversed(steps):
+        is_written = (read >= table[0].min()) & (read < table[0].max() + step.channels)
+        if is_written.any():
+            first_width = step.channels if step.has_addend or not step.taps else 0
+            first = np.unique(table[1])[:, None] + np.arange(first_width)
+            others = np.unique(table[2:])[:, None] + np.arange(step.depth or step.channels)
+            read = np.concatenate([read[~is_written], first.ravel(), others.ravel()])
+            needed.append((step, table))
+    return needed[::-1]
 
 
 def _in_tiles(step: Step, table: Tensor) -> list[tuple[Step, Tensor]]:

@@ -116,6 +116,8 @@ def _log_sum_exp(build: Builder, x: Tensor, axes: _Numbers, *, keepdims: int = 1
 
 
 def _softmax(build: Builder, x: Tensor, *, axis: int = -1) -> Tensor:
+    if x.shape[_axis(x, axis)] == 1:
+        return np.broadcast_to(build.place(1.0), x.shape)
     _, each, total = _exponentials(build, x, _axis(x, axis))
     return build.elementwise(DIVIDE, each, total)
 

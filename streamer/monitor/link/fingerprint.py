@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from streamer.dsp.kernels.compiler import Row, Values, kernel
+from streamer.dsp.kernels.compiler import Row, Values, kernel, subkernel
 from streamer.dsp.kernels.packed import float32_at, int16_at
 from streamer.dsp.sample_buffer import gain_array, in_microvolts
 from streamer.dsp.signal import Floats, Indices
@@ -32,24 +32,9 @@ class Fingerprint(State, tag="fingerprint/1", eq=False):
 
     def add(self, frame: Frame, samples: PackedSamples) -> None:
         """Take the session's next frame, and its samples."""
-        step = round(_EVERY_S * frame.fs_hz)
-        first = -frame.index % step
-        count = min(_SIZE // 4, (frame.end_index - frame.index - first + step - 1) // step)
-        if self.count + count > _SIZE:
-            self._thin()
-        at, self.count = self.count, self.count + count
-        gains, n_leads = gain_array(samples.uv_per_lsb), len(frame.leads)
-        _fill(
-            self.indices,
-            self.values_uv,
-            at,
-            count,
-            frame.index,
-            samples.data,
-            gains,
-            n_leads,
-            first,
-            step,
+        span, gains = (frame.index, frame.end_index), gain_array(samples.uv_per_lsb)
+        self.count = _add(
+            self.indices, self.values_uv, self.count, span, frame.fs_hz, samples.data, gains
         )
 
     def differs(self, frame: Frame, offset: int) -> bool | None:
@@ -66,31 +51,34 @@ class Fingerprint(State, tag="fingerprint/1", eq=False):
         values_uv = np.fmax.reduce(frame.samples_uv[places[is_inside]], axis=1)
         return bool((abs(values_uv - self.values_uv[: self.count][is_inside]) > _SAME_UV).any())
 
-    def _thin(self) -> None:
-        last = self.count - _LAST
-        kept = np.r_[:_FIRST, _FIRST:last:2, last : self.count]
-        self.count = len(kept)
-        self.indices[: self.count], self.values_uv[: self.count] = (
-            self.indices[kept],
-            self.values_uv[kept],
-        )
+
+@subkernel
+def _thin(indices: Indices, values_uv: Row, count: int) -> int:
+    """Drop every other sample between the first and the last ones. Return how many are left."""
+    kept = _FIRST
+    for i in range(_FIRST, count):
+        if i >= count - _LAST or (i - _FIRST) % 2 == 0:
+            indices[kept], values_uv[kept], kept = indices[i], values_uv[i], kept + 1
+    return kept
 
 
 @kernel
-def _fill(
+def _add(
     indices: Indices,
     values_uv: Row,
-    at: int,
     count: int,
-    index: int,
+    span: tuple[int, int],
+    fs_hz: float,
     data: bytes,
     gains: Values,
-    n_leads: int,
-    first: int,
-    step: int,
-) -> None:
-    """Write `count` samples from `at` on: those of a frame at `index`, from its `first` on."""
-    for k in range(count):
+) -> int:
+    """Add samples of the frame with this `span` of indices, and return the new count."""
+    step, length = round(_EVERY_S * fs_hz), span[1] - span[0]
+    first, n_leads = -span[0] % step, len(gains) or len(data) // (4 * max(1, length))
+    added = min(_SIZE // 4, (length - first + step - 1) // step)
+    if count + added > _SIZE:
+        count = _thin(indices, values_uv, count)
+    for k in range(added):
         row, highest = first + k * step, np.nan
         for lead in range(n_leads):
             i = row * n_leads + lead
@@ -99,4 +87,5 @@ def _fill(
             )
             if value > highest or np.isnan(highest):
                 highest = value
-        indices[at + k], values_uv[at + k] = index + row, highest
+        indices[count + k], values_uv[count + k] = span[0] + row, highest
+    return count + added

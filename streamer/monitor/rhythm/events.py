@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from streamer.dsp.signal import Floats, Mask
+from streamer.dsp.window_analysis import has_label
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.features.rhythm.scan import FIBRILLATION, VENTRICULAR
 from streamer.monitor.rhythm.scan_clock import BREAK_S, ScanClock, Span
@@ -60,7 +61,7 @@ class BeatSeries(FrozenState, tag="beat_series/1", frozen=True, eq=False):
         return slice(*self.times_s.searchsorted((start_s, stop_s + 1e-6)).tolist())
 
     def has_label(self, label: str) -> Mask:
-        return np.frombuffer(self.labels.encode(), np.uint8) == ord(label)
+        return has_label(self.labels, label)
 
 
 def find_fibrillation(clock: ScanClock, start_s: float, last: Span | None) -> list[Span]:

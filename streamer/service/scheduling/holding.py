@@ -3,10 +3,13 @@
 A work item costs more than the frame in it, and four frames in five only lengthen a window. With
 each result, the worker says how far the signal may go on before the next one. Until then, a frame
 waits if it continues the last one exactly, and differs from it only in its position and samples.
-Any other entry, a frame that asks for a receipt, and any request for the device send the held
-frames on ahead of them.
+Any other entry, and any request for the device, sends the held frames on ahead of it.
+
+A frame that asks for a receipt waits only briefly. It does not wait at all if another has just
+asked, since that gateway may be waiting for each receipt before it sends more.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -17,6 +20,8 @@ from streamer.service.messages import Entry, EntryKind
 from streamer.service.worker.work import NextWindow
 
 _MOST_BYTES = 100 << 10  # with the frame that ends the wait, they still fit one work item
+_RECEIPT_HOLD_S = 2.5  # a receipt is promised within 5 s
+_SELDOM_S = 4.0  # between two requests for a receipt: longer than a held one takes
 _SAMPLE_BYTES = {"i16": 2, "i32": 4, "f32": 4}
 
 
@@ -46,7 +51,7 @@ _read_header = msgspec.msgpack.Decoder(_Header).decode
 
 @dataclass(eq=False, slots=True)
 class HeldFrames:
-    """One device's held entries. They must go on by the monotonic time `expires_at`."""
+    """One device's held entries. The next window is expected by the monotonic time `expires_at`."""
 
     entries: list[Entry] = field(default_factory=list)
     size: int = 0
@@ -55,7 +60,14 @@ class HeldFrames:
     _window_index: int = 0
     _n_leads: int = 0
     _asks_receipt: bool = False
+    _asked_at: float = -math.inf
+    _receipt_due_at: float = math.inf
     _last_header: _Header | None = None
+
+    @property
+    def due_at(self) -> float:
+        """The monotonic time by which the entries must go on."""
+        return min(self.expires_at, self._receipt_due_at)
 
     def expect(self, window: NextWindow, expires_at: float) -> None:
         """Call this only if the worker has applied every entry that `holds` has been shown."""
@@ -64,17 +76,21 @@ class HeldFrames:
 
     def holds(self, entry: Entry, size: int, now: float) -> bool:
         """Show it each of the device's entries, in order. It keeps those that can wait."""
-        if not (self._goes_on_quietly(entry) and now < self.expires_at):
+        self._asks_receipt = False
+        if not self._goes_on_quietly(entry) or now >= self.expires_at:
             self.expires_at = 0.0
-            return False
-        if self._asks_receipt or self.size + size > _MOST_BYTES:
+        if self._asks_receipt:
+            asks_seldom, self._asked_at = now - self._asked_at >= _SELDOM_S, now
+            self._receipt_due_at = now + _RECEIPT_HOLD_S if asks_seldom else now
+        if now >= self.due_at or self.size + size > _MOST_BYTES:
             return False
         self.entries.append(entry)
         self.size += size
         return True
 
     def take(self) -> list[Entry]:
-        entries, self.entries, self.size = self.entries, [], 0
+        """Return the held entries. Call this whenever `holds` has refused one."""
+        entries, self.entries, self.size, self._receipt_due_at = self.entries, [], 0, math.inf
         return entries
 
     def _goes_on_quietly(self, entry: Entry) -> bool:

@@ -111,9 +111,9 @@ class DeviceRegistry:
         if queue.held.holds(entry, queued.size, queued.arrived):
             self.backlog_bytes -= queued.size
             queue.last_frame_arrived, queue.last_held_seq = queued.arrived, entry.seq
+            queue.timers_due_at = min(queue.timers_due_at, queue.held.due_at)
             return
-        if queue.held.entries:
-            self._let_go(queue, queued.arrived)
+        self._let_go(queue, queued.arrived)
         self.entry_cache.add(entry)
         self.enqueue(queue, queued)
 
@@ -196,7 +196,7 @@ class DeviceRegistry:
             queue.awaited_since = None
             queue.timers_due_at = min(
                 queue.last_frame_arrived + self._hold_s,
-                queue.held.expires_at or math.inf,
+                queue.held.due_at or math.inf,
                 queue.checkpoint_due_at - ARCHIVE_AHEAD_S,
             )
 

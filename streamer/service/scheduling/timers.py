@@ -43,7 +43,7 @@ def run_timers(
         if now < queue.timers_due_at and not queue.wants_checkpoint:
             continue
         checkpoint_in_s, requests = queue.checkpoint_due_at - now, queue.archive
-        is_window_near = now < queue.held.expires_at  # its work item will take any request along
+        is_window_near = now < queue.held.due_at  # its work item will take any request along
         queue.wants_checkpoint |= checkpoint_in_s <= 0 and not (is_window_near and requests.closing)
         if config.archive and not requests.has_closed and checkpoint_in_s <= ARCHIVE_AHEAD_S:
             requests.closing, requests.has_closed = requests.closing or "due", True

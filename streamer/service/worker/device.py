@@ -4,6 +4,8 @@ import json
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from msgspec import structs
+
 from streamer.archive.buffer import ArchiveBuffer
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
@@ -316,7 +318,7 @@ class DeviceProcessor:
         is_followed = self.archive.planner.is_following if self.archive else None
         cleared = others.on_live_events(applied.events, is_followed, entry.at)
         self._recorder.on_events(cleared)
-        return applied._replace(events=[*applied.events, *cleared])
+        return structs.replace(applied, events=[*applied.events, *cleared])
 
     def _apply_symptom(self, entry: Entry) -> Applied:
         symptom, state = decode_symptom(entry.payload), self._state

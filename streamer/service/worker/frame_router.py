@@ -1,7 +1,8 @@
 """Giving each of a device's frames to its live monitor or, if it comes too late, to its archive."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+
+from msgspec import Struct, structs
 
 from streamer.dsp.timing import StageTimer
 from streamer.monitor.monitor import Monitor
@@ -17,7 +18,7 @@ from streamer.service.worker.stays import is_of_earlier_stay
 _TOO_LATE = ("late", "finished_session")
 
 
-class Applied(NamedTuple):
+class Applied(Struct, frozen=True):
     """An entry's events, or None for a duplicate frame. `errors` name its ignored parts. `stay` is
     given if the events belong to an earlier one."""
 
@@ -66,7 +67,7 @@ class FrameRouter:
             goes_on = error.code == "finished_session" and stored and frame.index >= stored[-1][1]
             events = monitor.report_refused_frame() if goes_on else []
             applied = self._apply_late(archiver, sent, entry)
-            return applied._replace(events=events or applied.events)
+            return structs.replace(applied, events=events or applied.events)
         finally:
             archiver.sent = None
         if applied.events is None and not monitor.distrusts_other_frames:

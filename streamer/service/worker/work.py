@@ -71,7 +71,7 @@ class PendingReview(NamedTuple):
     seq: int
 
 
-class Count(NamedTuple):
+class Count(msgspec.Struct, frozen=True, gc=False):
     """One increment of a counter in `Metrics`."""
 
     metric: Literal["frames", "windows", "late_windows", "alerts"]
@@ -147,7 +147,9 @@ class BatchResult(msgspec.Struct):
     @classmethod
     def of(cls, results: list[WorkResult], timings_s: dict[str, list[float]]) -> "BatchResult":
         """Move the counts out of the results, which makes them cheaper to send."""
-        counts = Counter(count[:] for result in results for count in result.counts)
+        counts = Counter(
+            [(each.metric, each.label) for result in results for each in result.counts]
+        )
         for result in results:
             result.counts.clear()
         return cls(results, dict(timings_s), dict(counts))
@@ -177,7 +179,7 @@ class Step(IntEnum):
     VIEWING = 4
 
 
-class Progress(NamedTuple):
+class Progress(msgspec.Struct, frozen=True, gc=False):
     """Where a worker is. After a crash, this says which device and which step caused it.
 
     `seq` is the entry that is being applied. In the other steps, it is the work item's `done`.
