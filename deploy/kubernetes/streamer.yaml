@@ -41,11 +41,9 @@ spec:
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           volumeMounts:
             - {name: secrets, mountPath: /run/secrets/streamer, readOnly: true}
-            - {name: kernels, mountPath: /var/cache/ecg-streamer}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: secrets, secret: {secretName: streamer}}
-        - {name: kernels, emptyDir: {}}
         - {name: tmp, emptyDir: {}}
 ---
 apiVersion: v1

@@ -32,20 +32,8 @@ def entropies(series: Floats) -> Entropies:
 
 def some_entropies(series: Floats, kinds: Sequence[str]) -> list[float]:
     """Return the named fields of `entropies`, without the work that only the others need."""
-    found = {"sampen": 0.0, "apen": 0.0, "ci": 0.0}
-    scaled = _at_scales(np.array(series, np.float64))
-    for scale, values in zip(SCALES if "ci" in kinds else SCALES[:1], scaled, strict=False):
-        if len(values) < _MIN_LENGTH:
-            break
-        is_mutual = scale == 1 and "apen" in kinds
-        short, long = count_matches(values, TOLERANCE, is_mutual)
-        sampen = _sample_entropy(values, short, long, is_mutual)
-        found["ci"] += sampen
-        if scale == 1:
-            found["sampen"] = sampen
-        if is_mutual:
-            found["apen"] = _approximate_entropy(short, long)
-    return [found[kind] for kind in kinds]
+    found = _entropies(np.array(series, np.float64), "apen" in kinds, "ci" in kinds)
+    return [found[Entropies._fields.index(kind)] for kind in kinds]
 
 
 @subkernel
@@ -111,3 +99,20 @@ def _mean_log_share(counts: Indices) -> float:
 @kernel
 def _approximate_entropy(short: Indices, long: Indices) -> float:
     return _mean_log_share(short) - _mean_log_share(long)
+
+
+@kernel
+def _entropies(x: Values, has_apen: bool, has_ci: bool) -> tuple[float, float, float]:
+    """Return the fields of `Entropies`. Those that are not asked for may be wrong."""
+    scaled, sampen, apen, ci = _at_scales(x), 0.0, 0.0, 0.0
+    for number in range(len(SCALES) if has_ci else 1):
+        values, is_mutual = scaled[number], has_apen and number == 0
+        if len(values) < _MIN_LENGTH:
+            break
+        short, long = count_matches(values, TOLERANCE, is_mutual)
+        ci += _sample_entropy(values, short, long, is_mutual)
+        if number == 0:
+            sampen = ci
+        if is_mutual:
+            apen = _approximate_entropy(short, long)
+    return sampen, apen, ci

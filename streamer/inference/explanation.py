@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamer.dsp.kernels.compiler import Values, kernel
 from streamer.dsp.signal import Floats, Mask
 from streamer.features.catalog import Features
 from streamer.features.morphology import WAVES
@@ -57,11 +58,12 @@ class Explainer(Stateful[ExplainerState]):
         return self._state.drivers
 
 
-def _are_still(now_uv: Floats, then_uv: Floats) -> bool:
-    for now, then in zip(now_uv.tolist(), then_uv.tolist(), strict=True):
-        if not abs(now - then) <= _STILL_UV + _STILL_SHARE * abs(then):
-            return False
-    return True
+@kernel
+def _are_still(now_uv: Values, then_uv: Values) -> bool:
+    are_still = len(now_uv) == len(then_uv)
+    for i in range(len(now_uv) if are_still else 0):
+        are_still &= abs(now_uv[i] - then_uv[i]) <= _STILL_UV + _STILL_SHARE * abs(then_uv[i])
+    return are_still
 
 
 def explain(model: Model, features: Mapping[str, float]) -> tuple[Driver, ...]:

@@ -174,7 +174,7 @@ class MqttConnection:
         client.will_set(options.will.topic, options.will.payload, qos=1, retain=options.will.retain)
         await asyncio.to_thread(client.connect_to, broker, options.keepalive_s)
         hint = "need a client certificate" if broker.tls else f"need {broker.tls_scheme}://"
-        self._cause = f"{broker} {_NOT_ACCEPTED}: it may {hint}"
+        self._cause = f"{broker} {_NOT_ACCEPTED}: it may {hint}, or not be ready"
         if (sock := client.socket()) is None:
             raise ConnectionAbortedError
         client.on_log = self._on_log

@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -191,3 +192,17 @@ def test_a_discharge_during_a_job_leaves_no_alert_open(bed):
     assert bed.run_job(meanwhile=lambda: bed.send("commands", {"command": "discharge"}))
     bed.settle()
     assert [each["state"] for each in of_kind(bed.got("alerts", stay=0))] == ["raised", "cleared"]
+
+
+def test_backfill_that_fills_a_promised_gap_is_analysed_live(bed):
+    sent = [replace(frame, resend_from=0, receipt=True) for frame in with_pauses()[:80]]
+    results, alerts = split(push_all(Monitor("bed"), sent))
+    bed.stream(sent[:48] + sent[60:70])
+    bed.crash()
+    bed.upload(marked(with_pauses()[45:70]))
+    bed.stream(sent[70:])
+    bed.settle()
+    assert bed.got("results") == [each.to_dict() for each in results]
+    assert [each["id"] for each in bed.got("alerts")] == [each.id for each in alerts] != []
+    assert bed.got("receipts")[-1]["stored"] == [[0, 80 * FS]]
+    assert not (bed.got("late_results") or bed.refusals)

@@ -20,6 +20,7 @@ Tensor = NDArray[np.int32]
 
 
 _LEAST_DOT_DEPTH = 128
+_HUGE_PAGE = 1 << 19  # float32 values
 
 
 class Arguments(NamedTuple):
@@ -207,10 +208,14 @@ def _in_cache_lines(values: Floats) -> Floats:
 
 
 def _aligned(parts: list[Floats]) -> Floats:
-    """Join arrays into one that begins with a cache line."""
+    """Join arrays into one that begins with a cache line, or with a huge page if it is large.
+
+    On Linux, numpy asks for huge pages from the size of two on. They are quicker to read through.
+    """
     size = sum(map(len, parts))
-    spare = np.empty(size + CACHE_LINE, np.float32)
-    joined = spare[-spare.ctypes.data // 4 % CACHE_LINE :][:size]
+    unit = _HUGE_PAGE if size > _HUGE_PAGE // 8 else CACHE_LINE
+    spare = np.empty(_round_up(size, unit) + unit, np.float32)
+    joined = spare[-spare.ctypes.data // 4 % unit :][:size]
     return np.concatenate(parts, out=joined) if parts else joined
 
 
