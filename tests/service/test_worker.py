@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from streamer import Settings, encode_frame
 from streamer.service.messages import Entry
 from streamer.service.worker.batch import BatchProcessor
-from streamer.service.worker.work import WorkItem
+from streamer.service.worker.work import Count, WorkItem
 from tests.support import frames_of, simulated
 
 FRAMES = [
@@ -41,7 +41,7 @@ def test_a_replay_from_any_checkpoint_repeats_no_result_and_misses_none(saved, m
     whole = process(entries)
     results = [result for each in (first, second, replayed) for result in on("results", each)]
     assert (results, replayed.summary) == (on("results", whole), whole.summary)
-    assert replayed.counts.count(("frames", "accepted")) == 40 - done
+    assert replayed.counts.count(Count("frames", "accepted")) == 40 - done
 
 
 def test_an_alert_always_comes_with_a_checkpoint():
