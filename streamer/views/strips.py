@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from streamer.compression.decoding import decode
 from streamer.compression.encoding import encode
 from streamer.dsp.beats.median_beat import pr_span
-from streamer.dsp.filters.spline import level_counts
-from streamer.dsp.kernels.compiler import as_signal
-from streamer.dsp.signal import FS_HZ, Floats, samples
+from streamer.dsp.filters.spline import subtract_spline
+from streamer.dsp.kernels.compiler import Signal, as_signal, kernel
+from streamer.dsp.signal import FS_HZ, Floats, Indices, samples
 from streamer.dsp.window_analysis import WindowAnalysis
 from streamer.dsp.windows import WINDOW_S, Window
 from streamer.monitor.observation import Observation
@@ -100,5 +100,29 @@ def _without_wander(window: Window, analysis: WindowAnalysis) -> NDArray[np.int1
         knots = sorted({place for place in places if place + start >= 0})
         widest = max(b - a for a, b in zip([0, *knots], [*knots, _LENGTH], strict=True))
         if len(knots) >= _LEAST_KNOTS and widest <= _WIDEST_KNOTS:
-            return level_counts(signal, first, _LENGTH, np.array(knots), start, stop)
-    return level_counts(window.signal, first, _LENGTH, np.empty(0, np.intp), 0, 0)
+            return _level_counts(signal, first, _LENGTH, np.array(knots), start, stop)
+    return _level_counts(window.signal, first, _LENGTH, np.empty(0, np.intp), 0, 0)
+
+
+@kernel
+def _level_counts(
+    signal: Signal, first: int, length: int, r: Indices, start: int, stop: int
+) -> NDArray[np.int16]:
+    """Return `length` samples from `first` on, rounded and clipped to 16 bits.
+
+    If there are any `r`, which count from `first`, the spline is subtracted. Samples beyond the end
+    of `signal` get the type's minimum.
+    """
+    count, limit = min(length, signal.shape[1] - first), np.float32(2**15 - 1)
+    counts, level = np.empty((len(signal), length), np.int16), np.empty((1, count), np.float32)
+    for lead in range(len(signal)):
+        row, given, out = level[0], signal[lead, first:], counts[lead]
+        for i in range(count):
+            row[i] = given[i]
+        if len(r):
+            subtract_spline(level, r, start, stop)
+        for i in range(count):
+            out[i] = np.int32(np.rint(min(max(row[i], -limit), limit)))
+        for i in range(count, length):
+            out[i] = -(2**15)
+    return counts

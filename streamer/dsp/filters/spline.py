@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from streamer.dsp.kernels.compiler import Row, Signal, Values, kernel, subkernel
 from streamer.dsp.signal import Indices
@@ -56,27 +55,3 @@ def subtract_spline(signal: Signal, r: Indices, start: int, stop: int) -> None:
             )
             first = last
         _subtract_cubic(row[first:], 0.0, levels[-1], 0.0, 0.0, 0.0)
-
-
-@kernel
-def level_counts(
-    signal: Signal, first: int, length: int, r: Indices, start: int, stop: int
-) -> NDArray[np.int16]:
-    """Return `length` samples from `first` on, rounded and clipped to 16 bits.
-
-    If there are any `r`, which count from `first`, the spline is subtracted. Samples beyond the end
-    of `signal` get the type's minimum.
-    """
-    count, limit = min(length, signal.shape[1] - first), np.float32(2**15 - 1)
-    counts, level = np.empty((len(signal), length), np.int16), np.empty((1, count), np.float32)
-    for lead in range(len(signal)):
-        row, given, out = level[0], signal[lead, first:], counts[lead]
-        for i in range(count):
-            row[i] = given[i]
-        if len(r):
-            subtract_spline(level, r, start, stop)
-        for i in range(count):
-            out[i] = np.int32(np.rint(min(max(row[i], -limit), limit)))
-        for i in range(count, length):
-            out[i] = -(2**15)
-    return counts
