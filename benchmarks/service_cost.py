@@ -8,8 +8,8 @@ By default, 250 devices show the CPU, the disk writes and the memory. `--capacit
 two cores must carry, for 10 minutes. The exit status is 1 if a target is missed, or if the run is
 too short to tell.
 
-A shared host's speed can change by half within seconds. So the CPU is judged against the peer chain
-as timed during the same part of the run, one window at a time.
+The peer chain is timed before and after the run, and during it. A shared host's speed changes in
+between, but the load also slows the peer chain. So the CPU is judged against whichever is faster.
 """
 
 import argparse
@@ -224,7 +224,7 @@ def main():
         f"Peer chain: {1000 * peer.mean_s:.0f} ms in the steady part, "
         f"{1000 * before_s:.0f} ms before the run, {1000 * after_s:.0f} ms after"
     )
-    rows = judge(options, report, samples, cycling, peer.mean_s)
+    rows = judge(options, report, samples, cycling, min(peer.mean_s, (before_s + after_s) / 2))
     for text, target, is_met in rows:
         verdict = {True: "met", False: "MISSED", None: "not judged in this run"}[is_met]
         print(f"{text:<68} target {target}: {verdict}")
