@@ -17,11 +17,11 @@ from streamer.monitor.observer import Observer
 from streamer.monitor.patient_state import PatientState
 from streamer.monitor.reports import Finding, Report, SignalTime
 from streamer.monitor.results import make_result
-from streamer.monitor.scoring import score_window
 from streamer.monitor.session import Session
 from streamer.monitor.settings import Settings
 from streamer.monitor.state import saving
 from streamer.monitor.state.envelope import damage_as_state_error
+from streamer.monitor.window_steps import analyse_window
 from streamer.protocol.alert_kinds import (
     DEVICE_SILENT,
     GATEWAY_FAULT,
@@ -374,33 +374,15 @@ class Monitor:
         return events
 
     def _analyse(self, session: Session, window: Window) -> list[Event]:
-        patient, models = self._patient, self._configuration.window_models
-        every_feature = self._configuration.settings.features
-
-        # 1. Find the beats and the rhythm, and judge the signal's quality.
-        with self._timer("beats"):
-            analysis, rhythm = patient.rhythm.analyse(window, session.has_had_window)
-
-        # 2. If the signal is good, compute its features and score it.
-        scored = None
-        if shape := analysis.morphology:
-            scored = score_window(
-                shape, analysis.faults, models, patient.explainer, every_feature, self._timer
-            )
-
-        # 3. Show the window to each detector, and collect its beats for heart-rate variability.
-        observation = session.observe(
-            window, analysis, rhythm, patient.profile, scored, patient.limits
+        patient, every_feature = self._patient, self._configuration.settings.features
+        observation, reports, segments = analyse_window(
+            window, session, patient, self._configuration, self._timer
         )
-        observation.measurements.paper_scores = patient.paper_scorer.score(observation, self._timer)
-        with self._timer("change"):
-            reports = [each.observe(observation) for each in patient.detectors]
-            segments = session.segments.add(observation)
         self._sessions.faults.on_window(observation.step_s)
-        if patient.since_discharge_s is not None and analysis.has_rate:
+        if patient.since_discharge_s is not None and observation.analysis.has_rate:
             patient.since_discharge_s += observation.step_s
 
-        # 4. Write the result, raise and clear alerts, and tell the observers.
+        # Write the result, raise and clear alerts, and tell the observers.
         result = make_result(self._device, session, observation, every_feature)
         now = SignalTime(result.session, result.end_s, result.time)
         alerts = self._alerts.update_all(patient.detectors, reports, now, self.lag_s)

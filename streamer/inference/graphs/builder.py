@@ -210,7 +210,7 @@ def _in_cache_lines(values: Floats) -> Floats:
 def _aligned(parts: list[Floats]) -> Floats:
     """Join arrays into one that begins with a cache line, or with a huge page if it is large.
 
-    On Linux, numpy asks for huge pages from the size of two on. They are quicker to read through.
+    Huge pages are quicker to read. On Linux, numpy asks for them for arrays of 4 MB or more.
     """
     size = sum(map(len, parts))
     unit = _HUGE_PAGE if size > _HUGE_PAGE // 8 else CACHE_LINE

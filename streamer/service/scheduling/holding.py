@@ -76,7 +76,6 @@ class HeldFrames:
 
     def holds(self, entry: Entry, size: int, now: float) -> bool:
         """Show it each of the device's entries, in order. It keeps those that can wait."""
-        self._asks_receipt = False
         if not self._goes_on_quietly(entry) or now >= self.expires_at:
             self.expires_at = 0.0
         if self._asks_receipt:
@@ -94,7 +93,7 @@ class HeldFrames:
         return entries
 
     def _goes_on_quietly(self, entry: Entry) -> bool:
-        last, self._last_header = self._last_header, None
+        last, self._last_header, self._asks_receipt = self._last_header, None, False
         if entry.kind != EntryKind.FRAME or len(entry.payload) > _MOST_BYTES:
             return False
         try:
